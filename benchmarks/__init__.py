@@ -1,0 +1,1 @@
+"""Studies of accuracy and speed. Run each as ``python -m benchmarks.NAME``."""

@@ -1,0 +1,96 @@
+"""What the simulation studies share: options, parallel samples, and reporting."""
+
+import argparse
+import json
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from tqdm import tqdm
+
+from skincr import ReliabilityWarning
+
+Record = dict[str, Any]
+
+
+def make_parser(description: str | None, n_samples: int) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--samples", type=int, default=n_samples)
+    parser.add_argument(
+        "--quick", dest="samples", action="store_const", const=20, help="20 samples"
+    )
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=-1)
+    return parser
+
+
+def simulate(
+    name: str,
+    one_sample: Callable[[int], Record],
+    options: argparse.Namespace,
+    log: Path | None = None,
+) -> dict[str, np.ndarray]:
+    """Stack the records of all seeds. A `log` keeps them, so that a run can resume."""
+    seeds = range(options.first_seed, options.first_seed + options.samples)
+    done = _read_log(log)
+    missing = [seed for seed in seeds if seed not in done]
+    parallel = Parallel(options.jobs, return_as="generator")
+    records = parallel(delayed(one_sample)(seed) for seed in missing)
+    progress = tqdm(records, name, len(missing), leave=False, mininterval=1)
+    for record, seed in zip(progress, missing, strict=True):
+        done[seed] = {key: np.asarray(value).tolist() for key, value in record.items()}
+        if log is not None:
+            with log.open("a") as file:
+                file.write("\n" + json.dumps([seed, done[seed]]))
+    return {key: np.array([done[s][key] for s in seeds]) for key in done[seeds[0]]}
+
+
+def _read_log(log: Path | None) -> dict[int, Record]:
+    done: dict[int, Record] = {}
+    if log is not None:
+        log.parent.mkdir(parents=True, exist_ok=True)
+        for line in log.read_text().splitlines() if log.exists() else []:
+            if line.endswith("}]"):  # an interrupt can cut the last line short
+                seed, done[seed] = json.loads(line)
+    return done
+
+
+@contextmanager
+def reliability_warnings() -> Iterator[list[warnings.WarningMessage]]:
+    """Collect them, instead of printing them."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", ReliabilityWarning)
+        yield caught
+
+
+def covers(limits: pd.DataFrame, truth: np.ndarray) -> np.ndarray:
+    slack = 1e-9  # a contrast at theta = 1 has no width
+    lower, upper = limits["lower"].to_numpy(), limits["upper"].to_numpy()
+    return (lower - slack <= truth) & (truth <= upper + slack)
+
+
+def monte_carlo_error(values: np.ndarray) -> np.ndarray:
+    return values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
+def paper_theta(a: float, b: float, beta: float) -> Callable[..., np.ndarray]:
+    return lambda t, X: (a * t + b) * np.exp(beta * X[:, 0])
+
+
+PAPER_PARAMETERS = [
+    (0.9, 0.3, -0.7),
+    (0.9, 0.5, -0.7),
+    (0.7, 0.3, -0.5),
+    (0.7, 0.5, -0.5),
+    (0.5, 0.1, -0.1),
+    (0.5, 0.1, -0.2),
+    (0.3, 0.1, 0.4),
+    (0.3, 0.1, 0.6),
+]
+PAPER_THETA = {str(values): paper_theta(*values) for values in PAPER_PARAMETERS}

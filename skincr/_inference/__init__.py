@@ -1,0 +1,14 @@
+"""Curves, bands, contrasts and tests, from one matrix R and without any learner."""
+
+from ._curve import EffectCurve
+from ._estimates import Estimates, from_influence, from_replicates, sum_by_group
+from ._results import UniformBand
+
+__all__ = [
+    "EffectCurve",
+    "Estimates",
+    "UniformBand",
+    "from_influence",
+    "from_replicates",
+    "sum_by_group",
+]

@@ -1,0 +1,293 @@
+"""The effect curve, and everything that follows from it."""
+
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from .._display import Summary
+from .._interventions import Axis
+from .._messages import show_values
+from .._plotting import Picture, draw
+from .._settings import check_choice, check_confidence_level, draw_seed, is_number
+from .._typing import Array, Seed
+from ._estimates import Estimates
+from ._multipliers import draw_maxima
+from ._results import NoEffectTest, Result, UniformBand
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SCALES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EffectCurve(Result):
+    """Estimates for a set of interventions, with their joint uncertainty.
+
+    Get one from a fitted estimator. It is immutable, and holds no models and no
+    covariates.
+
+    Attributes
+    ----------
+    estimate, std_error : ndarray of shape (n_interventions,)
+        In the order in which the interventions were given.
+    covariance : ndarray of shape (n_interventions, n_interventions)
+        The covariance of the estimates. For a ratio, it and `std_error` are on the
+        ratio's own scale, while limits come from the log scale.
+
+    Examples
+    --------
+    >>> from skincr import IncrementalEffectEstimator
+    >>> from skincr.datasets import make_cohort
+    >>> X, y = make_cohort(1000, random_state=0)
+    >>> model = IncrementalEffectEstimator(theta=[0.5, 2], random_state=0).fit(X, y)
+    >>> model.effect_curve_.contrast().estimate.round(1)
+    array([ 0.4, -0.3])
+    """
+
+    _estimates: Estimates  # on the log scale, for ratios
+    _axis: Axis
+    _quantity: str
+    _seed: int
+    _scale: str | None = None  # None unless this is a contrast
+    estimate: Array = field(init=False)
+    std_error: Array = field(init=False)
+    covariance: Array = field(init=False)
+    _gram: Array = field(init=False)
+
+    def __post_init__(self) -> None:
+        gram = self._estimates.covariance()
+        estimate = self._untransform(self._estimates.values[:-1])
+        slopes = estimate if self._is_ratio else np.ones(len(estimate))
+        covariance = gram[:-1, :-1] * np.outer(slopes, slopes)
+        vars(self).update(
+            _gram=gram,
+            estimate=estimate,
+            covariance=covariance,
+            std_error=np.sqrt(covariance.diagonal()),
+        )
+        super().__post_init__()
+
+    @property
+    def theta(self) -> Array:
+        """The labels of the interventions."""
+        return self._axis.labels
+
+    def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Export the estimates with pointwise intervals.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The chance that each interval, taken alone, covers its true value.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by label, with ``estimate``, ``std_error``, ``lower``, ``upper``.
+        """
+        level = check_confidence_level(confidence_level)
+        lower, upper = self._limits(self._estimates.pointwise_critical_value(level))
+        columns = {"estimate": self.estimate, "std_error": self.std_error}
+        columns |= {"lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=self._axis.to_index())
+
+    def uniform_band(
+        self,
+        confidence_level: float = 0.95,
+        *,
+        n_draws: int = 10_000,
+        multiplier: str = "auto",
+        random_state: Seed = None,
+    ) -> UniformBand:
+        """Compute limits that cover the whole curve at once.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            The chance that the band covers every point.
+        n_draws : int, default=10_000
+            Draws of the multiplier bootstrap.
+        multiplier : {"auto", "rademacher", "gaussian"}, default="auto"
+            "auto" is Rademacher, as in the paper, for up to 10,000 unclustered
+            subjects, and otherwise Gaussian, whose cost does not grow with the data.
+        random_state : int, RandomState or Generator, optional
+            By default a seed fixed at `fit`, so the band is the same each time.
+
+        Returns
+        -------
+        UniformBand
+        """
+        level = check_confidence_level(confidence_level)
+        seed = self._seed if random_state is None else draw_seed(random_state)
+        gram = self._gram[:-1, :-1]
+        maxima = draw_maxima(self._estimates, gram, n_draws, multiplier, seed)
+        pointwise = self._estimates.pointwise_critical_value(level)
+        critical = max(float(np.quantile(maxima, level)), pointwise)
+        lower, upper = self._limits(critical)
+        return UniformBand(
+            self.estimate, lower, upper, critical, level, self._axis, self._quantity
+        )
+
+    def contrast(self, reference: Any = None, *, scale: str = "difference") -> Self:
+        """Compare each intervention with none, or with one on the curve.
+
+        Parameters
+        ----------
+        reference : label, optional
+            A label on the curve; numbers match up to rounding. By default, no
+            intervention: the observed mean.
+        scale : {"difference", "ratio", "odds_ratio"}, default="difference"
+            Ratios need positive means, and odds ratios means between 0 and 1.
+
+        Returns
+        -------
+        EffectCurve
+            With intervals, a band and a test of its own.
+        """
+        if self._scale is not None:
+            raise ValueError(
+                "This curve is already a contrast. Call contrast() on the original."
+            )
+        check_choice(scale, "scale", tuple(_SCALES))
+        column, against = -1, "observed"
+        if reference is not None:
+            column = self._find(reference)
+            against = self._axis.describe(np.array([column]))
+        estimates = self._on_scale(scale, column).relative_to(column)
+        quantity = f"{self._quantity}: {_SCALES[scale]} against {against}"
+        return replace(self, _estimates=estimates, _quantity=quantity, _scale=scale)
+
+    def no_effect_test(
+        self,
+        method: str = "contrast",
+        *,
+        n_draws: int = 10_000,
+        random_state: Seed = None,
+    ) -> NoEffectTest:
+        """Test that no intervention on the curve changes the mean.
+
+        On a contrast, test that it is 0 (or 1, for ratios) throughout.
+
+        Parameters
+        ----------
+        method : {"contrast", "band"}, default="contrast"
+            "contrast" compares each estimate with the observed mean. "band" is the
+            paper's test, which asks whether a constant fits in the band; it has much
+            less power, because the estimates share most of their noise.
+        n_draws : int, default=10_000
+            Draws of the multiplier bootstrap.
+        random_state : int, RandomState or Generator, optional
+            By default a seed fixed at `fit`.
+
+        Returns
+        -------
+        NoEffectTest
+            With the attributes ``statistic`` and ``pvalue``.
+        """
+        check_choice(method, "method", ("contrast", "band"))
+        curve = self.contrast() if method == "contrast" and not self._scale else self
+        estimates, errors = curve._estimates, np.sqrt(curve._gram.diagonal())
+        # The paper's statistic, over all pairs. On a contrast, whose reference has no
+        # variance, the largest is always a pair with the reference.
+        others = slice(-1, None) if curve._scale else slice(None)
+        gaps = np.abs(estimates.values[:, None] - estimates.values[others])
+        widths = errors[:, None] + errors[others]
+        statistic = float((gaps[widths > 0] / widths[widths > 0]).max(initial=0))
+
+        seed = self._seed if random_state is None else draw_seed(random_state)
+        maxima = draw_maxima(estimates, curve._gram, n_draws, "auto", seed)
+        pvalue = (1 + int((maxima >= statistic).sum())) / (1 + n_draws)
+        return NoEffectTest(statistic, pvalue, method)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        confidence_level: float = 0.95,
+        band: bool = True,
+        label: str | None = None,
+    ) -> "Axes":
+        """Draw the estimate, its pointwise interval, its band and the observed value.
+
+        Numbers give a curve, and named interventions a forest plot. A contrast shows
+        its null value. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; it may hold other curves. By default, a new figure.
+        confidence_level : float, default=0.95
+            For both the interval and the band.
+        band : bool, default=True
+            Whether to draw the uniform band.
+        label : str, optional
+            The curve's name in the legend.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        picture = Picture(
+            axis=self._axis,
+            quantity=self._quantity,
+            pointwise=self.to_frame(confidence_level),
+            band=self.uniform_band(confidence_level).to_frame() if band else None,
+            confidence_level=confidence_level,
+            reference=float(self._untransform(self._estimates.values[-1:])[0]),
+            is_contrast=self._scale is not None,
+        )
+        return draw(picture, ax, label)
+
+    @property
+    def _is_ratio(self) -> bool:
+        return self._scale not in (None, "difference")
+
+    def _untransform(self, values: Array) -> Array:
+        with np.errstate(over="ignore"):  # a ratio's upper limit may be infinite
+            return np.exp(values) if self._is_ratio else values.copy()
+
+    def _limits(self, critical_value: float) -> tuple[Array, Array]:
+        centre = self._estimates.values[:-1]
+        margin = critical_value * np.sqrt(self._gram.diagonal()[:-1])
+        return self._untransform(centre - margin), self._untransform(centre + margin)
+
+    def _find(self, reference: Any) -> int:
+        labels = self.theta.tolist()
+        if np.ndim(reference) == 0 or isinstance(reference, tuple):
+            if reference in labels:
+                return labels.index(reference)
+            for position, label in enumerate(labels):
+                both_numbers = is_number(label) and is_number(reference)
+                if both_numbers and np.isclose(label, reference, rtol=1e-6, atol=1e-12):
+                    return position
+        raise ValueError(
+            f"reference={reference!r} is not on the curve, whose labels are "
+            f"{show_values(labels, 8)}. Add it to theta, or leave reference out to "
+            "compare with no intervention."
+        )
+
+    def _on_scale(self, scale: str, column: int) -> Estimates:
+        if scale == "difference":
+            return self._estimates
+        # The observed mean takes no part unless it is the reference.
+        means = np.append(self.estimate, self._estimates.values[column])
+        upper = np.inf if scale == "ratio" else 1
+        if (outside := ~((means > 0) & (means < upper))).any():
+            where = self._axis.describe(outside[:-1]) if outside[:-1].any() else ""
+            needed = "positive means" if scale == "ratio" else "means between 0 and 1"
+            raise ValueError(
+                f"scale={scale!r} needs {needed}, but got {show_values(means[outside])}"
+                f" for {where or 'the observed mean'}. Use scale='difference'."
+            )
+        if scale == "ratio":
+            return self._estimates.transformed(np.log(means), 1 / means)
+        return self._estimates.transformed(logit(means), 1 / (means * (1 - means)))
+
+    def _summary(self) -> Summary:
+        title = f"{self._quantity}, with 95% pointwise intervals"
+        note = "" if self._scale else f"Observed: {self._estimates.values[-1]:.4g}"
+        return Summary.of_estimates(title, self.to_frame(), note)
