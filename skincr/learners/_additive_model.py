@@ -16,6 +16,7 @@ from ._terms import Group, Terms
 
 _MOST_PAIRED = 10
 _WARM_UP = 2
+_CLEARLY = np.log(100)  # the Bayes factor that is by custom called decisive
 
 
 @dataclass(frozen=True)
@@ -78,19 +79,34 @@ class AdditiveModel:
             steps.append(step)
             features.append(step.holds(covariates).astype(float))
 
-        terms = fit.terms
-        self._used, slot = np.unique(terms.feature, return_inverse=True)
+        self._terms = terms = fit.terms
+        self._used, self._slot = np.unique(terms.feature, return_inverse=True)
         self._coef = np.zeros((len(likelihood.time_features), len(self._used)))
-        np.add.at(self._coef, (terms.time_feature, slot), terms.coef)
+        np.add.at(self._coef, (terms.time_feature, self._slot), terms.coef)
+        self._covariance = fit.covariance()
+        information = fit.expansion.curvature + 1e-12
+        totals = np.array([features[row] @ information for row in self._used])
+        self._typical = totals / information.sum()
 
     def varies_with(self, time_features: list[int]) -> bool:
         """Tell whether any term uses these features of time."""
         return bool(self._coef[time_features].any())
 
-    def loadings(self, X: Table) -> Array:
-        """Give each subject's coefficient of each time feature, (features, n)."""
+    def features(self, X: Table) -> Array:
+        """Give the covariate features that the fit kept, (features, subjects)."""
         features = self._basis.expand(self._encoder.transform(X)).features
-        return self._coef @ np.array([features[row] for row in self._used])
+        return np.array([features[row] for row in self._used])
+
+    def loadings(self, features: Array) -> Array:
+        """Give each subject's coefficient of each feature of time."""
+        return self._coef @ features
+
+    def variance(self, features: Array, time_features: Array) -> Array:
+        """Give the posterior variance, at one time, relative to a typical subject."""
+        mixing = np.eye(len(features))[self._slot].T
+        mixing = mixing * time_features[self._terms.time_feature]
+        centred = features - self._typical[:, None]
+        return ((mixing @ self._covariance @ mixing.T @ centred) * centred).sum(axis=0)
 
 
 def _screen(likelihood: Likelihood, covariates: Array, groups: list[Group]) -> Array:
@@ -139,21 +155,21 @@ def _try_step(
     added = [Group([len(features) + i], variance=4.0) for i in range(len(candidates))]
     joint = likelihood.expand(features + indicators, fit.terms.extended(added))
     size = len(fit.terms.coef)
-    prior = np.maximum(fit.terms.variance[fit.terms.group], 1e-12)
-    fitted = joint.hessian[:size, :size] + np.diag(fit.noise / prior)
     cross = joint.hessian[:size, size:]
-    absorbed = (cross * np.linalg.solve(fitted, cross)).sum(axis=0)
+    absorbed = (cross * (fit.covariance() @ cross)).sum(axis=0) / fit.noise
     information = np.maximum(joint.hessian.diagonal()[size:] - absorbed, 0) + 0.25
     z_squared = joint.gradient[size:] ** 2 / information / fit.noise
     best = int(np.argmax(z_squared))
 
     # The cut was the best of many, so it pays for the search: about 20 independent
-    # cuts for each covariate and region.
-    price = np.log(20 * len(covariates) * len(regions))
-    if z_squared[best] < 2 * price:
+    # cuts for each covariate and region. And a false step does much harm.
+    search = np.log(20 * len(covariates) * len(regions))
+    if z_squared[best] < 2 * search:
         return None
     terms = fit.terms.extended(added[:1])
     stepped = fit_terms(likelihood, [*features, indicators[best]], terms, _WARM_UP)
     return (
-        (candidates[best], stepped) if stepped.evidence > fit.evidence + price else None
+        (candidates[best], stepped)
+        if stepped.evidence > fit.evidence + search + _CLEARLY
+        else None
     )

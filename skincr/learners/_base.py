@@ -163,14 +163,12 @@ class StepHazardLearner(HazardLearner):
         return hasattr(self, "unique_times_")
 
     def _cumulative(self, X: Table, times: Array) -> Array:
-        relative, periods = self._relative_hazard(X), self._baseline.periods
+        periods = self._baseline.periods
         passed = np.searchsorted(self.unique_times_, times, side="right")
-        bounds = np.searchsorted(periods, np.arange(len(relative) + 1))
+        bounds = np.searchsorted(periods, np.arange(periods[-1] + 2))
         total = np.append(0.0, np.cumsum(self._baseline.increments))
-        within = (
-            total[passed[:, None].clip(bounds[:-1], bounds[1:])] - total[bounds[:-1]]
-        )
-        cumulative = within @ relative
+        reached = passed[:, None].clip(bounds[:-1], bounds[1:])
+        cumulative = self._predict(X, total[reached] - total[bounds[:-1]])
         if self._is_exhausted:
             cumulative[passed == len(periods)] += MAX_INCREMENT
         return cumulative
@@ -178,8 +176,8 @@ class StepHazardLearner(HazardLearner):
     def _fit(self, X: Table, risk: RiskSets) -> Baseline:
         raise NotImplementedError
 
-    def _relative_hazard(self, X: Table) -> Array:
-        """Return the factors with shape (periods, subjects)."""
+    def _predict(self, X: Table, baseline: Array) -> Array:
+        """Scale the baseline accrued by each time in each period, (times, periods)."""
         raise NotImplementedError
 
 

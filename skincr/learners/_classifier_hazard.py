@@ -88,11 +88,11 @@ class ClassifierHazard(StepHazardLearner):
         shares = crude / np.maximum(np.bincount(periods, crude), 1e-300)[periods]
         return Baseline(shares * factors[periods], periods)
 
-    def _relative_hazard(self, X: Table) -> Array:
-        numbers = np.arange(self._baseline.periods[-1] + 1)
+    def _predict(self, X: Table, baseline: Array) -> Array:
+        numbers = np.arange(baseline.shape[1])
         period, repeated = cross_with_times(X, numbers)
         increments = self._predict_increments(_with_period(repeated, period))
-        return increments.reshape(len(numbers), -1)
+        return baseline @ increments.reshape(len(numbers), -1)
 
     def _predict_increments(self, table: Table) -> Array:
         if self.classifier_ is None:

@@ -32,5 +32,5 @@ class KaplanMeierHazard(StepHazardLearner):
     def _fit(self, X: Table, risk: RiskSets) -> Baseline:
         return Baseline(risk.crude_increments(), risk.periods(1))
 
-    def _relative_hazard(self, X: Table) -> Array:
-        return np.ones((1, X.shape[0]))
+    def _predict(self, X: Table, baseline: Array) -> Array:
+        return np.tile(baseline, X.shape[0])

@@ -64,8 +64,8 @@ class ProportionalHazard(StepHazardLearner):
         self._coef = coef
         return Baseline(increments, risk.periods(1))
 
-    def _relative_hazard(self, X: Table) -> Array:
-        return safe_exp(self._coef @ self._encoder.transform(X))[None]
+    def _predict(self, X: Table, baseline: Array) -> Array:
+        return baseline * safe_exp(self._coef @ self._encoder.transform(X))
 
 
 class _Profile:

@@ -29,6 +29,13 @@ class Fit:
     noise: float
     evidence: float
 
+    def covariance(self) -> Array:
+        """Give the posterior covariance of the coefficients."""
+        deviation = np.sqrt(self.terms.variance[self.terms.group])
+        scaled = self.expansion.hessian * np.outer(deviation, deviation) / self.noise
+        root = _invert_root(scaled)[0] * deviation
+        return root.T @ root
+
 
 def fit_terms(
     likelihood: Likelihood, features: list[Array], terms: Terms, warm_up: int = 0

@@ -80,7 +80,8 @@ class SplineHazard(StepHazardLearner):
         # The intercepts give way to a baseline with a step at every treatment time.
         fine = risk.periods(_FINE_PERIODS if self._model.varies_with(_TRENDS) else 1)
         self._time_features = _polynomials(risk, fine)
-        loadings = self._model.loadings(X)[:3]
+        loadings = self._model.loadings(self._model.features(X))[:3]
+        self._latest = time_features[:, -1]
         own_period = np.append(fine, -1)[risk.waited]
         own, waiting = np.ones(X.shape[0]), np.empty(len(fine))
         for period, time_feature in enumerate(self._time_features.T):
@@ -91,8 +92,14 @@ class SplineHazard(StepHazardLearner):
         return Baseline(risk.fit_increments(own, waiting), fine)
 
     @single_threaded
-    def _relative_hazard(self, X: Table) -> Array:
-        return safe_exp(self._time_features.T @ self._model.loadings(X)[:3])
+    def _predict(self, X: Table, baseline: Array) -> Array:
+        features = self._model.features(X)
+        relative = safe_exp(self._time_features.T @ self._model.loadings(features)[:3])
+        # Weights grow as exp(hazard), so one overestimate can swamp a sample. Hence
+        # survival is averaged over the uncertainty of the relative hazard, taken as
+        # gamma, which tempers the hazard only where it is both high and unsure.
+        variance = self._model.variance(features, self._latest).clip(1e-12, None)
+        return np.log1p(variance * (baseline @ relative)) / variance
 
 
 def _polynomials(risk: RiskSets, periods: Array) -> Array:

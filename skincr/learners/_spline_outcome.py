@@ -137,7 +137,7 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
             self._read_features(X, reset=False), ROWS_PER_BLOCK
         ):
             covariates, time, treated = self._split(table)
-            terms = self._time.expand(time, treated) * self._model.loadings(covariates)
+            terms = self._time.expand(time, treated) * self._loadings(covariates)
             parts.append(self._to_mean(terms.sum(axis=0)))
         return np.concatenate(parts)
 
@@ -150,7 +150,10 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
     ) -> Array:
         """Predict for every time and row, (times, rows), without pairing them up."""
         features = self._time.expand(time, treated.astype(float))
-        return self._to_mean(features.T @ self._model.loadings(covariates))
+        return self._to_mean(features.T @ self._loadings(covariates))
+
+    def _loadings(self, covariates: Table) -> Array:
+        return self._model.loadings(self._model.features(covariates))
 
     def _split(self, X: Table) -> tuple[Table, Array, Array]:
         if not self._has_treatment:
