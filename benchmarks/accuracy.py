@@ -54,11 +54,11 @@ def one_sample(case: Case, learners: list[str], seed: int) -> study.Record:
     record = {}
     for name in ["oracle", *learners]:
         models, cv = (case.oracle, 1) if name == "oracle" else (LEARNERS[name], 5)
-        model = IncrementalEffectEstimator(
-            *models, theta=case.theta, cv=cv, random_state=seed
-        )
-        with study.reliability_warnings():
-            curve = model.fit(X, y).effect_curve_
+        model = IncrementalEffectEstimator(*models, cv=cv, random_state=seed)
+        with study.reliability_warnings() as caught:
+            model.fit(X, y)
+            record[f"{name} warns"] = bool(caught)  # at the default interventions
+            curve = model.evaluate(case.theta)
         record[f"{name} error"] = curve.estimate - case.truth
         record[f"{name} covers"] = study.covers(curve.to_frame(), case.truth)
     return record
@@ -92,7 +92,8 @@ def main() -> None:
         results = study.simulate(name, sample, options)
         for learner in options.learners:
             table = pd.DataFrame(summarise(results, learner), index=list(case.theta))
-            print(f"\n{name}, {learner} learners, {options.samples} samples")
+            warns = results[f"{learner} warns"].mean()
+            print(f"\n{name}, {learner} learners: {warns:.1%} of the samples warn")
             print(table.round(4).to_string(), flush=True)
 
 

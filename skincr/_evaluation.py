@@ -21,7 +21,7 @@ from ._typing import Array, Table
 from .learners._risk_sets import MAX_INCREMENT
 
 _ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
-_CELLS_IN_CACHE = 32_768
+_CELLS_IN_CACHE = 65_536
 
 
 @dataclass(eq=False)
@@ -162,7 +162,7 @@ def _cache_blocks(
         size = min(_CELLS_IN_CACHE // n_bins, 8 * _CELLS_IN_CACHE // len(theta))
         yield from ((part, theta) for part in row_blocks(n_rows, size))
     else:
-        size = _CELLS_IN_CACHE // (4 * theta.shape[1])
+        size = _CELLS_IN_CACHE // (8 * theta.shape[1])
         yield from ((part, theta[:, :, part]) for part in row_blocks(n_rows, size))
 
 

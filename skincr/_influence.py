@@ -12,6 +12,8 @@ phi, w   (G, n)      the influence value, and the inverse probability weight
 =======  ==========  ===========================================================
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from ._typing import Array
@@ -28,22 +30,24 @@ def influence(
         phi = mu_0 + sum_k (mu_{k+1} - mu_k) S_k B_k + w (Y - mu_J),
 
     S_k is the chance of still waiting after bin k under the intervention, and B_k
-    corrects it for errors in the hazard. Their product is carried as C_k + theta_k
-    W_k, which avoids the exp(Lambda_k) inside B_k and so does not overflow.
+    corrects it for errors in the hazard. B_k holds exp(Lambda_k), which overflows, so
+    their product is carried as C_k + theta_k W_k, where W_k is the weight of a subject
+    who is still waiting after bin k, and 0 for any other.
     """  # noqa: D400
     if theta.ndim == 1:
         return _influence_of_constants(delta, mu, theta, J, Y)
 
-    waiting = _still_waiting(J, len(delta))
-    delta_waited = delta * waiting
+    # Survival through such a bin is 0 to a float, with or without the limit.
+    minus_delta = -np.minimum(delta, 700)
+    growth = np.exp(-minus_delta) * _still_waiting(J, len(delta))
     phi = np.tile(mu[0], (theta.shape[1], 1))
-    C, W, theta_before = np.ones_like(phi), np.ones_like(phi), 0.0
+    SB, W = np.ones_like(phi), np.ones_like(phi)
     for k, gain in enumerate(np.diff(mu, axis=0)):
-        C -= (theta[k] - theta_before) * W
-        C *= np.exp(theta[k] * -delta[k])
-        W *= np.exp((1 - theta[k]) * delta_waited[k]) * waiting[k]
-        phi += gain * (C + theta[k] * W)
-        theta_before = theta[k]
+        decay = np.exp(theta[k] * minus_delta[k])
+        C = (SB - theta[k] * W) * decay
+        W *= decay * growth[k]
+        SB = C + theta[k] * W
+        phi += gain * SB
 
     w = weights(delta, theta, J)
     return phi + w * (Y - _in_bin(mu, J)), w
@@ -72,8 +76,16 @@ def conditional_mean(delta: Array, mu: Array, theta: Array) -> Array:
     """Return each subject's expected outcome under each intervention, (G, n)."""
     if theta.ndim == 1:
         theta = theta[None, :, None]
-    S = np.exp(-np.cumsum(theta * delta[:, None], axis=0))
+    S = np.exp(-accumulate(theta * delta[:, None]))
     return mu[0] + np.einsum("kgi,ki->gi", S, np.diff(mu, axis=0))
+
+
+def accumulate(values: Array) -> Array:
+    """Sum over the bins so far; several times as fast as np.cumsum on this axis."""
+    totals = values.copy()
+    for before, current in pairwise(totals):
+        current += before
+    return totals
 
 
 def _influence_of_constants(
@@ -82,7 +94,7 @@ def _influence_of_constants(
     """Use B_k = 1 - theta + theta 1[k < J] exp(Lambda_k): one exponential a cell."""
     m, n = delta.shape
     waiting = _still_waiting(J, m)
-    Lambda = np.cumsum(delta, axis=0)
+    Lambda = accumulate(delta)
     Lambda_waited = Lambda * waiting
     if Lambda_waited.max() > _LARGEST_SAFE_HAZARD:
         everywhere = np.broadcast_to(theta[:, None], (m, len(theta), n))

@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from ._influence import accumulate
 from ._typing import Array
 
 
@@ -57,5 +58,5 @@ def share_waiting(bins: Array, n_bins: int, weights: Array) -> Array:
 def brier_sums(delta: Array, bins: Array, weights: Array, share: Array) -> BrierSums:
     """Compare hazard increments of shape (bins, subjects) with what happened."""
     waiting = np.arange(len(delta))[:, None] < bins
-    survival = np.exp(-np.cumsum(delta, axis=0))
+    survival = np.exp(-accumulate(delta))
     return BrierSums.of(waiting - share[:, None], survival - share[:, None], weights)

@@ -94,7 +94,7 @@ class AdditiveModel:
 
     def features(self, X: Table) -> Array:
         """Give the covariate features that the fit kept, (features, subjects)."""
-        features = self._basis.expand(self._encoder.transform(X)).features
+        features = self._basis.expand(self._encoder.transform(X), self._used).features
         return np.array([features[row] for row in self._used])
 
     def loadings(self, features: Array) -> Array:
@@ -164,7 +164,7 @@ def _try_step(
     # The cut was the best of many, so it pays for the search: about 20 independent
     # cuts for each covariate and region. And a false step does much harm.
     search = np.log(20 * len(covariates) * len(regions))
-    if z_squared[best] < 2 * search:
+    if z_squared[best] < 2 * search + _CLEARLY:  # not worth a refit
         return None
     terms = fit.terms.extended(added[:1])
     stepped = fit_terms(likelihood, [*features, indicators[best]], terms, _WARM_UP)

@@ -47,13 +47,20 @@ class Basis:
         }
         self.steps: list[Step] = []
 
-    def expand(self, covariates: Array) -> Layout:
-        """Compute the features; covariate j is feature j + 1, and steps come last."""
+    def expand(self, covariates: Array, needed: Array | None = None) -> Layout:
+        """Compute the features; covariate j is feature j + 1, and steps come last.
+
+        Given the `needed` positions, splines that no one will read are skipped.
+        """
         covariates = covariates.clip(self._low, self._high)
         layout = Layout([np.ones(covariates.shape[1]), *covariates])
         layout.trends = {j: j + 1 for j in self._flexible}
         for j, smooth in self._smooths.items():
-            trend, *bends = smooth.transform(covariates[j])
+            rows = len(layout.features) + np.arange(smooth.n_bends)
+            if needed is None or smooth.is_skewed or np.isin(rows, needed).any():
+                trend, *bends = smooth.transform(covariates[j])
+            else:
+                bends = [np.empty(0)] * smooth.n_bends
             if smooth.is_skewed:
                 (layout.trends[j],) = layout.add([trend])
             layout.bends[j] = layout.add(bends)

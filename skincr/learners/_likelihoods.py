@@ -10,7 +10,7 @@ from .._tables import row_blocks
 from .._typing import Array
 from ._base import safe_exp
 from ._risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
-from ._terms import Terms
+from ._terms import CONSTANT, Terms
 
 _ROWS_PER_BLOCK = 2048  # the features of one block stay in the cache
 
@@ -70,7 +70,8 @@ class OutcomeLikelihood(Likelihood):
         """Expand around the terms' coefficients."""
         result = self._start(terms)
         for block, design in self._blocks(features, terms.feature):
-            design *= self.time_features[terms.time_feature, block]
+            for row in np.flatnonzero(terms.time_feature != CONSTANT):
+                design[row] *= self.time_features[terms.time_feature[row], block]
             eta, y, weights = (
                 terms.coef @ design,
                 self.outcome[block],
@@ -94,8 +95,8 @@ class OutcomeLikelihood(Likelihood):
 class HazardLikelihood(Likelihood):
     """One observation per subject and period at risk; time features are by period.
 
-    The table of those observations is never built: each period has one Gram matrix
-    of covariate features, which the features of its time then scale.
+    The table of those observations is never built. Most terms are constant in time,
+    and one Gram matrix serves them; only the few others need one per period.
     """
 
     def __init__(self, time_features: Array, risk: RiskSets) -> None:
@@ -113,7 +114,10 @@ class HazardLikelihood(Likelihood):
         profiles = self.time_features[terms.time_feature].T
         loadings = (profiles * terms.coef) @ np.eye(len(used))[slot]
         periods = np.arange(len(profiles))
-        grams = np.zeros((len(periods), len(used), len(used)))
+        is_timed = terms.time_feature != CONSTANT
+        timed, timed_slot = np.unique(slot[is_timed], return_inverse=True)
+        gram = np.zeros((len(used), len(used)))
+        by_period = np.zeros((len(periods), len(timed), len(used)))
 
         for block, design in self._blocks(features, used):
             weights, waited = self.weights[block], self.risk.waited[block]
@@ -131,10 +135,13 @@ class HazardLikelihood(Likelihood):
             result.score[block] = score.sum(axis=0)
             result.curvature[block] = curvature.sum(axis=0)
             result.gradient += (profiles * (score @ design.T)[:, slot]).sum(axis=0)
-            for gram, root in zip(grams, np.sqrt(curvature), strict=True):
-                scaled = design * root
-                gram += scaled @ scaled.T
+            scaled = (curvature[:, None] * design[timed]).reshape(-1, design.shape[1])
+            by_period += (scaled @ design.T).reshape(by_period.shape)
+            design *= np.sqrt(result.curvature[block])
+            gram += design @ design.T
 
-        for gram, profile in zip(grams, profiles, strict=True):
-            result.hessian += gram[slot][:, slot] * profile * profile[:, None]
+        result.hessian = gram[slot][:, slot]
+        cross = by_period[:, timed_slot][:, :, slot] * profiles[:, None]
+        rows = np.einsum("kc,kcd->cd", profiles[:, is_timed], cross)
+        result.hessian[is_timed], result.hessian[:, is_timed] = rows, rows.T
         return result

@@ -1,8 +1,11 @@
 """A penalised cubic spline of one variable."""
 
+from math import factorial
+
 import numpy as np
 from scipy.interpolate import BSpline
 
+from .._tables import row_blocks
 from .._typing import Array
 
 # Below this correlation with its own ranks, a variable counts as skewed.
@@ -20,9 +23,8 @@ class Smooth:
 
     def __init__(self, values: Array, n_knots: int) -> None:
         ordered = np.sort(values)
-        self._low, self._high = ordered[0], ordered[-1]
         knots = np.concatenate(
-            [[self._low] * 4, _inner_knots(ordered, n_knots - 2), [self._high] * 4]
+            [[ordered[0]] * 4, _inner_knots(ordered, n_knots - 2), [ordered[-1]] * 4]
         )
         size = len(knots) - 4
         sample = _quantiles(ordered)
@@ -44,12 +46,34 @@ class Smooth:
         _, sizes, directions = np.linalg.svd(basis @ bends, full_matrices=False)
         bends = bends @ directions[sizes > 1e-4 * sizes[0]].T
         bends *= np.sqrt(_N_QUANTILES) / np.linalg.norm(sizes)
-        self._knots, self._coefficients = knots, np.column_stack([trend, bends])
+
+        # As sums of ramps, one per interval and power, the features come from one
+        # matrix product: several times as fast as evaluating the B-splines.
+        spline = BSpline.construct_fast(knots, np.column_stack([trend, bends]), 3)
+        starts = knots[3:-4]
+        self._starts, self._widths = starts[:, None], np.diff(knots[3:-3])[:, None]
+        self._at_low = spline(starts[:1]).T
+        self._taylor = np.vstack(
+            [spline(starts, p) * self._widths**p / factorial(p) for p in (1, 2, 3)]
+        ).T
+
+    @property
+    def n_bends(self) -> int:
+        """The number of features after the trend."""
+        return len(self._taylor) - 1
 
     def transform(self, values: Array) -> Array:
         """Return the trend, then the bends, with shape (features, subjects)."""
-        spline = BSpline.construct_fast(self._knots, self._coefficients, 3)
-        return np.ascontiguousarray(spline(values.clip(self._low, self._high)).T)
+        features = np.empty((len(self._taylor), len(values)))
+        for block in row_blocks(len(values), 2048):
+            ramps = np.empty((3, len(self._starts), block.stop - block.start))
+            np.clip((values[block] - self._starts) / self._widths, 0, 1, out=ramps[0])
+            np.multiply(ramps[0], ramps[0], out=ramps[1])
+            np.multiply(ramps[1], ramps[0], out=ramps[2])
+            features[:, block] = (
+                self._taylor @ ramps.reshape(-1, ramps.shape[2]) + self._at_low
+            )
+        return features
 
 
 def can_bend(values: Array) -> bool:

@@ -1,0 +1,115 @@
+"""Do tests keep their level, and do bands cover: with clusters, weights, contrasts?
+
+Each study gives, for one seed, some events whose frequency is the result.
+"""
+
+from functools import partial
+
+import numpy as np
+from scipy.integrate import quad
+from scipy.special import expit
+
+from skincr import IncrementalEffectEstimator, make_target
+from skincr.datasets import make_cohort, true_effect
+
+from . import study
+
+THETA = np.geomspace(0.5, 2, 25)
+TRUTH, OBSERVED = true_effect(THETA), true_effect(1)
+
+
+def true_uptake(theta: float) -> float:
+    return 1 - quad(lambda x: np.exp(-2 * theta * np.exp(0.2 * x)), 0, 2)[0] / 2
+
+
+UPTAKE = np.array([true_uptake(theta) for theta in THETA])
+
+
+def fit(X, y, seed: int, learners=(), sample_weight=None) -> IncrementalEffectEstimator:
+    model = IncrementalEffectEstimator(*learners, theta=THETA, random_state=seed)
+    with study.reliability_warnings():
+        return model.fit(X, y, sample_weight=sample_weight)
+
+
+def band_covers(curve, truth: np.ndarray) -> bool:
+    return bool(study.covers(curve.uniform_band().to_frame(), truth).all())
+
+
+def extra_stream(seed: int) -> np.random.Generator:
+    return np.random.default_rng([seed, 1])  # independent of the cohort's
+
+
+def rejections(slope: float, seed: int, learners=()) -> study.Record:
+    """Take the `linear` design at n = 500, with another slope in time."""
+    X, y = make_cohort(500, random_state=seed)
+    y["outcome"] += (slope - 1) * y["time"]
+    curve = fit(X, y, seed, learners).effect_curve_
+    return {
+        f"{method} test rejects": curve.no_effect_test(method).pvalue <= 0.05
+        for method in ("contrast", "band")
+    }
+
+
+def clustered(n_clusters: int, seed: int, learners=()) -> study.Record:
+    """Assign 1,000 subjects at random to clusters that share an outcome shock."""
+    X, y = make_cohort(1000, random_state=seed)
+    rng = extra_stream(seed)
+    clusters = rng.integers(n_clusters, size=len(y))
+    outcome = y["outcome"] + rng.normal(0, 0.5, n_clusters)[clusters]
+    y = make_target(y["time"], outcome, treated=y["treated"], clusters=clusters)
+    curve = fit(X, y, seed, learners).effect_curve_
+    return {
+        "band covers": band_covers(curve, TRUTH),
+        "band of differences covers": band_covers(curve.contrast(), TRUTH - OBSERVED),
+    }
+
+
+def weighted(seed: int, learners=()) -> study.Record:
+    """Sample about 1,000 of 2,000, by covariate and outcome, and weight them back."""
+    X, y = make_cohort(2000, random_state=seed)
+    chance = 0.15 + 0.75 * expit(1.5 * y["outcome"] + X[:, 0] - 3)
+    kept = extra_stream(seed).random(len(y)) < chance
+    curve = fit(X[kept], y[kept], seed, learners, 1 / chance[kept]).effect_curve_
+    pointwise = study.covers(curve.to_frame(), TRUTH)
+    return {
+        "band covers": band_covers(curve, TRUTH),
+        "interval at 0.5 covers": pointwise[0],
+        "interval at 2 covers": pointwise[-1],
+    }
+
+
+def contrasts(seed: int, learners=()) -> study.Record:
+    """Take the `linear` design at n = 1,000."""
+    model = fit(*make_cohort(1000, random_state=seed), seed, learners)
+    curve = model.effect_curve_
+    return {
+        "band of differences covers": band_covers(curve.contrast(), TRUTH - OBSERVED),
+        "band of ratios covers": band_covers(
+            curve.contrast(scale="ratio"), TRUTH / OBSERVED
+        ),
+        "band of uptake covers": band_covers(model.uptake_curve(), UPTAKE),
+    }
+
+
+STUDIES = {
+    "no_effect": partial(rejections, 0.0),
+    "slope_0.1": partial(rejections, 0.1),
+    "15_clusters": partial(clustered, 15),
+    "50_clusters": partial(clustered, 50),
+    "weights": weighted,
+    "contrasts": contrasts,
+}
+
+
+def main() -> None:
+    parser = study.make_parser(__doc__, n_samples=1000)
+    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
+    options = parser.parse_args()
+    for name in options.only:
+        for event, happened in study.simulate(name, STUDIES[name], options).items():
+            error = study.monte_carlo_error(happened)
+            print(f"{name}: {event} in {happened.mean():.1%} ± {error:.1%}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
