@@ -1,7 +1,7 @@
 """Feed the formulas from fitted learners, in blocks of rows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -28,21 +28,24 @@ _CELLS_IN_CACHE = 65_536
 class Evaluation:
     """Per subject: phi and w, (n, G), and how the learners did on them.
 
-    `capped` marks those to whom a bin gave a near-certain treatment.
+    `capped` marks those to whom a bin gave a near-certain treatment. `brier` is taken
+    against the share waiting among everyone, and `held_out_brier` against that in each
+    fold's training rows, so that chance differences between folds cancel.
     """
 
     phi: Array
     weights: Array
     predicted: Array
     capped: Array
-    brier: BrierSums
+    brier: BrierSums = field(default_factory=BrierSums)
+    held_out_brier: BrierSums = field(default_factory=BrierSums)
 
     @classmethod
     def zeros(cls, n_rows: int, n_interventions: int) -> Self:
         """Start an evaluation that blocks of rows are then added to."""
         shape = (n_rows, n_interventions)
         matrices = np.zeros(shape), np.zeros(shape)
-        return cls(*matrices, np.zeros(n_rows), np.zeros(n_rows, bool), BrierSums())
+        return cls(*matrices, np.zeros(n_rows), np.zeros(n_rows, bool))
 
     def scores(self, cohort: Cohort) -> dict[str, float]:
         """Give the outcome model's R² and the hazard model's Brier skill."""
@@ -76,25 +79,26 @@ def evaluate_folds(
     Without `theta`, the learners are only scored.
     """
     bins = grid.bin_of(cohort.time, cohort.treated)
-    share = share_waiting(bins, grid.n_bins, cohort.weights_or_ones)
+    shares = [_shares(bins, grid.n_bins, cohort, fold.rows) for fold in folds]
     chunks = [
-        (fold, fold.rows[block])
-        for fold in folds
+        (fold, fold.rows[block], share)
+        for fold, share in zip(folds, shares, strict=True)
         for block in row_blocks(len(fold.rows), _ROWS_PER_TASK)
     ]
     tasks = (
         (fold.hazard, fold.outcome, cohort.take(rows), bins[rows], share, theta)
-        for fold, rows in chunks
+        for fold, rows, share in chunks
     )
     total = Evaluation.zeros(len(cohort), 0 if theta is None else len(theta))
     n_repeats = sum(len(fold.rows) for fold in folds) // len(cohort)
     parts = runner.map("Evaluating", _evaluate_rows, tasks)
-    for part, (_, rows) in zip(parts, chunks, strict=True):
+    for part, (_, rows, _) in zip(parts, chunks, strict=True):
         for name in ("phi", "weights", "predicted"):
             whole, values = getattr(total, name), getattr(part, name)
             whole[rows] = values if n_repeats == 1 else whole[rows] + values / n_repeats
         total.capped[rows] |= part.capped
         total.brier += part.brier
+        total.held_out_brier += part.held_out_brier
     if theta is not None:
         check_finite(total.phi, theta)
     return total
@@ -166,15 +170,24 @@ def _cache_blocks(
         yield from ((part, theta[:, :, part]) for part in row_blocks(n_rows, size))
 
 
+def _shares(bins: Array, n_bins: int, cohort: Cohort, held_out: Array) -> Array:
+    """Give the share waiting among everyone, then among the training rows."""
+    training = cohort.weights_or_ones.copy()
+    if len(held_out) < len(cohort):
+        training[held_out] = 0
+    both = cohort.weights_or_ones, training
+    return np.array([share_waiting(bins, n_bins, weights) for weights in both])
+
+
 def _evaluate_rows(
     hazard: FittedHazard,
     outcome: FittedOutcome | None,
     cohort: Cohort,
     bins: Array,
-    share: Array,
+    shares: Array,
     theta: BinnedTheta | None,
 ) -> Evaluation:
-    n_bins = len(share)
+    n_bins = shares.shape[1]
     result = Evaluation.zeros(len(cohort), 0 if theta is None else len(theta))
     Y = cohort.treated.astype(float) if outcome is None else cohort.outcome
     weights = cohort.weights_or_ones
@@ -182,7 +195,9 @@ def _evaluate_rows(
         result.predicted = outcome.predict(cohort.X, cohort.time, cohort.treated)
     for block, X in learner_blocks(cohort.X, n_bins):
         delta = hazard.increments(X)
-        result.brier += brier_sums(delta, bins[block], weights[block], share)
+        brier, held_out_brier = brier_sums(delta, bins[block], weights[block], shares)
+        result.brier += brier
+        result.held_out_brier += held_out_brier
         at_risk = np.arange(n_bins)[:, None] <= bins[block]
         result.capped[block] = ((delta > MAX_INCREMENT - 1e-9) & at_risk).any(axis=0)
         if theta is None:

@@ -56,7 +56,7 @@ def warn_of_unused_weights(parameter: str, model: Learner) -> None:
 
 def warn_about_hazard(evaluation: Evaluation, cohort: Cohort) -> None:
     """Warn of a hazard model that overfits, or that predicts certain treatment."""
-    if (gain := evaluation.brier.gain_from_shrinking()) > 0.03:
+    if (gain := evaluation.held_out_brier.gain_from_shrinking()) > 0.03:
         warn(
             "hazard_model overfits: shrinking its predictions towards the average "
             f"would gain {100 * gain:.0f} points of Brier skill. That biases the "

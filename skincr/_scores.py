@@ -55,8 +55,10 @@ def share_waiting(bins: Array, n_bins: int, weights: Array) -> Array:
     return at_or_after[1:] / at_or_after[0]
 
 
-def brier_sums(delta: Array, bins: Array, weights: Array, share: Array) -> BrierSums:
-    """Compare hazard increments of shape (bins, subjects) with what happened."""
+def brier_sums(
+    delta: Array, bins: Array, weights: Array, shares: Array
+) -> list[BrierSums]:
+    """Compare increments, (bins, subjects), with what happened, per row of `shares`."""
     waiting = np.arange(len(delta))[:, None] < bins
     survival = np.exp(-accumulate(delta))
-    return BrierSums.of(waiting - share[:, None], survival - share[:, None], weights)
+    return [BrierSums.of(waiting - s, survival - s, weights) for s in shares[..., None]]

@@ -27,7 +27,7 @@ class Smooth:
             [[ordered[0]] * 4, _inner_knots(ordered, n_knots - 2), [ordered[-1]] * 4]
         )
         size = len(knots) - 4
-        sample = _quantiles(ordered)
+        sample = np.interp(_positions(len(ordered)), np.arange(len(ordered)), ordered)
         basis = BSpline.construct_fast(knots, np.eye(size), 3)(sample)
 
         # Spline coefficients that give the variable itself, and roughly its ranks.
@@ -35,9 +35,8 @@ class Smooth:
         even = np.linspace(0, 1, size - 2)
         even = np.concatenate([[0] * 3, even, [1] * 3])
         ranks = _standardise((even[1:-3] + even[2:-2] + even[3:-1]) / 3, basis)
-        self.is_skewed = (basis @ straight) @ (
-            basis @ ranks
-        ) < _STRAIGHT_ENOUGH * _N_QUANTILES
+        correlation = (basis @ straight) @ (basis @ ranks) / _N_QUANTILES
+        self.is_skewed = correlation < _STRAIGHT_ENOUGH
         trend = ranks if self.is_skewed else straight
 
         bends = np.linalg.pinv(np.diff(np.eye(size), 2, axis=0))
@@ -78,7 +77,7 @@ class Smooth:
 
 def can_bend(values: Array) -> bool:
     """Tell whether a variable's bulk takes more than two values."""
-    sample = _quantiles(np.sort(values))
+    sample = np.sort(values)[_positions(len(values)).round().astype(int)]
     return bool((np.diff(sample) > 1e-6 * (sample[-1] - sample[0])).sum() > 1)
 
 
@@ -87,8 +86,8 @@ def default_knots(n_rows: int) -> int:
     return int(np.clip(round(1.6 * n_rows**0.2), 6, 10))
 
 
-def _quantiles(ordered: Array) -> Array:
-    return ordered[np.linspace(0, len(ordered) - 1, _N_QUANTILES).round().astype(int)]
+def _positions(n_values: int) -> Array:
+    return np.linspace(0, n_values - 1, _N_QUANTILES)
 
 
 def _inner_knots(ordered: Array, count: int) -> Array:
