@@ -18,6 +18,7 @@ from skincr.datasets import make_cohort, oracle_models, true_effect
 from skincr.learners import ClassifierHazard, ProportionalHazard
 
 from . import study
+from .unseen import LAWS
 
 THETA = {"1/3": 1 / 3, "1/2": 0.5, "2": 2, "3": 3}
 DESIGNS = ["linear", "periods", "nonlinear", "crossing", "ineligible", "rare"]
@@ -43,6 +44,9 @@ class Case:
 
 def make_case(name: str) -> Case:
     design, n, theta = name, 1000, THETA
+    if law := LAWS.get(name):
+        truth = law.truth(list(theta.values()))
+        return Case(partial(law.draw, n), law.oracle(), theta, truth)
     if name == "paper":
         design, n, theta = "linear", 200, study.PAPER_THETA
     draw = partial(make_cohort, n, design=design)
@@ -81,7 +85,7 @@ def summarise(results: dict[str, np.ndarray], name: str) -> dict[str, np.ndarray
 
 
 def main() -> None:
-    cases = [*DESIGNS, "paper"]
+    cases = [*DESIGNS, "paper", *LAWS]
     parser = study.make_parser(__doc__, n_samples=500)
     parser.add_argument("--designs", nargs="+", choices=cases, default=cases)
     parser.add_argument("--learners", nargs="+", choices=LEARNERS, default=["default"])
