@@ -1,0 +1,36 @@
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy.stats import binom
+from sklearn.linear_model import LinearRegression
+
+from skincr import IncrementalEffectEstimator
+from skincr.learners import ProportionalHazard
+
+ROOT = Path(__file__).parents[1]
+LINEAR = LinearRegression(), ProportionalHazard()
+
+
+def fit(X, y, *learners, sample_weight=None, **params):
+    params = {"theta": [0.5, 2], "random_state": 0} | params
+    model = IncrementalEffectEstimator(*learners, **params)
+    return model.fit(X, y, sample_weight=sample_weight)
+
+
+def assert_same_curve(first, second, rtol=1e-7):
+    assert_allclose(
+        first.effect_curve_.to_frame().to_numpy(),
+        second.effect_curve_.to_frame().to_numpy(),
+        rtol=rtol,
+    )
+
+
+def assert_near_truth(curve, truth, std_errors=4):
+    assert np.all(np.abs(curve.estimate - truth) < std_errors * curve.std_error)
+
+
+def assert_frequency(events, low, high=1.0):
+    """Fail if the count would be a 1-in-1,000 event for any chance in [low, high]."""
+    n, count = len(events), sum(events)
+    assert binom.ppf(0.001, n, low) <= count <= binom.ppf(0.999, n, high)
