@@ -1,4 +1,4 @@
-"""Do tests keep their level, and do bands cover: with clusters, weights, contrasts?
+"""The level and power of tests, and coverage with clusters, weights and contrasts.
 
 Each study gives, for one seed, some events whose frequency is the result.
 """

@@ -26,7 +26,12 @@ class Runner:
         if self._bar is not None:
             self._bar.set_description(stage)
         calls = (delayed(function)(*arguments) for arguments in tasks)
-        results = Parallel(self._n_jobs, return_as="generator", batch_size=1)(calls)
+        try:
+            parallel = Parallel(self._n_jobs, return_as="generator", batch_size=1)
+        except ValueError:  # some backends can only return all results at once
+            results = (result for result in Parallel(self._n_jobs)(calls))
+        else:
+            results = parallel(calls)
         # Closing the generator stops the workers, wherever an interrupt arrives.
         with closing(results):
             for result in results:

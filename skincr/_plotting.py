@@ -73,9 +73,10 @@ def _draw_curve(ax: "Axes", picture: Picture, name: str) -> None:
             x,
             frame["lower"].to_numpy()[order],
             frame["upper"].to_numpy()[order],
-            color=line.get_color(),
-            alpha=0.32 if is_pointwise else 0.16,
-            linewidth=0,
+            facecolor=(line.get_color(), 0.26 if is_pointwise else 0.12),
+            # The band is often barely wider, and only its outline would show.
+            edgecolor=(line.get_color(), 0 if is_pointwise else 0.8),
+            linewidth=0.6,
             label=interval,
         )
     is_constant = picture.axis.kind == "constant"

@@ -110,10 +110,13 @@ def read_target(y: Any) -> Array:
         names = frame.columns if isinstance(frame, nw.DataFrame) else []
     if not set(_FIELDS[:3]) <= set(names):
         found = f"the fields {names}" if names else type(y).__name__
+        cause = f"needs treatment times and outcomes in y, and got {found}"
+        if y is None:  # scikit-learn's wording
+            cause = "requires y to be passed, but the target y is None"
         raise ValueError(
-            "The estimator requires y to be passed with treatment times and outcomes: "
-            "y = make_target(treatment_time, outcome, treated=..., horizon=...), or a "
-            f"frame with the columns treated, time and outcome. Got {found}."
+            f"The estimator {cause}. Use y = make_target(treatment_time, outcome, "
+            "treated=..., horizon=...), or a frame with the columns treated, time and "
+            "outcome."
         )
     if "clusters" in names and "cluster" not in names:
         raise ValueError("y has a column 'clusters'. Rename it to 'cluster'.")

@@ -102,9 +102,8 @@ def fit_hazard(
     remedy = _sksurv.COX_REMEDY if isinstance(final, CoxPHSurvivalAnalysis) else ""
     X = with_text_names(cohort.X)
     # One time per bin keeps a forest's memory linear in the number of rows.
-    time, right_edges = grid.snap(cohort.time, cohort.treated), grid.edges[1:]
-    if _sksurv.regresses_log_time(model):
-        time, right_edges = _sksurv.make_room(time, cohort.treated, right_edges)
+    time = grid.snap(cohort.time, cohort.treated)
+    time, right_edges = _sksurv.make_room(model, time, cohort.treated, grid.edges[1:])
     y = make_survival_target(cohort.treated, time)
     with blaming(name, remedy), config_context(enable_metadata_routing=False):
         fitted = seeded_clone(model, seed)

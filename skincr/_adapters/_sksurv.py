@@ -12,11 +12,12 @@ from .._tables import sample_rows, take_rows
 from .._typing import Array, Learner, Table
 from ..learners._risk_sets import MAX_CHANCE
 
-# They accept weights, but their partial likelihood and baseline ignore them.
-IGNORE_WEIGHTS = (
+_BOOSTING = (
     ComponentwiseGradientBoostingSurvivalAnalysis,
     GradientBoostingSurvivalAnalysis,
 )
+# They accept weights, but their partial likelihood and baseline ignore them.
+IGNORE_WEIGHTS = _BOOSTING
 
 COX_REMEDY = (
     "The Cox model needs centred numeric covariates, without blanks, none of them "
@@ -30,23 +31,25 @@ def is_from_sksurv(model: Learner) -> bool:
     return any(base.__module__.startswith("sksurv.") for base in type(model).__mro__)
 
 
-def regresses_log_time(model: Learner) -> bool:
-    """Tell whether any part of a model predicts the log of the treatment time."""
-    return any(
-        isinstance(part, IPCRidge)
-        or getattr(part, "rank_ratio", 1) < 1
-        or (isinstance(part, IGNORE_WEIGHTS) and part.loss != "coxph")
-        for part in iter_parts(model)
-    )
-
-
-def make_room(time: Array, treated: Array, right_edges: Array) -> tuple[Array, Array]:
-    """Move times, and the edges with them, to where such models can be fitted.
+def make_room(
+    model: Learner, time: Array, treated: Array, right_edges: Array
+) -> tuple[Array, Array]:
+    """Move times, and the edges with them, to where models of log time can be fitted.
 
     They fail on a time of 0, and on treatment at the very time of censoring.
     """
+    parts = list(iter_parts(model))
+    losses = {part.loss for part in parts if isinstance(part, _BOOSTING)} - {"coxph"}
+    if not losses and not any(
+        isinstance(part, IPCRidge) or getattr(part, "rank_ratio", 1) < 1
+        for part in parts
+    ):
+        return time, right_edges
     shift = 0.0 if time.min() > 0 else right_edges[right_edges > 0][0] / 2
-    return np.where(treated, time, time * (1 + 1e-6)) + shift, right_edges + shift
+    time = np.where(treated, time, time * (1 + 1e-6)) + shift
+    # This loss takes the log of a time for a time, and refuses a negative one.
+    unit = min(time.min() / 2, 1) if "ipcwls" in losses else 1
+    return time / unit, (right_edges + shift) / unit
 
 
 def gives_step_functions(model: Learner, X: Table) -> bool:
