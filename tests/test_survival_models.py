@@ -161,7 +161,7 @@ def test_models_of_log_time_take_treatment_at_zero_and_at_the_horizon(model):
 
 
 def test_a_flexible_score_is_calibrated_on_held_out_rows(linear):
-    # Its scores separate its training rows perfectly, and say next to nothing of others.
+    # Its scores separate its training rows perfectly, and say little of others.
     model = fit(*linear, REGRESSION, SurvivalTree(min_samples_leaf=1, low_memory=True))
     assert abs(model.nuisance_scores_["hazard_brier_skill"]) < 0.03
 
