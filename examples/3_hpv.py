@@ -33,7 +33,8 @@ women.groupby("technology").agg(
 # The RNA group is tested again sooner
 # ------------------------------------
 _, ax = plt.subplots(figsize=(6.6, 4.2), layout="constrained")
-for technology, group in women.groupby("technology"):
+for technology in ("RNA", "DNA"):
+    group = women[women["technology"] == technology]
     years, waiting = kaplan_meier_estimator(group["treated"], group["time"])
     ax.step([0, *years], [1, *waiting], where="post", label=f"{technology} test")
 ax.set(xlabel="Years", ylabel="Share not yet tested again", ylim=(0, 1.02))

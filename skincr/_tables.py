@@ -87,7 +87,10 @@ def iter_columns(X: Table) -> Iterator[tuple[str, Array | pd.Series]]:
         if isinstance(X, pd.DataFrame):
             values = X.iloc[:, position]
         elif names is not None:
-            values = nw.from_native(X)[names[position]].to_numpy()
+            column = nw.from_native(X)[names[position]]
+            values = column.to_numpy()
+            if column.dtype in (nw.Categorical, nw.Enum):
+                values = pd.Categorical(values)
         elif sparse.issparse(X):
             values = X[:, [position]].toarray()[:, 0]
         else:

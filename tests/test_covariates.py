@@ -129,6 +129,38 @@ def test_learners_get_names_as_text_and_theta_gets_them_as_given(cohort):
     assert list(model.outcome_models_[0].X_.columns[:2]) == ["0", "1"]
 
 
+@pytest.mark.parametrize(
+    ("spell", "shown"),
+    [
+        (lambda age: age.astype(str), "numbers as text"),
+        (lambda age: age.astype(str).mask(age == 50, "unknown"), "also 'unknown'"),
+        (lambda age: age.astype(object).mask(age == 50, "#N/V"), "also '#N/V'"),
+        (lambda age: age.astype(str) + ",5", "decimal="),
+        (lambda age: "$" + age.astype(str), "numbers as text"),
+    ],
+)
+def test_numbers_as_text_do_not_pass_for_categories(
+    make_estimator, cohort, spell, shown
+):
+    X, y = cohort
+    age = (50 + 20 * X["x0"]).astype(int)
+    with pytest.raises(ValueError, match=f"column 'age' of X .*{shown}"):
+        make_estimator().fit(X.assign(age=spell(age)), y)
+
+
+def test_numeric_codes_are_categories_once_marked_as_such(make_estimator, cohort):
+    X, y = cohort
+    site = pd.Series(10 + np.arange(len(X)) % 30).astype(str)
+    expected = make_estimator().fit(X.assign(site="s" + site), y)
+    for variant in [
+        X.assign(site=site.astype("category")),
+        X.assign(site="0" + site),
+        pl.from_pandas(X.assign(site=site)).cast({"site": pl.Categorical}),
+        pl.from_pandas(X.assign(site=site)).cast({"site": pl.Enum(sorted(set(site)))}),
+    ]:
+        assert_same_curve(make_estimator().fit(variant, y), expected)
+
+
 def test_redundant_and_rescaled_columns_change_nothing(make_estimator, cohort):
     X, y = cohort
     X["sex"] = X.pop("x4") > 0

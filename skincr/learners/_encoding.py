@@ -1,5 +1,6 @@
 """Untidy covariates as centred numbers, a row per feature and a column per subject."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,9 @@ from .._tables import iter_columns
 from .._typing import Array, Table
 
 MAX_LEVELS = 1_000
+_FEW_LEVELS = 20  # a flag each can follow any effect of so few values
+_NUMBER_TEXT = re.compile(r"[-+$€£]*\s*\d[\d.,\s]*([eE][-+]?\d+|%)?")
+_PADDED_CODE = re.compile(r"0\d")
 
 
 class Encoder:
@@ -98,6 +102,8 @@ def _choose_encoding(label: str, values: Array | pd.Series) -> _Numbers | _Level
         is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
         if is_categorical or not all(map(is_quantity, labels)):
             _check_not_identifier(label, labels, int((codes >= 0).sum()))
+            if not is_categorical:
+                _check_not_numbers(label, labels)
             return _Levels(_repeated_levels(label, values))
     numbers = _finite_or_missing(label, values)
     present = numbers[~np.isnan(numbers)]
@@ -109,12 +115,30 @@ def _choose_encoding(label: str, values: Array | pd.Series) -> _Numbers | _Level
 
 
 def _check_not_identifier(label: str, labels: list[Any], n_present: int) -> None:
-    if len(labels) > max(n_present / 2, 20) or len(labels) == n_present >= 10:
+    if len(labels) > max(n_present / 2, _FEW_LEVELS) or len(labels) == n_present >= 10:
         raise ValueError(
             f"The {label} looks like an identifier: it has {len(labels):,} different "
             f"labels in {n_present:,} rows ({show_values(labels, 3)}). Drop it, or "
             "convert it with pd.to_numeric if it holds numbers."
         )
+
+
+def _check_not_numbers(label: str, labels: list[Any]) -> None:
+    # One stray word makes read_csv keep ages as text. As many small categories they
+    # would be shrunk away, and their confounding would remain.
+    texts = [str(value) for value in labels]
+    words = [text for text in texts if not _NUMBER_TEXT.fullmatch(text)]
+    n_numbers = len(texts) - len(words)
+    if n_numbers <= max(_FEW_LEVELS, len(words)) or any(map(_PADDED_CODE.match, texts)):
+        return
+    numbers = show_values(filter(_NUMBER_TEXT.fullmatch, texts), 3)
+    others = f", and also {show_values(words, 3)}" if words else ""
+    raise ValueError(
+        f"The {label} holds {n_numbers:,} different numbers as text ({numbers})"
+        f"{others}. If they are quantities, convert them with pd.to_numeric, or with "
+        "na_values= and decimal= in read_csv. If they are codes, make the column "
+        "categorical, or put a letter before each."
+    )
 
 
 def _repeated_levels(label: str, values: pd.Series) -> list[str]:
