@@ -113,6 +113,11 @@ def read_numbers(series: pd.Series, name: str, *, words: bool = False) -> Array:
 
 def read_flags(series: pd.Series, name: str) -> Array:
     """Read booleans from bool, 0/1 or yes/no/true/false."""
+    if any(map(is_date, series.dropna().iloc[:1])):
+        raise ValueError(
+            f"{name} holds dates, and must be true/false. If a blank date means "
+            "untreated, pass `column.notna()`."
+        )
     numbers = read_numbers(series, name, words=True)
     if (missing := np.isnan(numbers)).any():
         raise ValueError(

@@ -30,6 +30,12 @@ def warn_about_cohort(cohort: Cohort, grid: TimeGrid) -> None:
             "waits that nobody had, and its intervals do not hold. Check that the "
             "untreated are in the data, or choose an earlier horizon."
         )
+    if (n_treated := cohort.treated[weights > 0].sum()) < min(10, len(cohort) / 20):
+        warn(
+            f"Only {n_treated} of {len(cohort):,} subjects are treated by the horizon "
+            f"({cohort.horizon:g}), too few for the intervals to hold. Check that the "
+            "times and the horizon share a unit, or choose a later horizon."
+        )
     if cohort.clusters is None:
         return
     shares = np.bincount(cohort.clusters, weights) / weights.sum()

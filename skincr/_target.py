@@ -183,7 +183,13 @@ def _read_horizon(horizon: Any, time: pd.Series) -> float:
     if np.ndim(horizon) != 0:
         raise ValueError("horizon must be one value, the same for every subject.")
     column = as_series([horizon], "horizon")
-    value = float(read_numbers(column, "horizon")[0])
+    try:
+        value = float(read_numbers(column, "horizon")[0])
+    except ValueError:
+        raise ValueError(
+            "horizon must be a time since baseline: a number, or a duration of fixed "
+            f"length such as pd.Timedelta(days=365); got {horizon!r}."
+        ) from None
     if isinstance(horizon, bool | np.bool_) or not 0 < value < np.inf:
         raise ValueError(f"horizon must be positive and finite, got {horizon!r}.")
     if holds_durations(column) != holds_durations(time) and time.notna().any():

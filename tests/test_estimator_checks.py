@@ -49,5 +49,6 @@ def expected_failures(estimator):
     expected_failed_checks=expected_failures,
     xfail_strict=True,
 )
-def test_scikit_learns_checks_pass(estimator, check):
+def test_scikit_learns_checks_pass(estimator, check, monkeypatch):
+    monkeypatch.setenv("SCIPY_ARRAY_API", "1")  # or one check skips itself
     check(estimator)

@@ -69,7 +69,9 @@ def test_an_untidy_csv_gives_the_observed_share_without_intervention():
     assert (np.diff(band["estimate"]) < 0).all()
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", list(filter(code_of, PAGES)), ids=lambda page: page.name
+)
 def test_the_code_in_the_manual_runs_and_fits_a_model(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     names = {}

@@ -5,6 +5,11 @@ from contextlib import contextmanager
 
 from .._typing import Learner
 
+_TEXT_REMEDY = (
+    "It needs numbers: put it in a pipeline after a ColumnTransformer that encodes "
+    "text, with remainder='passthrough', or use the default learner."
+)
+
 
 @contextmanager
 def blaming(name: str, remedy: str = "") -> Iterator[None]:
@@ -16,6 +21,8 @@ def blaming(name: str, remedy: str = "") -> Iterator[None]:
     except Exception as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         cause = str(error).rstrip(".") or type(error).__name__
+        if "could not convert string" in cause:
+            remedy = _TEXT_REMEDY
         raise kind(f"{name} failed: {cause}. {remedy}".rstrip()) from error
 
 

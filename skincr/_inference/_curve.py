@@ -264,6 +264,8 @@ class EffectCurve(Result):
                 both_numbers = is_number(label) and is_number(reference)
                 if both_numbers and np.isclose(label, reference, rtol=1e-6, atol=1e-12):
                     return position
+        if isinstance(reference, str) and reference in _SCALES:
+            raise ValueError(f"The scale is a keyword: contrast(scale={reference!r}).")
         raise ValueError(
             f"reference={reference!r} is not on the curve, whose labels are "
             f"{show_values(labels, 8)}. Add it to theta, or leave reference out to "
