@@ -1,0 +1,47 @@
+"""Settings for Sphinx; `./run docs` builds the manual."""
+
+import os
+from pathlib import Path
+
+import skincr
+
+project = "skincr"
+release = skincr.__version__
+extensions = [
+    "myst_parser",
+    "numpydoc",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build"]
+default_role = "literal"
+templates_path = ["_templates"]
+
+html_theme = "furo"
+html_title = "skincr"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+html_show_copyright = False
+
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 2
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+numpydoc_class_members_toctree = False
+
+# The build downloads nothing: an example whose data is absent is shown unexecuted.
+_DATA = Path(os.environ.get("SKINCR_DATA", ""))
+_NEEDS = {"3_hpv": "sim_data.RData", "4_minimum_wage": "mpdta.rda"}
+_SKIPPED = [name for name, file in _NEEDS.items() if not (_DATA / file).is_file()]
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$" + "".join(rf"(?<!{name}\.py)" for name in _SKIPPED),
+    "within_subsection_order": "FileNameSortKey",
+    "run_stale_examples": True,  # the package may have changed under them
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "image_srcset": ["2x"],
+}
