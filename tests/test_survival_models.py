@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import pickle
 import pkgutil
 from contextlib import contextmanager
 
@@ -11,6 +12,7 @@ import sksurv
 from numpy.testing import assert_allclose
 from sklearn.base import BaseEstimator, clone
 from sklearn.dummy import DummyRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -26,6 +28,7 @@ from sksurv.svm import FastSurvivalSVM
 from sksurv.tree import SurvivalTree
 
 from skincr import ReliabilityWarning, make_target
+from skincr._adapters import _forests
 from skincr.datasets import make_cohort, true_effect
 from skincr.learners import KaplanMeierHazard
 
@@ -164,6 +167,32 @@ def test_a_flexible_score_is_calibrated_on_held_out_rows(linear):
     # Its scores separate its training rows perfectly, and say little of others.
     model = fit(*linear, REGRESSION, SurvivalTree(min_samples_leaf=1, low_memory=True))
     assert abs(model.nuisance_scores_["hazard_brier_skill"]) < 0.03
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+@pytest.mark.parametrize("wrap", [lambda forest: forest, make_pipeline])
+def test_a_large_forest_is_kept_compressed_and_predicts_the_same(
+    wrap, cohort, monkeypatch
+):
+    learners = REGRESSION, wrap(RandomSurvivalForest(5))
+    plain = fit(*cohort, *learners)
+    monkeypatch.setattr(_forests, "LARGEST_PLAIN_FOREST", 0)
+    compressed = fit(*cohort, *learners)
+    assert_same_curve(compressed, plain, rtol=0)
+    large, small = (pickle.dumps(m.hazard_models_[0]) for m in (plain, compressed))
+    assert len(small) < len(large) / 3
+    risks = [pickle.loads(forest).predict(cohort[0]) for forest in (large, small)]
+    assert (risks[0] == risks[1]).all()
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_a_frozen_forest_stays_as_the_user_made_it(cohort, monkeypatch):
+    X, y = cohort
+    forest = RandomSurvivalForest(5, random_state=0).fit(X, y[["treated", "time"]])
+    trees = forest.estimators_
+    monkeypatch.setattr(_forests, "LARGEST_PLAIN_FOREST", 0)
+    fit(X, y, REGRESSION, FrozenEstimator(forest))
+    assert forest.estimators_ is trees
 
 
 def test_a_step_function_is_zero_before_its_first_time_and_flat_after_its_last():

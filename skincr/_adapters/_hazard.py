@@ -12,6 +12,7 @@ from .._composites import (
     describe,
     final_estimator,
     fit_weighted,
+    iter_parts,
     seeded_clone,
     unwrap_fitted,
     weight_keyword,
@@ -24,6 +25,7 @@ from ..learners import ClassifierHazard, KaplanMeierHazard
 from ..learners._risk_sets import MAX_INCREMENT, make_survival_target
 from . import _sksurv
 from ._errors import blaming, check_is_estimator
+from ._forests import compress_if_large_forest
 from ._risk_score import CalibratedScore
 
 
@@ -114,6 +116,9 @@ def fit_hazard(
             _sksurv.check_cox_fit(source, features)
             if not _sksurv.gives_step_functions(source, features):
                 source = CalibratedScore(source, features, y, cohort)
+    # A frozen model is not among the parts: it is the user's own, not a clone.
+    if any(part is final for part in iter_parts(model)):
+        compress_if_large_forest(source)
     return FittedHazard(fitted, name, remedy, transformers, source, right_edges)
 
 
