@@ -132,8 +132,9 @@ def bin_theta(theta: Theta, cohort: Cohort, grid: TimeGrid) -> BinnedTheta:
 
 
 def make_curve(
-    estimates: Estimates, theta: BinnedTheta, seed: int, quantity: str = "Mean outcome"
+    estimates: Estimates, theta: BinnedTheta, seed: int, *, uptake: bool = False
 ) -> EffectCurve:
     """Label estimates, and fix the seed of their bands and tests."""
-    axis = theta.interventions.axis
-    return EffectCurve(estimates, axis, quantity, derive_seed(seed, "multipliers"))
+    axis, seed = theta.interventions.axis, derive_seed(seed, "multipliers")
+    quantity = "Share treated" if uptake else "Mean outcome"
+    return EffectCurve(estimates, axis, quantity, seed, _is_share=uptake)

@@ -244,6 +244,8 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
     def uptake_curve(self, theta: Theta = None) -> EffectCurve:
         """Estimate the share of subjects who would be treated by the horizon.
 
+        A share is skewed near 0 and 1, so its limits lean towards a half.
+
         Parameters
         ----------
         theta : float, callable, sequence, mapping or Family, optional
@@ -255,7 +257,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         """
         binned, evaluation, _ = self._reevaluate(theta, uptake=True)
         cohort = replace(self._cohort, outcome=self._cohort.treated.astype(float))
-        return _curve(evaluation, cohort, binned, self._seed, "Share treated")
+        return _curve(evaluation, cohort, binned, self._seed, uptake=True)
 
     def diagnostics(self, theta: Theta = None) -> pd.DataFrame:
         """Show how hard each intervention leans on a few subjects.
@@ -306,11 +308,12 @@ def _curve(
     cohort: Cohort,
     theta: BinnedTheta,
     seed: int,
-    *quantity: str,
+    *,
+    uptake: bool = False,
 ) -> EffectCurve:
     weights = cohort.weights_or_ones
     estimates = from_influence(evaluation.phi, cohort.outcome, weights, cohort.clusters)
-    return make_curve(estimates, theta, seed, *quantity)
+    return make_curve(estimates, theta, seed, uptake=uptake)
 
 
 def _warn_of_dropped_time(folds: list[Fold]) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from benchmarks import inference as studies
 from skincr import EffectCurve, make_target
@@ -149,6 +149,24 @@ def test_uptake_without_intervention_is_the_observed_share(cohort):
     X, y = cohort
     uptake = fit(X, y).uptake_curve([0, 1])
     assert_allclose(uptake.estimate, [0, y["treated"].mean()], atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:Few subjects")
+def test_limits_of_the_uptake_follow_the_logit_interval_of_a_share():
+    X, y = make_cohort(1000, random_state=0)
+    table = fit(X, y, *LINEAR).uptake_curve([0, 1]).to_frame()
+    share, n = y["treated"].mean(), len(y)
+    margin = 1.959964 / np.sqrt(n * share * (1 - share))
+    expected = expit(logit(share) + np.array([-margin, margin]))
+    # They agree to second order; symmetric limits would be off by 1.6e-3.
+    assert_allclose(table.loc[1, ["lower", "upper"]], expected, atol=1e-4)
+    assert_allclose(table.loc[0], 0, atol=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_limits_of_the_uptake_hold_the_estimate_as_it_nears_one(fitted):
+    band = fitted.uptake_curve(np.geomspace(1, 1000, 20)).uniform_band()
+    assert ((band.lower <= band.estimate) & (band.estimate <= band.upper)).all()
 
 
 def test_copies_under_one_cluster_label_leave_standard_errors_alone():

@@ -53,6 +53,7 @@ class EffectCurve(Result):
     _quantity: str
     _seed: int
     _scale: str | None = None  # None unless this is a contrast
+    _is_share: bool = False
     estimate: Array = field(init=False)
     std_error: Array = field(init=False)
     covariance: Array = field(init=False)
@@ -253,6 +254,8 @@ class EffectCurve(Result):
     def _limits(self, critical_value: float) -> tuple[Array, Array]:
         centre = self._estimates.values[:-1]
         margin = critical_value * np.sqrt(self._gram.diagonal()[:-1])
+        if self._is_share and self._scale is None:
+            centre = centre + _pull_towards_a_half(centre, margin)
         return self._untransform(centre - margin), self._untransform(centre + margin)
 
     def _find(self, reference: Any) -> int:
@@ -293,3 +296,13 @@ class EffectCurve(Result):
         title = f"{self._quantity}, with 95% pointwise intervals"
         note = "" if self._scale else f"Observed: {self._estimates.values[-1]:.4g}"
         return Summary.of_estimates(title, self.to_frame(), note)
+
+
+def _pull_towards_a_half(share: Array, margin: Array) -> Array:
+    """Give the shift that makes limits match those of the logit scale, to second order.
+
+    A share that errs towards 0 or 1 also gets too small a standard error, so symmetric
+    limits miss too often. Unlike the logit, this stays sane at 0 and 1 and beyond.
+    """
+    variance = np.maximum(share * (1 - share), margin + 1e-300)
+    return margin**2 * (0.5 - share.clip(0, 1)) / variance
