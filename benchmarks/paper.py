@@ -29,6 +29,7 @@ ESTIMATORS = {
     "oracle": partial(IncrementalEffectEstimator, *oracle_models(), cv=1),
     "cross_fitted": IncrementalEffectEstimator,
 }
+LABELS = dict(zip(ESTIMATORS, ["IPW", "AIPW", "Oracle", "Cross-fitted"], strict=True))
 BAND_THETA = Family(
     lambda t, X, beta: study.paper_theta(0.3, 0.1, beta)(t, X),
     np.linspace(0.2, 0.7, 51),
@@ -73,6 +74,25 @@ def compare(ours: pd.DataFrame) -> pd.DataFrame:
     return both
 
 
+def as_markdown(table: pd.DataFrame) -> str:
+    """Lay out the tables of docs/paper.md."""
+    decimals = {"bias": 2, "sd": 2, "mean_std_error": 2, "coverage": 1}
+    lines = []
+    for n, rows in table.groupby("n"):
+        lines += [
+            f"\n### n = {n:,}\n",
+            "| Estimator | a, b, β | Bias | SD | Mean SE | Coverage |",
+            "| --- | --- | ---: | ---: | ---: | ---: |",
+        ]
+        for (_, name, *parameters), row in rows.iterrows():
+            cells = [LABELS[name], ", ".join(map(str, parameters))] + [
+                f"{100 * row[key]:.{d}f} ({100 * row[f'{key}_paper']:.{d}f})"
+                for key, d in decimals.items()
+            ]
+            lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines) + "\n"
+
+
 def main() -> None:
     parser = study.make_parser(__doc__, n_samples=PAPER_SAMPLES)
     parser.add_argument("--sizes", nargs="+", type=int, choices=SIZES, default=SIZES)
@@ -102,6 +122,7 @@ def main() -> None:
 
     table = compare(pd.concat(tables))
     table.round(5).to_csv(options.folder / "paper_study.csv")
+    (options.folder / "paper_study.md").write_text(as_markdown(table), "utf-8")
     print(table.round(4).to_string())
     distances = table.filter(regex="_z|_ratio").groupby(["estimator", "n"])
     print(distances.agg(["min", "max"]).round(2).to_string())
