@@ -4,7 +4,6 @@ Samples are logged as they finish, so an interrupted run resumes. Delete the fol
 after changing the code.
 """
 
-from copy import copy
 from functools import partial
 from pathlib import Path
 
@@ -100,20 +99,16 @@ def main() -> None:
         "--estimators", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS)
     )
     parser.add_argument("--folder", type=Path, default=HERE / "results")
-    parser.add_argument(
-        "--slow-samples", type=int, default=250, help="the most for IPW at n = 5,000"
-    )
     options = parser.parse_args()
     truth, band_truth = true_effect(study.PAPER_THETA), true_effect(BAND_THETA)
 
     tables = []
     for n in options.sizes:
         for name in options.estimators:
-            own = copy(options)
-            if (name, n) == ("ipw", 5000):
-                own.samples = min(options.samples, options.slow_samples)
             log = options.folder / f"{name}_{n}.jsonl"
-            results = study.simulate(log.stem, partial(one_sample, name, n), own, log)
+            results = study.simulate(
+                log.stem, partial(one_sample, name, n), options, log
+            )
             tables.append(summarise(results, truth).assign(n=n, estimator=name))
             if "band_lower" in results:
                 lower, upper = results["band_lower"], results["band_upper"]

@@ -100,15 +100,16 @@ def scaling() -> None:
         model = IncrementalEffectEstimator(n_jobs=n_jobs, random_state=0)
         return seconds(lambda: model.fit(X, y), repeats), seconds(model.uniform_band)
 
-    small, _ = timed(100_000, 3)
-    large, band = timed(1_000_000, 1)
-    print(
-        f"n = 100,000: {small:.1f} s; 1,000,000: {large:.1f} s ({large / small:.1f}×)"
-    )
-    print(
-        f"  peak memory {peak_gigabytes():.2f} GB; band {band / large:.3%} of the fit"
-    )
-    print(f"  n_jobs=2: {large / timed(1_000_000, 1, n_jobs=2)[0]:.2f} times as fast")
+    # In turns, so that all three meet the same machine load.
+    rounds = [
+        (timed(100_000, 3)[0], *timed(1_000_000, 1), timed(1_000_000, 1, n_jobs=2)[0])
+        for _ in range(3)
+    ]
+    small, large, band, parallel = np.transpose(rounds)
+    print(f"n = 100,000: {small.round(1)} s; 1,000,000: {large.round(1)} s")
+    print(f"  growth {(large / small).round(1)}; peak {peak_gigabytes():.2f} GB")
+    print(f"  n_jobs=2: {(large / parallel).round(2)} times as fast")
+    print(f"  band: {np.median(band / large):.3%} of the fit")
 
 
 @contextmanager
