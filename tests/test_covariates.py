@@ -135,6 +135,8 @@ def test_learners_get_names_as_text_and_theta_gets_them_as_given(cohort):
         (lambda age: age.astype(str), "numbers as text"),
         (lambda age: age.astype(str).mask(age == 50, "unknown"), "also 'unknown'"),
         (lambda age: age.astype(object).mask(age == 50, "#N/V"), "also '#N/V'"),
+        (lambda age: age.astype(str).mask(age == 50, "01-May"), "also '01-May'"),
+        (lambda age: age.astype(str).mask(age == 50, "050"), "numbers as text"),
         (lambda age: age.astype(str) + ",5", "decimal="),
         (lambda age: "$" + age.astype(str), "numbers as text"),
     ],

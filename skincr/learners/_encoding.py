@@ -15,7 +15,6 @@ from .._typing import Array, Table
 MAX_LEVELS = 1_000
 _FEW_LEVELS = 20  # a flag each can follow any effect of so few values
 _NUMBER_TEXT = re.compile(r"[-+$€£]*\s*\d[\d.,\s]*([eE][-+]?\d+|%)?")
-_PADDED_CODE = re.compile(r"0\d")
 
 
 class Encoder:
@@ -127,18 +126,24 @@ def _check_not_numbers(label: str, labels: list[Any]) -> None:
     # One stray word makes read_csv keep ages as text. As many small categories they
     # would be shrunk away, and their confounding would remain.
     texts = [str(value) for value in labels]
+    numbers = [text for text in texts if _NUMBER_TEXT.fullmatch(text)]
     words = [text for text in texts if not _NUMBER_TEXT.fullmatch(text)]
-    n_numbers = len(texts) - len(words)
-    if n_numbers <= max(_FEW_LEVELS, len(words)) or any(map(_PADDED_CODE.match, texts)):
+    if len(numbers) <= max(_FEW_LEVELS, len(words)) or _are_padded_codes(numbers):
         return
-    numbers = show_values(filter(_NUMBER_TEXT.fullmatch, texts), 3)
     others = f", and also {show_values(words, 3)}" if words else ""
     raise ValueError(
-        f"The {label} holds {n_numbers:,} different numbers as text ({numbers})"
-        f"{others}. If they are quantities, convert them with pd.to_numeric, or with "
-        "na_values= and decimal= in read_csv. If they are codes, make the column "
-        "categorical, or put a letter before each."
+        f"The {label} holds {len(numbers):,} different numbers as text "
+        f"({show_values(numbers, 3)}){others}. If they are quantities, convert them "
+        "with pd.to_numeric, or with na_values= and decimal= in read_csv. If they are "
+        "codes, make the column categorical, or put a letter before each."
     )
+
+
+def _are_padded_codes(numbers: list[str]) -> bool:
+    """Tell whether all are digits, filled with leading zeros to one width."""
+    width = len(numbers[0])
+    is_uniform = all(text.isdigit() and len(text) == width for text in numbers)
+    return is_uniform and any(text.startswith("0") for text in numbers)
 
 
 def _repeated_levels(label: str, values: pd.Series) -> list[str]:
