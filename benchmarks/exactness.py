@@ -1,7 +1,5 @@
 """Errors that do not average out: against the authors, with ties, and at jumps."""
 
-from pathlib import Path
-
 import numpy as np
 import pandas as pd
 from sklearn.linear_model import LinearRegression
@@ -11,9 +9,7 @@ from skincr import EffectCurve, Family, IncrementalEffectEstimator, make_target
 from skincr.datasets import make_cohort, oracle_models, true_effect
 from skincr.learners import ProportionalHazard
 
-from .study import PAPER_THETA
-
-REFERENCE = Path(__file__).parent / "reference"
+from .study import PAPER_THETA, REFERENCE
 
 
 def fit(X, y, *learners, **params) -> EffectCurve:

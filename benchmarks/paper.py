@@ -62,7 +62,7 @@ def summarise(results: dict[str, np.ndarray], truth: np.ndarray) -> pd.DataFrame
 
 def compare(ours: pd.DataFrame) -> pd.DataFrame:
     """Add the paper's figures, and our distance from them in Monte Carlo errors."""
-    theirs = pd.read_csv(HERE / "reference" / "paper_tables.csv")
+    theirs = pd.read_csv(study.REFERENCE / "paper_tables.csv")
     keys = ["n", "estimator", "a", "b", "beta"]
     both = ours.merge(theirs, on=keys, suffixes=("", "_paper")).set_index(keys)
     error = np.sqrt(1 / both["samples"] + 1 / PAPER_SAMPLES)

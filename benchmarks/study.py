@@ -16,6 +16,7 @@ from tqdm import tqdm
 from skincr import ReliabilityWarning
 
 Record = dict[str, Any]
+REFERENCE = Path(__file__).parent / "reference"
 
 
 def make_parser(description: str | None, n_samples: int) -> argparse.ArgumentParser:

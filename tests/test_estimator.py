@@ -10,13 +10,11 @@ from sklearn.model_selection import KFold, cross_val_predict
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from benchmarks.baseline import paper_estimate
-from benchmarks.study import PAPER_THETA
+from benchmarks.study import PAPER_THETA, REFERENCE
 from skincr import Family, ReliabilityWarning, make_target
 from skincr.datasets import make_cohort, oracle_models, true_effect
 
-from .helpers import LINEAR, ROOT, assert_near_truth, fit
-
-REFERENCE = ROOT / "benchmarks" / "reference"
+from .helpers import LINEAR, assert_near_truth, fit
 
 
 @pytest.mark.parametrize(("n", "tolerance"), [(200, 0.15), (1000, 0.05), (5000, 0.05)])

@@ -5,11 +5,11 @@ from numpy.testing import assert_allclose
 from scipy.stats import sem
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from benchmarks.study import PAPER_THETA
+from benchmarks.study import PAPER_THETA, REFERENCE
 from skincr import IncrementalIPWEstimator, make_target
 from skincr.datasets import make_cohort, oracle_models, true_effect
 
-from .helpers import ROOT, assert_near_truth
+from .helpers import assert_near_truth
 
 
 def test_the_estimate_is_the_unnormalised_weighted_mean():
@@ -26,7 +26,7 @@ def test_the_estimate_is_the_unnormalised_weighted_mean():
 
 
 def test_standard_errors_match_the_papers():
-    table = pd.read_csv(ROOT / "benchmarks" / "reference" / "paper_tables.csv")
+    table = pd.read_csv(REFERENCE / "paper_tables.csv")
     theirs = table.query("n == 1000 and estimator == 'ipw'")["mean_std_error"]
     model = IncrementalIPWEstimator(theta=PAPER_THETA, n_bootstrap=100)
     errors = np.array(
