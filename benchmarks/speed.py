@@ -25,7 +25,7 @@ from sksurv.ensemble import RandomSurvivalForest
 from threadpoolctl import threadpool_limits
 
 from skincr import IncrementalEffectEstimator
-from skincr._evaluation import influence_in_blocks, learner_blocks
+from skincr._fitting._evaluation import influence_in_blocks, learner_blocks
 from skincr.datasets import make_cohort
 from skincr.learners import ClassifierHazard, ProportionalHazard
 

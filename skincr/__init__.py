@@ -1,12 +1,12 @@
 """The mean outcome, had people started treatment sooner or later than they did."""
 
 from . import datasets, learners
-from ._estimator import IncrementalEffectEstimator
+from ._data._target import make_target
+from ._estimators._aipw import IncrementalEffectEstimator
+from ._estimators._ipw import IncrementalIPWEstimator
 from ._inference import EffectCurve, UniformBand
-from ._interventions import Family
-from ._ipw import IncrementalIPWEstimator
-from ._messages import ReliabilityWarning
-from ._target import make_target
+from ._theta._interventions import Family
+from ._utils._messages import ReliabilityWarning
 
 __version__ = "0.1.0"
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .._typing import Learner
+from .._utils._typing import Learner
 
 _TEXT_REMEDY = (
     "It needs numbers: put it in a pipeline after a ColumnTransformer that encodes "

@@ -11,7 +11,7 @@ from typing import Any
 
 from sksurv.ensemble import ExtraSurvivalTrees, RandomSurvivalForest
 
-from .._typing import Learner
+from .._utils._typing import Learner
 
 LARGEST_PLAIN_FOREST = 200_000_000  # bytes; a smaller one is not worth the time
 

@@ -7,8 +7,12 @@ from sklearn import config_context
 from sklearn.base import is_classifier, is_regressor
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from .._cohort import Cohort
-from .._composites import (
+from .._data._cohort import Cohort
+from .._data._grid import TimeGrid
+from .._data._tables import read_table, with_text_names
+from .._learners import ClassifierHazard, KaplanMeierHazard
+from .._learners._risk_sets import MAX_INCREMENT, make_survival_target
+from .._utils._composites import (
     describe,
     final_estimator,
     fit_weighted,
@@ -17,12 +21,8 @@ from .._composites import (
     unwrap_fitted,
     weight_keyword,
 )
-from .._grid import TimeGrid
-from .._messages import count_rows
-from .._tables import read_table, with_text_names
-from .._typing import Array, Learner, Table
-from ..learners import ClassifierHazard, KaplanMeierHazard
-from ..learners._risk_sets import MAX_INCREMENT, make_survival_target
+from .._utils._messages import count_rows
+from .._utils._typing import Array, Learner, Table
 from . import _sksurv
 from ._errors import blaming, check_is_estimator
 from ._forests import compress_if_large_forest

@@ -7,19 +7,24 @@ from sklearn.base import is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyRegressor
 
-from .._cohort import Cohort
-from .._composites import (
+from .._data._cohort import Cohort
+from .._data._grid import TimeGrid
+from .._data._tables import (
+    append_treatment,
+    cross_with_times,
+    sample_rows,
+    with_text_names,
+)
+from .._learners import KnownOutcome, SplineOutcome
+from .._utils._composites import (
     describe,
     final_estimator,
     fit_weighted,
     iter_parts,
     seeded_clone,
 )
-from .._grid import TimeGrid
-from .._messages import count_rows, show_values
-from .._tables import append_treatment, cross_with_times, sample_rows, with_text_names
-from .._typing import Array, Learner, Table
-from ..learners import KnownOutcome, SplineOutcome
+from .._utils._messages import count_rows, show_values
+from .._utils._typing import Array, Learner, Table
 from ._errors import blaming, check_is_estimator
 from ._sksurv import is_from_sksurv
 

@@ -4,11 +4,11 @@ import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 
-from .._cohort import Cohort
-from .._composites import fit_weighted
-from .._tables import sample_rows, stack_rows, take_rows
-from .._typing import Array, Learner, Table
-from ..learners import SplineHazard
+from .._data._cohort import Cohort
+from .._data._tables import sample_rows, stack_rows, take_rows
+from .._learners import SplineHazard
+from .._utils._composites import fit_weighted
+from .._utils._typing import Array, Learner, Table
 
 _INNER_FOLDS = 3
 _REFERENCE_ROWS = 256

@@ -7,10 +7,10 @@ from sksurv.ensemble import (
 )
 from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis, IPCRidge
 
-from .._composites import iter_parts
-from .._tables import sample_rows, take_rows
-from .._typing import Array, Learner, Table
-from ..learners._risk_sets import MAX_CHANCE
+from .._data._tables import sample_rows, take_rows
+from .._learners._risk_sets import MAX_CHANCE
+from .._utils._composites import iter_parts
+from .._utils._typing import Array, Learner, Table
 
 _BOOSTING = (
     ComponentwiseGradientBoostingSurvivalAnalysis,

@@ -7,14 +7,19 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from .._display import Summary
-from .._interventions import Axis
-from .._messages import show_values
-from .._plotting import Picture, draw
-from .._settings import check_choice, check_confidence_level, draw_seed, is_number
-from .._typing import Array, Seed
+from .._theta._interventions import Axis
+from .._utils._messages import show_values
+from .._utils._settings import (
+    check_choice,
+    check_confidence_level,
+    draw_seed,
+    is_number,
+)
+from .._utils._typing import Array, Seed
+from ._display import Summary
 from ._estimates import Estimates
 from ._multipliers import draw_maxima
+from ._plotting import Picture, draw
 from ._results import NoEffectTest, Result, UniformBand
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse, stats
 
-from .._parallel import single_threaded
-from .._typing import Array
+from .._utils._parallel import single_threaded
+from .._utils._typing import Array
 
 _ROUNDING = 2e-14  # about a hundred units in the last place
 _MOST_ROWS_FOR_RADEMACHER = 10_000

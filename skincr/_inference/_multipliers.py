@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._parallel import single_threaded
-from .._settings import MAX_DRAWS, check_choice, check_count
-from .._tables import row_blocks
-from .._typing import Array
+from .._data._tables import row_blocks
+from .._utils._parallel import single_threaded
+from .._utils._settings import MAX_DRAWS, check_choice, check_count
+from .._utils._typing import Array
 from ._estimates import Estimates
 
 MAX_SIGNS = 100_000_000_000

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._display import Summary
-from .._interventions import Axis
-from .._typing import Array
+from .._theta._interventions import Axis
+from .._utils._typing import Array
+from ._display import Summary
 
 
 class Result:

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import expit
 
-from .._settings import check_choice
-from .._typing import Array, Table
+from .._utils._settings import check_choice
+from .._utils._typing import Array, Table
 
 HORIZON = 2.0
 NOISE = 0.5

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from .._interventions import ThetaFunction, read_interventions
-from .._settings import check_count, draw_seed
-from .._tables import cross_with_times, row_blocks
-from .._target import make_target
-from .._typing import Array, Seed, Table, Theta
-from ..learners import KnownHazard, KnownOutcome
+from .._data._tables import cross_with_times, row_blocks
+from .._data._target import make_target
+from .._learners import KnownHazard, KnownOutcome
+from .._theta._interventions import ThetaFunction, read_interventions
+from .._utils._settings import check_count, draw_seed
+from .._utils._typing import Array, Seed, Table, Theta
 from ._designs import HORIZON, NOISE, Design, get_design
 
 

@@ -1,11 +1,14 @@
 """Models of the hazard of starting treatment, and of the outcome."""
 
-from ._classifier_hazard import ClassifierHazard
-from ._kaplan_meier import KaplanMeierHazard
-from ._known import KnownHazard, KnownOutcome
-from ._proportional_hazard import ProportionalHazard
-from ._spline_hazard import SplineHazard
-from ._spline_outcome import SplineOutcome
+from .._learners import (
+    ClassifierHazard,
+    KaplanMeierHazard,
+    KnownHazard,
+    KnownOutcome,
+    ProportionalHazard,
+    SplineHazard,
+    SplineOutcome,
+)
 
 __all__ = [
     "ClassifierHazard",

@@ -1,0 +1,1 @@
+"""What the user's columns mean, and the time grid that they fall on."""

@@ -1,0 +1,175 @@
+"""Read one untidy column as numbers, durations, flags or labels."""
+
+import datetime
+import re
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils._messages import count_rows, show_values
+from .._utils._typing import Array, Column
+
+_FLAG_WORDS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+_DATE_TEXT = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(\d\d|\d{4})\b")
+_DATE_TYPES = (datetime.date, np.datetime64, pd.Period)
+_DURATION_TYPES = (datetime.timedelta, np.timedelta64)
+_DAY = pd.Timedelta(days=1)
+
+
+def as_series(values: Column, name: str) -> pd.Series:
+    """Return any one-dimensional container, or one-column table, as a series."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        return values.iloc[:, 0]
+    if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values)
+    if isinstance(values, list | tuple):
+        # As objects, or NumPy would turn [1.5, "n/a"] into text.
+        array = np.array(values, dtype=object)
+    else:
+        array = np.asanyarray(values)
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 or array.dtype.names:
+        found = repr(values) if array.ndim == 0 else f"shape {array.shape}"
+        raise ValueError(f"{name} must be one column, a value per row; got {found}.")
+    if array.dtype.kind == "m":
+        _check_fixed_length(array, name)
+    return pd.Series(array)
+
+
+def check_aligned(columns: dict[str, Any]) -> None:
+    """Reject pandas objects whose rows are labelled differently."""
+    indexes = [
+        (name, column.index)
+        for name, column in columns.items()
+        if isinstance(column, pd.Series | pd.DataFrame)
+    ]
+    for name, index in indexes[1:]:
+        if not index.equals(indexes[0][1]):
+            raise ValueError(
+                f"{indexes[0][0]} and {name} have different pandas indexes, so their "
+                "rows may belong to different subjects. Take both from one frame, or "
+                "pass .to_numpy() if they are already in the same order."
+            )
+
+
+def is_date(value: Any) -> bool:
+    """Tell whether a value is a date, or text that spells one."""
+    if isinstance(value, str):
+        return _DATE_TEXT.match(value.strip()) is not None
+    return isinstance(value, _DATE_TYPES)
+
+
+def is_quantity(value: Any) -> bool:
+    """Tell whether a value is a number, a bool or a duration."""
+    return isinstance(value, (Real, Decimal, np.bool_, *_DURATION_TYPES))
+
+
+def holds_durations(series: pd.Series) -> bool:
+    """Tell whether a column is of durations rather than bare numbers."""
+    if series.dtype != object:
+        return series.dtype.kind == "m"
+    return any(isinstance(value, _DURATION_TYPES) for value in series)
+
+
+def read_numbers(series: pd.Series, name: str, *, words: bool = False) -> Array:
+    """Read floats, with NaN where missing and durations in days.
+
+    With `words`, yes/no and true/false count as 1 and 0.
+    """
+    if series.dtype.kind in "biuf":
+        return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    if series.dtype.kind == "m":
+        return (series / _DAY).to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+    codes, distinct = _factorize(series, name)
+    if any(map(is_date, distinct)):
+        raise ValueError(
+            f"{name} holds dates ({show_values(filter(is_date, distinct), 2)}). "
+            "Subtract each subject's start date to get durations, as in "
+            "pd.to_datetime(df['treated_on']) - pd.to_datetime(df['enrolled_on'])."
+        )
+    numbers = [_read_number(value, name, words) for value in distinct]
+    unreadable = np.array([number is None for number in numbers] + [False])[codes]
+    if unreadable.any():
+        expected = "numbers, yes/no or true/false" if words else "numbers"
+        raise ValueError(
+            f"{name} must hold {expected}, but has "
+            f"{show_values(series[unreadable])} in {count_rows(unreadable)}. Recode "
+            "these values; read_csv takes na_values= and decimal= for that."
+        )
+    is_duration = {
+        isinstance(value, _DURATION_TYPES)
+        for value, number in zip(distinct, numbers, strict=True)
+        if number is not None and np.isfinite(number)
+    }
+    if len(is_duration) > 1:
+        raise TypeError(f"{name} mixes durations and bare numbers. Use one kind.")
+    return np.array([*numbers, np.nan], dtype=float)[codes]
+
+
+def read_flags(series: pd.Series, name: str) -> Array:
+    """Read booleans from bool, 0/1 or yes/no/true/false."""
+    if any(map(is_date, series.dropna().iloc[:1])):
+        raise ValueError(
+            f"{name} holds dates, and must be true/false. If a blank date means "
+            "untreated, pass `column.notna()`."
+        )
+    numbers = read_numbers(series, name, words=True)
+    if (missing := np.isnan(numbers)).any():
+        raise ValueError(
+            f"{name} is missing in {count_rows(missing)}. Fill in whether each "
+            "subject was treated."
+        )
+    if (other := ~np.isin(numbers, (0, 1))).any():
+        raise ValueError(
+            f"{name} must be true/false, 1/0 or yes/no, but holds the values "
+            f"{show_values(np.unique(numbers))}; {count_rows(other)} cannot be read. "
+            "Pass a comparison, such as `column == 2`."
+        )
+    return numbers == 1
+
+
+def read_labels(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    """Give codes (-1 where missing or blank) and labels, in order of appearance."""
+    codes, distinct = _factorize(series, name)
+    trimmed = [(v.strip() or None) if isinstance(v, str) else v for v in distinct]
+    merged, labels = _factorize(pd.Series(trimmed, dtype=object), name)
+    return np.append(merged, -1)[codes], labels
+
+
+def _factorize(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    try:
+        codes, distinct = pd.factorize(series)
+    except TypeError as error:
+        raise TypeError(f"{name} must hold one plain value per row: {error}.") from None
+    return codes.astype(np.intp), list(distinct)
+
+
+def _read_number(value: Any, name: str, words: bool) -> float | None:
+    if isinstance(value, _DURATION_TYPES):
+        if isinstance(value, np.timedelta64):
+            _check_fixed_length(value, name)
+        return float(pd.Timedelta(value) / _DAY)
+    if is_quantity(value):
+        return float(value)
+    if not isinstance(value, str) or "_" in value:  # float() reads "1_5" as 15
+        return None
+    text = value.strip().lower()
+    if words and text in _FLAG_WORDS:
+        return _FLAG_WORDS[text]
+    try:
+        return float(text or "nan")
+    except ValueError:
+        return None
+
+
+def _check_fixed_length(durations: Any, name: str) -> None:
+    if np.datetime_data(durations.dtype)[0] in ("Y", "M", "generic"):
+        raise ValueError(
+            f"{name} is in {durations.dtype}, which has no fixed length in days. "
+            "Give days, or plain numbers."
+        )

@@ -1,0 +1,202 @@
+"""Row and column operations that keep the container and dtypes of the user's X."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._utils._messages import show_values
+from .._utils._typing import Array, Table
+from ._columns import as_series
+
+# The two columns that follow X in what an outcome model sees.
+TREATMENT_COLUMNS = ("treatment_time", "treated")
+
+
+def read_table(X: Any, n_rows: int = 1) -> Table:
+    """Return X as a data frame, a 2-d array or a CSR matrix, without copying it.
+
+    `None` becomes `n_rows` rows of no columns.
+    """
+    if X is None:
+        return np.empty((n_rows, 0))
+    if isinstance(X, pd.DataFrame):
+        names = column_names(X) or []
+        if repeated := [name for name in set(names) if names.count(name) > 1]:
+            raise ValueError(
+                f"X has several columns named {show_values(repeated)}. Rename them."
+            )
+        return X
+    if sparse.issparse(X) and X.ndim == 2:
+        return X.tocsr()
+    if not isinstance(X, np.ndarray):
+        frame = nw.from_native(X, pass_through=True)
+        if isinstance(frame, nw.LazyFrame):
+            raise TypeError("X is a lazy frame. Collect it first.")
+        if isinstance(frame, nw.DataFrame):
+            return X if frame.columns else np.empty((len(frame) or n_rows, 0))
+
+    array = np.asarray(X)
+    if array.dtype.kind in "US":
+        array = np.array(X, dtype=object)  # keeps the numbers of mixed rows
+    if np.ma.is_masked(X):
+        array = np.where(X.mask, np.nan, array)
+    if array.ndim != 2:
+        raise ValueError(
+            f"X must have rows and columns, got shape {array.shape}. Reshape your "
+            "data: df[['age']] or array.reshape(-1, 1) for one covariate, None for "
+            "none."
+        )
+    if array.dtype.kind == "c":
+        raise ValueError("Complex data not supported in X.")
+    return array
+
+
+def is_frame(X: Table) -> bool:
+    """Tell whether a table has named columns."""
+    return not (isinstance(X, np.ndarray) or sparse.issparse(X))
+
+
+def column_names(X: Table) -> list[str] | None:
+    """Give a frame's column names as text."""
+    if isinstance(X, pd.DataFrame):
+        return [str(name) for name in X.columns]
+    return nw.from_native(X).columns if is_frame(X) else None
+
+
+def with_text_names(X: Table) -> Table:
+    """Make column names text, since scikit-learn rejects mixed ones."""
+    if isinstance(X, pd.DataFrame) and any(type(n) is not str for n in X.columns):
+        return X.set_axis(column_names(X), axis="columns")
+    return X
+
+
+def iter_columns(X: Table) -> Iterator[tuple[str, Array | pd.Series]]:
+    """Yield how to call each column in a message, and its values.
+
+    Plain numeric columns come as arrays, which is much faster than a series.
+    """
+    names = column_names(X)
+    if sparse.issparse(X):
+        X = X.tocsc()
+    for position in range(X.shape[1]):
+        label = f"column {position if names is None else names[position]!r} of X"
+        if isinstance(X, pd.DataFrame):
+            values = X.iloc[:, position]
+        elif names is not None:
+            column = nw.from_native(X)[names[position]]
+            values = column.to_numpy()
+            if column.dtype in (nw.Categorical, nw.Enum):
+                values = pd.Categorical(values)
+        elif sparse.issparse(X):
+            values = X[:, [position]].toarray()[:, 0]
+        else:
+            values = X[:, position]
+        is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+        yield label, np.asarray(values, float) if is_plain else as_series(values, label)
+
+
+def take_rows(X: Table, rows: Array) -> Table:
+    """Copy the rows at the given positions."""
+    if isinstance(X, np.ndarray):
+        return X.take(rows, axis=0)
+    if isinstance(X, pd.DataFrame):
+        # Repeated labels would misalign arithmetic in the user's functions.
+        return X.take(rows).reset_index(drop=True)
+    return nw.from_native(X)[rows].to_native() if is_frame(X) else X[rows]
+
+
+def stack_rows(first: Table, second: Table) -> Table:
+    """Return the rows of one table followed by those of another like it."""
+    if isinstance(first, pd.DataFrame):
+        return pd.concat([first, second], ignore_index=True)
+    if is_frame(first):
+        return nw.concat([nw.from_native(first), nw.from_native(second)]).to_native()
+    if sparse.issparse(first):
+        return sparse.vstack([first, second], format="csr")
+    return np.vstack([first, second])
+
+
+def cross_with_times(X: Table, times: Array) -> tuple[Array, Table]:
+    """Pair every time with every row; results reshape to (times, rows)."""
+    n_rows = X.shape[0]
+    rows = np.tile(np.arange(n_rows), len(times))
+    return np.repeat(times, n_rows), take_rows(X, rows)
+
+
+def append_columns(X: Table, columns: dict[str, Array]) -> Table:
+    """Return X followed by numeric columns."""
+    if isinstance(X, pd.DataFrame):
+        return with_text_names(X).assign(**columns)
+    if is_frame(X):
+        frame = nw.from_native(X)
+        added = (
+            nw.new_series(name, values, backend=frame.implementation)
+            for name, values in columns.items()
+        )
+        return frame.with_columns(*added).to_native()
+    dtype = X.dtype if X.dtype in (np.float32, object) else float
+    extra = np.column_stack(list(columns.values())).astype(dtype, copy=False)
+    if sparse.issparse(X):
+        return sparse.hstack([X, type(X)(extra)], format="csr")
+    return np.hstack([X, extra])
+
+
+def append_treatment(X: Table, time: Array, treated: Array) -> Table:
+    """Return the table that an outcome model sees."""
+    values = (time, treated.astype(float))
+    return append_columns(X, dict(zip(TREATMENT_COLUMNS, values, strict=True)))
+
+
+def split_columns(X: Table, position: int) -> tuple[Table, Table]:
+    """Return the columns before a position, and the rest."""
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[:, :position], X.iloc[:, position:]
+    if not is_frame(X):
+        return X[:, :position], X[:, position:]
+    frame = nw.from_native(X)
+    before = read_table(frame.select(frame.columns[:position]).to_native(), len(frame))
+    return before, frame.select(frame.columns[position:]).to_native()
+
+
+def convert_like(X: Table, template: Table) -> Table:
+    """Put X in the container of `template`, which has the same columns."""
+    if isinstance(template, pd.DataFrame) and isinstance(X, pd.DataFrame):
+        return X.set_axis(template.columns, axis="columns")
+    if type(X) is type(template) or template.shape[1] == 0:
+        return X
+    if sparse.issparse(template):
+        return type(template)(X)
+    dense = X.toarray() if sparse.issparse(X) else X
+    if not is_frame(template):
+        return np.asarray(dense)
+    values = [np.asarray(column) for _, column in iter_columns(dense)]
+    if isinstance(template, pd.DataFrame):
+        return pd.DataFrame(dict(zip(template.columns, values, strict=True)))
+    frame = nw.from_native(template)
+    cells = [np.where(pd.isna(v), np.array(None), v).tolist() for v in values]
+    data = dict(zip(frame.columns, cells, strict=True))
+    return nw.from_dict(data, backend=frame.implementation).to_native()
+
+
+def row_blocks(n_rows: int, size: int) -> Iterator[slice]:
+    """Cut positions into consecutive blocks of at most `size`, and at least one."""
+    size = max(size, 1)
+    for start in range(0, n_rows, size):
+        yield slice(start, min(start + size, n_rows))
+
+
+def table_blocks(X: Table, size: int) -> Iterator[tuple[slice, Table]]:
+    """Yield consecutive blocks of rows, with their positions."""
+    for block in row_blocks(X.shape[0], size):
+        whole = block.stop - block.start == X.shape[0]
+        yield block, X if whole else take_rows(X, np.arange(block.start, block.stop))
+
+
+def sample_rows(X: Table, most: int) -> Array:
+    """Pick positions of a few rows to probe with: scattered, and always the same."""
+    n_rows = X.shape[0]
+    return np.sort(np.random.default_rng(0).choice(n_rows, min(most, n_rows), False))

@@ -1,0 +1,1 @@
+"""The mathematics, in NumPy alone: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""The engine of the two spline learners: penalised sums of terms."""

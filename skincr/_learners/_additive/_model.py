@@ -1,0 +1,175 @@
+"""The model behind both spline learners: sums of f(covariates) × g(time)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._utils._settings import check_choice, check_count
+from ..._utils._typing import Array, Table
+from .._encoding import Encoder
+from ._basis import Basis, flexible_groups, linear_groups
+from ._likelihoods import Likelihood
+from ._shrinkage import Fit, fit_terms
+from ._smooth import default_knots
+from ._steps import CutFinder, Step
+from ._terms import Group, Terms
+
+_MOST_PAIRED = 10
+_WARM_UP = 2
+_CLEARLY = np.log(100)  # the Bayes factor that is by custom called decisive
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The parameters that both spline learners have."""
+
+    n_knots: int
+    interactions: bool
+    max_steps: int
+
+
+def read_settings(
+    n_knots: int | None, interactions: bool, max_steps: int, n_rows: int
+) -> Settings:
+    """Check the parameters, and resolve the number of knots."""
+    check_choice(interactions, "interactions", (True, False))
+    knots = default_knots(n_rows) if n_knots is None else n_knots
+    return Settings(
+        check_count(knots, "n_knots", 2, 100),
+        interactions,
+        check_count(max_steps, "max_steps", 0, 100),
+    )
+
+
+class AdditiveModel:
+    """Chooses and fits terms for a likelihood.
+
+    `main_groups` are the terms in time alone, and `time_groups` the sets of time
+    features by which a covariate's effect may vary.
+    """
+
+    def __init__(
+        self,
+        X: Table,
+        likelihood: Likelihood,
+        main_groups: list[Group],
+        time_groups: list[list[int]],
+        settings: Settings,
+    ) -> None:
+        self._encoder = Encoder()
+        covariates = self._encoder.fit_transform(X)
+        groups = main_groups + linear_groups(self._encoder.category)
+        flexible = _screen(likelihood, covariates, groups)
+
+        n_paired = _MOST_PAIRED if settings.interactions else 0
+        self._basis = Basis(covariates, flexible, n_paired, settings.n_knots)
+        layout = self._basis.expand(covariates)
+        varying = time_groups if settings.interactions else []
+        groups += flexible_groups(layout, len(covariates), varying)
+        features = layout.features
+        fit = fit_terms(likelihood, features, Terms.of(groups), _WARM_UP)
+
+        finder = CutFinder(covariates, flexible if settings.max_steps else flexible[:0])
+        steps = self._basis.steps
+        while len(steps) < settings.max_steps:
+            found = _try_step(likelihood, features, covariates, fit, finder, steps)
+            if found is None:
+                break
+            step, fit = found
+            steps.append(step)
+            features.append(step.holds(covariates).astype(float))
+
+        self._terms = terms = fit.terms
+        self._used, self._slot = np.unique(terms.feature, return_inverse=True)
+        self._coef = np.zeros((len(likelihood.time_features), len(self._used)))
+        np.add.at(self._coef, (terms.time_feature, self._slot), terms.coef)
+        self._covariance = fit.covariance()
+        information = fit.expansion.curvature + 1e-12
+        totals = np.array([features[row] @ information for row in self._used])
+        self._typical = totals / information.sum()
+
+    def varies_with(self, time_features: list[int]) -> bool:
+        """Tell whether any term uses these features of time."""
+        return bool(self._coef[time_features].any())
+
+    def features(self, X: Table) -> Array:
+        """Give the covariate features that the fit kept, (features, subjects)."""
+        features = self._basis.expand(self._encoder.transform(X), self._used).features
+        return np.array([features[row] for row in self._used])
+
+    def loadings(self, features: Array) -> Array:
+        """Give each subject's coefficient of each feature of time."""
+        return self._coef @ features
+
+    def variance(self, features: Array, time_features: Array) -> Array:
+        """Give the posterior variance, at one time, relative to a typical subject."""
+        mixing = np.eye(len(features))[self._slot].T
+        mixing = mixing * time_features[self._terms.time_feature]
+        centred = features - self._typical[:, None]
+        return ((mixing @ self._covariance @ mixing.T @ centred) * centred).sum(axis=0)
+
+
+def _screen(likelihood: Likelihood, covariates: Array, groups: list[Group]) -> Array:
+    """Choose the covariates that get more than a linear term."""
+    n_covariates, n_rows = covariates.shape
+    everything = np.arange(n_covariates)
+    if n_covariates <= _MOST_PAIRED:
+        return everything
+    fit = fit_terms(likelihood, [np.ones(n_rows), *covariates], Terms.of(groups), 1)
+    terms, expansion = fit.terms, fit.expansion
+    linear = terms.coef**2 * expansion.hessian.diagonal()
+    promise = np.bincount(terms.feature, linear, n_covariates + 1)[1:]
+    for j, values in enumerate(covariates):
+        # Besides the linear effect, what a U-shape or a threshold would explain.
+        finder = CutFinder(covariates, everything[j : j + 1])
+        found = finder.best_steps(expansion.score, expansion.curvature, Step())
+        bowl = np.abs(values)
+        bowl = bowl - np.average(bowl, weights=expansion.curvature + 1e-12)
+        u_shape = (bowl @ expansion.score) ** 2 / (bowl**2 @ expansion.curvature + 1)
+        promise[j] += max(u_shape, found[j][1] / 2 if found else 0)
+    n_flexible = int(np.clip(n_rows // 100, _MOST_PAIRED, 30))
+    return np.argsort(-promise, kind="stable")[:n_flexible]
+
+
+def _try_step(
+    likelihood: Likelihood,
+    features: list[Array],
+    covariates: Array,
+    fit: Fit,
+    finder: CutFinder,
+    steps: list[Step],
+) -> tuple[Step, Fit] | None:
+    """Refit with the most promising step, and return both if it clearly wins."""
+    regions = [Step(), *steps, *(step.other_side() for step in steps)]
+    score, curvature = fit.expansion.score, fit.expansion.curvature
+    candidates = [
+        step
+        for region in regions
+        for step, _ in finder.best_steps(score, curvature, region).values()
+    ]
+    if not candidates:
+        return None
+
+    # Score tests, allowing for what the fitted terms would absorb.
+    indicators = [step.holds(covariates) for step in candidates]
+    added = [Group([len(features) + i], variance=4.0) for i in range(len(candidates))]
+    joint = likelihood.expand(features + indicators, fit.terms.extended(added))
+    size = len(fit.terms.coef)
+    cross = joint.hessian[:size, size:]
+    absorbed = (cross * (fit.covariance() @ cross)).sum(axis=0) / fit.noise
+    information = np.maximum(joint.hessian.diagonal()[size:] - absorbed, 0) + 0.25
+    z_squared = joint.gradient[size:] ** 2 / information / fit.noise
+    best = int(np.argmax(z_squared))
+
+    # The cut was the best of many, so it pays for the search: about 20 independent
+    # cuts for each covariate and region. And a false step does much harm.
+    search = np.log(20 * len(covariates) * len(regions))
+    if z_squared[best] < 2 * search + _CLEARLY:  # not worth a refit
+        return None
+    terms = fit.terms.extended(added[:1])
+    stepped = fit_terms(likelihood, [*features, indicators[best]], terms, _WARM_UP)
+    return (
+        (candidates[best], stepped)
+        if stepped.evidence > fit.evidence + search + _CLEARLY
+        else None
+    )

@@ -1,0 +1,131 @@
+"""Ridge regression whose penalties, one per group, maximise the marginal likelihood.
+
+Each round takes a Newton step on the data, and in between updates the groups' prior
+variances on the Hessian alone, by MacKay's fixed point with a toll:
+
+    variance = sum of squared coefficients / (degrees of freedom + toll).
+
+The toll drives the variance of a group with weak evidence to exactly 0.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._utils._typing import Array
+from ._likelihoods import Expansion, Likelihood
+from ._terms import Terms
+
+_SMALLEST_NOISE = 1e-8  # as a share of the outcome's variance
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Fitted terms, the expansion around them, and the log marginal likelihood."""
+
+    terms: Terms
+    expansion: Expansion
+    noise: float
+    evidence: float
+
+    def covariance(self) -> Array:
+        """Give the posterior covariance of the coefficients."""
+        deviation = np.sqrt(self.terms.variance[self.terms.group])
+        scaled = self.expansion.hessian * np.outer(deviation, deviation) / self.noise
+        root = _invert_root(scaled)[0] * deviation
+        return root.T @ root
+
+
+def fit_terms(
+    likelihood: Likelihood, features: list[Array], terms: Terms, warm_up: int = 0
+) -> Fit:
+    """Fit coefficients and penalties, starting from those of `terms`.
+
+    A dropped group never returns, so `warm_up` Newton steps can come first, for the
+    penalties to be judged near the optimum.
+    """
+    n_effective = likelihood.weights.sum() if likelihood.is_gaussian else None
+    expansion = likelihood.expand(features, terms)
+    for round_ in range(50):
+        tuning = likelihood.is_gaussian or round_ >= warm_up
+        proposal, noise, evidence = _tune(terms, expansion, n_effective, tuning)
+        step = proposal.coef - terms.coef
+        size = step @ expansion.hessian @ step
+        terms, expansion = _advance(likelihood, features, terms, expansion, proposal)
+        if likelihood.is_gaussian or (tuning and size < 0.05):
+            break
+    return Fit(terms, expansion, noise, evidence)
+
+
+def _advance(
+    likelihood: Likelihood,
+    features: list[Array],
+    terms: Terms,
+    around: Expansion,
+    proposal: Terms,
+) -> tuple[Terms, Expansion]:
+    """Move towards the proposal, as far as the quadratic approximation holds."""
+    step = proposal.coef - terms.coef
+    for _ in range(20):
+        moved = replace(proposal, coef=terms.coef + step)
+        moved = moved.select((moved.variance[moved.group] > 0) | (moved.coef != 0))
+        expansion = likelihood.expand(features, moved)
+        allowance = 0.75 * step @ around.hessian @ step + 1
+        if expansion.deviance <= _predict_deviance(around, step) + allowance:
+            break
+        step = step / 2
+    return moved, expansion
+
+
+def _tune(
+    terms: Terms, expansion: Expansion, n_effective: float | None, tuning: bool
+) -> tuple[Terms, float, float]:
+    """Return new terms, noise variance and evidence under the quadratic expansion."""
+    response = expansion.gradient + expansion.hessian @ terms.coef
+    variance, is_tuned = terms.variance, ~np.isnan(terms.toll)
+    noise, before = 1.0, np.full(len(variance), np.inf)
+    if n_effective is not None:
+        noise = max(expansion.deviance / n_effective, _SMALLEST_NOISE)
+
+    for _ in range(100):
+        live = np.flatnonzero(variance[terms.group] > 0)
+        group = terms.group[live]
+        scale = np.sqrt(variance[group] / noise)
+        precision = expansion.hessian[live][:, live] * scale * scale[:, None]
+        root_inverse, log_determinant = _invert_root(precision)
+        whitened = root_inverse.T @ (root_inverse @ (scale * response[live]))
+        coef = np.zeros(len(terms.coef))
+        coef[live] = scale * whitened
+        deviance = _predict_deviance(expansion, coef - terms.coef)
+        evidence = -((deviance + whitened @ whitened) / noise + log_determinant) / 2
+
+        freedom = np.bincount(group, 1 - (root_inverse**2).sum(axis=0), len(variance))
+        if n_effective is not None:
+            evidence -= n_effective * np.log(noise) / 2
+            updated = deviance / max(n_effective - freedom.sum(), 1)
+            updated, noise_before = max(updated, _SMALLEST_NOISE), noise
+            noise = updated
+        settled = n_effective is None or abs(noise / noise_before - 1) < 0.01
+        if not tuning or (settled and np.abs(freedom - before).max() < 0.005):
+            break
+        squares = np.bincount(group, coef[live] ** 2, len(variance))
+        tuned = np.minimum(squares / np.maximum(freedom + terms.toll, 1e-12), 1e4)
+        variance = np.where(is_tuned, tuned * (freedom > 1e-3), variance)
+        before = freedom
+    return replace(terms, coef=coef, variance=variance), noise, float(evidence)
+
+
+def _invert_root(information: Array) -> tuple[Array, float]:
+    """Invert the Cholesky factor of identity + information; give its log det too."""
+    diagonal = np.diag_indices(len(information))
+    # The relative nudge outweighs rounding when collinear terms fit without noise.
+    information[diagonal] = information[diagonal] * (1 + 1e-12) + 1
+    root, failed = lapack.dpotrf(information, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("the penalised Hessian is not positive definite")
+    return lapack.dtrtri(root, lower=True)[0], 2 * np.log(root[diagonal]).sum()
+
+
+def _predict_deviance(around: Expansion, step: Array) -> float:
+    return around.deviance - 2 * around.gradient @ step + step @ around.hessian @ step

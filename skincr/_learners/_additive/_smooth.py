@@ -1,0 +1,104 @@
+"""A penalised cubic spline of one variable."""
+
+from math import factorial
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from ..._data._tables import row_blocks
+from ..._utils._typing import Array
+
+# Below this correlation with its own ranks, a variable counts as skewed.
+_STRAIGHT_ENOUGH = 0.97
+_N_QUANTILES = 257  # stand in for the data when features are scaled
+
+
+class Smooth:
+    """Features whose ridge penalty is a penalty on a spline's second differences.
+
+    The first feature is the trend: the standardised variable itself or, if that is
+    skewed, a smooth version of its ranks. The rest bend around the trend, smoothest
+    first, with variances that sum to 1. All are constant beyond the data.
+    """
+
+    def __init__(self, values: Array, n_knots: int) -> None:
+        ordered = np.sort(values)
+        knots = np.concatenate(
+            [[ordered[0]] * 4, _inner_knots(ordered, n_knots - 2), [ordered[-1]] * 4]
+        )
+        size = len(knots) - 4
+        sample = np.interp(_positions(len(ordered)), np.arange(len(ordered)), ordered)
+        basis = BSpline.construct_fast(knots, np.eye(size), 3)(sample)
+
+        # Spline coefficients that give the variable itself, and roughly its ranks.
+        straight = _standardise((knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3, basis)
+        even = np.linspace(0, 1, size - 2)
+        even = np.concatenate([[0] * 3, even, [1] * 3])
+        ranks = _standardise((even[1:-3] + even[2:-2] + even[3:-1]) / 3, basis)
+        correlation = (basis @ straight) @ (basis @ ranks) / _N_QUANTILES
+        self.is_skewed = correlation < _STRAIGHT_ENOUGH
+        trend = ranks if self.is_skewed else straight
+
+        bends = np.linalg.pinv(np.diff(np.eye(size), 2, axis=0))
+        lines = np.column_stack([np.ones(size), trend])
+        bends -= lines @ ((basis @ lines).T @ (basis @ bends)) / _N_QUANTILES
+        _, sizes, directions = np.linalg.svd(basis @ bends, full_matrices=False)
+        bends = bends @ directions[sizes > 1e-4 * sizes[0]].T
+        bends *= np.sqrt(_N_QUANTILES) / np.linalg.norm(sizes)
+
+        # As sums of ramps, one per interval and power, the features come from one
+        # matrix product: several times as fast as evaluating the B-splines.
+        spline = BSpline.construct_fast(knots, np.column_stack([trend, bends]), 3)
+        starts = knots[3:-4]
+        self._starts, self._widths = starts[:, None], np.diff(knots[3:-3])[:, None]
+        self._at_low = spline(starts[:1]).T
+        self._taylor = np.vstack(
+            [spline(starts, p) * self._widths**p / factorial(p) for p in (1, 2, 3)]
+        ).T
+
+    @property
+    def n_bends(self) -> int:
+        """The number of features after the trend."""
+        return len(self._taylor) - 1
+
+    def transform(self, values: Array) -> Array:
+        """Return the trend, then the bends, with shape (features, subjects)."""
+        features = np.empty((len(self._taylor), len(values)))
+        for block in row_blocks(len(values), 2048):
+            ramps = np.empty((3, len(self._starts), block.stop - block.start))
+            np.clip((values[block] - self._starts) / self._widths, 0, 1, out=ramps[0])
+            np.multiply(ramps[0], ramps[0], out=ramps[1])
+            np.multiply(ramps[1], ramps[0], out=ramps[2])
+            features[:, block] = (
+                self._taylor @ ramps.reshape(-1, ramps.shape[2]) + self._at_low
+            )
+        return features
+
+
+def can_bend(values: Array) -> bool:
+    """Tell whether a variable's bulk takes more than two values."""
+    sample = np.sort(values)[_positions(len(values)).round().astype(int)]
+    return bool((np.diff(sample) > 1e-6 * (sample[-1] - sample[0])).sum() > 1)
+
+
+def default_knots(n_rows: int) -> int:
+    """Grow slowly with the data, so that the bias shrinks with the noise."""
+    return int(np.clip(round(1.6 * n_rows**0.2), 6, 10))
+
+
+def _positions(n_values: int) -> Array:
+    return np.linspace(0, n_values - 1, _N_QUANTILES)
+
+
+def _inner_knots(ordered: Array, count: int) -> Array:
+    # Ties at either end, such as zero incomes, would swallow every quantile.
+    margin = 1e-9 * (ordered[-1] - ordered[0])
+    inside = ordered[(ordered > ordered[0] + margin) & (ordered < ordered[-1] - margin)]
+    positions = np.arange(1, count + 1) * (len(inside) - 1) / (count + 1)
+    knots = np.interp(positions, np.arange(len(inside)), inside)
+    return knots[np.diff(knots, prepend=ordered[0]) > margin]
+
+
+def _standardise(coefficients: Array, basis: Array) -> Array:
+    values = basis @ coefficients
+    return (coefficients - values.mean()) / values.std()

@@ -1,0 +1,117 @@
+"""Any probabilistic classifier as a hazard model."""
+
+import numpy as np
+from scipy.optimize import brentq
+from sklearn.base import clone
+
+from .._data._tables import append_columns, column_names, cross_with_times, take_rows
+from .._utils._composites import fit_weighted
+from .._utils._settings import MAX_BINS, check_count
+from .._utils._typing import Array, Learner, Table
+from ._base import Baseline, StepHazardLearner
+from ._risk_sets import MAX_CHANCE, RiskSets
+
+
+class ClassifierHazard(StepHazardLearner):
+    """A hazard from a classifier, fitted on one row per subject and period at risk.
+
+    The classifier sees X followed by the period's number, named
+    ``treatment_period`` in a data frame, and predicts treatment in that period. One
+    factor per period then makes expected and observed treatments agree, so a linear
+    classifier need not model time. Within a period, the hazard is spread over time
+    as in the Kaplan–Meier curve.
+
+    Parameters
+    ----------
+    classifier : estimator
+        Any classifier with ``predict_proba``. Regularise it well: an overfitted
+        hazard biases the effect.
+    n_periods : int, default=12
+        The most periods to use. They hold about equal numbers of treatments.
+
+    Attributes
+    ----------
+    classifier_ : estimator
+        The fitted clone of `classifier`, or None if every row was a treatment.
+    unique_times_ : ndarray
+        The distinct treatment times seen in `fit`.
+
+    Examples
+    --------
+    >>> from sklearn.ensemble import HistGradientBoostingClassifier
+    >>> from skincr.datasets import make_cohort
+    >>> from skincr.learners import ClassifierHazard
+    >>> X, y = make_cohort(500, design="nonlinear", random_state=0)
+    >>> model = ClassifierHazard(HistGradientBoostingClassifier(max_depth=2))
+    >>> model.fit(X, y).score(X, y) > 0
+    True
+    """
+
+    def __init__(self, classifier: Learner, *, n_periods: int = 12) -> None:
+        self.classifier = classifier
+        self.n_periods = n_periods
+
+    def _fit(self, X: Table, risk: RiskSets) -> Baseline:
+        if not hasattr(self.classifier, "predict_proba"):
+            raise TypeError(
+                f"ClassifierHazard needs predict_proba, which {self.classifier!r} "
+                "lacks. Choose another, or wrap it in CalibratedClassifierCV."
+            )
+        if "treatment_period" in (column_names(X) or ()):
+            raise ValueError("Rename X's column 'treatment_period': the name is taken.")
+        periods = risk.periods(check_count(self.n_periods, "n_periods", 1, MAX_BINS))
+        coarse = risk.coarsen(periods)
+        numbers = np.arange(len(coarse.times))
+        # By subject, so that unshuffled inner splits keep a subject's rows together.
+        subject, period = np.nonzero(numbers < (coarse.waited + coarse.event)[:, None])
+        started = period == coarse.waited[subject]
+        weights = risk.weights[subject]
+
+        self.classifier_ = None
+        table = _with_period(take_rows(X, subject), period)
+        if not started.all():
+            self.classifier_ = clone(self.classifier)
+            given = weights if np.ptp(weights) > 0 else None
+            fit_weighted(self.classifier_, table, started.astype(int), given)
+
+        predicted = self._predict_increments(table)
+        crude = risk.crude_increments()
+        factors = np.array(
+            [
+                _matching_factor(predicted[rows], started[rows], weights[rows])
+                for rows in (period == number for number in numbers)
+            ]
+        )
+        if risk.is_exhausted:  # only the times before the last are left to explain
+            last = period == numbers[-1]
+            factors[-1] = crude[periods == numbers[-1]].sum() / predicted[last].mean()
+        shares = crude / np.maximum(np.bincount(periods, crude), 1e-300)[periods]
+        return Baseline(shares * factors[periods], periods)
+
+    def _predict(self, X: Table, baseline: Array) -> Array:
+        numbers = np.arange(baseline.shape[1])
+        period, repeated = cross_with_times(X, numbers)
+        increments = self._predict_increments(_with_period(repeated, period))
+        return baseline @ increments.reshape(len(numbers), -1)
+
+    def _predict_increments(self, table: Table) -> Array:
+        if self.classifier_ is None:
+            return np.ones(table.shape[0])
+        chance = self.classifier_.predict_proba(table)[:, 1].astype(float)
+        return -np.log1p(-chance.clip(1e-12, MAX_CHANCE))
+
+
+def _with_period(X: Table, period: Array) -> Table:
+    return append_columns(X, {"treatment_period": period.astype(float)})
+
+
+def _matching_factor(increments: Array, started: Array, weights: Array) -> float:
+    """Scale increments so that as many treatments are expected as were observed."""
+    if started.all():
+        return 0.0
+    observed = weights @ started
+
+    def excess(log_factor: float) -> float:
+        return weights @ -np.expm1(-np.exp(log_factor) * increments) - observed
+
+    return float(np.exp(brentq(excess, -60, 60)))

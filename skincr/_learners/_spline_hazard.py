@@ -1,0 +1,112 @@
+"""The default hazard model."""
+
+import numpy as np
+
+from .._utils._parallel import single_threaded
+from .._utils._settings import check_count
+from .._utils._typing import Array, Table
+from ._additive._likelihoods import HazardLikelihood
+from ._additive._model import AdditiveModel, read_settings
+from ._additive._terms import CONSTANT, Group
+from ._base import Baseline, StepHazardLearner, safe_exp
+from ._risk_sets import RiskSets
+
+_TRENDS = [1, 2]  # the linear and the quadratic among the features of time
+_FINE_PERIODS = 32
+
+
+class SplineHazard(StepHazardLearner):
+    """A flexible hazard model that needs no tuning.
+
+    The log hazard has linear terms, splines, products of covariates, effects that
+    change with time, and steps. Each group of terms has its own penalty, chosen by
+    marginal likelihood, so those that the data do not need vanish. It takes weights,
+    text, categories, missing values, and unscaled or redundant columns.
+
+    Parameters
+    ----------
+    n_knots : int, optional
+        Knots per spline. By default 6, rising to 10 on large data.
+    interactions : bool, default=True
+        Whether to try products of covariates, and effects that change with time.
+    max_steps : int, default=4
+        The most thresholds, such as eligibility rules, to add.
+    n_periods : int, default=6
+        Periods of about equal numbers of treatments on which covariate effects are
+        fitted. The baseline has a step at every treatment time regardless.
+
+    Attributes
+    ----------
+    unique_times_ : ndarray
+        The distinct treatment times seen in `fit`.
+
+    Examples
+    --------
+    >>> from skincr.datasets import make_cohort
+    >>> from skincr.learners import ProportionalHazard, SplineHazard
+    >>> X, y = make_cohort(1000, design="nonlinear", random_state=0)
+    >>> new = make_cohort(1000, design="nonlinear", random_state=1)
+    >>> linear = ProportionalHazard().fit(X, y)
+    >>> SplineHazard().fit(X, y).score(*new) > linear.score(*new)
+    True
+    """
+
+    def __init__(
+        self,
+        *,
+        n_knots: int | None = None,
+        interactions: bool = True,
+        max_steps: int = 4,
+        n_periods: int = 6,
+    ) -> None:
+        self.n_knots = n_knots
+        self.interactions = interactions
+        self.max_steps = max_steps
+        self.n_periods = n_periods
+
+    @single_threaded
+    def _fit(self, X: Table, risk: RiskSets) -> Baseline:
+        settings = read_settings(
+            self.n_knots, self.interactions, self.max_steps, X.shape[0]
+        )
+        periods = risk.periods(check_count(self.n_periods, "n_periods", 1, 100))
+        n_periods = periods[-1] + 1
+        time_features = np.vstack([_polynomials(risk, periods), np.eye(n_periods)])
+        intercepts = Group([CONSTANT], range(3, 3 + n_periods), rivals=None)
+        likelihood = HazardLikelihood(time_features, risk.coarsen(periods))
+        trends = [_TRENDS[: n_periods - 1]] if n_periods > 1 else []
+        self._model = AdditiveModel(X, likelihood, [intercepts], trends, settings)
+
+        # The intercepts give way to a baseline with a step at every treatment time.
+        fine = risk.periods(_FINE_PERIODS if self._model.varies_with(_TRENDS) else 1)
+        self._time_features = _polynomials(risk, fine)
+        loadings = self._model.loadings(self._model.features(X))[:3]
+        self._latest = time_features[:, -1]
+        own_period = np.append(fine, -1)[risk.waited]
+        own, waiting = np.ones(X.shape[0]), np.empty(len(fine))
+        for period, time_feature in enumerate(self._time_features.T):
+            relative = safe_exp(time_feature @ loadings)
+            own = np.where(own_period == period, relative, own)
+            within = fine == period
+            waiting[within] = risk.sum_waiting(risk.weights * relative)[within]
+        return Baseline(risk.fit_increments(own, waiting), fine)
+
+    @single_threaded
+    def _predict(self, X: Table, baseline: Array) -> Array:
+        features = self._model.features(X)
+        relative = safe_exp(self._time_features.T @ self._model.loadings(features)[:3])
+        # Weights grow as exp(hazard), so one overestimate can swamp a sample. Hence
+        # survival is averaged over the uncertainty of the relative hazard, taken as
+        # gamma, which tempers the hazard only where it is both high and unsure.
+        variance = self._model.variance(features, self._latest).clip(1e-12, None)
+        return np.log1p(variance * (baseline @ relative)) / variance
+
+
+def _polynomials(risk: RiskSets, periods: Array) -> Array:
+    """Give a constant, a line and a parabola in the rank of each period's times.
+
+    Ranks make the unit and the skew of time irrelevant.
+    """
+    counts = np.bincount(periods[risk.waited[risk.event]])
+    rank = (2 * np.cumsum(counts) - counts) / counts.sum() - 1
+    return np.array([np.ones(len(rank)), 3**0.5 * rank, (3 * rank**2 - 1) / 2])

@@ -1,0 +1,180 @@
+"""Every form of `theta`, read into one list of labelled constants and functions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from .._utils._functions import call_row_by_row
+from .._utils._messages import show_values
+from .._utils._settings import MAX_INTERVENTIONS, is_number
+from .._utils._typing import Array, Table, Theta
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Interventions that differ in the value of one parameter.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(t, X, value)`` gives the multiplier of the hazard, row by row.
+    values : array-like
+        The parameter's values, which label the curve.
+    name : str, default="parameter"
+        The parameter's name in tables and plots.
+
+    Examples
+    --------
+    Double the rate of treatment from a given day on:
+
+    >>> import numpy as np
+    >>> from skincr import Family
+    >>> def double_from(t, X, day):
+    ...     return np.where(t < day, 1, 2)
+    >>> theta = Family(double_from, [0, 90, 180, 270], name="first day")
+    """
+
+    function: Callable[[Array, Table, Any], Any]
+    values: Sequence[Any] | Array
+    _: KW_ONLY
+    name: str = "parameter"
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """What a curve runs over: the labels, their name, and how they are spaced."""
+
+    labels: Array
+    name: str
+    kind: Literal["constant", "family", "named"]
+
+    def describe(self, selected: Array) -> str:
+        """Name some of the interventions in a message."""
+        return f"{self.name} = {show_values(self.labels[selected])}"
+
+    def to_index(self) -> pd.Index:
+        """Return the labels as the index of a frame."""
+        return pd.Index(self.labels, name=self.name, tupleize_cols=False, copy=True)
+
+
+@dataclass(frozen=True, eq=False)
+class ThetaFunction:
+    """One intervention given as a function, with its answers checked."""
+
+    function: Callable[..., Any]
+    name: str
+    arguments: tuple[Any, ...] = ()
+
+    def __call__(self, t: Array, X: Table) -> Array:
+        """Return the multiplier for each row."""
+        values = call_row_by_row(self.function, self.name, t, X, *self.arguments)
+        if not (values.min() >= 0 and values.max() < np.inf):
+            invalid = ~(np.isfinite(values) & (values >= 0))
+            raise ValueError(
+                f"{self.name} returned {show_values(values[invalid])} (first at t = "
+                f"{t[invalid][0]:g}). A multiplier must be finite and at least 0 for "
+                "every subject and time, also where covariates are missing."
+            )
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Interventions:
+    """The interventions in the user's order; `is_single` if given as just one."""
+
+    axis: Axis
+    members: list[float | ThetaFunction]
+    is_single: bool = False
+    is_family: bool = False
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+
+def read_interventions(theta: Theta) -> Interventions:
+    """Check `theta`, and bring any of its forms into one."""
+    if theta is None:
+        theta = 2.0 ** (np.arange(-12, 13) / 12)
+    if isinstance(theta, np.ndarray) and theta.ndim == 0:
+        theta = theta.item()
+    if isinstance(theta, Family):
+        return _read_family(theta)
+    if isinstance(theta, Mapping):
+        labels = _as_list(theta.keys(), "theta")
+        axis = Axis(_label_array(labels), "intervention", "named")
+        return Interventions(axis, [_read_member(theta[key], key) for key in labels])
+
+    is_single = callable(theta) or is_number(theta)
+    given = [theta] if is_single else _as_list(theta, "theta")
+    members = [_read_member(member, position) for position, member in enumerate(given)]
+    if all(map(callable, given)):
+        axis = Axis(np.arange(len(given)), "intervention", "named")
+    elif not any(map(callable, given)):
+        axis = Axis(np.array(members), "theta", "constant")
+    else:
+        raise TypeError(
+            "theta mixes numbers and functions. Use a mapping to label them, as in "
+            "{'double': 2, 'targeted': function}."
+        )
+    return Interventions(axis, members, is_single)
+
+
+def _read_family(family: Family) -> Interventions:
+    if not callable(family.function):
+        raise TypeError("The function of a Family must be callable as f(t, X, value).")
+    values = _as_list(family.values, "The values of the Family given as theta")
+    labels, name = _label_array(values), str(family.name)
+    is_numeric = labels.dtype != object
+    if is_numeric and np.isnan(labels).any():
+        raise ValueError(f"The values of the Family {name!r} given as theta hold NaN.")
+    return Interventions(
+        Axis(labels, name, "family" if is_numeric else "named"),
+        [
+            ThetaFunction(
+                family.function, f"theta at {name} = {show_values([value])}", (value,)
+            )
+            for value in values
+        ],
+        is_family=True,
+    )
+
+
+def _read_member(member: Any, label: Any) -> float | ThetaFunction:
+    name = f"theta[{show_values([label])}]"
+    if callable(member):
+        return ThetaFunction(member, name)
+    if not is_number(member):
+        raise TypeError(
+            f"{name} must be a number or a function of (t, X), got {member!r}."
+        )
+    if not 0 <= member < np.inf:
+        raise ValueError(
+            f"{name} is {member}. A multiplier of the hazard must be finite and at "
+            "least 0: use 0.5 for half as fast, 2 for twice as fast."
+        )
+    return float(member)
+
+
+def _as_list(values: Any, name: str) -> list[Any]:
+    if isinstance(values, str | bytes | set) or not hasattr(values, "__len__"):
+        raise TypeError(
+            f"{name} must be a number, a function of (t, X), a sequence or mapping of "
+            f"them, or a Family; got {values!r}."
+        )
+    if len(values) == 0:
+        raise ValueError(f"{name} is empty. Give at least one intervention.")
+    if len(values) > MAX_INTERVENTIONS:
+        raise ValueError(
+            f"{name} has {len(values):,} interventions, above the limit of "
+            f"{MAX_INTERVENTIONS:,}. A few dozen draw a smooth curve."
+        )
+    return list(values)
+
+
+def _label_array(labels: list[Any]) -> Array:
+    if all(map(is_number, labels)):
+        return np.array(labels)
+    return np.fromiter(labels, dtype=object, count=len(labels))

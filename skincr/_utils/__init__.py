@@ -1,0 +1,1 @@
+"""Support that knows nothing of cohorts or of the method."""
