@@ -1,6 +1,6 @@
 """The mean outcome, had people started treatment sooner or later than they did."""
 
-from . import datasets, learners
+from . import _pickles, datasets, learners
 from ._data._target import make_target
 from ._estimators._aipw import IncrementalEffectEstimator
 from ._estimators._ipw import IncrementalIPWEstimator
@@ -8,7 +8,9 @@ from ._inference import EffectCurve, UniformBand
 from ._theta._interventions import Family
 from ._utils._messages import ReliabilityWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
+
+_pickles.install()
 
 __all__ = [
     "EffectCurve",

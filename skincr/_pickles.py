@@ -1,0 +1,99 @@
+"""Keep pickles opening: record their format, and migrate those of earlier releases.
+
+Only this file knows how objects used to look. When a stored class moves, list its old
+module in `_MOVED`; when its attributes change, add a step to `_MIGRATIONS`. Either
+change raises `FORMAT`.
+"""
+
+import importlib
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from ._estimators._base import BaseIncrementalEstimator
+from ._inference._results import Result
+from ._learners._base import UntidyInputMixin
+from ._theta._interventions import Family
+
+FORMAT = 2  # pickles of format 1, from skincr 0.1, record none
+
+State = dict[str, Any]
+
+_MOVED = {
+    "_base": "_estimators._base",
+    "_binned_theta": "_theta._binned_theta",
+    "_cohort": "_data._cohort",
+    "_cross_fitting": "_fitting._cross_fitting",
+    "_estimator": "_estimators._aipw",
+    "_grid": "_data._grid",
+    "_interventions": "_theta._interventions",
+    "_ipw": "_estimators._ipw",
+    "_messages": "_utils._messages",
+    "_target": "_data._target",
+    "learners._additive_model": "_learners._additive._model",
+    "learners._base": "_learners._base",
+    "learners._basis": "_learners._additive._basis",
+    "learners._classifier_hazard": "_learners._classifier_hazard",
+    "learners._encoding": "_learners._encoding",
+    "learners._kaplan_meier": "_learners._kaplan_meier",
+    "learners._known": "_learners._known",
+    "learners._proportional_hazard": "_learners._proportional_hazard",
+    "learners._smooth": "_learners._additive._smooth",
+    "learners._spline_hazard": "_learners._spline_hazard",
+    "learners._spline_outcome": "_learners._spline_outcome",
+    "learners._steps": "_learners._additive._steps",
+    "learners._terms": "_learners._additive._terms",
+}
+
+# Each step gets the stored attributes, and leaves those of today's format as they are.
+_MIGRATIONS: dict[type, Callable[[State], State]] = {}
+
+# Everything else is stored inside one of these.
+_PUBLIC = BaseIncrementalEstimator, UntidyInputMixin, Result, Family
+
+
+def install() -> None:
+    """Make old module paths importable, and hook into the stored classes."""
+    for old, new in _MOVED.items():
+        sys.modules[f"skincr.{old}"] = importlib.import_module(f"skincr.{new}")
+    for public in _PUBLIC:
+        public.__reduce_ex__ = _reduce  # type: ignore[assignment,method-assign]
+    for stored, migrate in _MIGRATIONS.items():
+        _migrate_on_load(stored, migrate)
+
+
+def check_format(version: int) -> None:
+    """Refuse a pickle from the future. Pickles call this by name: never move it."""
+    if version > FORMAT:
+        raise ValueError(
+            f"This pickle has skincr's format {version}, and the installed skincr "
+            f"reads formats up to {FORMAT}. Upgrade skincr to open it."
+        )
+
+
+def create(checked: None, stored: type) -> Any:
+    """Make an empty object. Pickles call this by name: never move it."""
+    return object.__new__(stored)
+
+
+class _FormatCheck:
+    """Loads as a call of `check_format`, before any class is looked up."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return check_format, (FORMAT,)
+
+
+def _reduce(self: Any, protocol: int) -> tuple[Any, ...]:
+    return create, (_FormatCheck(), type(self)), self.__getstate__()
+
+
+def _migrate_on_load(stored: type, migrate: Callable[[State], State]) -> None:
+    restore = getattr(stored, "__setstate__", None)
+
+    def __setstate__(self: Any, state: State) -> None:
+        if restore is None:
+            vars(self).update(migrate(state))
+        else:
+            restore(self, migrate(state))
+
+    stored.__setstate__ = __setstate__  # type: ignore[attr-defined]
