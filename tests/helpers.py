@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import binom
 from sklearn.linear_model import LinearRegression
 
-from skincr import IncrementalEffectEstimator
+from skincr import IncrementalEffectEstimator, make_target
 from skincr.learners import ProportionalHazard
 
 ROOT = Path(__file__).parents[1]
@@ -16,6 +16,16 @@ def fit(X, y, *learners, sample_weight=None, **params):
     params = {"theta": [0.5, 2], "random_state": 0} | params
     model = IncrementalEffectEstimator(*learners, **params)
     return model.fit(X, y, sample_weight=sample_weight)
+
+
+def confounded(n):
+    """Give X, y and the truth for theta = 0.5 and 2, under strong confounding."""
+    rng = np.random.default_rng(0)
+    x = rng.choice([-1.0, 1.0], n)
+    time = rng.exponential(np.exp(-0.8 * x))
+    y = make_target(time, np.minimum(time, 1) + 2 * x, horizon=1)
+    rates = np.outer([0.5, 2], np.exp([-0.8, 0.8]))
+    return 1 + x[:, None], y, (-np.expm1(-rates) / rates).mean(axis=1)
 
 
 def assert_same_curve(first, second, rtol=1e-7):

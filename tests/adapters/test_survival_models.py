@@ -32,7 +32,7 @@ from skincr._adapters import _forests
 from skincr.datasets import make_cohort, true_effect
 from skincr.learners import KaplanMeierHazard
 
-from ..helpers import LINEAR, assert_near_truth, assert_same_curve, fit
+from ..helpers import LINEAR, assert_near_truth, assert_same_curve, confounded, fit
 
 REGRESSION = LINEAR[0]
 
@@ -72,8 +72,15 @@ def sensible_settings(name):
         "ExtraSurvivalTree": {"min_samples_leaf": 200},
         "RandomSurvivalForest": forest,
         "ExtraSurvivalTrees": forest,
-        "GradientBoostingSurvivalAnalysis": {"n_estimators": 10, "max_depth": 1},
-        "ComponentwiseGradientBoostingSurvivalAnalysis": {"n_estimators": 20},
+        "GradientBoostingSurvivalAnalysis": {
+            "n_estimators": 10,
+            "max_depth": 1,
+            "learning_rate": 1.0,
+        },
+        "ComponentwiseGradientBoostingSurvivalAnalysis": {
+            "n_estimators": 20,
+            "learning_rate": 1.0,
+        },
         "FastKernelSurvivalSVM": {"kernel": "linear", "max_iter": 3},
         "HingeLossSurvivalSVM": {"pairs": "next"},
         "MinlipSurvivalAnalysis": {"pairs": "next"},
@@ -108,13 +115,25 @@ def test_listing_the_library_finds_every_kind_of_model():
     assert kinds >= {"ensemble", "linear_model", "meta", "metrics", "svm", "tree"}
 
 
+def assert_confounding_is_removed(model):
+    X, y, truth = confounded(2000)
+    # An outcome model that knows nothing leaves all the work to the hazard.
+    # With pairs="next", a model learns from only one pair per distinct time.
+    grid = 1000 if hasattr(model, "pairs") else "auto"
+    curve = fit(X, y, DummyRegressor(), model, cv=2, time_grid=grid).effect_curve_
+    assert_near_truth(curve, truth)
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_a_hazard_that_ignores_the_confounder_misses_the_truth():
+    with pytest.raises(AssertionError):
+        assert_confounding_is_removed(KaplanMeierHazard())
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_every_model_comes_near_the_truth(name):
-    model = MODELS[name](**sensible_settings(name))
-    X, y = make_cohort(2000, random_state=0)
-    curve = fit(X, y, REGRESSION, model, cv=2).effect_curve_
-    assert_near_truth(curve, true_effect([0.5, 2]))
+    assert_confounding_is_removed(MODELS[name](**sensible_settings(name)))
 
 
 @pytest.mark.parametrize(
@@ -131,17 +150,7 @@ def test_every_model_comes_near_the_truth(name):
     ids=repr,
 )
 def test_a_score_alone_removes_strong_confounding(model):
-    rng = np.random.default_rng(0)
-    x = rng.choice([-1, 1], 2000)
-    time = rng.exponential(np.exp(-0.8 * x))
-    y = make_target(time, np.minimum(time, 1) + 2 * x, horizon=1)
-    rates = np.outer([0.5, 2], np.exp([-0.8, 0.8]))
-    truth = (-np.expm1(-rates) / rates).mean(axis=1)
-    # An outcome model that knows nothing leaves all the work to the hazard.
-    X, blind = 50 + 10 * x[:, None], DummyRegressor()
-    assert_near_truth(fit(X, y, blind, model, cv=2).effect_curve_, truth)
-    with pytest.raises(AssertionError):
-        assert_near_truth(fit(X, y, blind, KaplanMeierHazard()).effect_curve_, truth)
+    assert_confounding_is_removed(model)
 
 
 @pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
