@@ -25,7 +25,9 @@ from sksurv.ensemble import RandomSurvivalForest
 from threadpoolctl import threadpool_limits
 
 from skincr import IncrementalEffectEstimator
-from skincr._fitting._evaluation import influence_in_blocks, learner_blocks
+from skincr._data._tables import row_blocks
+from skincr._fitting._blocks import block_size
+from skincr._fitting._closed_form import influence_in_blocks
 from skincr.datasets import make_cohort
 from skincr.learners import ClassifierHazard, ProportionalHazard
 
@@ -71,7 +73,9 @@ def against_baseline() -> None:
 
 def influence_step() -> None:
     n_rows, n_bins = 100_000, 72
-    sizes = [len(X) for _, X in learner_blocks(np.empty((n_rows, 5)), n_bins)]
+    sizes = [
+        rows.stop - rows.start for rows in row_blocks(n_rows, block_size(5, n_bins))
+    ]
     rng, n = np.random.default_rng(0), sizes[0]
     delta, mu = rng.uniform(0, 0.06, (n_bins, n)), rng.normal(size=(n_bins + 1, n))
     bins, outcome = rng.integers(n_bins + 1, size=n), rng.normal(size=n)

@@ -1,4 +1,4 @@
-"""Two designs that played no part in building the default learners.
+"""Designs that played no part in building the default learners.
 
 Do not tune the learners on them: they stand for data that we have not seen.
 """
@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from skincr import make_target
+from skincr.datasets._follow_up_designs import FollowUpDesign
 from skincr.learners import KnownHazard, KnownOutcome
 
 
@@ -107,3 +108,24 @@ LAWS = {
     # Of the treated, half start within four days, and a tenth within four minutes.
     "skewed": Law(_clinic, _clinic_rate, 0.25, 365.0, _clinic_mean),
 }
+
+
+class Frailty(FollowUpDesign):
+    """Curved hazards that change with time, and about 45% who drop out."""
+
+    def start(self, t, x, L):
+        """Give the rate of starting."""
+        return (0.5 + 0.5 * t) * np.exp(0.7 * np.sin(np.pi * x[0]) + x[1] ** 2 - 0.4)
+
+    def event(self, t, x, L, A):
+        """Give the rate of the event."""
+        curved = 0.6 * np.sin(np.pi * x[0]) + 0.9 * x[1] ** 2 + 0.4 * x[2]
+        return (0.3 - 0.05 * t) * np.exp(curved) * 0.5**A
+
+    def competing(self, t, x, L, A):
+        """Give the rate of the competing event."""
+        return 0.05 * np.exp(x[3] ** 2)
+
+    def dropout(self, t, x, L, A):
+        """Give the rate of dropping out."""
+        return (0.3 + 0.1 * t) * np.exp(0.8 * x[1] ** 2 + 0.5 * x[0] * x[2]) * 0.7**A

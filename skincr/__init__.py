@@ -1,10 +1,12 @@
 """The mean outcome, had people started treatment sooner or later than they did."""
 
 from . import _pickles, datasets, learners
-from ._data._target import make_target
+from ._data._history import History
+from ._data._intervals import from_intervals
+from ._data._target import make_event_target, make_target
 from ._estimators._aipw import IncrementalEffectEstimator
 from ._estimators._ipw import IncrementalIPWEstimator
-from ._inference import EffectCurve, UniformBand
+from ._inference import EffectCurve, EffectCurves, UniformBand
 from ._theta._interventions import Family
 from ._utils._messages import ReliabilityWarning
 
@@ -14,12 +16,16 @@ _pickles.install()
 
 __all__ = [
     "EffectCurve",
+    "EffectCurves",
     "Family",
+    "History",
     "IncrementalEffectEstimator",
     "IncrementalIPWEstimator",
     "ReliabilityWarning",
     "UniformBand",
     "datasets",
+    "from_intervals",
     "learners",
+    "make_event_target",
     "make_target",
 ]

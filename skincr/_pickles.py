@@ -10,9 +10,20 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from ._adapters import FittedOutcome
+from ._data._cohort import Cohort
+from ._data._grid import build_grid
+from ._data._history import History
 from ._estimators._base import BaseIncrementalEstimator
-from ._inference._results import Result
-from ._learners._base import UntidyInputMixin
+from ._fitting._cross_fitting import Fold
+from ._fitting._fit import Fit
+from ._fitting._slots import Slots
+from ._inference import EffectCurve, Estimates
+from ._inference._results import NoEffectTest, Result
+from ._learners._additive._terms import Terms
+from ._learners._base import StepHazardLearner, UntidyInputMixin
 from ._theta._interventions import Family
 
 FORMAT = 2  # pickles of format 1, from skincr 0.1, record none
@@ -45,11 +56,57 @@ _MOVED = {
     "learners._terms": "_learners._additive._terms",
 }
 
+
+def _adding(**defaults: Any) -> Callable[[State], State]:
+    return lambda state: defaults | state
+
+
+def _estimator(state: State) -> State:
+    state = {"dropout_model": None} | state
+    if "_cohort" not in state:
+        return state
+    cohort, grid = state.pop("_cohort"), state.pop("_grid")
+    folds = state.pop("_folds", None) or [
+        Fold(np.arange(len(cohort)), state.pop("_hazard"), None, None, None)
+    ]
+    no_dropout = build_grid("auto", cohort.end, cohort.dropped, cohort.horizon)
+    slots = Slots(grid, no_dropout, True, cohort.ties, 0)
+    fit = Fit(cohort, slots, folds, state.pop("_theta"), state.pop("_seed"))
+    added = {"_values": [[] for _ in folds], "_history": None, "dropout_models_": []}
+    return state | added | {"_fit": fit}
+
+
+def _cohort(state: State) -> State:
+    if "end" in state:
+        return state
+    n = len(state["time"])
+    added = {"end": np.full(n, state["horizon"]), "exited": np.zeros(n, bool)}
+    unknown = dict.fromkeys(["in_days", "changes", "tally", "rank"])
+    return state | added | unknown | {"has_events": False, "ties": "rounded"}
+
+
+def _step_hazard(state: State) -> State:
+    if "_is_exhausted" in state:
+        last = len(state["_baseline"].periods) - 1
+        state["_exhausted"] = np.array([last] * state.pop("_is_exhausted"), dtype=int)
+    return state
+
+
 # Each step gets the stored attributes, and leaves those of today's format as they are.
-_MIGRATIONS: dict[type, Callable[[State], State]] = {}
+_MIGRATIONS: dict[type, Callable[[State], State]] = {
+    BaseIncrementalEstimator: _estimator,
+    Cohort: _cohort,
+    EffectCurve: _adding(_unchanged="observed"),
+    Estimates: _adding(n_references=1, units=None),
+    FittedOutcome: _adding(is_badly_scaled=False),
+    Fold: _adding(dropout=None, sample=None),
+    NoEffectTest: _adding(_at_floor=False),
+    StepHazardLearner: _step_hazard,
+    Terms: lambda state: {"design_effect": np.ones(len(state["coef"]))} | state,
+}
 
 # Everything else is stored inside one of these.
-_PUBLIC = BaseIncrementalEstimator, UntidyInputMixin, Result, Family
+_PUBLIC = BaseIncrementalEstimator, UntidyInputMixin, Result, Family, History
 
 
 def install() -> None:

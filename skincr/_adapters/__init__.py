@@ -1,11 +1,19 @@
 """Any hazard model to increments, any outcome model to means; quirks stay in here."""
 
-from ._hazard import FittedHazard, choose_hazard_model, fit_hazard, hazard_uses_weights
-from ._outcome import FittedOutcome, choose_outcome_model, fit_outcome
+from ._hazard import (
+    FittedHazard,
+    Spells,
+    choose_hazard_model,
+    fit_hazard,
+    hazard_uses_weights,
+)
+from ._outcome import FittedOutcome, OutcomeRows, choose_outcome_model, fit_outcome
 
 __all__ = [
     "FittedHazard",
     "FittedOutcome",
+    "OutcomeRows",
+    "Spells",
     "choose_hazard_model",
     "choose_outcome_model",
     "fit_hazard",

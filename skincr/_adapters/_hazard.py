@@ -7,19 +7,18 @@ from sklearn import config_context
 from sklearn.base import is_classifier, is_regressor
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from .._data._cohort import Cohort
 from .._data._grid import TimeGrid
 from .._data._tables import read_table, with_text_names
-from .._learners import ClassifierHazard, KaplanMeierHazard
+from .._learners import KaplanMeierHazard, KnownHazard
+from .._learners._calls import fit_learner, shielded
 from .._learners._risk_sets import MAX_INCREMENT, make_survival_target
 from .._utils._composites import (
     describe,
-    final_estimator,
-    fit_weighted,
+    final_estimators,
+    fit_keyword,
     iter_parts,
     seeded_clone,
     unwrap_fitted,
-    weight_keyword,
 )
 from .._utils._messages import count_rows
 from .._utils._typing import Array, Learner, Table
@@ -29,32 +28,58 @@ from ._forests import compress_if_large_forest
 from ._risk_score import CalibratedScore
 
 
-def choose_hazard_model(model: Learner, cohort: Cohort) -> Learner:
+@dataclass(frozen=True, eq=False)
+class Spells:
+    """What a hazard model is fitted on; `entry` is None if all rows start at 0."""
+
+    X: Table
+    event: Array
+    time: Array
+    entry: Array | None
+    weights: Array | None
+    groups: Array
+
+
+def choose_hazard_model(
+    model: Learner, parameter: str, n_columns: int, *, needs_entry: bool
+) -> Learner:
     """Check the user's model before any fitting, and return the one to fit."""
-    check_is_estimator(model, "hazard_model")
-    final = final_estimator(model)
-    if hasattr(final, "predict_cumulative_hazard"):
-        return model
-    is_ordinary = not hasattr(final, "predict") or (
-        hasattr(final, "__sklearn_tags__")
-        and (is_classifier(final) or is_regressor(final))
-    )
-    if is_ordinary and not _sksurv.is_from_sksurv(final):
+    check_is_estimator(model, parameter)
+    finals = final_estimators(model)
+    foreign = [m for m in finals if not hasattr(m, "predict_cumulative_hazard")]
+    for final in foreign:
+        is_ordinary = not hasattr(final, "predict") or (
+            hasattr(final, "__sklearn_tags__")
+            and (is_classifier(final) or is_regressor(final))
+        )
+        if is_ordinary and not _sksurv.is_from_sksurv(final):
+            raise TypeError(
+                f"{parameter} must be a survival model, and {describe(model)} is not. "
+                "Use one from scikit-survival or skincr.learners; a classifier works "
+                "as ClassifierHazard(classifier)."
+            )
+    if needs_entry and not supports_entry(model):
         raise TypeError(
-            f"hazard_model must be a survival model, and {describe(model)} is not. Use "
-            "one from scikit-survival or skincr.learners; a classifier works as "
-            "ClassifierHazard(classifier)."
+            f"{parameter} {describe(model)} has no delayed entry, which a history and "
+            "any dropout model need. Use SplineHazard (the default), ProportionalHazard"
+            " for a Cox model, or ClassifierHazard(classifier) for trees and boosting. "
+            "A learner of your own declares it with supports_entry = True."
         )
     # They all need a column, and without one they all come down to this.
-    return KaplanMeierHazard() if cohort.X.shape[1] == 0 else model
+    return KaplanMeierHazard() if foreign and n_columns == 0 else model
+
+
+def supports_entry(model: Learner) -> bool:
+    """Tell whether a model reads the field `entry` of its y."""
+    return all(getattr(m, "supports_entry", False) for m in final_estimators(model))
 
 
 def hazard_uses_weights(model: Learner) -> bool:
     """Tell whether weights reach the hazard that a model predicts."""
-    final = final_estimator(model)
-    if isinstance(final, ClassifierHazard) and not weight_keyword(final.classifier):
-        return False
-    return bool(weight_keyword(model)) and not isinstance(final, _sksurv.IGNORE_WEIGHTS)
+    finals = final_estimators(model)
+    return bool(fit_keyword(model)) and all(
+        getattr(m, "_uses_weights", True) for m in finals
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +96,7 @@ class FittedHazard:
     def increments(self, X: Table) -> Array:
         """Give delta with shape (bins, subjects)."""
         with blaming(self.name, self.remedy):
-            X = _transform(self.transformers, with_text_names(X))
+            X = _transform(self.transformers, self.source, with_text_names(X))
             if hasattr(self.source, "predict_cumulative_hazard"):
                 delta = self._differences(X)
             else:
@@ -96,33 +121,48 @@ class FittedHazard:
 
 
 def fit_hazard(
-    model: Learner, cohort: Cohort, grid: TimeGrid, seed: int, place: str
+    model: Learner,
+    spells: Spells,
+    grid: TimeGrid,
+    seed: int,
+    parameter: str,
+    place: str,
 ) -> FittedHazard:
-    """Fit a clone on the cohort; `place` says which fold that is, for errors."""
-    name = f"hazard_model {describe(model)} on {place}"
-    final = final_estimator(model)
-    remedy = _sksurv.COX_REMEDY if isinstance(final, CoxPHSurvivalAnalysis) else ""
-    X = with_text_names(cohort.X)
-    # One time per bin keeps a forest's memory linear in the number of rows.
-    time = grid.snap(cohort.time, cohort.treated)
-    time, right_edges = _sksurv.make_room(model, time, cohort.treated, grid.edges[1:])
-    y = make_survival_target(cohort.treated, time)
+    """Fit a clone; errors name the `parameter` and the `place`, such as a fold."""
+    name, finals = f"{parameter} {describe(model)} on {place}", final_estimators(model)
+    is_cox = any(isinstance(final, CoxPHSurvivalAnalysis) for final in finals)
+    remedy = _sksurv.COX_REMEDY if is_cox else ""
+    counted = spells.event if spells.weights is None else spells.event * spells.weights
+    if not counted.any() and not isinstance(model, KnownHazard):
+        model = KnownHazard(_never)  # a fold may well hold out the only dropouts
+    X = with_text_names(spells.X)
+    time, right_edges = _sksurv.make_room(
+        model, spells.time, spells.event, grid.edges[1:]
+    )
+    y = make_survival_target(spells.event, time, spells.entry)
     with blaming(name, remedy), config_context(enable_metadata_routing=False):
         fitted = seeded_clone(model, seed)
-        fit_weighted(fitted, X, y, cohort.weights)
+        fit_learner(fitted, X, y, spells.weights, spells.groups)
         transformers, source = unwrap_fitted(fitted)
         if not hasattr(source, "predict_cumulative_hazard"):
-            features = _transform(transformers, X)
+            features = _transform(transformers, source, X)
             _sksurv.check_cox_fit(source, features)
-            if not _sksurv.gives_step_functions(source, features):
-                source = CalibratedScore(source, features, y, cohort)
+            if not _sksurv.gives_chances(source, features):
+                source = CalibratedScore(
+                    source, features, y, spells.weights, spells.groups
+                )
     # A frozen model is not among the parts: it is the user's own, not a clone.
-    if any(part is final for part in iter_parts(model)):
+    if all(any(part is final for part in iter_parts(model)) for final in finals):
         compress_if_large_forest(source)
     return FittedHazard(fitted, name, remedy, transformers, source, right_edges)
 
 
-def _transform(transformers: list[Learner], X: Table) -> Table:
+def _never(t: Array, X: Table) -> float:
+    return 0.0
+
+
+def _transform(transformers: list[Learner], source: Learner, X: Table) -> Table:
+    X = shielded(transformers[0] if transformers else source, X)
     for transformer in transformers:
         X = read_table(transformer.transform(X))
     return X

@@ -1,6 +1,7 @@
 """Fit any outcome model, and read from it the mean outcome for each bin."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -10,18 +11,23 @@ from sklearn.dummy import DummyRegressor
 from .._data._cohort import Cohort
 from .._data._grid import TimeGrid
 from .._data._tables import (
+    TIME_COLUMN,
+    append_columns,
     append_treatment,
     cross_with_times,
+    iter_columns,
     sample_rows,
+    take_rows,
     with_text_names,
 )
 from .._learners import KnownOutcome, SplineOutcome
+from .._learners._calls import fit_learner, shielded
 from .._utils._composites import (
     describe,
-    final_estimator,
-    fit_weighted,
+    final_estimators,
     iter_parts,
     seeded_clone,
+    unwrap_fitted,
 )
 from .._utils._messages import count_rows, show_values
 from .._utils._typing import Array, Learner, Table
@@ -33,24 +39,66 @@ _ROWS_WORTH_THINNING = 8_000
 _INTERPOLATION_ERROR = 0.01  # as a share of the variance that a contrast draws on
 
 
+@dataclass(frozen=True, eq=False)
+class OutcomeRows:
+    """What an outcome model sees, and for fitting what it learns.
+
+    `now` is the time of the prediction; None in the paper's case, which has only one.
+    """
+
+    X: Table
+    time: Array
+    treated: Array
+    now: Array | None = None
+    outcome: Array = field(default_factory=lambda: np.empty(0))
+    weights: Array | None = None
+    groups: Array = field(default_factory=lambda: np.empty(0, int))
+
+    @classmethod
+    def at_horizon(cls, cohort: Cohort) -> Self:
+        """Take a row per subject, in the paper's case."""
+        seen = cohort.X, cohort.time, cohort.treated, None
+        return cls(*seen, cohort.outcome, cohort.weights, cohort.units)
+
+    def take(self, rows: Array) -> Self:
+        """Copy some rows of a set for fitting."""
+        arrays = {
+            k: v[rows] for k, v in vars(self).items() if k != "X" and v is not None
+        }
+        return replace(self, X=take_rows(self.X, rows), **arrays)
+
+    def table_for(self, model: Learner) -> Table:
+        """Give X, the treatment time and flag, and any time of the prediction."""
+        if self.now is None:
+            return append_treatment(self.X, self.time, self.treated)
+        now = {TIME_COLUMN: self.now}
+        if _is_built_in(model):  # they find the treatment in the last two columns
+            return append_treatment(
+                append_columns(self.X, now), self.time, self.treated
+            )
+        return append_columns(append_treatment(self.X, self.time, self.treated), now)
+
+
 def choose_outcome_model(model: Learner, cohort: Cohort) -> Learner:
     """Check the user's model before any fitting, and return the one to fit."""
     check_is_estimator(model, "outcome_model")
-    final = final_estimator(model)
-    is_hazard = is_from_sksurv(final) or hasattr(final, "predict_cumulative_hazard")
-    if is_hazard or not hasattr(final, "predict"):
+    finals = final_estimators(model)
+    is_hazard = any(
+        is_from_sksurv(m) or hasattr(m, "predict_cumulative_hazard") for m in finals
+    )
+    if is_hazard or not all(hasattr(final, "predict") for final in finals):
         raise TypeError(
             f"outcome_model must be a regressor or classifier, and {describe(model)} "
             "is neither. The outcome model comes first, the hazard model second."
         )
-    if _classifies(model):
-        if (other := ~np.isin(cohort.outcome, (0, 1))).any():
+    if any(map(_classifies, finals)):
+        if (other := ~np.isin(cohort.outcome, (0, 1)) & ~cohort.dropped).any():
             raise ValueError(
                 f"outcome_model {describe(model)} is a classifier, but the outcome is "
                 f"not 0/1 in {count_rows(other)}: {show_values(cohort.outcome[other])}."
                 " Use a regressor, or recode the outcome."
             )
-        if not hasattr(model, "predict_proba"):
+        if not all(hasattr(m, "predict_proba") for m in finals if _classifies(m)):
             raise TypeError(
                 f"outcome_model {describe(model)} has no predict_proba. Choose another "
                 "classifier, or wrap it in CalibratedClassifierCV."
@@ -68,16 +116,22 @@ class FittedOutcome:
     horizon: float
     stride: int = 1
     drops_time: bool = False
+    is_badly_scaled: bool = False
 
-    def predict(self, X: Table, time: Array, treated: Array) -> Array:
-        """Give each row's mean outcome at its own time."""
+    @property
+    def may_memorise(self) -> bool:
+        """Whether it may predict its training rows far better than others."""
+        return type(self.model) not in (SplineOutcome, KnownOutcome, DummyRegressor)
+
+    def predict(self, rows: OutcomeRows) -> Array:
+        """Give each row's mean outcome."""
         with blaming(self.name):
-            table = append_treatment(X, time, treated)
-            if _classifies(self.model):
+            table = shielded(self.model, rows.table_for(self.model))
+            if _classifies(unwrap_fitted(self.model)[1]):
                 mean = self.model.predict_proba(table)[:, 1]
             else:
                 mean = self.model.predict(table)
-            mean = np.asarray(mean, dtype=float).reshape(len(time))
+            mean = np.array(mean, dtype=float).reshape(len(rows.time))
             if not np.isfinite(mean).all():
                 raise ValueError("it returned NaN or infinite predictions")
             return mean
@@ -91,7 +145,9 @@ class FittedOutcome:
             with blaming(self.name):
                 return self.model._predict_at_times(with_text_names(X), time, treated)
         long_time, repeated = cross_with_times(X, time)
-        mu = self.predict(repeated, long_time, np.repeat(treated, X.shape[0]))
+        mu = self.predict(
+            OutcomeRows(repeated, long_time, np.repeat(treated, X.shape[0]))
+        )
         mu = mu.reshape(len(time), -1)
         if self.stride == 1:
             return mu
@@ -99,46 +155,97 @@ class FittedOutcome:
 
 
 def fit_outcome(
-    model: Learner, cohort: Cohort, grid: TimeGrid, seed: int, place: str
+    model: Learner, rows: OutcomeRows, grid: TimeGrid, seed: int, place: str
 ) -> FittedOutcome:
-    """Fit a clone on the cohort; `place` says which fold that is, for errors."""
-    name = f"outcome_model {describe(model)} on {place}"
-    outcome = cohort.outcome
-    counted = outcome[cohort.weights_or_ones > 0]
+    """Fit a clone; `place` says which fold that is, for errors."""
+    name, outcome, weights = (
+        f"outcome_model {describe(model)} on {place}",
+        rows.outcome,
+        rows.weights,
+    )
+    counted = outcome if weights is None else outcome[weights > 0]
+    weights = (
+        None if weights is None or np.ptp(weights) == 0 else weights / weights.mean()
+    )
     if np.ptp(counted) == 0 and not isinstance(model, KnownOutcome):
         # Classifiers refuse a single class, and regressors return it only roughly.
         model = DummyRegressor(strategy="constant", constant=counted[0])
     with blaming(name):
         fitted = seeded_clone(model, seed)
-        table = append_treatment(cohort.X, cohort.time, cohort.treated)
-        y = outcome.astype(int) if _classifies(fitted) else outcome.copy()
-        fit_weighted(fitted, table, y, cohort.weights)
-    adapter = FittedOutcome(fitted, name, grid.nodes, grid.horizon)
+        table = rows.table_for(fitted)
+        classifies = any(map(_classifies, final_estimators(fitted)))
+        fit_learner(
+            fitted,
+            table,
+            outcome.astype(int if classifies else float),
+            weights,
+            rows.groups,
+        )
+    adapter = FittedOutcome(
+        fitted,
+        name,
+        grid.nodes,
+        grid.horizon,
+        is_badly_scaled=_is_badly_scaled(fitted, table),
+    )
 
-    is_exact_and_cheap = type(fitted) in (SplineOutcome, KnownOutcome)
-    may_thin = len(cohort) >= _ROWS_WORTH_THINNING and not is_exact_and_cheap
+    may_thin = (
+        rows.now is None
+        and len(outcome) >= _ROWS_WORTH_THINNING
+        and adapter.may_memorise
+    )
     may_drop = any(
         isinstance(part, ColumnTransformer) and part.remainder == "drop"
         for part in iter_parts(fitted)
     )
     if not (may_thin or may_drop):
         return adapter
-    probe = cohort.take(sample_rows(cohort.X, _PROBE_ROWS))
-    mu = adapter.means(probe.X)
-    return replace(
-        adapter,
-        stride=_widest_stride(mu, probe, grid) if may_thin else 1,
-        drops_time=may_drop and np.ptp(mu, axis=0).max() <= 1e-12 * np.abs(mu).max(),
+    probe = rows.take(sample_rows(rows.X, _PROBE_ROWS))
+    if may_drop:
+        mean = adapter.predict(probe)
+        other = replace(probe, time=grid.horizon - probe.time, treated=~probe.treated)
+        drops = (
+            np.abs(adapter.predict(other) - mean).max() <= 1e-12 * np.abs(mean).max()
+        )
+        adapter = replace(adapter, drops_time=drops)
+    if may_thin:
+        adapter = replace(
+            adapter, stride=_widest_stride(adapter.means(probe.X), probe, grid)
+        )
+    return adapter
+
+
+def _is_built_in(model: Learner) -> bool:
+    return all(
+        isinstance(m, SplineOutcome | KnownOutcome) for m in final_estimators(model)
     )
+
+
+def _is_badly_scaled(model: Learner, table: Table) -> bool:
+    """Tell whether a linear model's solver may have lost the columns with small values."""
+    transformers, final = unwrap_fitted(model)
+    if (
+        transformers
+        or not hasattr(final, "coef_")
+        or getattr(final, "rank_", 0) == table.shape[1]
+    ):
+        return False
+    probe = take_rows(table, sample_rows(table, _PROBE_ROWS))
+    spreads = [
+        np.std(c)
+        for _, c in iter_columns(probe)
+        if isinstance(c, np.ndarray) and np.ptp(c) > 0
+    ]
+    return bool(spreads) and max(spreads) > 1e5 * min(spreads)
 
 
 def _classifies(model: Learner) -> bool:
     return hasattr(model, "__sklearn_tags__") and is_classifier(model)
 
 
-def _widest_stride(mu: Array, probe: Cohort, grid: TimeGrid) -> int:
+def _widest_stride(mu: Array, probe: OutcomeRows, grid: TimeGrid) -> int:
     """Find how many nodes can be skipped. Errors in mu cost precision, never bias."""
-    own = mu[grid.bin_of(probe.time, probe.treated), np.arange(len(probe))]
+    own = mu[grid.bin_of(probe.time, probe.treated), np.arange(len(probe.time))]
     variance = mu.var(axis=0).mean() + (probe.outcome - own).var()
     for stride in (16, 8, 4, 2):
         read = _every(stride, grid.n_bins)

@@ -3,11 +3,11 @@
 import numpy as np
 from sklearn.base import clone
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
+from sksurv.meta import EnsembleSelection
 
-from .._data._cohort import Cohort
-from .._data._tables import sample_rows, stack_rows, take_rows
+from .._data._tables import copy_table, sample_rows, take_rows
 from .._learners import SplineHazard
-from .._utils._composites import fit_weighted
+from .._learners._calls import fit_learner
 from .._utils._typing import Array, Learner, Table
 
 _INNER_FOLDS = 3
@@ -22,17 +22,21 @@ class CalibratedScore:
     log hazard, a hazard, a time or a rank.
     """
 
-    def __init__(self, model: Learner, X: Table, y: Array, cohort: Cohort) -> None:
+    def __init__(
+        self, model: Learner, X: Table, y: Array, weights: Array | None, groups: Array
+    ) -> None:
         self._model = model
         self._reference = take_rows(X, sample_rows(X, _REFERENCE_ROWS))
-        weights, scores = cohort.weights, np.empty(len(y))
-        for train, test in _inner_splits(cohort):
+        scores = np.empty(len(y))
+        for train, test in inner_splits(y["event"], groups, _INNER_FOLDS):
             inner = clone(model)
             inner_weights = None if weights is None else weights[train]
-            fit_weighted(inner, take_rows(X, train), y[train], inner_weights)
+            fit_learner(
+                inner, take_rows(X, train), y[train], inner_weights, groups[train]
+            )
             scores[test] = self._score(inner, take_rows(X, test))
         self._hazard = SplineHazard(interactions=False)
-        self._hazard.fit(scores[:, None], y, sample_weight=weights)
+        self._hazard.fit(scores[:, None], y, weights, groups)
 
     def predict_cumulative_hazard(self, X: Table, times: Array) -> Array:
         """Give -log S with shape (subjects, times)."""
@@ -40,27 +44,35 @@ class CalibratedScore:
         return self._hazard.predict_cumulative_hazard(scores, times)
 
     def _score(self, model: Learner, X: Table) -> Array:
-        # Scales differ between fits, and EnsembleSelection ranks the rows of each
-        # call, so scores are standardised by fixed rows predicted in the same call.
-        both = np.asarray(model.predict(stack_rows(X, self._reference)), float).ravel()
-        if not np.isfinite(both).all():
+        if isinstance(model, EnsembleSelection):  # it would rank the rows of each call
+            return np.mean([self._score(m, X) for m in model.fitted_models_], axis=0)
+        scores, reference = (
+            np.asarray(model.predict(copy_table(rows)), float).ravel()
+            for rows in (X, self._reference)
+        )
+        if not (np.isfinite(scores).all() and np.isfinite(reference).all()):
             raise ValueError("it returned NaN or infinite risk scores")
-        scores, reference = both[: X.shape[0]], both[X.shape[0] :]
         if np.ptp(reference) == 0:
             return np.zeros(len(scores))
+        # Scales differ between fits, so fixed rows standardise them.
         return (scores - reference.mean()) / reference.std()
 
 
-def _inner_splits(cohort: Cohort) -> list[tuple[Array, Array]]:
-    treated, clusters = cohort.treated, cohort.clusters
-    if treated.sum() < 2 * _INNER_FOLDS:
+def inner_splits(
+    event: Array, groups: Array, n_folds: int
+) -> list[tuple[Array, Array]]:
+    """Split training rows again, sharing out the events and keeping groups whole."""
+    if event.sum() < 2 * n_folds:
         raise ValueError(
-            f"only {treated.sum()} subjects are treated, too few to turn its risk "
-            "score into a hazard"
+            f"only {event.sum()} subjects are treated, too few for the held-out fits "
+            "that it needs"
         )
-    strata = treated if (~treated).sum() >= _INNER_FOLDS else np.ones_like(treated)
-    if clusters is not None and len(np.unique(clusters[treated])) >= _INNER_FOLDS:
-        return list(StratifiedGroupKFold(_INNER_FOLDS).split(strata, strata, clusters))
+    strata = event if (~event).sum() >= n_folds else np.ones_like(event)
+    if (
+        len(np.unique(groups)) < len(groups)
+        and len(np.unique(groups[event])) >= n_folds
+    ):
+        return list(StratifiedGroupKFold(n_folds).split(strata, strata, groups))
     # Shuffled, since the rows may be sorted.
-    splitter = StratifiedKFold(_INNER_FOLDS, shuffle=True, random_state=0)
+    splitter = StratifiedKFold(n_folds, shuffle=True, random_state=0)
     return list(splitter.split(strata, strata))

@@ -5,7 +5,7 @@ from sksurv.ensemble import (
     ComponentwiseGradientBoostingSurvivalAnalysis,
     GradientBoostingSurvivalAnalysis,
 )
-from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis, IPCRidge
+from sksurv.linear_model import CoxPHSurvivalAnalysis, IPCRidge
 
 from .._data._tables import sample_rows, take_rows
 from .._learners._risk_sets import MAX_CHANCE
@@ -16,8 +16,6 @@ _BOOSTING = (
     ComponentwiseGradientBoostingSurvivalAnalysis,
     GradientBoostingSurvivalAnalysis,
 )
-# They accept weights, but their partial likelihood and baseline ignore them.
-IGNORE_WEIGHTS = _BOOSTING
 
 COX_REMEDY = (
     "The Cox model needs centred numeric covariates, without blanks, none of them "
@@ -52,12 +50,17 @@ def make_room(
     return time / unit, (right_edges + shift) / unit
 
 
-def gives_step_functions(model: Learner, X: Table) -> bool:
-    """Tell whether a fitted model gives a cumulative hazard that can be trusted."""
-    # With normalize=True, Coxnet fits its baseline on differently scaled scores.
-    for part in iter_parts(model):
-        if isinstance(part, CoxnetSurvivalAnalysis) and part.normalize:
-            return False
+def gives_chances(model: Learner, X: Table) -> bool:
+    """Tell whether a fitted model gives a step function whose jumps are chances.
+
+    They are if the baseline was fitted to the same scores, and by the same rule for
+    ties, as the covariates' effects. From any other model, only the score is taken.
+    """
+    settings = [vars(part) for part in iter_parts(model) if is_from_sksurv(part)]
+    if any(
+        s.get("normalize") or s.get("ties", "breslow") != "breslow" for s in settings
+    ):
+        return False
     # Having the method says nothing: many settings make it raise.
     try:
         read_increments(model, take_rows(X, sample_rows(X, 2)), np.zeros(1))
@@ -70,12 +73,13 @@ def read_increments(model: Learner, X: Table, right_edges: Array) -> Array:
     """Give the increase of -log S over each bin, with shape (bins, subjects)."""
     # Arrays, as the step functions are wrong before their first time.
     sums = model.predict_cumulative_hazard_function(X, return_array=True)
-    passed = np.searchsorted(model.unique_times_, right_edges, side="right")
-    at_edges = np.vstack([np.zeros(len(sums)), sums.T])[passed]
-    # Breslow and Nelson–Aalen jumps estimate the chance of treatment in the bin.
-    chance = np.diff(at_edges, axis=0, prepend=0)
+    # Breslow and Nelson–Aalen jumps estimate the chance of treatment at that time. A
+    # frozen model, fitted on raw times, has many in a bin.
+    chance = np.diff(sums.T, axis=0, prepend=0)
     chance[~np.isfinite(chance)] = np.nan  # an overflow must not pass for certainty
-    return -np.log1p(-np.minimum(chance, MAX_CHANCE))
+    totals = np.cumsum(-np.log1p(-np.minimum(chance, MAX_CHANCE)), axis=0)
+    passed = np.searchsorted(model.unique_times_, right_edges, side="right")
+    return np.diff(np.vstack([np.zeros(len(sums)), totals])[passed], axis=0, prepend=0)
 
 
 def check_cox_fit(model: Learner, X: Table) -> None:

@@ -1,6 +1,7 @@
-"""Covariates, target and weights, checked against each other and kept together."""
+"""Covariates, target, history and weights, matched to each other and kept together."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,20 +9,22 @@ import pandas as pd
 
 from .._utils._messages import count_rows
 from .._utils._typing import Array, Column, Table
-from ._columns import as_series, check_aligned, read_numbers
-from ._tables import (
-    TREATMENT_COLUMNS,
-    column_names,
-    iter_columns,
-    read_table,
-    take_rows,
-)
-from ._target import read_target
+from ._columns import as_series, check_aligned, read_labels, read_numbers
+from ._history import History
+from ._measurements import Tally, check_paired, read_history
+from ._states import States
+from ._stored_target import read_target
+from ._tables import iter_columns, read_table, replace_columns, take_rows
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """A private copy of the data; `weights` is None when all are equal."""
+    """A private copy of the data, with a row per subject.
+
+    The fields of the target are as in `FollowUp`. `weights` is None when all are
+    equal, and `changes` when no covariate changes. `rank` orders the subjects by
+    their data, so that choices among them do not depend on the order of the rows.
+    """
 
     X: Table
     treated: Array
@@ -30,6 +33,14 @@ class Cohort:
     horizon: float
     weights: Array | None
     clusters: Array | None
+    end: Array
+    exited: Array
+    has_events: bool
+    ties: str
+    in_days: bool | None
+    changes: States | None
+    tally: Tally | None
+    rank: Array | None
 
     def __len__(self) -> int:
         return len(self.time)
@@ -37,47 +48,124 @@ class Cohort:
     def __sizeof__(self) -> int:
         # joblib's Dask backend sends an argument to the cluster once, rather than
         # with every task, only if it reports a large size.
-        return 8 * len(self) * (self.X.shape[1] + 3)
+        n_changes = 0 if self.changes is None else len(self.changes.since)
+        return 8 * len(self) * (self.X.shape[1] + 4) + 16 * n_changes
 
     @property
     def weights_or_ones(self) -> Array:
         """The weights, for formulas that need not tell the two cases apart."""
         return np.ones(len(self)) if self.weights is None else self.weights
 
+    @property
+    def units(self) -> Array:
+        """Each subject's independent unit: their cluster, or else themselves."""
+        return np.arange(len(self)) if self.clusters is None else self.clusters
+
+    @property
+    def dropped(self) -> Array:
+        """Who dropped out, and so has no outcome."""
+        return np.isnan(self.outcome)
+
+    @property
+    def states(self) -> States:
+        """The covariates' states, also if nothing changes."""
+        return self.changes or States.unchanging(len(self))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's case: no exits, no dropout and no changes."""
+        leaves = self.exited.any() or self.dropped.any()
+        return not (self.has_events or leaves or self.changes)
+
+    def covariates(self, states: Array | None = None) -> Table:
+        """Give X as it stands in some states, by default all."""
+        if self.changes is None:
+            return self.X if states is None else take_rows(self.X, states)
+        if states is None:
+            states = np.arange(len(self.changes.since))
+        X = take_rows(self.X, self.changes.subject[states])
+        return replace_columns(X, take_rows(self.changes.values, states))
+
     def take(self, rows: Array) -> Self:
         """Copy the subjects at the given positions."""
-        return type(self)(
-            take_rows(self.X, rows),
-            self.treated[rows],
-            self.time[rows],
-            self.outcome[rows],
-            self.horizon,
-            None if self.weights is None else self.weights[rows],
-            None if self.clusters is None else self.clusters[rows],
-        )
+        fields: dict[str, Any] = {
+            name: value[rows]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray) and name != "X"
+        }
+        changes = self.changes and self.changes.take(rows)
+        return replace(self, X=take_rows(self.X, rows), changes=changes, **fields)
+
+    def ranked(self) -> Self:
+        """Fill in `rank`."""
+        rank = np.zeros(len(self), dtype=np.int64)
+        for key in self._sort_keys():
+            codes = np.unique(key, return_inverse=True)[1]
+            distinct, rank = np.unique(rank * len(self) + codes, return_inverse=True)
+            if len(distinct) == len(self):
+                break
+        return replace(self, rank=np.argsort(np.argsort(rank, kind="stable")))
+
+    def _sort_keys(self) -> Iterator[Array]:
+        yield from (self.treated, self.end, self.time, self.outcome)
+        for label, column in iter_columns(self.X):
+            yield _sortable(label, column)
+        yield self.weights_or_ones
+        if self.changes is not None:
+            subject, since = self.changes.subject, np.maximum(self.changes.since, 0)
+            yield np.bincount(subject, since / self.horizon).round(6)
+            for label, column in iter_columns(self.changes.values):
+                yield np.bincount(subject, _sortable(label, column))
 
 
-def read_cohort(X: Any, y: Any, sample_weight: Column | None) -> Cohort:
+def _sortable(label: str, column: Array | pd.Series) -> Array:
+    if not isinstance(column, pd.Series):
+        return column
+    if column.dtype.kind in "biufm":
+        return read_numbers(column, label)
+    try:
+        codes, labels = read_labels(column, label)
+    except TypeError:  # lists and the like, which only the user's learners can read
+        return np.zeros(len(column))
+    return np.unique([*map(str, labels), ""], return_inverse=True)[1][codes]
+
+
+def read_cohort(
+    X: Any, y: Any, sample_weight: Column | None, history: History | None = None
+) -> Cohort:
     """Check the arguments of `fit` or `score`, and copy them."""
     target = read_target(y)
-    table = read_table(X, len(target))
-    if table.shape[0] != len(target):
+    follow_up, n = target.follow_up, len(target.follow_up.time)
+    table = read_table(X, n)
+    if table.shape[0] != n:
         raise ValueError(
-            f"X has {table.shape[0]:,} rows and y has {len(target):,}: inconsistent "
+            f"X has {table.shape[0]:,} rows and y has {n:,}: inconsistent "
             "numbers of samples. Build both from the same rows."
         )
-    weights = read_weights(sample_weight, len(target))
+    weights = read_weights(sample_weight, n)
     check_aligned({"X": X, "y": y, "sample_weight": sample_weight})
+    check_paired(history, target)
+    changes = tally = None
+    if history is not None:
+        table, changes, tally = read_history(history, table, target)
     cohort = Cohort(
-        table,
-        target["treated"],
-        target["time"],
-        target["outcome"],
-        float(target["horizon"][0]),
-        weights,
-        target["cluster"] if "cluster" in (target.dtype.names or ()) else None,
+        X=table,
+        treated=follow_up.treated,
+        time=follow_up.time,
+        outcome=follow_up.outcome,
+        horizon=follow_up.horizon,
+        weights=weights,
+        clusters=target.clusters,
+        end=follow_up.end,
+        exited=follow_up.exited,
+        has_events=follow_up.competing is not None,
+        ties=target.ties,
+        in_days=target.in_days,
+        changes=changes,
+        tally=tally,
+        rank=None,
     )
-    return cohort.take(np.arange(len(target)))
+    return cohort.take(np.arange(n))
 
 
 def read_weights(sample_weight: Column | None, n_rows: int) -> Array | None:
@@ -105,61 +193,3 @@ def read_weights(sample_weight: Column | None, n_rows: int) -> Array | None:
         return None
     relative = weights / weights.max()  # first, so that the sum cannot overflow
     return relative / relative.mean()
-
-
-def check_estimable(cohort: Cohort) -> None:
-    """Reject a cohort from which no effect can be estimated."""
-    counted = cohort.weights_or_ones > 0
-    if counted.sum() < 2:
-        raise ValueError("A standard error needs two subjects or more; got 1 sample.")
-    if not cohort.treated[counted].any():
-        raise ValueError(
-            f"Nobody is treated by the horizon ({cohort.horizon:g}) among the "
-            f"{counted.sum():,} subjects who count, so there is no hazard to scale. "
-            "Check treated, and that the times and the horizon share a unit."
-        )
-    if cohort.clusters is not None and len(np.unique(cohort.clusters[counted])) < 2:
-        raise ValueError(
-            "All subjects are in one cluster, and a standard error needs at least "
-            "two. Use finer clusters, or none."
-        )
-    for name in TREATMENT_COLUMNS:
-        if name in (column_names(cohort.X) or ()):
-            raise ValueError(
-                f"X has a column named {name!r}, which the estimator adds itself for "
-                "the outcome model. Drop it, or rename it if it is known at baseline."
-            )
-    for label, column in iter_columns(cohort.X):
-        if (leaked := _leaked_field(column, cohort)) is not None:
-            raise ValueError(
-                f"The {label} equals the {leaked}. X may hold only what is known at "
-                "baseline: drop that column."
-            )
-
-
-def _leaked_field(column: Array | pd.Series, cohort: Cohort) -> str | None:
-    if isinstance(column, pd.Series):
-        try:
-            read_numbers(column.iloc[:20], "X", words=True)  # fails fast on text
-            column = read_numbers(column, "X", words=True)
-        except (ValueError, TypeError):
-            return None
-    if (column == column[0]).all():
-        return None
-
-    def equals(values: Array, field: Array) -> bool:
-        # The tolerance covers float32; a wide spread keeps it from matching by luck.
-        tolerance = min(1e-6 * np.abs(field).max(), 1e-4 * np.ptp(field))
-        return bool((np.abs(values - field) <= tolerance).all())
-
-    if equals(column, cohort.treated.astype(float)):
-        return "treated flag"
-    if equals(column, cohort.outcome):
-        return "outcome"
-    # The raw time column is often blank, or past the horizon, for the untreated.
-    starts = cohort.time[cohort.treated]
-    same_starts = equals(column[cohort.treated], starts)
-    blank_or_late = ~(column[~cohort.treated] < cohort.horizon)
-    if same_starts and (blank_or_late.all() or len(np.unique(starts)) > 2):
-        return "treatment time"
-    return None

@@ -10,10 +10,16 @@ import numpy as np
 import pandas as pd
 
 from .._utils._messages import count_rows, show_values
+from .._utils._settings import is_number
 from .._utils._typing import Array, Column
 
 _FLAG_WORDS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
-_DATE_TEXT = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(\d\d|\d{4})\b")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE_TEXT = re.compile(
+    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(\d\d|\d{4})\b"
+    rf"|\d\d?[-/. ]*{_MONTH}[-/., ]*\d\d|{_MONTH} \d\d?,? \d{{4}}|\d{{4}}[-/ ]{_MONTH}[-/ ]\d",
+    re.IGNORECASE,
+)
 _DATE_TYPES = (datetime.date, np.datetime64, pd.Period)
 _DURATION_TYPES = (datetime.timedelta, np.timedelta64)
 _DAY = pd.Timedelta(days=1)
@@ -37,7 +43,30 @@ def as_series(values: Column, name: str) -> pd.Series:
         raise ValueError(f"{name} must be one column, a value per row; got {found}.")
     if array.dtype.kind == "m":
         _check_fixed_length(array, name)
-    return pd.Series(array)
+    return pd.Series(array, name=getattr(values, "name", None))
+
+
+def read_columns(given: dict[str, Column | None]) -> dict[str, pd.Series]:
+    """Read the columns that are not None, all under the labels of the user's rows."""
+    given = {name: column for name, column in given.items() if column is not None}
+    columns = {name: as_series(column, name) for name, column in given.items()}
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(
+            f"The columns have different lengths: {lengths}. Each needs one value "
+            "per subject."
+        )
+    if 0 in lengths.values():
+        raise ValueError(f"{' and '.join(list(given)[:2])} have no rows.")
+    check_aligned(given)
+    labelled = [c for c in given.values() if isinstance(c, pd.Series | pd.DataFrame)]
+    if "ids" in columns and not columns["ids"].isna().any():
+        index = pd.Index(columns["ids"], name="id")
+    elif labelled:
+        index = labelled[0].index
+    else:
+        return columns
+    return {name: column.set_axis(index) for name, column in columns.items()}
 
 
 def check_aligned(columns: dict[str, Any]) -> None:
@@ -89,8 +118,8 @@ def read_numbers(series: pd.Series, name: str, *, words: bool = False) -> Array:
     if any(map(is_date, distinct)):
         raise ValueError(
             f"{name} holds dates ({show_values(filter(is_date, distinct), 2)}). "
-            "Subtract each subject's start date to get durations, as in "
-            "pd.to_datetime(df['treated_on']) - pd.to_datetime(df['enrolled_on'])."
+            "Subtract each subject's start date to get durations, or pass that date "
+            "as baseline=."
         )
     numbers = [_read_number(value, name, words) for value in distinct]
     unreadable = np.array([number is None for number in numbers] + [False])[codes]
@@ -98,7 +127,7 @@ def read_numbers(series: pd.Series, name: str, *, words: bool = False) -> Array:
         expected = "numbers, yes/no or true/false" if words else "numbers"
         raise ValueError(
             f"{name} must hold {expected}, but has "
-            f"{show_values(series[unreadable])} in {count_rows(unreadable)}. Recode "
+            f"{show_values(series[unreadable])} in {count_rows(unreadable, series)}. Recode "
             "these values; read_csv takes na_values= and decimal= for that."
         )
     is_duration = {
@@ -116,18 +145,18 @@ def read_flags(series: pd.Series, name: str) -> Array:
     if any(map(is_date, series.dropna().iloc[:1])):
         raise ValueError(
             f"{name} holds dates, and must be true/false. If a blank date means "
-            "untreated, pass `column.notna()`."
+            "false, pass `column.notna()`."
         )
     numbers = read_numbers(series, name, words=True)
     if (missing := np.isnan(numbers)).any():
         raise ValueError(
-            f"{name} is missing in {count_rows(missing)}. Fill in whether each "
-            "subject was treated."
+            f"{name} is missing in {count_rows(missing, series)}. Fill in true or "
+            "false for each row."
         )
     if (other := ~np.isin(numbers, (0, 1))).any():
         raise ValueError(
             f"{name} must be true/false, 1/0 or yes/no, but holds the values "
-            f"{show_values(np.unique(numbers))}; {count_rows(other)} cannot be read. "
+            f"{show_values(np.unique(numbers))}; {count_rows(other, series)} cannot be read. "
             "Pass a comparison, such as `column == 2`."
         )
     return numbers == 1
@@ -139,6 +168,19 @@ def read_labels(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
     trimmed = [(v.strip() or None) if isinstance(v, str) else v for v in distinct]
     merged, labels = _factorize(pd.Series(trimmed, dtype=object), name)
     return np.append(merged, -1)[codes], labels
+
+
+def read_ids(series: pd.Series, name: str) -> Array:
+    """Read labels that must match another table's, as integers or else as text."""
+    codes, labels = read_labels(series, name)
+    if (missing := codes < 0).any():
+        raise ValueError(
+            f"{name} is missing in {count_rows(missing, series)}. Every row needs its "
+            "subject's id."
+        )
+    if all(is_number(v) and abs(v) < 2**63 and v == int(v) for v in labels):
+        return np.array([int(label) for label in labels], dtype=np.int64)[codes]
+    return np.array([str(label) for label in labels])[codes]
 
 
 def _factorize(series: pd.Series, name: str) -> tuple[Array, list[Any]]:

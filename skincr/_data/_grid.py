@@ -14,8 +14,8 @@ from .._utils._typing import Array
 class TimeGrid:
     """Bin j is (edges[j], edges[j + 1]], counted from 0; the first includes 0.
 
-    Every bin holds a treatment. `starts` are the sorted treatment times, and bin j
-    holds starts[bounds[j]:bounds[j + 1]].
+    Every bin holds an event, so without events there are none. `starts` are their
+    sorted times, and bin j holds starts[bounds[j]:bounds[j + 1]].
     """
 
     edges: Array
@@ -40,10 +40,6 @@ class TimeGrid:
         """Give each subject's bin, and m for the untreated."""
         return np.where(treated, np.searchsorted(self.edges[1:], time), self.n_bins)
 
-    def snap(self, time: Array, treated: Array) -> Array:
-        """Move treatment times to their nodes, and the untreated to the horizon."""
-        return np.append(self.nodes, self.horizon)[self.bin_of(time, treated)]
-
     def quantiles_within_bins(self, levels: Array) -> Array:
         """Give observed times at quantile levels of each bin, shape (m, levels)."""
         offsets = np.rint(np.outer(np.diff(self.bounds) - 1, levels)).astype(int)
@@ -53,6 +49,8 @@ class TimeGrid:
 def build_grid(time_grid: Any, time: Array, treated: Array, horizon: float) -> TimeGrid:
     """Build the grid that the `time_grid` parameter asks for."""
     starts = np.sort(time[treated])
+    if len(starts) == 0:
+        return TimeGrid(np.array([horizon]), starts, starts, np.zeros(1, int))
     if isinstance(time_grid, str) and time_grid == "auto":
         n_bins = max(32, math.ceil(4 * len(time) ** 0.25))
         right_edges = _place_edges(starts, horizon, n_bins)

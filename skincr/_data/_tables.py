@@ -14,6 +14,8 @@ from ._columns import as_series
 
 # The two columns that follow X in what an outcome model sees.
 TREATMENT_COLUMNS = ("treatment_time", "treated")
+# With exits, dropout or a history, it also sees when the prediction is made.
+TIME_COLUMN = "follow_up_time"
 
 
 def read_table(X: Any, n_rows: int = 1) -> Table:
@@ -74,7 +76,9 @@ def with_text_names(X: Table) -> Table:
     return X
 
 
-def iter_columns(X: Table) -> Iterator[tuple[str, Array | pd.Series]]:
+def iter_columns(
+    X: Table, positions: list[int] | None = None
+) -> Iterator[tuple[str, Array | pd.Series]]:
     """Yield how to call each column in a message, and its values.
 
     Plain numeric columns come as arrays, which is much faster than a series.
@@ -82,7 +86,7 @@ def iter_columns(X: Table) -> Iterator[tuple[str, Array | pd.Series]]:
     names = column_names(X)
     if sparse.issparse(X):
         X = X.tocsc()
-    for position in range(X.shape[1]):
+    for position in range(X.shape[1]) if positions is None else positions:
         label = f"column {position if names is None else names[position]!r} of X"
         if isinstance(X, pd.DataFrame):
             values = X.iloc[:, position]
@@ -99,6 +103,34 @@ def iter_columns(X: Table) -> Iterator[tuple[str, Array | pd.Series]]:
         yield label, np.asarray(values, float) if is_plain else as_series(values, label)
 
 
+def read_frame(frame: Any, names: list[Any] | None, user: str) -> dict[Any, pd.Series]:
+    """Give the named columns of any data frame, or all of them, for `user` to read."""
+    if isinstance(frame, pd.DataFrame):
+        source = read_table(frame)
+    else:
+        source = nw.from_native(frame, pass_through=True)
+        if not isinstance(source, nw.DataFrame):
+            raise TypeError(
+                f"{user} needs a pandas, polars or Arrow table, and got "
+                f"{type(frame).__name__}. Collect a lazy frame first."
+            )
+    present = list(source.columns)
+    if absent := [name for name in names or [] if name not in present]:
+        raise ValueError(
+            f"{user} was given the column name {show_values(absent)}, which the table "
+            f"lacks. It has {show_values(present, 12)}."
+        )
+    if len(source) == 0:
+        raise ValueError(f"{user} was given a table with no rows.")
+    return {name: _column(source, name) for name in names or present}
+
+
+def _column(frame: Any, name: Any) -> pd.Series:
+    if isinstance(frame, pd.DataFrame):
+        return as_series(frame[name], str(name))
+    return as_series(frame.get_column(name).to_native(), name).rename(name)
+
+
 def take_rows(X: Table, rows: Array) -> Table:
     """Copy the rows at the given positions."""
     if isinstance(X, np.ndarray):
@@ -109,22 +141,28 @@ def take_rows(X: Table, rows: Array) -> Table:
     return nw.from_native(X)[rows].to_native() if is_frame(X) else X[rows]
 
 
-def stack_rows(first: Table, second: Table) -> Table:
-    """Return the rows of one table followed by those of another like it."""
-    if isinstance(first, pd.DataFrame):
-        return pd.concat([first, second], ignore_index=True)
-    if is_frame(first):
-        return nw.concat([nw.from_native(first), nw.from_native(second)]).to_native()
-    if sparse.issparse(first):
-        return sparse.vstack([first, second], format="csr")
-    return np.vstack([first, second])
+def copy_table(X: Table) -> Table:
+    """Copy a table that could be written to; polars and Arrow tables cannot."""
+    return X.copy() if hasattr(X, "copy") else X
 
 
-def cross_with_times(X: Table, times: Array) -> tuple[Array, Table]:
-    """Pair every time with every row; results reshape to (times, rows)."""
-    n_rows = X.shape[0]
-    rows = np.tile(np.arange(n_rows), len(times))
-    return np.repeat(times, n_rows), take_rows(X, rows)
+def select_columns(frame: Table, names: list[Any], n_rows: int) -> Table:
+    """Return some columns of a frame, whose length is `n_rows`."""
+    if isinstance(frame, pd.DataFrame):
+        return frame[names]
+    return read_table(nw.from_native(frame)[:, names].to_native(), n_rows)
+
+
+def cross_with_times(
+    X: Table, times: Array, rows: Array | None = None
+) -> tuple[Array, Table]:
+    """Pair every time with every row; results reshape to (times, rows).
+
+    `rows`, of that shape, lets each time have rows of its own.
+    """
+    if rows is None:
+        rows = np.tile(np.arange(X.shape[0]), (len(times), 1))
+    return np.repeat(times, rows.shape[1]), take_rows(X, rows.ravel())
 
 
 def append_columns(X: Table, columns: dict[str, Array]) -> Table:
@@ -143,6 +181,17 @@ def append_columns(X: Table, columns: dict[str, Array]) -> Table:
     if sparse.issparse(X):
         return sparse.hstack([X, type(X)(extra)], format="csr")
     return np.hstack([X, extra])
+
+
+def replace_columns(X: Table, columns: Table) -> Table:
+    """Return a frame with some columns swapped for those of another like it."""
+    if isinstance(X, pd.DataFrame):
+        X = X.copy(deep=False)
+        for name in columns.columns:
+            X[name] = columns[name].set_axis(X.index)
+        return X
+    new = nw.from_native(columns)
+    return nw.from_native(X).with_columns(*(new[n] for n in new.columns)).to_native()
 
 
 def append_treatment(X: Table, time: Array, treated: Array) -> Table:

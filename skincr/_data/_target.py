@@ -1,23 +1,16 @@
-"""What the user's columns mean: who was treated, when, and with what outcome."""
+"""The functions that make a target: who was treated, when, and with what outcome."""
 
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 
 from .._utils._messages import count_rows, show_values
+from .._utils._settings import check_choice
 from .._utils._typing import Array, Column
-from ._columns import (
-    as_series,
-    check_aligned,
-    holds_durations,
-    read_flags,
-    read_labels,
-    read_numbers,
-)
-
-_FIELDS = ("treated", "time", "outcome", "horizon", "cluster")
+from ._clock import Times, is_at, is_nearly_at, read_horizon, read_times
+from ._columns import read_columns, read_flags, read_ids, read_labels, read_numbers
+from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon
 
 
 def make_target(
@@ -27,8 +20,15 @@ def make_target(
     treated: Column | None = None,
     horizon: Any = None,
     clusters: Column | None = None,
+    end_time: Any = None,
+    baseline: Any = None,
+    ties: str | None = None,
+    ids: Column | None = None,
 ) -> Array:
-    """Combine treatment times and outcomes into the ``y`` that estimators take.
+    """Make the ``y`` for an outcome that is measured at a fixed time.
+
+    For an event that can happen at any time, such as death or admission, use
+    :func:`make_event_target`.
 
     If your time column is a follow-up time, which also ends at dropout, you must
     pass `treated` with it. Otherwise every dropout is read as a treatment.
@@ -40,24 +40,37 @@ def make_target(
         read as days.
     outcome : array-like of shape (n_samples,)
         The outcome at the horizon: numbers, booleans, or yes/no/true/false text.
+        With `end_time`, a missing outcome means dropout.
     treated : array-like of shape (n_samples,), optional
         Whether treatment started at `treatment_time`: booleans, 0/1, or
         yes/no/true/false text. Without it, a time that is missing, infinite or at
-        least `horizon` means untreated. With it, treatment at the horizon itself
-        counts, and later treatment does not.
+        least `horizon` means untreated. With it, or with `end_time`, treatment at the
+        horizon itself counts, and later treatment does not.
     horizon : float or duration, optional
-        When the outcome is measured, in the unit of `treatment_time`. Without it,
+        When the outcome is measured, as a length of time since baseline. Without it,
         the horizon is the time that all untreated subjects share.
     clusters : array-like of shape (n_samples,), optional
         Labels of groups whose members are not independent, such as clinics. They
         travel in ``y`` so that searches and pipelines cannot lose them.
+    end_time : array-like of shape (n_samples,) or one value, optional
+        When follow-up ended; blank or later means at the horizon. Someone who leaves
+        earlier with an outcome is an *exit*, such as a death to which you assign a
+        value. Someone without an outcome has dropped out.
+    baseline : array-like of shape (n_samples,) or one value, optional
+        Each subject's time zero. The other times are then on its clock: dates (also
+        as text), calendar years or ages.
+    ties : {"rounded", "treatment_first", "exit_first"}, optional
+        As in :func:`make_event_target`.
+    ids : array-like of shape (n_samples,), optional
+        Labels that tie the rows to a :class:`History`.
 
     Returns
     -------
     ndarray of shape (n_samples,)
         A structured array with the fields ``treated``, ``time``, ``outcome``,
         ``horizon`` and, if `clusters` is given, ``cluster`` (integer codes). An
-        untreated subject's time is the horizon.
+        untreated subject's time is the end of their follow-up. With `end_time` or
+        `ids` it has further fields, which the estimators read.
 
     Examples
     --------
@@ -66,203 +79,267 @@ def make_target(
     >>> y["treated"].tolist(), y["time"].tolist(), y["outcome"].tolist()
     ([True, False, False], [30.0, 365.0, 365.0], [1.0, 0.0, 0.0])
     """
-    if treated is None and horizon is None:
+    if horizon is None and (treated is None or end_time is not None):
         raise ValueError(
             "make_target needs horizon= (when the outcome is measured), treated= "
-            "(who started treatment), or both."
+            "(who started treatment), or both. With end_time, it needs horizon=."
         )
-    optional = {"treated": treated, "clusters": clusters}
-    columns = _read_columns(
-        {"treatment_time": treatment_time, "outcome": outcome}
-        | {name: column for name, column in optional.items() if column is not None}
+    if ties is not None:
+        check_choice(ties, "ties", TIES)
+    columns, start, flags = _read_start(
+        {"treatment_time": treatment_time, "outcome": outcome},
+        {"treated": treated, "clusters": clusters, "ids": ids},
+        {"end_time": end_time, "baseline": baseline},
     )
-    time = _read_time(columns["treatment_time"])
-    flags = None if treated is None else _read_treated(columns["treated"], time)
-    if flags is not None and horizon is None:
-        horizon = _shared_horizon(time, flags)
+    if end_time is None:
+        follow_up, in_days = _to_one_horizon(start, flags, columns["outcome"], horizon)
     else:
-        horizon = _read_horizon(horizon, columns["treatment_time"])
-    time[_is_at(time, horizon)] = horizon
-    started = _started_by_horizon(time, flags, horizon)
+        end = read_times(columns["end_time"], "end_time", columns.get("baseline"))
+        horizon, in_days = read_horizon(horizon, start, end)
+        values = read_outcome(columns["outcome"], may_be_missing=True)
+        follow_up = follow_to_horizon(start, flags, end, values, horizon)
+        _check_not_censored(follow_up)
+    fields = follow_up.fields(ties, in_days)
+    if end_time is None and ids is None:
+        fields = dict(list(fields.items())[:4])
+    return assemble(fields, columns.get("clusters"), columns.get("ids"))
 
-    fields = {
-        "treated": started,
-        "time": np.where(started, time, horizon),
-        "outcome": _read_outcome(columns["outcome"]),
-        "horizon": np.full(len(time), horizon),
-    }
+
+def make_event_target(
+    treatment_time: Column,
+    end_time: Any,
+    event: Column,
+    *,
+    horizon: Any,
+    competing: Column | None = None,
+    treated: Column | None = None,
+    baseline: Any = None,
+    ties: str | None = None,
+    clusters: Column | None = None,
+    ids: Column | None = None,
+) -> Array:
+    """Make the ``y`` for the risk of an event, such as death, by the horizon.
+
+    Parameters
+    ----------
+    treatment_time : array-like of shape (n_samples,)
+        When treatment started; blank or infinite if no start was seen. A start after
+        the event or the horizon does not count. A start after dropout or a competing
+        event is an error.
+    end_time : array-like of shape (n_samples,)
+        When follow-up ended, for any reason.
+    event : array-like of shape (n_samples,)
+        Whether the event ended it: booleans, 0/1, or yes/no/true/false text. An event
+        at the horizon counts. Leaving earlier with neither kind of event is dropout.
+    horizon : float or duration
+        The length of time over which the risk is taken. It must be a duration, such
+        as ``pd.Timedelta(days=365)``, if the times are dates or durations.
+    competing : array-like of shape (n_samples,), optional
+        Whether follow-up was ended by something that rules the event out, such as
+        death from another cause.
+    treated : array-like of shape (n_samples,), optional
+        Whether treatment started at `treatment_time`. You need it if the untreated
+        have a time too.
+    baseline : array-like of shape (n_samples,) or one value, optional
+        Each subject's time zero. The other times are then on its clock: dates (also
+        as text), calendar years or ages. Without it, they are times since baseline.
+    ties : {"rounded", "treatment_first", "exit_first"}, optional
+        Whether someone who leaves untreated at time t had the chance to start at t.
+        With "treatment_first" they had, with "exit_first" they had not, and with
+        "rounded", for exact times that were rounded, half of them had. It must be
+        given if such ties occur and times come in steps of over 1/128 of the horizon.
+    clusters : array-like of shape (n_samples,), optional
+        Labels of groups whose members are not independent, such as clinics.
+    ids : array-like of shape (n_samples,), optional
+        Labels that tie the rows to a :class:`History`.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        A structured array, which can be sliced by rows. Its ``outcome`` is 1 for an
+        event by the horizon, NaN for dropout, and otherwise 0. ``time`` and
+        ``end_time`` count from baseline, and stop at the horizon.
+
+    Examples
+    --------
+    >>> from skincr import make_event_target
+    >>> y = make_event_target([30, None, 10], [200, 90, 500], [1, 0, 1], horizon=365)
+    >>> y["outcome"].tolist(), y["end_time"].tolist()
+    ([1.0, nan, 0.0], [200.0, 90.0, 365.0])
+    """
+    if end_time is None:
+        raise ValueError("make_event_target needs end_time: when follow-up ended.")
+    columns, start, flags = _read_start(
+        {"treatment_time": treatment_time, "event": event},
+        {"competing": competing, "treated": treated, "clusters": clusters, "ids": ids},
+        {"end_time": end_time, "baseline": baseline},
+    )
+    end = read_times(columns["end_time"], "end_time", columns.get("baseline"))
+    horizon, in_days = read_horizon(horizon, start, end)
+    events = read_flags(columns["event"], "event")
+    others = np.zeros_like(events)
+    if competing is not None:
+        others = read_flags(columns["competing"], "competing")
+    follow_up = follow_to_event(start, flags, end, events, others, horizon)
+    fields = follow_up.fields(ties, in_days)
+    return assemble(fields, columns.get("clusters"), columns.get("ids"))
+
+
+def assemble(
+    fields: dict[str, Array], clusters: pd.Series | None, ids: pd.Series | None
+) -> Array:
+    """Put a target's fields, clusters and ids into one structured array."""
     if clusters is not None:
-        fields["cluster"] = _read_clusters(columns["clusters"])
-    target = np.empty(len(time), [(name, f.dtype) for name, f in fields.items()])
+        fields = fields | {"cluster": read_clusters(clusters)}
+    if ids is not None:
+        fields = fields | {"id": _read_distinct_ids(ids)}
+    n_rows = len(fields["time"])
+    target = np.empty(n_rows, [(name, f.dtype) for name, f in fields.items()])
     for name, field in fields.items():
         target[name] = field
     return target
 
 
-def read_target(y: Any) -> Array:
-    """Check any accepted `y` afresh: it may have been edited, sliced or hand-built."""
-    if isinstance(y, np.ndarray):
-        names = list(y.dtype.names or ())
-    elif isinstance(y, pd.DataFrame):
-        names = list(y.columns)
-    else:
-        frame = nw.from_native(y, eager_only=True, pass_through=True)
-        names = frame.columns if isinstance(frame, nw.DataFrame) else []
-    if not set(_FIELDS[:3]) <= set(names):
-        found = f"the fields {names}" if names else type(y).__name__
-        cause = f"needs treatment times and outcomes in y, and got {found}"
-        if y is None:  # scikit-learn's wording
-            cause = "requires y to be passed, but the target y is None"
+def read_outcome(column: pd.Series, *, may_be_missing: bool) -> Array:
+    """Read outcomes, with NaN for a dropout's if there may be any."""
+    outcome = read_numbers(column, "outcome", words=True)
+    if (
+        unknown := np.isinf(outcome) if may_be_missing else ~np.isfinite(outcome)
+    ).any():
         raise ValueError(
-            f"The estimator {cause}. Use y = make_target(treatment_time, outcome, "
-            "treated=..., horizon=...), or a frame with the columns treated, time and "
-            "outcome."
+            f"outcome is missing or infinite in {count_rows(unknown, column)}. "
+            "Dropping such rows can bias the result. If these subjects dropped out, "
+            "leave their outcome blank and pass end_time=: when each was last seen, "
+            "or the horizon if they only missed the last visit."
         )
-    if "clusters" in names and "cluster" not in names:
-        raise ValueError("y has a column 'clusters'. Rename it to 'cluster'.")
+    return outcome
 
-    horizon = None
-    if "horizon" in names and len(y):
-        horizons = as_series(y["horizon"], "horizon").drop_duplicates()
-        if len(horizons) > 1:
-            raise ValueError(
-                f"y has several horizons ({show_values(horizons)}). Measure every "
-                "outcome at the same time after baseline."
-            )
-        horizon = horizons.iloc[0]
-    return make_target(
-        y["time"],
-        y["outcome"],
-        treated=y["treated"],
-        horizon=horizon,
-        clusters=y["cluster"] if "cluster" in names else None,
+
+def read_clusters(column: pd.Series) -> Array:
+    """Give each subject's cluster as an integer code."""
+    codes, _ = read_labels(column, "clusters")
+    if (missing := codes < 0).any():
+        raise ValueError(
+            f"clusters is missing in {count_rows(missing, column)}. Give every subject "
+            "a label; one who belongs to no cluster can have a label of their own."
+        )
+    return codes.astype(np.int64)
+
+
+def _read_start(
+    required: dict[str, Column], optional: dict[str, Column], shared: dict[str, Any]
+) -> tuple[dict[str, pd.Series], Times, Array | None]:
+    """Read all columns, and from them the start; `shared` ones may be one value."""
+    for name, column in required.items():
+        if column is None:
+            raise ValueError(f"{name} must be one column, a value per row; got None.")
+    single = {
+        name: value
+        for name, value in shared.items()
+        if value is not None and pd.api.types.is_scalar(value)
+    }
+    columns = read_columns(required | optional | shared | dict.fromkeys(single))
+    index = columns["treatment_time"].index
+    columns |= {name: pd.Series(value, index) for name, value in single.items()}
+    start = read_times(
+        columns["treatment_time"], "treatment_time", columns.get("baseline")
     )
-
-
-def _read_columns(given: dict[str, Column]) -> dict[str, pd.Series]:
-    columns = {name: as_series(column, name) for name, column in given.items()}
-    lengths = {name: len(column) for name, column in columns.items()}
-    if len(set(lengths.values())) > 1:
-        raise ValueError(
-            f"The columns have different lengths: {lengths}. Each needs one value "
-            "per subject."
-        )
-    if lengths["outcome"] == 0:
-        raise ValueError("treatment_time and outcome have no rows.")
-    check_aligned(given)
-    return columns
-
-
-def _read_time(column: pd.Series) -> Array:
-    if pd.api.types.infer_dtype(column) == "boolean":
-        raise TypeError(
-            "treatment_time holds true/false values. Pass times here, and flags as "
-            "treated=."
-        )
-    time = read_numbers(column, "treatment_time")
-    if (negative := time < 0).any():
-        raise ValueError(
-            f"treatment_time is negative in {count_rows(negative)}. Leave out people "
-            "treated before baseline; if a negative value means 'never', make it "
-            "missing."
-        )
-    return time
-
-
-def _read_treated(column: pd.Series, time: Array) -> Array:
-    flags = read_flags(column, "treated")
-    if (unknown := flags & ~np.isfinite(time)).any():
+    if "treated" not in columns:
+        return columns, start, None
+    flags = read_flags(columns["treated"], "treated")
+    if (unknown := flags & ~np.isfinite(start.values)).any():
         raise ValueError(
             "treatment_time is missing or infinite for treated subjects in "
-            f"{count_rows(unknown)}. Fill in the times, or correct treated."
+            f"{start.rows(unknown)}. Fill in the times, or correct treated."
         )
-    return flags
+    return columns, start, flags
 
 
-def _read_horizon(horizon: Any, time: pd.Series) -> float:
-    if np.ndim(horizon) != 0:
-        raise ValueError("horizon must be one value, the same for every subject.")
-    column = as_series([horizon], "horizon")
-    try:
-        value = float(read_numbers(column, "horizon")[0])
-    except ValueError:
+def _to_one_horizon(
+    start: Times, flags: Array | None, outcome: pd.Series, horizon: Any
+) -> tuple[FollowUp, bool]:
+    """Read a cohort in which everyone reaches the horizon."""
+    time = start.values
+    if (negative := time < 0).any():
         raise ValueError(
-            "horizon must be a time since baseline: a number, or a duration of fixed "
-            f"length such as pd.Timedelta(days=365); got {horizon!r}."
-        ) from None
-    if isinstance(horizon, bool | np.bool_) or not 0 < value < np.inf:
-        raise ValueError(f"horizon must be positive and finite, got {horizon!r}.")
-    if holds_durations(column) != holds_durations(time) and time.notna().any():
-        raise TypeError(
-            "One of treatment_time and horizon is a duration and the other a bare "
-            "number, whose unit is unknown. Give both as durations, as in "
-            "horizon=pd.Timedelta(days=365), or both as numbers."
+            f"treatment_time is negative in {start.rows(negative)}, so it is before "
+            "baseline. Leave out people treated before baseline; if such a value "
+            "means 'never', make it missing."
         )
-    return value
+    if flags is not None and horizon is None:
+        horizon, in_days = _shared_horizon(start, flags), bool(start.in_days)
+    else:
+        horizon, in_days = read_horizon(horizon, start)
+    time[is_at(time, horizon)] = horizon
+    started = _started_by_horizon(start, flags, horizon)
+    values, end = (
+        read_outcome(outcome, may_be_missing=False),
+        np.full(len(time), horizon),
+    )
+    time = np.where(started, time, horizon)
+    return FollowUp(started, time, end, values, horizon, None), in_days
 
 
-def _shared_horizon(time: Array, treated: Array) -> float:
-    ends = time[~treated]
+def _shared_horizon(start: Times, treated: Array) -> float:
+    time, ends = start.values, start.values[~treated]
     horizon = float(ends.max()) if len(ends) else np.nan
-    if not (0 < horizon < np.inf and _is_at(ends, horizon).all()):
+    if 0 < horizon < np.inf and not is_at(ends, horizon).all():
+        horizon = float(np.sort(ends)[len(ends) // 2])
+    if not (0 < horizon < np.inf and is_nearly_at(start, horizon)[~treated].all()):
         found = f"have the times {show_values(ends)}" if len(ends) else "number 0"
         raise ValueError(
             "Pass horizon=: it cannot be inferred, because the untreated subjects "
             f"share no time (they {found})."
         )
-    if (later := treated & (time > horizon) & ~_is_at(time, horizon)).any():
+    if (later := treated & (time > horizon) & ~is_at(time, horizon)).any():
         raise ValueError(
             f"Pass horizon=: the untreated share the time {horizon:g}, but treatment "
-            f"starts later than that in {count_rows(later)}."
+            f"starts later than that in {start.rows(later)}."
         )
     return horizon
 
 
-def _is_at(time: Array, horizon: float) -> Array:
-    # Rounding, in arithmetic or float32 storage, must not turn the end of follow-up
-    # into a treatment just before it.
-    with np.errstate(over="ignore"):
-        stored = float(np.float32(horizon))
-    close = np.isclose(time, horizon, rtol=1e-12, atol=0)
-    return close | (time == stored) & (0 < stored < np.inf)
-
-
-def _started_by_horizon(time: Array, treated: Array | None, horizon: float) -> Array:
+def _started_by_horizon(start: Times, treated: Array | None, horizon: float) -> Array:
+    time = start.values
+    waiting = (time < horizon) & ~is_nearly_at(start, horizon)
     if treated is None:
         missing, at_horizon = np.isnan(time), time == horizon
         if missing.any() and at_horizon.any():
             raise ValueError(
                 f"treatment_time is missing in {count_rows(missing)} and equals the "
-                f"horizon in {count_rows(at_horizon)}. The latter may or may not have "
+                f"horizon in {start.rows(at_horizon)}. The latter may or may not have "
                 "been treated: pass treated= to say."
             )
-        return time < horizon
-    if (dropped_out := ~treated & (time < horizon)).any():
+        # Where blanks mark the untreated, a time just short of the horizon is a start.
+        return time < horizon if missing.any() else waiting
+    if (dropped_out := ~treated & waiting).any():
         raise ValueError(
             f"treatment_time is before the horizon ({horizon:g}) for untreated "
-            f"subjects in {count_rows(dropped_out)}. That is dropout, which this "
-            "estimator does not model. Choose a horizon that everyone reached; if "
-            "these times only stand for 'never', make them missing."
+            f"subjects in {start.rows(dropped_out)}. That is dropout, or death. For the "
+            "risk of an event, use make_event_target; for an outcome at the horizon, "
+            "pass end_time=."
         )
     return treated & (time <= horizon)
 
 
-def _read_outcome(column: pd.Series) -> Array:
-    outcome = read_numbers(column, "outcome", words=True)
-    if (unknown := ~np.isfinite(outcome)).any():
+def _check_not_censored(follow_up: FollowUp) -> None:
+    outcome = follow_up.outcome
+    early = outcome[follow_up.end < follow_up.horizon]
+    is_binary = np.isin(outcome[~np.isnan(outcome)], (0, 1)).all()
+    if is_binary and not np.isnan(early).any() and len(np.unique(early)) == 2:
         raise ValueError(
-            f"outcome is missing or infinite in {count_rows(unknown)}. Dropping such "
-            "rows can bias the result: recover or impute the outcomes, or drop them "
-            "and weight the rest by the inverse chance of being observed."
+            f"The outcome is 0/1, and {np.sum(early == 0):,} subjects leave before the "
+            "horizon with a 0. Such zeros are usually censored, not known. Use "
+            "make_event_target, with competing= for those who can no longer have the "
+            "event."
         )
-    return outcome
 
 
-def _read_clusters(column: pd.Series) -> Array:
-    codes, _ = read_labels(column, "clusters")
-    if (missing := codes < 0).any():
+def _read_distinct_ids(column: pd.Series) -> Array:
+    ids = read_ids(column, "ids")
+    if (repeated := pd.Index(ids).duplicated()).any():
         raise ValueError(
-            f"clusters is missing in {count_rows(missing)}. Give every subject a "
-            "label; one who belongs to no cluster can have a label of their own."
+            f"ids has repeats, such as {show_values(ids[repeated], 3)}. A target needs "
+            "one row per subject: for several rows each, use from_intervals."
         )
-    return codes.astype(np.int64)
+    return ids

@@ -3,49 +3,46 @@
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
-import numpy as np
-import pandas as pd
-from sklearn.utils.validation import check_is_fitted
-
-from .._adapters import choose_hazard_model, choose_outcome_model, hazard_uses_weights
-from .._data._cohort import Cohort, read_cohort
+from .._data._cohort import read_cohort
+from .._data._history import History
 from .._data._tables import convert_like, read_table
-from .._fitting._cross_fitting import Fold, fit_folds
-from .._fitting._evaluation import (
-    Evaluation,
-    count_tasks,
-    evaluate_folds,
-    predict_means,
-)
-from .._fitting._reliability import diagnose, warn_about_hazard, warn_of_unused_weights
+from .._fitting import _over_time
+from .._fitting._cross_fitting import fit_folds
+from .._fitting._evaluation import count_tasks, evaluate_folds
+from .._fitting._learner_warnings import warn_about_learners
+from .._fitting._prediction import predict_means, score_learners
+from .._fitting._questions import OUTCOME, START
 from .._fitting._splits import make_splits
-from .._inference import EffectCurve, from_influence
+from .._inference import EffectCurve, EffectCurves
 from .._learners import SplineHazard, SplineOutcome
-from .._theta._binned_theta import BinnedTheta
-from .._utils._composites import weight_keyword
-from .._utils._messages import warn
-from .._utils._parallel import Runner, start_runner
-from .._utils._settings import draw_seed
+from .._utils._parallel import start_runner
 from .._utils._typing import Array, Column, Learner, Seed, Table, Theta
-from ._base import BaseIncrementalEstimator, bin_theta, make_curve
+from ._base import BaseIncrementalEstimator
 
 
 class IncrementalEffectEstimator(BaseIncrementalEstimator):
     """The mean outcome had treatment started sooner or later, by cross-fitted AIPW.
 
     An intervention multiplies each subject's hazard of starting treatment by theta.
-    The estimator is not doubly robust: a wrong outcome model costs precision, but a
-    wrong hazard model gives bias.
+    Results are for a cohort in which nobody drops out. The estimator is not doubly
+    robust: a wrong outcome model costs precision, but a wrong hazard model gives bias.
 
     Parameters
     ----------
     outcome_model : estimator, optional
         Any scikit-learn regressor, or classifier for a 0/1 outcome. It sees X
-        followed by ``treatment_time`` and ``treated``. By default
+        followed by ``treatment_time`` and ``treated``, and with exits, dropout or a
+        history by ``follow_up_time``. By default
         :class:`~skincr.learners.SplineOutcome`.
     hazard_model : estimator, optional
         Any scikit-survival model, or a hazard learner of :mod:`skincr.learners`. It
-        sees X. By default :class:`~skincr.learners.SplineHazard`.
+        sees X. By default :class:`~skincr.learners.SplineHazard`. With a history it
+        needs delayed entry, which scikit-survival lacks.
+    dropout_model : estimator, optional
+        A model of the hazard of dropping out, unused if nobody does. It sees X,
+        ``treatment_time`` and ``treated``, and needs delayed entry, as the hazard
+        learners of :mod:`skincr.learners` have. By default
+        :class:`~skincr.learners.SplineHazard`, with effects that vanish if dropouts are few.
     theta : float, callable, sequence, mapping or Family, optional
         The interventions: numbers of at least 0, or functions ``f(t, X)`` that work
         row by row. By default 25 numbers from 0.5 to 2, evenly spaced in log.
@@ -70,9 +67,10 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
     influence_values_ : ndarray of shape (n_samples, n_interventions)
         Each subject's term of the estimate, in the order of the input rows.
     nuisance_scores_ : dict
-        Out-of-fold ``outcome_r2`` and ``hazard_brier_skill``.
-    outcome_models_, hazard_models_ : sequence
-        The fitted learners, one per fold and repeat.
+        Out-of-fold ``outcome_r2`` and ``hazard_brier_skill``, and
+        ``dropout_brier_skill`` if anyone drops out.
+    outcome_models_, hazard_models_, dropout_models_ : sequence
+        The fitted learners, one per fold and repeat. Without dropout, the last is empty.
     folds_ : list of ndarray
         The positions of the rows that each of them did not see.
     time_grid_ : ndarray
@@ -104,10 +102,11 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
     array([ True,  True])
     """
 
-    __metadata_request__score: ClassVar = {"sample_weight": True}
+    __metadata_request__score: ClassVar = {"sample_weight": True, "history": True}
     _default_learners: ClassVar = {
         "outcome_model": SplineOutcome,
         "hazard_model": SplineHazard,
+        "dropout_model": SplineHazard,
     }
 
     def __init__(
@@ -115,6 +114,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         outcome_model: Learner | None = None,
         hazard_model: Learner | None = None,
         *,
+        dropout_model: Learner | None = None,
         theta: Theta = None,
         cv: Any = 5,
         n_repeats: int = 1,
@@ -125,6 +125,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
     ) -> None:
         self.outcome_model = outcome_model
         self.hazard_model = hazard_model
+        self.dropout_model = dropout_model
         self.theta = theta
         self.cv = cv
         self.n_repeats = n_repeats
@@ -133,7 +134,14 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Table, y: Any, sample_weight: Column | None = None) -> Self:
+    def fit(
+        self,
+        X: Table,
+        y: Any,
+        sample_weight: Column | None = None,
+        *,
+        history: History | None = None,
+    ) -> Self:
         """Estimate the mean outcome under each intervention.
 
         Parameters
@@ -141,32 +149,38 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         X : array-like, data frame of shape (n_samples, n_features), or None
             Covariates known at baseline.
         y : structured array or data frame
-            From :func:`make_target`, or a frame with the same columns.
+            From :func:`make_target` or :func:`make_event_target`, or a frame with the
+            same columns.
         sample_weight : array-like of shape (n_samples,), optional
             Sampling weights, not frequencies; only their ratios matter.
+        history : History, optional
+            Later measurements of the covariates. `y` must then have ids.
 
         Returns
         -------
         self
         """
-        seed = draw_seed(self.random_state)
-        cohort, grid, theta = self._prepare(X, y, sample_weight)
-        learners = self._choose_learners(cohort)
-        splits = make_splits(self.cv, self.n_repeats, cohort, seed)
-        n_tasks = 2 * len(splits) + count_tasks([test for _, test in splits])
+        fit, learners = self._prepare(X, y, sample_weight, history)
+        cohort, slots, theta = fit.cohort, fit.slots, fit.theta
+        splits = make_splits(self.cv, self.n_repeats, cohort, fit.seed)
+        n_tasks = 2 * len(splits) + count_tasks(
+            [test for _, test in splits], slots, True
+        )
         with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
-            folds = fit_folds(runner, *learners, cohort, grid, splits, seed)
-            evaluation = evaluate_folds(runner, folds, cohort, grid, theta)
-        _warn_of_dropped_time(folds)
-        warn_about_hazard(evaluation, cohort)
-        diagnostics = diagnose(evaluation.weights, cohort, grid, theta)
-        curve = _curve(evaluation, cohort, theta, seed)
-        scores = evaluation.scores(cohort)
+            folds = fit_folds(runner, learners, cohort, slots, splits, fit.seed)
+            result = evaluate_folds(
+                runner, folds, cohort, slots, theta, [OUTCOME], scoring=True
+            )
+        fit = replace(fit, folds=folds)
+        assert result.report is not None
+        warn_about_learners(result.report, folds, cohort)
+        diagnostics = fit.diagnose(theta, result.weights)
+        curve = fit.curve(fit.estimate(result.phi[0]), theta.interventions.axis)
+        scores = result.report.scores(cohort)
 
-        self._remember(cohort, grid, theta, seed)
-        self._folds, self._diagnostics = folds, diagnostics
-        self.effect_curve_ = curve
-        self.influence_values_ = evaluation.phi
+        self._remember(fit, curve, diagnostics)
+        self._values, self._history = result.values, history
+        self.influence_values_ = result.phi[0, :, :-1]
         self.nuisance_scores_ = scores
         self.outcome_models_ = [fold.outcome.model for fold in folds if fold.outcome]
         self.hazard_models_ = [fold.hazard.model for fold in folds]
@@ -182,20 +196,26 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         Parameters
         ----------
         X : array-like, data frame of shape (n_samples, n_features), or None
-            Covariates as in `fit`. None counts as one row.
+            Baseline covariates as in `fit`. None counts as one row.
 
         Returns
         -------
         ndarray of shape (n_samples, n_interventions)
             Of shape (n_samples,) if `theta` is one number or function.
         """
-        check_is_fitted(self)
-        table = self._as_fitted(read_table(X))
-        means = predict_means(self._folds, table, self._grid.n_bins, self._theta)
-        return means[:, 0] if self._theta.interventions.is_single else means
+        fit = self._fitted()
+        means = predict_means(fit, self._values, self._as_fitted(read_table(X)))
+        return means[:, 0] if fit.theta.interventions.is_single else means
 
-    def score(self, X: Table, y: Any, sample_weight: Column | None = None) -> float:
-        """Measure how well the two learners predict these data.
+    def score(
+        self,
+        X: Table,
+        y: Any,
+        sample_weight: Column | None = None,
+        *,
+        history: History | None = None,
+    ) -> float:
+        """Measure how well the learners predict these data.
 
         The effect plays no part, so a search cannot choose learners for the answer
         that they give.
@@ -205,31 +225,23 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         X : array-like, data frame of shape (n_samples, n_features), or None
             Covariates as in `fit`.
         y : structured array or data frame
-            From :func:`make_target`, with the same horizon as in `fit`.
+            A target of the same kind and horizon as in `fit`.
         sample_weight : array-like of shape (n_samples,), optional
             Sampling weights.
+        history : History, optional
+            Later measurements for these subjects. By default, the history of `fit`.
 
         Returns
         -------
         float
-            The mean of the outcome model's R² and the hazard model's Brier skill,
-            averaged over the folds' learners. Higher is better.
+            The mean of the outcome model's R² and the Brier skills of the hazard
+            model and any dropout model, averaged over the folds' learners. Higher is better.
         """
-        check_is_fitted(self)
-        cohort = read_cohort(X, y, sample_weight)
-        if not np.isclose(cohort.horizon, self.horizon_, rtol=1e-9, atol=0):
-            raise ValueError(
-                f"y has the horizon {cohort.horizon:g}, but the estimator was fitted "
-                f"with {self.horizon_:g}. Use the same."
-            )
-        time = np.minimum(cohort.time, self.horizon_)
-        cohort = replace(cohort, X=self._as_fitted(cohort.X), time=time)
-        scores: list[float] = []
-        for fold in self._folds:
-            on_all = [replace(fold, rows=np.arange(len(cohort)))]
-            evaluation = evaluate_folds(Runner(1), on_all, cohort, self._grid, None)
-            scores += evaluation.scores(cohort).values()
-        return float(np.mean(scores))
+        fit, history = self._fitted(), history or self._history
+        table = X if X is None else self._as_fitted(read_table(X))
+        cohort = read_cohort(table, y, sample_weight, history)
+        self._check_columns(cohort.X, reset=False)
+        return score_learners(fit, cohort)
 
     def evaluate(self, theta: Theta) -> EffectCurve:
         """Estimate the mean outcome under other interventions, with no refit.
@@ -243,8 +255,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         -------
         EffectCurve
         """
-        binned, evaluation, _ = self._reevaluate(theta)
-        return _curve(evaluation, self._cohort, binned, self._seed)
+        return self._fitted().curve_over(theta, OUTCOME)
 
     def uptake_curve(self, theta: Theta = None) -> EffectCurve:
         """Estimate the share of subjects who would be treated by the horizon.
@@ -260,12 +271,36 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         -------
         EffectCurve
         """
-        binned, evaluation, _ = self._reevaluate(theta, uptake=True)
-        cohort = replace(self._cohort, outcome=self._cohort.treated.astype(float))
-        return _curve(evaluation, cohort, binned, self._seed, uptake=True)
+        return self._fitted().curve_over(theta, START, "Share treated", is_share=True)
 
-    def diagnostics(self, theta: Theta = None) -> pd.DataFrame:
-        """Show how hard each intervention leans on a few subjects.
+    def risk_curves(
+        self, theta: Theta = None, times: Column | None = None
+    ) -> EffectCurves:
+        """Estimate the risk of the event over time, under each intervention.
+
+        This needs a target from :func:`make_event_target`. With competing events, a
+        risk is a cumulative incidence.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions. By default those of `fit` if there are at most five, and
+            otherwise the first, no intervention, and the last.
+        times : array-like, optional
+            Times since baseline. By default 20 equal steps to the horizon.
+
+        Returns
+        -------
+        EffectCurves
+            A curve over time for each intervention. Contrasts and tests are against no
+            intervention at the same time.
+        """
+        return _over_time.risk_curves(self._fitted(), theta, times)
+
+    def restricted_mean(self, theta: Theta = None) -> EffectCurve:
+        """Estimate the mean time free of either event, up to the horizon.
+
+        This needs a target from :func:`make_event_target`.
 
         Parameters
         ----------
@@ -274,57 +309,10 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
 
         Returns
         -------
-        DataFrame
-            Per intervention, the ``effective_sample_size``, the ``max_weight`` and
-            the ``mean_weight``, which should be near 1.
+        EffectCurve
         """
-        check_is_fitted(self)
-        return self._diagnostics.copy() if theta is None else self._reevaluate(theta)[2]
-
-    def _choose_learners(self, cohort: Cohort) -> tuple[Learner, Learner]:
-        outcome = choose_outcome_model(self._learner("outcome_model"), cohort)
-        hazard = choose_hazard_model(self._learner("hazard_model"), cohort)
-        if cohort.weights is not None and not weight_keyword(outcome):
-            warn_of_unused_weights("outcome_model", outcome)
-        if cohort.weights is not None and not hazard_uses_weights(hazard):
-            warn_of_unused_weights("hazard_model", hazard)
-        return outcome, hazard
-
-    def _reevaluate(
-        self, theta: Theta, *, uptake: bool = False
-    ) -> tuple[BinnedTheta, Evaluation, pd.DataFrame]:
-        check_is_fitted(self)
-        cohort, grid, folds = self._cohort, self._grid, self._folds
-        binned = self._theta if theta is None else bin_theta(theta, cohort, grid)
-        if uptake:
-            folds = [replace(fold, outcome=None) for fold in folds]
-        n_tasks = count_tasks([fold.rows for fold in folds])
-        with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
-            result = evaluate_folds(runner, folds, cohort, grid, binned)
-        return binned, result, diagnose(result.weights, cohort, grid, binned)
+        return _over_time.restricted_mean(self._fitted(), theta)
 
     def _as_fitted(self, X: Table) -> Table:
         self._check_columns(X, reset=False)
-        return convert_like(X, self._cohort.X)
-
-
-def _curve(
-    evaluation: Evaluation,
-    cohort: Cohort,
-    theta: BinnedTheta,
-    seed: int,
-    *,
-    uptake: bool = False,
-) -> EffectCurve:
-    weights = cohort.weights_or_ones
-    estimates = from_influence(evaluation.phi, cohort.outcome, weights, cohort.clusters)
-    return make_curve(estimates, theta, seed, uptake=uptake)
-
-
-def _warn_of_dropped_time(folds: list[Fold]) -> None:
-    if all(fold.outcome and fold.outcome.drops_time for fold in folds):
-        warn(
-            "outcome_model ignores treatment_time and treated, which costs precision "
-            "and makes predict flat. Its ColumnTransformer drops them unless you list "
-            "them, or pass remainder='passthrough'."
-        )
+        return convert_like(X, self._fit.cohort.X)

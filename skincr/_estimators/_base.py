@@ -1,21 +1,25 @@
 """What the two estimators share: scikit-learn's contract, and shortcuts to results."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data._cohort import Cohort, check_estimable, read_cohort
-from .._data._grid import TimeGrid, build_grid
+from .._data._checks import check_estimable
+from .._data._cohort import read_cohort
+from .._data._history import History
 from .._data._tables import with_text_names
-from .._fitting._evaluation import check_size
-from .._fitting._reliability import warn_about_cohort
-from .._inference import EffectCurve, Estimates, UniformBand
-from .._theta._binned_theta import BinnedTheta
-from .._theta._interventions import read_interventions
-from .._utils._settings import derive_seed
-from .._utils._typing import Column, Learner, Seed, Table, Theta
+from .._fitting._cohort_warnings import warn_about_cohort
+from .._fitting._cross_fitting import Learners
+from .._fitting._fit import Fit, bin_theta
+from .._fitting._slots import build_slots
+from .._inference import EffectCurve, UniformBand
+from .._utils._settings import draw_seed
+from .._utils._typing import Column, Seed, Table, Theta
+from ._learner_choice import choose_learners
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,12 +28,15 @@ if TYPE_CHECKING:
 class BaseIncrementalEstimator(BaseEstimator):
     """Base class; fitted attributes are set all at once, or not at all."""
 
-    # Weights that a search or pipeline is given must never be left behind.
-    __metadata_request__fit: ClassVar = {"sample_weight": True}
+    # What a search or pipeline is given must never be left behind.
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "history": True}
 
     _default_learners: ClassVar[dict[str, type]]
     theta: Theta
     time_grid: Any
+    n_jobs: int | None
+    random_state: Seed
+    verbose: int
     effect_curve_: EffectCurve
 
     def set_params(self, **params: Any) -> Self:
@@ -87,6 +94,27 @@ class BaseIncrementalEstimator(BaseEstimator):
             ax, confidence_level=confidence_level, band=band, label=label
         )
 
+    def diagnostics(self, theta: Theta = None) -> pd.DataFrame:
+        """Show how hard each intervention leans on a few subjects.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default those of `fit`.
+
+        Returns
+        -------
+        DataFrame
+            Per intervention, the ``effective_sample_size``, the ``max_weight`` and
+            the ``mean_weight``, which should be near 1. The weights also make up for
+            dropout.
+        """
+        fit = self._fitted()
+        if theta is None:
+            return self._diagnostics.copy()
+        binned = fit.read(theta)
+        return fit.diagnose(binned, fit.ask(binned).weights)
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
@@ -95,46 +123,36 @@ class BaseIncrementalEstimator(BaseEstimator):
         tags.input_tags.string = True
         return tags
 
-    def _learner(self, name: str) -> Learner:
-        model = getattr(self, name)  # an unfitted ensemble has no truth value
-        return self._default_learners[name]() if model is None else model
-
     def _prepare(
-        self, X: Any, y: Any, sample_weight: Column | None
-    ) -> tuple[Cohort, TimeGrid, BinnedTheta]:
-        cohort = read_cohort(X, y, sample_weight)
+        self, X: Any, y: Any, sample_weight: Column | None, history: History | None
+    ) -> tuple[Fit, Learners]:
+        """Do all that needs no learner fitted; the fit has no folds yet."""
+        seed = draw_seed(self.random_state)
+        cohort = read_cohort(X, y, sample_weight, history)
         check_estimable(cohort)
-        grid = build_grid(self.time_grid, cohort.time, cohort.treated, cohort.horizon)
-        theta = bin_theta(self.theta, cohort, grid)
-        warn_about_cohort(cohort, grid)
-        return cohort, grid, theta
+        cohort = cohort if cohort.is_plain else cohort.ranked()
+        slots = build_slots(self.time_grid, cohort, seed)
+        theta = bin_theta(self.theta, cohort, slots)
+        warn_about_cohort(cohort)
+        learners = choose_learners(vars(self), self._default_learners, cohort)
+        return Fit(cohort, slots, [], theta, seed), learners
 
     def _remember(
-        self, cohort: Cohort, grid: TimeGrid, theta: BinnedTheta, seed: int
+        self, fit: Fit, curve: EffectCurve, diagnostics: pd.DataFrame
     ) -> None:
-        self._check_columns(cohort.X, reset=True)
-        self._cohort, self._grid, self._theta, self._seed = cohort, grid, theta, seed
-        self.time_grid_ = grid.edges.copy()
-        self.horizon_ = grid.horizon
+        self._check_columns(fit.cohort.X, reset=True)
+        self._fit, self._diagnostics = fit, diagnostics
+        self.effect_curve_ = curve
+        self.dropout_models_ = [f.dropout.model for f in fit.folds if f.dropout]
+        self.time_grid_ = fit.slots.treatment.edges.copy()
+        self.horizon_ = fit.slots.horizon
+
+    def _fitted(self) -> Fit:
+        check_is_fitted(self)
+        return replace(self._fit, n_jobs=self.n_jobs, verbose=self.verbose)
 
     def _check_columns(self, X: Table, *, reset: bool) -> None:
         table = with_text_names(X)
         validate_data(
             self, table, y="no_validation", reset=reset, skip_check_array=True
         )
-
-
-def bin_theta(theta: Theta, cohort: Cohort, grid: TimeGrid) -> BinnedTheta:
-    """Read interventions, and try them out before any learner is fitted."""
-    interventions = read_interventions(theta)
-    check_size(len(cohort), len(interventions))
-    return BinnedTheta(interventions, grid, cohort.X)
-
-
-def make_curve(
-    estimates: Estimates, theta: BinnedTheta, seed: int, *, uptake: bool = False
-) -> EffectCurve:
-    """Label estimates, and fix the seed of their bands and tests."""
-    axis, seed = theta.interventions.axis, derive_seed(seed, "multipliers")
-    quantity = "Share treated" if uptake else "Mean outcome"
-    return EffectCurve(estimates, axis, quantity, seed, _is_share=uptake)

@@ -1,30 +1,21 @@
 """The paper's comparator: parameters in, fitted attributes out."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
-from .._adapters import (
-    FittedHazard,
-    choose_hazard_model,
-    fit_hazard,
-    hazard_uses_weights,
-)
-from .._data._cohort import Cohort
-from .._data._grid import TimeGrid
+from .._data._history import History
 from .._fitting._bootstrap import draw_replicates, plan_batches
-from .._fitting._cross_fitting import Fold
-from .._fitting._evaluation import Evaluation, count_tasks, evaluate_folds
-from .._fitting._reliability import diagnose, warn_about_hazard, warn_of_unused_weights
-from .._inference import from_influence, from_replicates
+from .._fitting._cross_fitting import fit_folds
+from .._fitting._evaluation import count_tasks, evaluate_folds
+from .._fitting._learner_warnings import warn_about_learners
+from .._inference import from_replicates
 from .._learners import ProportionalHazard
-from .._theta._binned_theta import BinnedTheta
-from .._utils._parallel import Runner, start_runner
-from .._utils._settings import MAX_BOOTSTRAP, check_count, derive_seed, draw_seed
+from .._utils._parallel import start_runner
+from .._utils._settings import MAX_BOOTSTRAP, check_count
 from .._utils._typing import Column, Learner, Seed, Table, Theta
-from ._base import BaseIncrementalEstimator, bin_theta, make_curve
+from ._base import BaseIncrementalEstimator
 
 
 class IncrementalIPWEstimator(BaseIncrementalEstimator):
@@ -41,6 +32,11 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         As for :class:`IncrementalEffectEstimator`, but fitted on all rows. By default
         :class:`~skincr.learners.ProportionalHazard`. If it takes no weights, the
         bootstrap resamples.
+    dropout_model : estimator, optional
+        A model of the hazard of dropping out, unused if nobody does. It sees X,
+        ``treatment_time`` and ``treated``, and needs delayed entry, as the hazard
+        learners of :mod:`skincr.learners` have. By default
+        :class:`~skincr.learners.ProportionalHazard`, with effects that vanish if dropouts are few.
     theta : float, callable, sequence, mapping or Family, optional
         The interventions, as for :class:`IncrementalEffectEstimator`.
     n_bootstrap : int, default=200
@@ -58,6 +54,8 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
     ----------
     effect_curve_ : EffectCurve
         The estimates, with intervals, contrasts and tests.
+    dropout_models_ : sequence
+        The fitted dropout model; empty if nobody drops out.
     time_grid_ : ndarray
         The edges of the time bins.
     horizon_ : float
@@ -77,12 +75,16 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
     array([ True,  True])
     """
 
-    _default_learners: ClassVar = {"hazard_model": ProportionalHazard}
+    _default_learners: ClassVar = {
+        "hazard_model": ProportionalHazard,
+        "dropout_model": ProportionalHazard,
+    }
 
     def __init__(
         self,
         hazard_model: Learner | None = None,
         *,
+        dropout_model: Learner | None = None,
         theta: Theta = None,
         n_bootstrap: int = 200,
         time_grid: Any = "auto",
@@ -91,6 +93,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         verbose: int = 0,
     ) -> None:
         self.hazard_model = hazard_model
+        self.dropout_model = dropout_model
         self.theta = theta
         self.n_bootstrap = n_bootstrap
         self.time_grid = time_grid
@@ -98,59 +101,36 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(self, X: Table, y: Any, sample_weight: Column | None = None) -> Self:
+    def fit(
+        self,
+        X: Table,
+        y: Any,
+        sample_weight: Column | None = None,
+        *,
+        history: History | None = None,
+    ) -> Self:
         """Estimate the mean outcome under each intervention.
 
         See :meth:`IncrementalEffectEstimator.fit` for the parameters.
         """
-        seed = draw_seed(self.random_state)
         n_bootstrap = check_count(self.n_bootstrap, "n_bootstrap", 2, MAX_BOOTSTRAP)
-        cohort, grid, theta = self._prepare(X, y, sample_weight)
-        model = choose_hazard_model(self._learner("hazard_model"), cohort)
-        if cohort.weights is not None and not hazard_uses_weights(model):
-            warn_of_unused_weights("hazard_model", model)
-        batches, everyone = plan_batches(model, n_bootstrap), np.arange(len(cohort))
-        n_tasks = count_tasks([everyone]) + len(batches)
+        fit, learners = self._prepare(X, y, sample_weight, history)
+        cohort, slots, theta, seed = fit.cohort, fit.slots, fit.theta, fit.seed
+        batches, everyone = plan_batches(learners, n_bootstrap), np.arange(len(cohort))
+        n_tasks = 2 + count_tasks([everyone], slots, False) + len(batches)
         with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
-            own_seed = derive_seed(seed, "hazard")
-            hazard = fit_hazard(
-                model, cohort.take(everyone), grid, own_seed, "all rows"
+            folds = fit_folds(runner, learners, cohort, slots, [(everyone,) * 2], seed)
+            result = evaluate_folds(
+                runner, folds, cohort, slots, theta, [], scoring=True
             )
-            evaluation = _weigh(runner, hazard, cohort, grid, theta)
-            draws = draw_replicates(runner, model, cohort, grid, theta, batches, seed)
-        warn_about_hazard(evaluation, cohort)
-        diagnostics = diagnose(evaluation.weights, cohort, grid, theta)
-        Y, weights = cohort.outcome, cohort.weights_or_ones
-        point = from_influence(
-            evaluation.weights * Y[:, None], Y, weights, cohort.clusters
-        )
-        curve = make_curve(from_replicates(point, draws), theta, seed)
-
-        self._remember(cohort, grid, theta, seed)
-        self._hazard, self._diagnostics = hazard, diagnostics
-        self.effect_curve_ = curve
+            draws = draw_replicates(
+                runner, learners, cohort, slots, theta, batches, seed
+            )
+        fit = replace(fit, folds=folds)
+        assert result.report is not None
+        warn_about_learners(result.report, folds, cohort)
+        diagnostics = fit.diagnose(theta, result.weights)
+        point = fit.estimate(result.weights * np.nan_to_num(cohort.outcome)[:, None])
+        curve = fit.curve(from_replicates(point, draws), theta.interventions.axis)
+        self._remember(fit, curve, diagnostics)
         return self
-
-    def diagnostics(self, theta: Theta = None) -> pd.DataFrame:
-        """Show how hard each intervention leans on a few subjects.
-
-        See :meth:`IncrementalEffectEstimator.diagnostics`.
-        """
-        check_is_fitted(self)
-        if theta is None:
-            return self._diagnostics.copy()
-        cohort, grid = self._cohort, self._grid
-        binned = bin_theta(theta, cohort, grid)
-        evaluation = _weigh(Runner(self.n_jobs), self._hazard, cohort, grid, binned)
-        return diagnose(evaluation.weights, cohort, grid, binned)
-
-
-def _weigh(
-    runner: Runner,
-    hazard: FittedHazard,
-    cohort: Cohort,
-    grid: TimeGrid,
-    theta: BinnedTheta,
-) -> Evaluation:
-    whole = Fold(np.arange(len(cohort)), hazard, None)
-    return evaluate_folds(runner, [whole], cohort, grid, theta)

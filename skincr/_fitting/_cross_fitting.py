@@ -1,65 +1,151 @@
-"""Fit the two learners on each fold's training rows."""
+"""Fit the learners on each fold's training rows."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .._adapters import FittedHazard, FittedOutcome, fit_hazard, fit_outcome
+from .._adapters import (
+    FittedHazard,
+    FittedOutcome,
+    OutcomeRows,
+    fit_hazard,
+    fit_outcome,
+)
 from .._data._cohort import Cohort
-from .._data._grid import TimeGrid
 from .._utils._parallel import Runner
 from .._utils._settings import derive_seed
 from .._utils._typing import Array, Learner
+from ._slots import Slots
 from ._splits import Split
+from ._timeline import Timeline
+from ._value_sample import ValueSample, fit_on_landmarks
+
+
+@dataclass(frozen=True, eq=False)
+class Learners:
+    """The unfitted models; `dropout` is None if nobody drops out."""
+
+    hazard: Learner
+    dropout: Learner | None
+    outcome: Learner | None
 
 
 @dataclass(frozen=True, eq=False)
 class Fold:
     """Fitted learners, and the rows to evaluate them on.
 
-    Without an outcome model, the outcome is whether a subject was treated.
+    Weighting alone has no `outcome`, and the paper's case needs no `sample`.
     """
 
     rows: Array
     hazard: FittedHazard
+    dropout: FittedHazard | None
     outcome: FittedOutcome | None
+    sample: ValueSample | None
 
 
 def fit_folds(
     runner: Runner,
-    outcome_model: Learner,
-    hazard_model: Learner,
+    learners: Learners,
     cohort: Cohort,
-    grid: TimeGrid,
+    slots: Slots,
     splits: list[Split],
     seed: int,
 ) -> list[Fold]:
-    """Run one task per fold and learner, which shares out better than one per fold."""
-    # The cohort and the grid are arguments of their own, so that joblib can hand
+    """Run two tasks a fold, which shares out better than one."""
+    # The cohort and the slots are arguments of their own, so that joblib can hand
     # them to each worker once.
     tasks = (
-        (fit, model, cohort, grid, train, derive_seed(seed, role, k), f"fold {k + 1}")
-        for role, fit, model in [
-            ("hazard", fit_hazard, hazard_model),
-            ("outcome", fit_outcome, outcome_model),
-        ]
+        (fit, learners, cohort, slots, train, seed, k, _name(train, cohort, k))
+        for fit in (_fit_starting, _fit_the_rest)
         for k, (train, _) in enumerate(splits)
     )
-    fitted = list(runner.map("Fitting", _fit_on_rows, tasks))
-    hazards, outcomes = fitted[: len(splits)], fitted[len(splits) :]
+    fitted = list(runner.map("Fitting", _call, tasks))
+    hazards, others = fitted[: len(splits)], fitted[len(splits) :]
     return [
-        Fold(test, hazard, outcome)
-        for (_, test), hazard, outcome in zip(splits, hazards, outcomes, strict=True)
+        Fold(test, hazard, *rest)
+        for (_, test), hazard, rest in zip(splits, hazards, others, strict=True)
     ]
 
 
-def _fit_on_rows(
-    fit: Callable[[Learner, Cohort, TimeGrid, int, str], Any],
-    model: Learner,
+def refit_hazards(
+    runner: Runner,
+    learners: Learners,
+    folds: list[Fold],
     cohort: Cohort,
-    grid: TimeGrid,
+    slots: Slots,
+    splits: list[Split],
+    seed: int,
+) -> list[Fold]:
+    """Swap the folds' hazard models for others, and keep their outcome models."""
+    refits = fit_folds(
+        runner, replace(learners, outcome=None), cohort, slots, splits, seed
+    )
+    return [
+        replace(fold, hazard=new.hazard, dropout=new.dropout)
+        for fold, new in zip(folds, refits, strict=True)
+    ]
+
+
+def fit_starting(
+    model: Learner, cohort: Cohort, slots: Slots, seed: int, place: str
+) -> FittedHazard:
+    """Fit the hazard of starting treatment; `place` names the fold, for errors."""
+    process = Timeline(cohort, slots).starting
+    X = cohort.X if slots.is_plain else cohort.covariates(process.state)
+    spells = process.spells(X, cohort, with_entry=cohort.changes is not None)
+    return fit_hazard(model, spells, slots.treatment, seed, "hazard_model", place)
+
+
+def fit_dropping(
+    model: Learner | None, cohort: Cohort, slots: Slots, seed: int, place: str
+) -> FittedHazard | None:
+    """Fit the hazard of dropping out, if there is any."""
+    if model is None:
+        return None
+    timeline = Timeline(cohort, slots)
+    spells = timeline.dropping.spells(timeline.dropout_table(), cohort, with_entry=True)
+    return fit_hazard(model, spells, slots.dropout, seed, "dropout_model", place)
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _name(train: Array, cohort: Cohort, number: int) -> str:
+    return "all rows" if len(train) == len(cohort) else f"fold {number + 1}"
+
+
+def _fit_starting(
+    learners: Learners,
+    cohort: Cohort,
+    slots: Slots,
     rows: Array,
     seed: int,
+    k: int,
     place: str,
-) -> Any:
-    return fit(model, cohort.take(rows), grid, seed, place)
+) -> FittedHazard:
+    seed = derive_seed(seed, "hazard", k)
+    return fit_starting(learners.hazard, cohort.take(rows), slots, seed, place)
+
+
+def _fit_the_rest(
+    learners: Learners,
+    cohort: Cohort,
+    slots: Slots,
+    rows: Array,
+    seed: int,
+    k: int,
+    place: str,
+) -> tuple[FittedHazard | None, FittedOutcome | None, ValueSample | None]:
+    training, model = cohort.take(rows), learners.outcome
+    dropout = fit_dropping(
+        learners.dropout, training, slots, derive_seed(seed, "dropout", k), place
+    )
+    seed = derive_seed(seed, "outcome", k)
+    if model is None:
+        return dropout, None, None
+    if slots.is_plain:
+        seen = OutcomeRows.at_horizon(training)
+        return dropout, fit_outcome(model, seen, slots.treatment, seed, place), None
+    return dropout, *fit_on_landmarks(model, cohort, rows, slots, dropout, seed, place)

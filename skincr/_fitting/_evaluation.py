@@ -1,155 +1,113 @@
-"""Feed the formulas from fitted learners, in blocks of rows."""
+"""Evaluate each fold's learners on its held-out rows, in blocks."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
-from sklearn.metrics import r2_score
 
-from .._adapters import FittedHazard, FittedOutcome
 from .._data._cohort import Cohort
-from .._data._grid import TimeGrid
-from .._data._tables import row_blocks, table_blocks
-from .._formulas._influence import conditional_mean, influence
-from .._formulas._scores import BrierSums, brier_sums, share_waiting
-from .._learners._risk_sets import MAX_INCREMENT
+from .._data._tables import row_blocks
 from .._theta._binned_theta import BinnedTheta
 from .._utils._parallel import Runner
-from .._utils._settings import MAX_INFLUENCE_VALUES
-from .._utils._typing import Array, Table
+from .._utils._typing import Array
+from ._backward import Backward
+from ._blocks import Block, iter_blocks
+from ._closed_form import ClosedForm
 from ._cross_fitting import Fold
+from ._landmarks import thinning
+from ._questions import Question
+from ._report import Report, Yardstick, report_on
+from ._slots import Slots
+from ._timeline import Timeline
+from ._values import Values, fit_values
 
 _ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
-_CELLS_IN_CACHE = 65_536
 
 
 @dataclass(eq=False)
 class Evaluation:
-    """Per subject: phi and w, (n, G), and how the learners did on them.
+    """phi for each question, (Q, n, G + 1), and the weights w, (n, G + 1).
 
-    `capped` marks those to whom a bin gave a near-certain treatment. `brier` is taken
-    against the share waiting among everyone, and `held_out_brier` against that in each
-    fold's training rows, so that chance differences between folds cancel.
+    The last column is for no intervention. `values` has each fold's, unless this is the
+    paper's case.
     """
 
     phi: Array
     weights: Array
-    predicted: Array
-    capped: Array
-    brier: BrierSums = field(default_factory=BrierSums)
-    held_out_brier: BrierSums = field(default_factory=BrierSums)
+    report: Report | None
+    values: list[list[Values]]
 
     @classmethod
-    def zeros(cls, n_rows: int, n_interventions: int) -> Self:
-        """Start an evaluation that blocks of rows are then added to."""
-        shape = (n_rows, n_interventions)
-        matrices = np.zeros(shape), np.zeros(shape)
-        return cls(*matrices, np.zeros(n_rows), np.zeros(n_rows, bool))
-
-    def scores(self, cohort: Cohort) -> dict[str, float]:
-        """Give the outcome model's R² and the hazard model's Brier skill."""
-        r2 = r2_score(cohort.outcome, self.predicted, sample_weight=cohort.weights)
-        return {"outcome_r2": float(r2), "hazard_brier_skill": self.brier.skill()}
+    def zeros(
+        cls, cohort: Cohort, slots: Slots, n_questions: int, n_theta: int, scoring: bool
+    ) -> Self:
+        """Start an evaluation that those of some rows are then added to."""
+        shape = (len(cohort), n_theta + 1)
+        report = Report.zeros(cohort, slots) if scoring else None
+        return cls(np.zeros((n_questions, *shape)), np.zeros(shape), report, [])
 
 
-def check_size(n_rows: int, n_interventions: int) -> None:
-    """Refuse more influence values than any machine should hold."""
-    if n_rows * n_interventions > MAX_INFLUENCE_VALUES:
-        raise ValueError(
-            f"{n_rows:,} rows × {n_interventions:,} interventions in theta is above "
-            f"the limit of {MAX_INFLUENCE_VALUES:,}. Use fewer interventions."
-        )
-
-
-def count_tasks(held_out: list[Array]) -> int:
+def count_tasks(held_out: list[Array], slots: Slots, asks: bool) -> int:
     """Count the tasks that evaluating these folds will take."""
-    return sum(len(list(row_blocks(len(rows), _ROWS_PER_TASK))) for rows in held_out)
+    chunks = sum(len(list(row_blocks(len(rows), _ROWS_PER_TASK))) for rows in held_out)
+    return chunks + len(held_out) * (asks and not slots.is_plain)
 
 
 def evaluate_folds(
     runner: Runner,
     folds: list[Fold],
     cohort: Cohort,
-    grid: TimeGrid,
+    slots: Slots,
     theta: BinnedTheta | None,
+    questions: list[Question],
+    *,
+    scoring: bool = False,
 ) -> Evaluation:
     """Evaluate each fold on its rows, and average over the repeats.
 
-    Without `theta`, the learners are only scored.
+    Without `questions` there are only weights, and without `theta` only scores.
     """
-    bins = grid.bin_of(cohort.time, cohort.treated)
-    shares = [_shares(bins, grid.n_bins, cohort, fold.rows) for fold in folds]
+    total = Evaluation.zeros(cohort, slots, len(questions), len(theta or ()), scoring)
+    total.values = _learn_values(runner, folds, cohort, slots, theta, questions)
+    timeline, stride = Timeline(cohort, slots), thinning(len(cohort))
+    yardsticks = [
+        Yardstick.of(timeline, f.rows, stride) if scoring else None for f in folds
+    ]
     chunks = [
-        (fold, fold.rows[block], share)
-        for fold, share in zip(folds, shares, strict=True)
+        (replace(fold, rows=fold.rows[block], sample=None), values, yardstick)
+        for fold, values, yardstick in zip(folds, total.values, yardsticks, strict=True)
         for block in row_blocks(len(fold.rows), _ROWS_PER_TASK)
     ]
     tasks = (
-        (fold.hazard, fold.outcome, cohort.take(rows), bins[rows], share, theta)
-        for fold, rows, share in chunks
+        (fold, cohort.take(fold.rows), slots, theta, questions, *rest)
+        for fold, *rest in chunks
     )
-    total = Evaluation.zeros(len(cohort), 0 if theta is None else len(theta))
-    n_repeats = sum(len(fold.rows) for fold in folds) // len(cohort)
+    share = len(cohort) / sum(len(fold.rows) for fold in folds)
     parts = runner.map("Evaluating", _evaluate_rows, tasks)
-    for part, (_, rows, _) in zip(parts, chunks, strict=True):
-        for name in ("phi", "weights", "predicted"):
-            whole, values = getattr(total, name), getattr(part, name)
-            whole[rows] = values if n_repeats == 1 else whole[rows] + values / n_repeats
-        total.capped[rows] |= part.capped
-        total.brier += part.brier
-        total.held_out_brier += part.held_out_brier
+    for part, (fold, *_) in zip(parts, chunks, strict=True):
+        total.phi[:, fold.rows] += share * part.phi
+        total.weights[fold.rows] += share * part.weights
+        if total.report is not None:
+            states = timeline.states.of_subjects(fold.rows)
+            total.report.add(part.report, fold.rows, states, share)
     if theta is not None:
-        check_finite(total.phi, theta)
+        for values in total.phi if questions else [total.weights]:
+            check_finite(values, theta)
     return total
 
 
-def predict_means(
-    folds: list[Fold], X: Table, n_bins: int, theta: BinnedTheta
-) -> Array:
-    """Give each row's expected outcome, averaged over the folds' learners."""
-    total = np.zeros((X.shape[0], len(theta)))
-    for block, rows in learner_blocks(X, n_bins):
-        for fold in folds:
-            delta = fold.hazard.increments(rows)
-            mu = _means(fold.outcome, rows, n_bins)
-            for positions, values in theta.batches(rows):
-                for part, theta_part in _cache_blocks(values, delta.shape):
-                    mean = conditional_mean(delta[:, part], mu[:, part], theta_part)
-                    total[block][part, positions] += mean.T
-    return total / len(folds)
-
-
-def learner_blocks(X: Table, n_bins: int) -> Iterator[tuple[slice, Table]]:
-    """Cut X so that a copy of a block for every bin stays small."""
-    cells = min(300_000, 4_000_000 // (X.shape[1] + 2))
-    return table_blocks(X, cells // (n_bins + 1))
-
-
-def influence_in_blocks(
-    delta: Array, mu: Array, theta: Array, bins: Array, outcome: Array
-) -> tuple[Array, Array]:
-    """Give phi and w with shape (subjects, interventions)."""
-    shape = (len(bins), theta.shape[theta.ndim // 2])
-    phi, w = np.empty(shape), np.empty(shape)
-    with np.errstate(over="ignore", invalid="ignore"):  # check_finite reports these
-        for part, theta_part in _cache_blocks(theta, delta.shape):
-            arguments = (
-                delta[:, part],
-                mu[:, part],
-                theta_part,
-                bins[part],
-                outcome[part],
-            )
-            phi.T[:, part], w.T[:, part] = influence(*arguments)
-    return phi, w
-
-
 def check_finite(values: Array, theta: BinnedTheta) -> None:
-    """Refuse values per subject and intervention that overflowed, or soon would."""
+    """Refuse values, a column per intervention and one for none, that overflowed."""
     invalid = ~(np.maximum(values.max(axis=0), -values.min(axis=0)) < 1e150)
-    if invalid.any():
-        which = theta.interventions.axis.describe(invalid)
+    if invalid[-1] and invalid.all():
+        raise ValueError(
+            "The estimate is not finite: dropout_model finds it almost impossible that "
+            "some subjects stayed as long as they did. Regularise it more, or choose an "
+            "earlier horizon."
+        )
+    if invalid[:-1].any():
+        which = theta.interventions.axis.describe(invalid[:-1])
         raise ValueError(
             f"The estimate is not finite for {which}: hazard_model finds it almost "
             "impossible that some subjects waited as long as they did. Regularise it "
@@ -157,59 +115,70 @@ def check_finite(values: Array, theta: BinnedTheta) -> None:
         )
 
 
-def _cache_blocks(
-    theta: Array, shape: tuple[int, ...]
-) -> Iterator[tuple[slice, Array]]:
-    """Cut rows so that the arrays of the formulas' inner loops stay in the cache."""
-    n_bins, n_rows = shape
-    if theta.ndim == 1:
-        size = min(_CELLS_IN_CACHE // n_bins, 8 * _CELLS_IN_CACHE // len(theta))
-        yield from ((part, theta) for part in row_blocks(n_rows, size))
-    else:
-        size = _CELLS_IN_CACHE // (8 * theta.shape[1])
-        yield from ((part, theta[:, :, part]) for part in row_blocks(n_rows, size))
-
-
-def _shares(bins: Array, n_bins: int, cohort: Cohort, held_out: Array) -> Array:
-    """Give the share waiting among everyone, then among the training rows."""
-    training = cohort.weights_or_ones.copy()
-    if len(held_out) < len(cohort):
-        training[held_out] = 0
-    both = cohort.weights_or_ones, training
-    return np.array([share_waiting(bins, n_bins, weights) for weights in both])
-
-
-def _evaluate_rows(
-    hazard: FittedHazard,
-    outcome: FittedOutcome | None,
+def _learn_values(
+    runner: Runner,
+    folds: list[Fold],
     cohort: Cohort,
-    bins: Array,
-    shares: Array,
+    slots: Slots,
     theta: BinnedTheta | None,
+    questions: list[Question],
+) -> list[list[Values]]:
+    if slots.is_plain or theta is None or not questions:
+        return [[] for _ in folds]
+    tasks = (
+        (fold, cohort.take(fold.sample.subjects), slots, theta, questions)
+        for fold in folds
+        if fold.sample
+    )
+    return list(runner.map("Learning values", fit_values, tasks))
+
+
+@np.errstate(over="ignore", invalid="ignore")  # check_finite reports these
+def _evaluate_rows(
+    fold: Fold,
+    cohort: Cohort,
+    slots: Slots,
+    theta: BinnedTheta | None,
+    questions: list[Question],
+    values: list[Values],
+    yardstick: Yardstick | None,
 ) -> Evaluation:
-    n_bins = shares.shape[1]
-    result = Evaluation.zeros(len(cohort), 0 if theta is None else len(theta))
-    Y = cohort.treated.astype(float) if outcome is None else cohort.outcome
-    weights = cohort.weights_or_ones
-    if outcome is not None:
-        result.predicted = outcome.predict(cohort.X, cohort.time, cohort.treated)
-    for block, X in learner_blocks(cohort.X, n_bins):
-        delta = hazard.increments(X)
-        brier, held_out_brier = brier_sums(delta, bins[block], weights[block], shares)
-        result.brier += brier
-        result.held_out_brier += held_out_brier
-        at_risk = np.arange(n_bins)[:, None] <= bins[block]
-        result.capped[block] = ((delta > MAX_INCREMENT - 1e-9) & at_risk).any(axis=0)
-        if theta is None:
-            continue
-        mu = _means(outcome, X, n_bins)
-        for positions, values in theta.batches(X):
-            phi, w = influence_in_blocks(delta, mu, values, bins[block], Y[block])
-            result.phi[block, positions], result.weights[block, positions] = phi, w
+    scoring = yardstick is not None
+    result = Evaluation.zeros(cohort, slots, len(questions), len(theta or ()), scoring)
+    bounds = cohort.states.bounds
+    for rows, block in iter_blocks(cohort, slots):
+        hazards, formula = block.hazards(fold.hazard, fold.dropout), None
+        if questions and fold.outcome:
+            arguments = block, hazards, fold.outcome, questions
+            formula = (
+                ClosedForm(*arguments)
+                if slots.is_plain
+                else Backward(*arguments, values)
+            )
+        for positions, batch in _with_no_intervention(block, theta):
+            result.weights[rows, positions] = block.weights(hazards, batch).T
+            for phi, part in zip(
+                result.phi,
+                formula.influence(positions, batch) if formula else (),
+                strict=True,
+            ):
+                phi[rows, positions] = part
+        if result.report is not None and yardstick is not None:
+            predicted = formula.predicted if formula else []
+            report = report_on(block, hazards, fold.outcome, predicted, yardstick)
+            result.report.add(report, rows, slice(*bounds[[rows.start, rows.stop]]), 1)
     return result
 
 
-def _means(outcome: FittedOutcome | None, X: Table, n_bins: int) -> Array:
-    if outcome is None:
-        return np.vstack([np.ones((n_bins, X.shape[0])), np.zeros(X.shape[0])])
-    return outcome.means(X)
+def _with_no_intervention(
+    block: Block, theta: BinnedTheta | None
+) -> Iterator[tuple[Array, Any]]:
+    """Yield the batches of theta, with a last column of 1 among the constants."""
+    if theta is None:
+        return
+    if theta.is_function.all():
+        yield np.array([len(theta)]), np.ones(1)
+    for positions, values in block.theta_batches(theta):
+        if values.ndim == 1:
+            positions, values = np.append(positions, len(theta)), np.append(values, 1)
+        yield positions, values

@@ -1,6 +1,6 @@
 """How well the two learners predict: R² for the outcome, Brier skill for the hazard."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -14,12 +14,14 @@ class BrierSums:
     """Weighted sums over subjects and bins, which add up across blocks of rows.
 
     Observed and predicted waiting are both taken as deviations from the share still
-    waiting in each bin, the prediction that ignores covariates.
+    waiting in each bin, the prediction that ignores covariates. Scores by slot also
+    keep `crude`, the sum of that prediction's squared chances.
     """
 
     observed: float = 0.0
     product: float = 0.0
     predicted: float = 0.0
+    crude: float = 0.0
 
     @classmethod
     def of(cls, observed: Array, predicted: Array, weights: Array) -> Self:
@@ -33,6 +35,7 @@ class BrierSums:
             self.observed + other.observed,
             self.product + other.product,
             self.predicted + other.predicted,
+            self.crude + other.crude,
         )
 
     def skill(self, mix: float = 1.0) -> float:
@@ -62,3 +65,17 @@ def brier_sums(
     waiting = np.arange(len(delta))[:, None] < bins
     survival = np.exp(-accumulate(delta))
     return [BrierSums.of(waiting - s, survival - s, weights) for s in shares[..., None]]
+
+
+def slot_brier_sums(
+    surprise: Array, happened: Array, at_risk: Array, weights: Array, chances: Array
+) -> list[BrierSums]:
+    """Score a - h over the cells at risk, against each row of crude `chances`."""
+    sums = []
+    for chance in chances:
+        observed = happened - chance[:, None] * at_risk
+        crude = float(chance**2 @ np.einsum("ki,i->k", at_risk, weights))
+        sums.append(
+            replace(BrierSums.of(observed, observed - surprise, weights), crude=crude)
+        )
+    return sums

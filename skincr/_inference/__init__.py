@@ -1,11 +1,13 @@
 """Curves, bands, contrasts and tests, from one matrix R and without any learner."""
 
 from ._curve import EffectCurve
+from ._curves import EffectCurves
 from ._estimates import Estimates, from_influence, from_replicates, sum_by_group
 from ._results import UniformBand
 
 __all__ = [
     "EffectCurve",
+    "EffectCurves",
     "Estimates",
     "UniformBand",
     "from_influence",

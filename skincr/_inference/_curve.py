@@ -13,12 +13,11 @@ from .._utils._settings import (
     check_choice,
     check_confidence_level,
     draw_seed,
-    is_number,
 )
 from .._utils._typing import Array, Seed
 from ._display import Summary
 from ._estimates import Estimates
-from ._multipliers import draw_maxima
+from ._multipliers import draw_maxima, monte_carlo_pvalue
 from ._plotting import Picture, draw
 from ._results import NoEffectTest, Result, UniformBand
 
@@ -59,16 +58,17 @@ class EffectCurve(Result):
     _seed: int
     _scale: str | None = None  # None unless this is a contrast
     _is_share: bool = False
+    _unchanged: str = "observed"  # the name of the value under no intervention
     estimate: Array = field(init=False)
     std_error: Array = field(init=False)
     covariance: Array = field(init=False)
     _gram: Array = field(init=False)
 
     def __post_init__(self) -> None:
-        gram = self._estimates.covariance()
-        estimate = self._untransform(self._estimates.values[:-1])
+        gram, points = self._estimates.covariance(), self._points
+        estimate = self._untransform(self._estimates.values[points])
         slopes = estimate if self._is_ratio else np.ones(len(estimate))
-        covariance = gram[:-1, :-1] * np.outer(slopes, slopes)
+        covariance = gram[points, points] * np.outer(slopes, slopes)
         vars(self).update(
             _gram=gram,
             estimate=estimate,
@@ -79,7 +79,7 @@ class EffectCurve(Result):
 
     @property
     def theta(self) -> Array:
-        """The labels of the interventions."""
+        """The labels of the interventions; on a curve over time, the times."""
         return self._axis.labels
 
     def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
@@ -129,7 +129,7 @@ class EffectCurve(Result):
         """
         level = check_confidence_level(confidence_level)
         seed = self._seed if random_state is None else draw_seed(random_state)
-        gram = self._gram[:-1, :-1]
+        gram = self._gram[self._points, self._points]
         maxima = draw_maxima(self._estimates, gram, n_draws, multiplier, seed)
         pointwise = self._estimates.pointwise_critical_value(level)
         critical = max(float(np.quantile(maxima, level)), pointwise)
@@ -145,7 +145,8 @@ class EffectCurve(Result):
         ----------
         reference : label, optional
             A label on the curve; numbers match up to rounding. By default, no
-            intervention: the observed mean.
+            intervention, which without dropout is the observed mean. On a curve
+            over time, that is no intervention at the same time.
         scale : {"difference", "ratio", "odds_ratio"}, default="difference"
             Ratios need positive means, and odds ratios means between 0 and 1.
 
@@ -159,11 +160,11 @@ class EffectCurve(Result):
                 "This curve is already a contrast. Call contrast() on the original."
             )
         check_choice(scale, "scale", tuple(_SCALES))
-        column, against = -1, "observed"
+        columns, against = self._estimates.references, self._unchanged
         if reference is not None:
-            column = self._find(reference)
-            against = self._axis.describe(np.array([column]))
-        estimates = self._on_scale(scale, column).relative_to(column)
+            columns = np.full(len(columns), self._find(reference))
+            against = self._axis.describe(columns[:1])
+        estimates = self._on_scale(scale, columns).relative_to(columns)
         quantity = f"{self._quantity}: {_SCALES[scale]} against {against}"
         return replace(self, _estimates=estimates, _quantity=quantity, _scale=scale)
 
@@ -181,7 +182,7 @@ class EffectCurve(Result):
         Parameters
         ----------
         method : {"contrast", "band"}, default="contrast"
-            "contrast" compares each estimate with the observed mean. "band" is the
+            "contrast" compares each estimate with no intervention. "band" is the
             paper's test, which asks whether a constant fits in the band; it has much
             less power, because the estimates share most of their noise.
         n_draws : int, default=10_000
@@ -198,16 +199,19 @@ class EffectCurve(Result):
         curve = self.contrast() if method == "contrast" and not self._scale else self
         estimates, errors = curve._estimates, np.sqrt(curve._gram.diagonal())
         # The paper's statistic, over all pairs. On a contrast, whose reference has no
-        # variance, the largest is always a pair with the reference.
-        others = slice(-1, None) if curve._scale else slice(None)
-        gaps = np.abs(estimates.values[:, None] - estimates.values[others])
-        widths = errors[:, None] + errors[others]
+        # variance, the largest is always a pair with the reference. Over time, only
+        # such pairs should agree.
+        a, b = np.arange(estimates.size), estimates.references
+        if not curve._scale and estimates.n_references == 1:
+            a, b = np.triu_indices(len(errors), 1)
+        gaps = np.abs(estimates.values[a] - estimates.values[b])
+        widths = errors[a] + errors[b]
         statistic = float((gaps[widths > 0] / widths[widths > 0]).max(initial=0))
 
         seed = self._seed if random_state is None else draw_seed(random_state)
         maxima = draw_maxima(estimates, curve._gram, n_draws, "auto", seed)
-        pvalue = (1 + int((maxima >= statistic).sum())) / (1 + n_draws)
-        return NoEffectTest(statistic, pvalue, method)
+        pvalue = monte_carlo_pvalue(maxima, statistic)
+        return NoEffectTest(statistic, pvalue, method, pvalue * (1 + n_draws) < 1.5)
 
     def plot(
         self,
@@ -237,16 +241,24 @@ class EffectCurve(Result):
         -------
         matplotlib Axes
         """
-        picture = Picture(
+        limits = self.uniform_band(confidence_level).to_frame() if band else None
+        return draw(self._picture(confidence_level, limits), ax, label)
+
+    def _picture(self, confidence_level: float, band: pd.DataFrame | None) -> Picture:
+        name = "No effect" if self._scale else self._unchanged.capitalize()
+        return Picture(
             axis=self._axis,
             quantity=self._quantity,
             pointwise=self.to_frame(confidence_level),
-            band=self.uniform_band(confidence_level).to_frame() if band else None,
+            band=band,
             confidence_level=confidence_level,
-            reference=float(self._untransform(self._estimates.values[-1:])[0]),
-            is_contrast=self._scale is not None,
+            reference=self._untransform(self._estimates.values[len(self.theta) :]),
+            reference_name=name,
         )
-        return draw(picture, ax, label)
+
+    @property
+    def _points(self) -> slice:
+        return slice(self._estimates.size)
 
     @property
     def _is_ratio(self) -> bool:
@@ -257,37 +269,32 @@ class EffectCurve(Result):
             return np.exp(values) if self._is_ratio else values.copy()
 
     def _limits(self, critical_value: float) -> tuple[Array, Array]:
-        centre = self._estimates.values[:-1]
-        margin = critical_value * np.sqrt(self._gram.diagonal()[:-1])
+        centre = self._estimates.values[self._points]
+        margin = critical_value * np.sqrt(self._gram.diagonal()[self._points])
         if self._is_share and self._scale is None:
             centre = centre + _pull_towards_a_half(centre, margin)
         return self._untransform(centre - margin), self._untransform(centre + margin)
 
     def _find(self, reference: Any) -> int:
-        labels = self.theta.tolist()
-        if np.ndim(reference) == 0 or isinstance(reference, tuple):
-            if reference in labels:
-                return labels.index(reference)
-            for position, label in enumerate(labels):
-                both_numbers = is_number(label) and is_number(reference)
-                if both_numbers and np.isclose(label, reference, rtol=1e-6, atol=1e-12):
-                    return position
+        if (position := self._axis.find(reference)) is not None:
+            return position
         if isinstance(reference, str) and reference in _SCALES:
             raise ValueError(f"The scale is a keyword: contrast(scale={reference!r}).")
         raise ValueError(
             f"reference={reference!r} is not on the curve, whose labels are "
-            f"{show_values(labels, 8)}. Add it to theta, or leave reference out to "
+            f"{show_values(self.theta, 8)}. Add it to theta, or leave reference out to "
             "compare with no intervention."
         )
 
-    def _on_scale(self, scale: str, column: int) -> Estimates:
+    def _on_scale(self, scale: str, columns: Array) -> Estimates:
         if scale == "difference":
             return self._estimates
-        # The observed mean takes no part unless it is the reference.
-        means = np.append(self.estimate, self._estimates.values[column])
+        # The value under no intervention takes no part unless it is the reference.
+        size, n_references = self._estimates.size, self._estimates.n_references
+        means = np.append(self.estimate, self._estimates.values[columns[:n_references]])
         upper = np.inf if scale == "ratio" else 1
         if (outside := ~((means > 0) & (means < upper))).any():
-            where = self._axis.describe(outside[:-1]) if outside[:-1].any() else ""
+            where = self._axis.describe(outside[:size]) if outside[:size].any() else ""
             needed = "positive means" if scale == "ratio" else "means between 0 and 1"
             raise ValueError(
                 f"scale={scale!r} needs {needed}, but got {show_values(means[outside])}"
@@ -299,7 +306,8 @@ class EffectCurve(Result):
 
     def _summary(self) -> Summary:
         title = f"{self._quantity}, with 95% pointwise intervals"
-        note = "" if self._scale else f"Observed: {self._estimates.values[-1]:.4g}"
+        note = f"{self._unchanged.capitalize()}: {self._estimates.values[-1]:.4g}"
+        note *= not self._scale and self._estimates.n_references == 1
         return Summary.of_estimates(title, self.to_frame(), note)
 
 

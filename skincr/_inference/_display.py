@@ -29,16 +29,16 @@ class Summary:
     def of_estimates(cls, title: str, frame: pd.DataFrame, note: str) -> Self:
         """Round a frame to the digits that its limits support, and shorten it."""
         number = _number_format(frame)
+        levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
+        labels = zip(*map(format_labels, levels), strict=True)
         rows = [
-            [label, *(format(value, number) for value in values)]
-            for label, values in zip(
-                format_labels(frame.index), frame.to_numpy(), strict=True
-            )
+            [*label, *(format(value, number) for value in values)]
+            for label, values in zip(labels, frame.to_numpy(), strict=True)
         ]
         if len(rows) > _MOST_ROWS:
             note = f"{note}. " * bool(note) + f"to_frame() has all {len(rows):,} rows"
             rows = [*rows[:8], ["..."] * len(rows[0]), *rows[-8:]]
-        return cls(title, [str(frame.index.name), *frame.columns], rows, note)
+        return cls(title, [*map(str, frame.index.names), *frame.columns], rows, note)
 
     def as_text(self) -> str:
         """Lay the table out in columns."""
@@ -75,6 +75,13 @@ def format_labels(labels: Any) -> list[str]:
         if len(set(texts)) == len(set(map(repr, labels))):
             break
     return texts
+
+
+def format_pvalue(pvalue: float, at_floor: bool) -> str:
+    """Write a p-value; one that no draw reached is only a bound."""
+    return "< " * at_floor + np.format_float_positional(
+        pvalue, 2, fractional=False, trim="-"
+    )
 
 
 def _number_format(frame: pd.DataFrame) -> str:

@@ -1,7 +1,7 @@
 """Estimates with the matrix R, whose product RᵀR is their covariance."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse, stats
@@ -15,17 +15,29 @@ _MOST_ROWS_FOR_RADEMACHER = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """A column per intervention, and a last one for the reference.
+    """A column per point of a curve, then one reference for all, or one for each.
 
-    R has a row per independent unit. `noise` is the standard error that rounding
+    R has a row per independent unit; `units` tells which, unless it has all. `noise` is the standard error that rounding
     alone could give each column. `degrees_of_freedom` is None without clusters.
     """
 
     values: Array
     R: Array
     noise: Array
-    degrees_of_freedom: int | None
+    degrees_of_freedom: float | None
     default_multiplier: str
+    n_references: int = 1
+    units: Array | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return len(self.values) - self.n_references
+
+    @property
+    def references(self) -> Array:
+        """Each point's reference column."""
+        return self.size + np.arange(self.size) % self.n_references
 
     @single_threaded
     def covariance(self) -> Array:
@@ -49,24 +61,46 @@ class Estimates:
             self, values=values, R=self.R * slopes, noise=self.noise * slopes
         )
 
-    def relative_to(self, column: int) -> Self:
-        """Subtract one column from each; the new reference is exactly 0."""
-        errors = self.std_errors()
-        noise = self.noise + self.noise[column] + 1e-10 * (errors + errors[column])
-        values, R = self.values - self.values[column], self.R - self.R[:, [column]]
+    def relative_to(self, columns: Array) -> Self:
+        """Subtract a column from each point's; the one new reference is exactly 0."""
+        points, columns = np.append(np.arange(self.size), -1), np.append(columns, -1)
+        return self._columns(points).minus(self._columns(columns))
+
+    def minus(self, other: Self) -> Self:
+        """Subtract other estimates from the same cohort, column by column."""
+        errors = self.std_errors(), other.std_errors()
+        noise = self.noise + other.noise + 1e-10 * (errors[0] + errors[1])
+        values, units, df = self.values - other.values, None, self.degrees_of_freedom
+        if self.units is None or other.units is None:
+            R = self.R - other.R
+        else:
+            units = np.union1d(self.units, other.units)
+            R = np.zeros((len(units), len(values)))
+            R[np.searchsorted(units, self.units)] = self.R
+            R[np.searchsorted(units, other.units)] -= other.R
+            if df is not None and other.degrees_of_freedom is not None:
+                # Welch's, as for two independent means.
+                a, b = ((e**2).sum() + 1e-150 for e in errors)
+                df = (a + b) ** 2 / (a**2 / df + b**2 / other.degrees_of_freedom)
+                df = min(df, len(units) - 1)
         # Rounding must not pass for variance: at theta = 1, the ratio of two rounding
         # errors would make a test reject.
         same = _column_norms(R) <= noise
         values[same & (np.abs(values) <= noise * np.sqrt(len(R)))] = 0
-        same[-1], values[-1] = True, 0
         R[:, same] = 0
-        return replace(self, values=values, R=R, noise=noise)
+        return replace(
+            self, values=values, R=R, noise=noise, units=units, degrees_of_freedom=df
+        )
+
+    def _columns(self, columns: Array) -> Self:
+        values, R, noise = self.values[columns], self.R[:, columns], self.noise[columns]
+        return replace(self, values=values, R=R, noise=noise, n_references=1)
 
 
 def from_influence(
     phi: Array, reference: Array, weights: Array, clusters: Array | None
 ) -> Estimates:
-    """Average influence values, (n, G), and those of the reference, (n,)."""
+    """Average influence values, (n, G), and those of the references, (n,) or (n, G)."""
     R = np.column_stack([phi, reference])
     shares = weights / weights.sum()
     size = np.maximum(R.max(axis=0), -R.min(axis=0))
@@ -89,7 +123,14 @@ def from_influence(
     R[:, _column_norms(R) <= noise] = 0
     is_papers_case = clusters is None and len(R) <= _MOST_ROWS_FOR_RADEMACHER
     multiplier = "rademacher" if is_papers_case else "gaussian"
-    return Estimates(origin + offset, R, noise, degrees_of_freedom, multiplier)
+    return Estimates(
+        origin + offset,
+        R,
+        noise,
+        degrees_of_freedom,
+        multiplier,
+        R.shape[1] - phi.shape[1],
+    )
 
 
 def from_replicates(point: Estimates, replicates: Array) -> Estimates:
@@ -102,6 +143,19 @@ def from_replicates(point: Estimates, replicates: Array) -> Estimates:
     noise = _ROUNDING * np.abs(replicates).max(axis=0)
     R[:, _column_norms(R) <= noise] = 0
     return Estimates(point.values, R, noise, point.degrees_of_freedom, "gaussian")
+
+
+@single_threaded
+def joint_covariance(members: list[Estimates]) -> Array:
+    """Give the covariance of all members' points, one member after another."""
+
+    def between(a: Estimates, b: Estimates) -> Array:
+        rows: tuple[Any, ...] = slice(None), slice(None)
+        if a.units is not None and b.units is not None:
+            rows = np.intersect1d(a.units, b.units, True, return_indices=True)[1:]
+        return a.R[rows[0], : a.size].T @ b.R[rows[1], : b.size]
+
+    return np.block([[between(a, b) for b in members] for a in members])
 
 
 def sum_by_group(values: Array, groups: Array, n_groups: int, weights: Array) -> Array:

@@ -1,5 +1,7 @@
 """The multiplier bootstrap: how far the worst point of a curve strays by chance."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from .._data._tables import row_blocks
@@ -56,6 +58,37 @@ def draw_maxima(
     if (df := estimates.degrees_of_freedom) is not None:
         maxima /= np.sqrt(rng.chisquare(df, n_draws) / df)
     return maxima
+
+
+def draw_joint_errors(
+    members: list[Estimates], covariance: Array, n_draws: int, seed: int
+) -> Iterator[Array]:
+    """Yield blocks of standardised Gaussian errors, (draws, members, points)."""
+    check_count(n_draws, "n_draws", 1, MAX_DRAWS)
+    errors = np.sqrt(covariance.diagonal())
+    scale = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
+    with single_threaded:
+        loadings = _square_root(covariance * scale * scale[:, None]) * (errors > 0)
+    rng = np.random.default_rng(seed)
+    # Members with the same clusters share the error in their standard errors.
+    df = [member.degrees_of_freedom for member in members]
+    df = df[:1] if members[0].units is None else df
+    for block in row_blocks(n_draws, _CELLS_PER_BLOCK // (len(errors) * len(members))):
+        size = block.stop - block.start
+        with single_threaded:
+            draws = rng.normal(size=(size, len(errors))) @ loadings
+        draws = draws.reshape(size, len(members), -1)
+        if None not in df:
+            freedom = np.array(df, dtype=float)
+            draws /= np.sqrt(rng.chisquare(freedom, (size, len(df))) / freedom)[
+                ..., None
+            ]
+        yield draws
+
+
+def monte_carlo_pvalue(maxima: Array, statistic: float) -> float:
+    """Count the observed statistic among the draws, so that the result is never 0."""
+    return (1 + int((maxima >= statistic).sum())) / (1 + len(maxima))
 
 
 def _square_root(correlation: Array) -> Array:

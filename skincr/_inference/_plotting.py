@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._theta._interventions import Axis
+from .._utils._typing import Array
 from ._display import format_labels
 
 if TYPE_CHECKING:
@@ -26,8 +27,8 @@ class Picture:
     pointwise: pd.DataFrame
     band: pd.DataFrame | None
     confidence_level: float
-    reference: float
-    is_contrast: bool
+    reference: Array  # one value, or one for each point
+    reference_name: str
 
     def intervals(self) -> list[tuple[pd.DataFrame, str, bool]]:
         """List the limits, widest first, with their names and whether pointwise."""
@@ -136,15 +137,20 @@ def _draw_forest(ax: "Axes", picture: Picture, name: str) -> None:
 
 def _draw_reference(ax: "Axes", picture: Picture, is_curve: bool) -> None:
     drawn = [line for line in ax.lines if line.get_gid() == _REFERENCE]
-    values = [np.asarray(line.get_data()[is_curve])[0] for line in drawn]
-    if np.isclose(values, picture.reference, rtol=1e-9, atol=0).any():
-        return
+    reference = picture.reference
+    for line in drawn:
+        values = np.asarray(line.get_data()[is_curve])[: len(reference)]
+        if values.shape == reference.shape and np.allclose(values, reference, 1e-9, 0):
+            return
     style: dict[str, Any] = {"color": _GREY, "linestyle": "--", "linewidth": 1}
+    style |= {"label": picture.reference_name, "gid": _REFERENCE}
     if drawn:  # another cohort's mean: match its curve
         style["color"] = ax.lines[-1].get_color()
-    name = "No effect" if picture.is_contrast else "Observed"
-    rule = ax.axhline if is_curve else ax.axvline
-    rule(picture.reference, label=name, gid=_REFERENCE, **style)
+    if len(reference) > 1:
+        order = np.argsort(picture.axis.labels)
+        ax.plot(picture.axis.labels[order], reference[order], **style)
+    else:
+        (ax.axhline if is_curve else ax.axvline)(reference[0], **style)
 
 
 def _draw_legend(ax: "Axes", is_curve: bool) -> None:

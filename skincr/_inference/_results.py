@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._theta._interventions import Axis
 from .._utils._typing import Array
-from ._display import Summary
+from ._display import Summary, format_pvalue
 
 
 class Result:
@@ -97,7 +97,33 @@ class NoEffectTest(Result):
     statistic: float
     pvalue: float
     method: str
+    _at_floor: bool = False
 
     def _summary(self) -> Summary:
-        row = [self.method, f"{self.statistic:.3f}", f"{self.pvalue:.2g}"]
+        row = [
+            self.method,
+            f"{self.statistic:.3f}",
+            format_pvalue(self.pvalue, self._at_floor),
+        ]
         return Summary("Test of no effect", ["method", "statistic", "pvalue"], [row])
+
+
+@dataclass(frozen=True, repr=False)
+class HomogeneityTest(Result):
+    """The result of :meth:`EffectCurves.homogeneity_test`.
+
+    Attributes
+    ----------
+    statistic : float
+        The largest standardised difference between two curves at one point.
+    pvalue : float
+        The chance of one at least as large, if the curves are the same.
+    """
+
+    statistic: float
+    pvalue: float
+    _at_floor: bool
+
+    def _summary(self) -> Summary:
+        row = [f"{self.statistic:.3f}", format_pvalue(self.pvalue, self._at_floor)]
+        return Summary("Test of homogeneity", ["statistic", "pvalue"], [row])

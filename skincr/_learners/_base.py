@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._data._cohort import read_weights
+from .._data._columns import as_series
 from .._data._tables import read_table, table_blocks, take_rows, with_text_names
 from .._formulas._scores import BrierSums
 from .._utils._typing import Array, Column, Table
@@ -40,6 +42,23 @@ class UntidyInputMixin:
         return table
 
 
+def read_groups(groups: Column | None, n_rows: int) -> Array:
+    """Give each row's independent unit as a code."""
+    if groups is None:
+        return np.arange(n_rows)
+    column = as_series(groups, "groups")
+    codes = pd.factorize(column)[0]
+    if len(codes) != n_rows or (codes < 0).any():
+        raise ValueError(f"groups needs one label for each of the {n_rows:,} rows.")
+    return codes
+
+
+def shared_units(codes: Array) -> Array | None:
+    """Give the units codes without gaps; None if no two rows share one."""
+    counts = np.bincount(codes)
+    return None if counts.max() == 1 else (np.cumsum(counts > 0) - 1)[codes]
+
+
 def drop_weightless(
     sample_weight: Column | None, X: Table, *columns: Array
 ) -> tuple[Any, ...]:
@@ -57,13 +76,15 @@ def drop_weightless(
 class HazardLearner(UntidyInputMixin, BaseEstimator):
     """A model of -log S(t | x), scored by its Brier skill."""
 
+    supports_entry = True
+
     def predict_cumulative_hazard(self, X: Table, times: Column) -> Array:
         """Predict minus the log of the chance of still waiting for treatment.
 
         Parameters
         ----------
         X : array-like or data frame of shape (n_samples, n_features)
-            Baseline covariates.
+            Covariates, taken to hold from time 0.
         times : array-like of shape (n_times,)
             When to read the cumulative hazard.
 
@@ -82,7 +103,8 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         """Give the Brier skill in predicting who is still waiting for treatment.
 
         It is summed over up to 64 of the treatment times in `y`, at each of which
-        subjects who were censored earlier are left out.
+        subjects who were censored earlier are left out. Where rows enter late, it is
+        instead the skill in predicting who starts at each time, among those at risk.
 
         Parameters
         ----------
@@ -98,24 +120,36 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         float
             1 for perfect predictions, 0 for those that ignore covariates.
         """
-        table, risk = self._read_data(X, y, sample_weight, reset=False)
+        table, risk = self._read_data(X, y, sample_weight, None, reset=False)
         if len(risk.times) == 0:
             return 0.0
-        risk = risk.coarsen(risk.periods(64))
+        by_time = risk.has_entry
+        risk = risk.coarsen(risk.periods(64), at_middle=by_time)
+        cumulative = self.predict_cumulative_hazard(table, risk.times).T
         waiting = np.arange(len(risk.times))[:, None] < risk.waited
-        known = waiting | risk.event
-        share = ((waiting @ risk.weights) / (known @ risk.weights))[:, None]
-        survival = np.exp(-self.predict_cumulative_hazard(table, risk.times).T)
-        deviations = (waiting - share) * known, (survival - share) * known
+        known = risk.at_risk() if by_time else waiting | risk.event
+        if by_time:
+            cumulative = np.diff(cumulative, axis=0, prepend=0)
+        share = (((waiting & known) @ risk.weights) / (known @ risk.weights))[:, None]
+        deviations = (waiting - share) * known, (np.exp(-cumulative) - share) * known
         return BrierSums.of(*deviations, risk.weights).skill()
 
     def _read_data(
-        self, X: Any, y: Any, sample_weight: Column | None, *, reset: bool
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Column | None,
+        groups: Column | None,
+        *,
+        reset: bool,
     ) -> tuple[Table, RiskSets]:
         table = self._read_features(X, reset=reset, n_rows=np.size(y))
-        event, time = read_survival_target(y, table.shape[0])
-        weights, table, event, time = drop_weightless(sample_weight, table, event, time)
-        return table, RiskSets.of(event, time, weights)
+        spells = read_survival_target(y, table.shape[0])
+        units = read_groups(groups, table.shape[0])
+        weights, table, units, event, time, entry = drop_weightless(
+            sample_weight, table, units, *spells
+        )
+        return table, RiskSets.of(event, time, entry, weights, shared_units(units))
 
     def _cumulative(self, X: Table, times: Array) -> Array:
         """Return the cumulative hazard with shape (times, subjects)."""
@@ -133,29 +167,38 @@ class Baseline:
 class StepHazardLearner(HazardLearner):
     """A baseline with a step at each treatment time, times a factor per period."""
 
-    def fit(self, X: Table, y: Array, sample_weight: Column | None = None) -> Self:
+    def fit(
+        self,
+        X: Table,
+        y: Array,
+        sample_weight: Column | None = None,
+        groups: Column | None = None,
+    ) -> Self:
         """Fit the hazard of starting treatment.
 
         Parameters
         ----------
         X : array-like, data frame of shape (n_samples, n_features), or None
-            Baseline covariates.
+            Covariates, which hold throughout each row's spell.
         y : structured array of shape (n_samples,)
             Whether each subject was treated, then the time, as in scikit-survival.
-            The result of :func:`~skincr.make_target` will do.
+            The result of :func:`~skincr.make_target` will do. With a field named
+            ``entry``, a row is at risk only after that time.
         sample_weight : array-like of shape (n_samples,), optional
             Sampling weights; only their ratios matter.
+        groups : array-like of shape (n_samples,), optional
+            Labels shared by rows that are not independent.
 
         Returns
         -------
         self
         """
         self.__dict__.pop("unique_times_", None)  # unfitted, should this fail
-        table, risk = self._read_data(X, y, sample_weight, reset=True)
+        table, risk = self._read_data(X, y, sample_weight, groups, reset=True)
         if len(risk.times) == 0:
             raise ValueError("Nobody in y is treated, so there is no hazard to fit.")
         self._baseline = self._fit(table, risk)
-        self._is_exhausted = risk.is_exhausted
+        self._exhausted = np.flatnonzero(risk.exhausted)
         self.unique_times_ = risk.times
         return self
 
@@ -169,8 +212,8 @@ class StepHazardLearner(HazardLearner):
         total = np.append(0.0, np.cumsum(self._baseline.increments))
         reached = passed[:, None].clip(bounds[:-1], bounds[1:])
         cumulative = self._predict(X, total[reached] - total[bounds[:-1]])
-        if self._is_exhausted:
-            cumulative[passed == len(periods)] += MAX_INCREMENT
+        for position in self._exhausted:
+            cumulative[passed > position] += MAX_INCREMENT
         return cumulative
 
     def _fit(self, X: Table, risk: RiskSets) -> Baseline:

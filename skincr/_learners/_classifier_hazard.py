@@ -1,14 +1,23 @@
 """Any probabilistic classifier as a hazard model."""
 
+from functools import partial
+
 import numpy as np
 from scipy.optimize import brentq
 from sklearn.base import clone
 
-from .._data._tables import append_columns, column_names, cross_with_times, take_rows
-from .._utils._composites import fit_weighted
+from .._data._tables import (
+    append_columns,
+    column_names,
+    copy_table,
+    cross_with_times,
+    take_rows,
+)
+from .._utils._composites import fit_keyword
 from .._utils._settings import MAX_BINS, check_count
 from .._utils._typing import Array, Learner, Table
 from ._base import Baseline, StepHazardLearner
+from ._calls import fit_learner
 from ._risk_sets import MAX_CHANCE, RiskSets
 
 
@@ -51,6 +60,10 @@ class ClassifierHazard(StepHazardLearner):
         self.classifier = classifier
         self.n_periods = n_periods
 
+    @property
+    def _uses_weights(self) -> bool:
+        return bool(fit_keyword(self.classifier))
+
     def _fit(self, X: Table, risk: RiskSets) -> Baseline:
         if not hasattr(self.classifier, "predict_proba"):
             raise TypeError(
@@ -60,10 +73,9 @@ class ClassifierHazard(StepHazardLearner):
         if "treatment_period" in (column_names(X) or ()):
             raise ValueError("Rename X's column 'treatment_period': the name is taken.")
         periods = risk.periods(check_count(self.n_periods, "n_periods", 1, MAX_BINS))
-        coarse = risk.coarsen(periods)
-        numbers = np.arange(len(coarse.times))
+        coarse = risk.coarsen(periods, at_middle=True)
         # By subject, so that unshuffled inner splits keep a subject's rows together.
-        subject, period = np.nonzero(numbers < (coarse.waited + coarse.event)[:, None])
+        subject, period = np.nonzero(coarse.at_risk().T)
         started = period == coarse.waited[subject]
         weights = risk.weights[subject]
 
@@ -72,21 +84,29 @@ class ClassifierHazard(StepHazardLearner):
         if not started.all():
             self.classifier_ = clone(self.classifier)
             given = weights if np.ptp(weights) > 0 else None
-            fit_weighted(self.classifier_, table, started.astype(int), given)
+            units = subject if risk.units is None else risk.units[subject]
+            fit_learner(self.classifier_, table, started.astype(int), given, units)
 
+        if risk.is_ragged(periods) or risk.exhausted[:-1].any():
+            return Baseline(
+                risk.fit_baseline(periods, partial(self._in_period, X)), periods
+            )
         predicted = self._predict_increments(table)
         crude = risk.crude_increments()
         factors = np.array(
             [
                 _matching_factor(predicted[rows], started[rows], weights[rows])
-                for rows in (period == number for number in numbers)
+                for rows in (period == number for number in range(periods[-1] + 1))
             ]
         )
-        if risk.is_exhausted:  # only the times before the last are left to explain
-            last = period == numbers[-1]
-            factors[-1] = crude[periods == numbers[-1]].sum() / predicted[last].mean()
+        if risk.exhausted[-1]:  # only the times before the last are left to explain
+            mean = predicted[period == periods[-1]].mean()
+            factors[-1] = crude[periods == periods[-1]].sum() / mean
         shares = crude / np.maximum(np.bincount(periods, crude), 1e-300)[periods]
         return Baseline(shares * factors[periods], periods)
+
+    def _in_period(self, X: Table, period: int) -> Array:
+        return self._predict_increments(_with_period(X, np.full(X.shape[0], period)))
 
     def _predict(self, X: Table, baseline: Array) -> Array:
         numbers = np.arange(baseline.shape[1])
@@ -97,7 +117,7 @@ class ClassifierHazard(StepHazardLearner):
     def _predict_increments(self, table: Table) -> Array:
         if self.classifier_ is None:
             return np.ones(table.shape[0])
-        chance = self.classifier_.predict_proba(table)[:, 1].astype(float)
+        chance = self.classifier_.predict_proba(copy_table(table))[:, 1].astype(float)
         return -np.log1p(-chance.clip(1e-12, MAX_CHANCE))
 
 

@@ -27,7 +27,7 @@ class Encoder:
 
     def fit_transform(self, X: Table) -> Array:
         """Learn the encoding, and return the features of X."""
-        self._columns = [_choose_encoding(*column) for column in iter_columns(X)]
+        self._columns = [choose_encoding(*column) for column in iter_columns(X)]
         raw, sources = self._expand(X)
         low, high = raw.min(axis=1), raw.max(axis=1)
         varies = high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high))
@@ -90,7 +90,8 @@ class _Levels:
         return [known == position for position in range(len(self.levels))]
 
 
-def _choose_encoding(label: str, values: Array | pd.Series) -> _Numbers | _Levels:
+def choose_encoding(label: str, values: Array | pd.Series) -> _Numbers | _Levels:
+    """Decide how a column expands into numbers, or raise if it cannot."""
     if isinstance(values, pd.Series) and values.dtype.kind not in "biufm":
         codes, labels = read_labels(values, label)
         if labels and all(map(is_date, labels)):

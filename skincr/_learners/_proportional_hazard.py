@@ -93,7 +93,8 @@ class _Profile:
         informative = risk.weights * (risk.event & (own > 0))
         score, curvature = (informative * d for d in treatment_derivatives(own))
         hazard = risk.weights * relative
-        exposure = hazard * np.append(0, np.cumsum(increments))[risk.waited]
+        total = np.append(0, np.cumsum(increments))
+        exposure = hazard * (total[risk.waited] - total[risk.entered])
 
         def with_baseline(values: Array) -> Array:
             treated = risk.sum_treated(curvature * values)

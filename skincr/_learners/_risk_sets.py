@@ -1,6 +1,8 @@
 """Who was at risk at each treatment time, and the baseline hazard that follows."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,61 +14,102 @@ MAX_CHANCE = 0.99
 MAX_INCREMENT = float(-np.log1p(-MAX_CHANCE))
 
 
-def make_survival_target(event: Array, time: Array) -> Array:
-    """Return scikit-survival's (event, time) array."""
-    y = np.empty(len(time), dtype=[("event", bool), ("time", float)])
-    y["event"], y["time"] = event, time
+def make_survival_target(
+    event: Array, time: Array, entry: Array | None = None
+) -> Array:
+    """Return scikit-survival's (event, time) array, with a field for any entry."""
+    fields = {"event": event, "time": time} | (
+        {} if entry is None else {"entry": entry}
+    )
+    y = np.empty(len(time), [(k, bool if k == "event" else float) for k in fields])
+    for name, values in fields.items():
+        y[name] = values
     return y
 
 
-def read_survival_target(y: Any, n_rows: int) -> tuple[Array, Array]:
-    """Check a structured array whose first two fields are the event and its time."""
+def read_survival_target(y: Any, n_rows: int) -> tuple[Array, Array, Array]:
+    """Give the event and its time, which are the first two fields, and the entry."""
     names = y.dtype.names if isinstance(y, np.ndarray) else None
     if names is None or len(names) < 2 or y[names[0]].dtype != bool:
         raise ValueError(
             "y must be a structured array of a boolean event and its time, as from "
             "skincr.make_target or sksurv.util.Surv.from_arrays."
         )
-    event, time = y[names[0]], y[names[1]].astype(float)
+    event = y[names[0]]
+    time = y[next((name for name in names[1:] if name != "entry"), "entry")].astype(
+        float
+    )
     if len(y) != n_rows:
         raise ValueError(f"X has {n_rows:,} rows and y has {len(y):,}.")
     if not (np.isfinite(time) & (time >= 0)).all():
         raise ValueError("The times in y must be finite and at least 0.")
-    return event, time
+    entry = (
+        y["entry"].astype(float)
+        if "entry" in names[1:] and len(names) > 2
+        else 0 * time
+    )
+    if not ((entry == 0) | (entry > 0) & (entry < time)).all():
+        raise ValueError("Each entry in y must be 0, or between 0 and the row's time.")
+    return event, time, entry
 
 
 @dataclass(frozen=True, eq=False)
 class RiskSets:
-    """Subject i waited through the first `waited[i]` of `times`.
+    """Row i waited through times[entered[i]:waited[i]].
 
-    If `event[i]`, they were treated at the next one.
+    If `event[i]`, it was treated at the next one. Rows that share one of the `units`
+    are not independent; None means that all are.
     """
 
     times: Array
+    entered: Array
     waited: Array
     event: Array
     weights: Array
+    units: Array | None
 
     @classmethod
-    def of(cls, event: Array, time: Array, weights: Array) -> Self:
-        """Index subjects by the distinct treatment times."""
+    def of(
+        cls,
+        event: Array,
+        time: Array,
+        entry: Array,
+        weights: Array,
+        units: Array | None,
+    ) -> Self:
+        """Index spells (entry, time] by the distinct treatment times.
+
+        A spell with entry 0 includes time 0.
+        """
         times = np.unique(time[event])
         waited = np.searchsorted(times, time, side="right") - event
-        return cls(times, waited, event, weights)
+        entered = np.searchsorted(times, entry, side="right") * (entry > 0)
+        return cls(times, entered, waited, event, weights, units)
 
     def sum_treated(self, values: Array) -> Array:
         """Sum values over the subjects treated at each time."""
         return np.bincount(self.waited, values * self.event, len(self.times) + 1)[:-1]
 
     def sum_waiting(self, values: Array) -> Array:
-        """Sum values over the subjects still waiting after each time."""
-        totals = np.bincount(self.waited, values, len(self.times) + 1)
-        return np.cumsum(totals[:0:-1])[::-1]
+        """Sum values over the rows still waiting after each time."""
+        size = len(self.times) + 1
+        totals = np.bincount(self.waited, values, size)
+        if not self.has_entry:
+            return np.cumsum(totals[:0:-1])[::-1]
+        totals -= np.bincount(self.entered, values, size)
+        return np.cumsum(totals[:0:-1])[::-1] * ~self.exhausted
 
-    @property
-    def is_exhausted(self) -> bool:
-        """Whether everyone at risk at the last time was treated then."""
-        return bool(self.waited.max() < len(self.times))
+    @cached_property
+    def has_entry(self) -> bool:
+        """Whether any row joins after the first time."""
+        return bool(self.entered.any())
+
+    @cached_property
+    def exhausted(self) -> Array:
+        """The times at which everyone at risk was treated."""
+        size = len(self.times) + 1
+        joined, left = (np.bincount(k, None, size) for k in (self.entered, self.waited))
+        return np.cumsum(joined - left)[:-1] == 0
 
     def periods(self, most: int) -> Array:
         """Give each time its period, with about as many treatments in each."""
@@ -76,17 +119,44 @@ class RiskSets:
         period = (2 * np.cumsum(counts) - counts) * most // (2 * counts.sum())
         return np.unique(period, return_inverse=True)[1]
 
-    def coarsen(self, periods: Array) -> Self:
-        """Merge times into periods; censoring within one counts as before it."""
+    def is_ragged(self, periods: Array) -> bool:
+        """Tell whether any row joins, or leaves untreated, in the middle of a period."""
+        inside = np.append(np.diff(periods, prepend=-1) == 0, False)
+        return bool((inside[self.entered] | inside[self.waited] & ~self.event).any())
+
+    def coarsen(self, periods: Array, *, at_middle: bool = False) -> Self:
+        """Merge times into periods, each waited through by those there at its end.
+
+        With `at_middle`, those there at its middle count, so that the errors of
+        joining and leaving within a period cancel.
+        """
         last = np.flatnonzero(np.diff(periods, append=periods[-1] + 1))
-        waited = np.append(periods, len(last))[self.waited]
-        return type(self)(self.times[last], waited, self.event, self.weights)
+        marks = last - np.diff(last, prepend=-1) // 2 if at_middle else last
+        own = np.append(periods, len(last))[self.waited]
+        waited = np.where(self.event, own, np.searchsorted(marks, self.waited))
+        entered = np.minimum(np.searchsorted(marks, self.entered), waited)
+        return replace(self, times=self.times[last], entered=entered, waited=waited)
+
+    def at_risk(self) -> Array:
+        """Mark who is at risk at each time, (times, rows); for few times only."""
+        positions = np.arange(len(self.times))[:, None]
+        return (positions >= self.entered) & (positions < self.waited + self.event)
 
     def crude_increments(self) -> Array:
         """Give the Kaplan–Meier increase of -log S at each time; 0 if exhausted."""
         return np.log1p(
             _ratio(self.sum_treated(self.weights), self.sum_waiting(self.weights))
         )
+
+    def fit_baseline(self, periods: Array, relative: Callable[[int], Array]) -> Array:
+        """Give the baseline's increments, given each period's relative hazards."""
+        own_period = np.append(periods, -1)[self.waited]
+        own, waiting = np.ones(len(own_period)), np.empty(len(periods))
+        for period in range(periods[-1] + 1):
+            values, within = relative(period), periods == period
+            own = np.where(own_period == period, values, own)
+            waiting[within] = self.sum_waiting(self.weights * values)[within]
+        return self.fit_increments(own, waiting)
 
     def fit_increments(self, relative: Array, waiting: Array) -> Array:
         """Maximise the likelihood of the baseline, given relative hazards.

@@ -73,7 +73,7 @@ class SplineHazard(StepHazardLearner):
         n_periods = periods[-1] + 1
         time_features = np.vstack([_polynomials(risk, periods), np.eye(n_periods)])
         intercepts = Group([CONSTANT], range(3, 3 + n_periods), rivals=None)
-        likelihood = HazardLikelihood(time_features, risk.coarsen(periods))
+        likelihood = HazardLikelihood(time_features, risk, periods)
         trends = [_TRENDS[: n_periods - 1]] if n_periods > 1 else []
         self._model = AdditiveModel(X, likelihood, [intercepts], trends, settings)
 
@@ -82,14 +82,10 @@ class SplineHazard(StepHazardLearner):
         self._time_features = _polynomials(risk, fine)
         loadings = self._model.loadings(self._model.features(X))[:3]
         self._latest = time_features[:, -1]
-        own_period = np.append(fine, -1)[risk.waited]
-        own, waiting = np.ones(X.shape[0]), np.empty(len(fine))
-        for period, time_feature in enumerate(self._time_features.T):
-            relative = safe_exp(time_feature @ loadings)
-            own = np.where(own_period == period, relative, own)
-            within = fine == period
-            waiting[within] = risk.sum_waiting(risk.weights * relative)[within]
-        return Baseline(risk.fit_increments(own, waiting), fine)
+        increments = risk.fit_baseline(
+            fine, lambda period: safe_exp(self._time_features[:, period] @ loadings)
+        )
+        return Baseline(increments, fine)
 
     @single_threaded
     def _predict(self, X: Table, baseline: Array) -> Array:

@@ -20,7 +20,13 @@ from ._additive._likelihoods import OutcomeLikelihood
 from ._additive._model import AdditiveModel, read_settings
 from ._additive._smooth import Smooth, can_bend
 from ._additive._terms import CONSTANT, Group
-from ._base import ROWS_PER_BLOCK, UntidyInputMixin, drop_weightless
+from ._base import (
+    ROWS_PER_BLOCK,
+    UntidyInputMixin,
+    drop_weightless,
+    read_groups,
+    shared_units,
+)
 
 
 class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
@@ -73,7 +79,13 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         self.max_steps = max_steps
 
     @single_threaded
-    def fit(self, X: Table, y: Column, sample_weight: Column | None = None) -> Self:
+    def fit(
+        self,
+        X: Table,
+        y: Column,
+        sample_weight: Column | None = None,
+        groups: Column | None = None,
+    ) -> Self:
         """Fit the mean of the outcome.
 
         Parameters
@@ -84,6 +96,8 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
             The outcome.
         sample_weight : array-like of shape (n_samples,), optional
             Sampling weights; only their ratios matter.
+        groups : array-like of shape (n_samples,), optional
+            Labels shared by rows that are not independent.
 
         Returns
         -------
@@ -99,7 +113,8 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         y = column_or_1d(y, warn=True)
         y = check_array(y, ensure_2d=False, dtype=float, input_name="y")
         check_consistent_length(table, y)
-        weights, table, y = drop_weightless(sample_weight, table, y)
+        units = read_groups(groups, len(y))
+        weights, table, y, units = drop_weightless(sample_weight, table, y, units)
         settings = read_settings(
             self.n_knots, self.interactions, self.max_steps, len(y)
         )
@@ -114,9 +129,11 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         covariates, time, treated = self._split(table)
         self._time = _TimeBasis(time, treated, settings.n_knots)
         features = self._time.expand(time, treated)
-        likelihood = OutcomeLikelihood(features, weights, y, not self._is_binary)
-        groups = self._time.groups(len(features))
-        self._model = AdditiveModel(covariates, likelihood, *groups, settings)
+        likelihood = OutcomeLikelihood(
+            features, weights, shared_units(units), y, not self._is_binary
+        )
+        main, varying = self._time.groups(len(features))
+        self._model = AdditiveModel(covariates, likelihood, main, varying, settings)
         return self
 
     @single_threaded

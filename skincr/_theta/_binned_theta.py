@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._data._grid import TimeGrid, mean_times
-from .._data._tables import cross_with_times, row_blocks, sample_rows, take_rows
+from .._data._tables import cross_with_times, row_blocks, take_rows
 from .._utils._typing import Array, Table
 from ._interventions import Interventions, ThetaFunction
 
-_PROBE_ROWS = 64
 _GAPS_PER_BIN = 8
 _FUNCTIONS_AT_ONCE = 16
 
@@ -31,7 +30,9 @@ class BinnedTheta:
     its bin, so a bin with a jump averages its sides by their shares of treatments.
     """
 
-    def __init__(self, interventions: Interventions, grid: TimeGrid, X: Table) -> None:
+    def __init__(
+        self, interventions: Interventions, grid: TimeGrid, probe: Table
+    ) -> None:
         self.interventions = interventions
         self._nodes = grid.nodes
         members = interventions.members
@@ -40,28 +41,34 @@ class BinnedTheta:
         functions = [member for member in members if callable(member)]
         self._functions: list[tuple[ThetaFunction, _Pieces | None]] = []
         if functions:
-            scan = _Scan(grid, take_rows(X, sample_rows(X, _PROBE_ROWS)))
+            scan = _Scan(grid, probe)
             self._functions = [(f, _cut_bins(grid, scan.jumps(f))) for f in functions]
 
     def __len__(self) -> int:
         return len(self.interventions)
 
-    def batches(self, X: Table) -> Iterator[tuple[Array, Array]]:
-        """Yield positions on the curve and their theta, shaped as `_influence` asks."""
+    def batches(
+        self, X: Table, rows: Array | None = None
+    ) -> Iterator[tuple[Array, Array]]:
+        """Yield positions on the curve and their theta, shaped as `_influence` asks.
+
+        `rows`, (bins, subjects), tells which row of X holds for a subject in each bin.
+        """
         if len(self._constants):
             yield np.flatnonzero(~self.is_function), self._constants
         if not self._functions:
             return
         positions = np.flatnonzero(self.is_function)
-        at_nodes = cross_with_times(X, self._nodes)
-        shape = (len(self._nodes), X.shape[0])
+        at_nodes = cross_with_times(X, self._nodes, rows)
+        shape = (len(self._nodes), X.shape[0]) if rows is None else rows.shape
         for batch in row_blocks(len(positions), _FUNCTIONS_AT_ONCE):
             functions = self._functions[batch]
             theta = np.empty((len(functions), *shape))
             for values, (function, pieces) in zip(theta, functions, strict=True):
                 values[:] = function(*at_nodes).reshape(shape)
                 if pieces is not None:
-                    parts = function(*cross_with_times(X, pieces.times))
+                    own = None if rows is None else rows[pieces.bins]
+                    parts = function(*cross_with_times(X, pieces.times, own))
                     parts = parts.reshape(-1, shape[1]) * pieces.shares[:, None]
                     values[pieces.bins] = 0
                     np.add.at(values, pieces.bins, parts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from itertools import product
 from typing import Any, Literal
 
 import numpy as np
@@ -48,16 +49,39 @@ class Axis:
     """What a curve runs over: the labels, their name, and how they are spaced."""
 
     labels: Array
-    name: str
-    kind: Literal["constant", "family", "named"]
+    name: Any  # for pairs of labels, a pair of names
+    kind: Literal["constant", "family", "named", "pairs"]
 
-    def describe(self, selected: Array) -> str:
+    def describe(self, selected: Array | slice) -> str:
         """Name some of the interventions in a message."""
         return f"{self.name} = {show_values(self.labels[selected])}"
 
     def to_index(self) -> pd.Index:
         """Return the labels as the index of a frame."""
+        if self.kind == "pairs":
+            levels = [
+                label_array(list(side)) for side in zip(*self.labels, strict=True)
+            ]
+            return pd.MultiIndex.from_arrays(levels, names=self.name)
         return pd.Index(self.labels, name=self.name, tupleize_cols=False, copy=True)
+
+    def find(self, wanted: Any) -> int | None:
+        """Give a label's position, if it has one; numbers match up to rounding."""
+        labels = self.labels.tolist()
+        if not (isinstance(wanted, tuple) or np.ndim(wanted) == 0):
+            return None
+        if wanted in labels:
+            return labels.index(wanted)
+        for position, label in enumerate(labels):
+            both_numbers = is_number(label) and is_number(wanted)
+            if both_numbers and np.isclose(label, wanted, rtol=1e-6, atol=1e-12):
+                return position
+        return None
+
+    def crossed_with(self, inner: "Axis") -> "Axis":
+        """Pair each label with every one of another axis."""
+        pairs = list(product(self.labels.tolist(), inner.labels.tolist()))
+        return Axis(label_array(pairs), (self.name, inner.name), "pairs")
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +128,7 @@ def read_interventions(theta: Theta) -> Interventions:
         return _read_family(theta)
     if isinstance(theta, Mapping):
         labels = _as_list(theta.keys(), "theta")
-        axis = Axis(_label_array(labels), "intervention", "named")
+        axis = Axis(label_array(labels), "intervention", "named")
         return Interventions(axis, [_read_member(theta[key], key) for key in labels])
 
     is_single = callable(theta) or is_number(theta)
@@ -126,7 +150,7 @@ def _read_family(family: Family) -> Interventions:
     if not callable(family.function):
         raise TypeError("The function of a Family must be callable as f(t, X, value).")
     values = _as_list(family.values, "The values of the Family given as theta")
-    labels, name = _label_array(values), str(family.name)
+    labels, name = label_array(values), str(family.name)
     is_numeric = labels.dtype != object
     if is_numeric and np.isnan(labels).any():
         raise ValueError(f"The values of the Family {name!r} given as theta hold NaN.")
@@ -174,7 +198,8 @@ def _as_list(values: Any, name: str) -> list[Any]:
     return list(values)
 
 
-def _label_array(labels: list[Any]) -> Array:
+def label_array(labels: list[Any]) -> Array:
+    """Keep numbers as numbers, and any other labels as they are."""
     if all(map(is_number, labels)):
         return np.array(labels)
     return np.fromiter(labels, dtype=object, count=len(labels))

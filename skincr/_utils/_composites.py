@@ -3,25 +3,37 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
+from sksurv.ensemble import (
+    ComponentwiseGradientBoostingSurvivalAnalysis,
+    GradientBoostingSurvivalAnalysis,
+)
 from sksurv.metrics import (
     as_concordance_index_ipcw_scorer,
     as_cumulative_dynamic_auc_scorer,
     as_integrated_brier_score_scorer,
 )
+from sksurv.svm import NaiveSurvivalSVM
 
 from ._settings import derive_seed
-from ._typing import Array, Learner, Table
+from ._typing import Learner
 
 _SCORER_WRAPPERS = (
     as_concordance_index_ipcw_scorer,
     as_cumulative_dynamic_auc_scorer,
     as_integrated_brier_score_scorer,
+)
+# Their fit has a sample_weight, but boosting's likelihood and baseline ignore it, and
+# the SVM's is for pairs of rows.
+_CANNOT_WEIGH = (
+    ComponentwiseGradientBoostingSurvivalAnalysis,
+    GradientBoostingSurvivalAnalysis,
+    NaiveSurvivalSVM,
 )
 
 
@@ -50,11 +62,10 @@ def seeded_clone(model: Learner, seed: int) -> Learner:
     return copy
 
 
-def final_estimator(model: Learner) -> Learner:
-    """Return the estimator at the heart of an unfitted model."""
-    while (inner := _inner(model)) is not None:
-        model = inner[1]
-    return model
+def final_estimators(model: Learner) -> list[Learner]:
+    """List what may be at the heart of an unfitted model: several, if a search swaps it."""
+    inner = _inner(model)[1]
+    return [final for part in inner for final in final_estimators(part)] or [model]
 
 
 def unwrap_fitted(model: Learner) -> tuple[list[Learner], Learner]:
@@ -67,7 +78,7 @@ def unwrap_fitted(model: Learner) -> tuple[list[Learner], Learner]:
                 step for step in steps if step not in (None, "passthrough")
             ]
             model = model.steps[-1][1]
-        elif _is_search(model):
+        elif is_search(model):
             model = model.best_estimator_
         elif isinstance(model, _SCORER_WRAPPERS):
             model = model.estimator_
@@ -77,47 +88,72 @@ def unwrap_fitted(model: Learner) -> tuple[list[Learner], Learner]:
             return transformers, model
 
 
-def weight_keyword(model: Learner) -> str | None:
-    """Give the keyword of `fit` by which weights reach the model, if there is one."""
-    if (inner := _inner(model)) is not None:
-        prefix, keyword = inner[0], weight_keyword(inner[1])
-        return keyword and prefix + keyword
-    # scikit-learn's voting and stacking hand weights on to all of their members.
-    members = getattr(model, "estimators", None)
-    if isinstance(members, list):
-        takes = all(
-            m == "drop" or weight_keyword(m) == "sample_weight" for _, m in members
+def fit_keyword(model: Learner, name: str = "sample_weight") -> str | None:
+    """Give the keyword of `fit` by which a parameter reaches the model, if any does."""
+    prefix, inner = _inner(model)
+    if inner and not isinstance(model, FrozenEstimator):
+        keywords = {fit_keyword(part, name) for part in inner}
+        keyword = keywords.pop() if len(keywords) == 1 else None
+        # A search keeps `groups` for its own splits.
+        return (
+            None
+            if keyword is None or (keyword == "groups" and is_search(model))
+            else prefix + keyword
         )
+    # scikit-learn's voting and stacking hand weights on to all of their members.
+    members = vars(model).get("estimators") if hasattr(model, "fit") else None
+    if (
+        name == "sample_weight"
+        and isinstance(members, list)
+        and not has_fit_parameter(model, "groups")
+    ):
+        takes = all(m == "drop" or fit_keyword(m) == name for _, m in members)
     else:
-        takes = has_fit_parameter(model, "sample_weight")
-    return "sample_weight" if takes else None
-
-
-def fit_weighted(model: Learner, X: Table, y: Array, weights: Array | None) -> None:
-    """Fit a model, with the weights if there are any and it takes them."""
-    keyword = None if weights is None else weight_keyword(model)
-    # With routing on, weights would reach only the steps that requested them.
-    with config_context(enable_metadata_routing=False):
-        model.fit(X, y, **({keyword: weights} if keyword else {}))
+        takes = has_fit_parameter(model, name) and not isinstance(model, _CANNOT_WEIGH)
+    return name if takes else None
 
 
 def describe(model: Learner) -> str:
     """Name a model briefly, by its class and that of the estimator inside."""
-    outer, inner = type(model).__name__, type(final_estimator(model)).__name__
+    outer = type(model).__name__
+    inner = " or ".join(
+        dict.fromkeys(type(m).__name__ for m in final_estimators(model))
+    )
     return outer if outer == inner else f"{inner} in {outer}"
 
 
-def _is_search(model: Learner) -> bool:
-    # Their common base class is private, and other libraries have searches too.
-    return hasattr(model, "refit") and hasattr(model, "estimator")
+def is_search(model: Learner) -> bool:
+    """Tell a search by its attributes: other libraries have searches too."""
+    is_frozen = isinstance(model, FrozenEstimator)  # it lends a search's attributes
+    return hasattr(model, "refit") and hasattr(model, "estimator") and not is_frozen
 
 
-def _inner(model: Learner) -> tuple[str, Learner] | None:
-    """Give the prefix for fit parameters, and the estimator that they go to."""
+def _inner(model: Learner) -> tuple[str, list[Learner]]:
+    """Give the prefix for fit parameters, and the estimators that they may go to."""
     if isinstance(model, Pipeline):
-        return f"{model.steps[-1][0]}__", model.steps[-1][1]
-    if _is_search(model) or isinstance(model, _SCORER_WRAPPERS):
-        return "", model.estimator
+        return f"{model.steps[-1][0]}__", [model.steps[-1][1]]
+    if is_search(model):
+        return "", _candidates(model)
+    if isinstance(model, (*_SCORER_WRAPPERS, FrozenEstimator)):
+        return "", [model.estimator]
     if isinstance(model, TransformedTargetRegressor) and model.regressor is not None:
-        return "", model.regressor
-    return None
+        return "", [model.regressor]
+    return "", []
+
+
+def _candidates(search: Learner) -> list[Learner]:
+    """Give the search's estimator with each set of parts that it swaps in."""
+    grids = getattr(search, "param_grid", getattr(search, "param_distributions", {}))
+    swaps = [
+        {
+            name: values
+            for name, values in grid.items()
+            if isinstance(values, list | tuple)
+            and any(hasattr(v, "fit") for v in values)
+        }
+        for grid in ([grids] if isinstance(grids, dict) else grids)
+    ]
+    return [
+        clone(search.estimator).set_params(**swap) if swap else search.estimator
+        for swap in ParameterGrid(swaps)
+    ]

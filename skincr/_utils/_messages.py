@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ._typing import Array
 
@@ -29,12 +30,18 @@ def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def count_rows(affected: Array) -> str:
-    """Say how many rows a mask marks, and where the first one is."""
+def count_rows(affected: Array, column: Any = None) -> str:
+    """Say how many rows a mask marks and which, by a pandas column's own labels."""
     count, first = np.count_nonzero(affected), np.argmax(affected)
-    if count == 1:
-        return f"1 row (position {first})"
-    return f"{count:,} rows (the first at position {first})"
+    where = f"position {first}" if count == 1 else f"the first at position {first}"
+    if isinstance(column, pd.Series | pd.DataFrame):
+        index = column.index
+        if not index.equals(pd.RangeIndex(len(index))):
+            labels = show_values(index[np.asarray(affected)], 3)
+            where = f"{index.name or 'labelled'} {labels}"
+    name = column.name if isinstance(column, pd.Series) else None
+    source = f" of the column {name!r}" if isinstance(name, str) and name else ""
+    return f"{count:,} row{'s' * int(count != 1)} ({where}){source}"
 
 
 def show_values(values: Iterable[Any], most: int = 5) -> str:

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
-from .._utils._settings import check_choice
 from .._utils._typing import Array, Table
 
 HORIZON = 2.0
@@ -99,7 +99,7 @@ class _Rare(Design):
         return expit(-3.5 + 0.8 * x[0] + 0.6 * t)
 
 
-_DESIGNS = {
+DESIGNS = {
     "linear": _Linear(),
     "periods": _Periods(),
     "nonlinear": _Nonlinear(),
@@ -109,7 +109,6 @@ _DESIGNS = {
 }
 
 
-def get_design(name: str) -> Design:
-    """Look a design up by name."""
-    check_choice(name, "design", tuple(_DESIGNS))
-    return _DESIGNS[name]
+def as_frame(X: Array) -> pd.DataFrame:
+    """Name the covariates x0, x1 and so on."""
+    return pd.DataFrame(X, columns=[f"x{j}" for j in range(X.shape[1])])

@@ -1,4 +1,4 @@
-"""Two published data sets, reshaped to one row per subject."""
+"""Published data sets, reshaped to one row per subject."""
 
 import os
 import warnings
@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
+from .._utils._typing import Array
 from ._download import RemoteFile, locate
 
 HPV = RemoteFile(
@@ -21,6 +22,18 @@ MINIMUM_WAGE = RemoteFile(
     "https://raw.githubusercontent.com/bcallaway11/did/"
     "71ba8a564eada94d710d65ec0d4f64041351de96/data/mpdta.rda",
     "0be3bc5eaaedaa50e047deaf45ad0e193e7210df1644103c63a6c1baa75965d4",
+)
+HEART = RemoteFile(
+    "heart.rda",
+    "https://raw.githubusercontent.com/cran/survival/"
+    "e4f35ec7d7d7da14bf678a48c4304bb57d7047bb/data/heart.rda",
+    "891548eaf8b238e619bec29f646de3eb55a91140b3f0385b93e92892a58af0a3",
+)
+DIABETES = RemoteFile(
+    "DMlate.rda",
+    "https://raw.githubusercontent.com/cran/Epi/"
+    "0fc2337de6822d676b4bbdc2b8645504c795dceb/data/DMlate.rda",
+    "def8a0ef75851f63fea9106720f547dc650bfc0ce7ce5d15d4dd3c5b845292b4",
 )
 
 
@@ -97,6 +110,84 @@ def fetch_minimum_wage(
             "outcome": (last["lemp"] - first["lemp"]).to_numpy(float),
         }
     )
+
+
+def fetch_heart_transplant(
+    *, data_home: str | os.PathLike[str] | None = None
+) -> pd.DataFrame:
+    """Load the Stanford waiting list for heart transplants.
+
+    The data are those of Crowley and Hu (1977), from the R package ``survival``
+    (LGPL). Needs the ``datasets`` extra.
+
+    Parameters
+    ----------
+    data_home : path, optional
+        The folder that holds ``heart.rda``, or receives its download. By default
+        ``$SKINCR_DATA``, else the user's cache folder.
+
+    Returns
+    -------
+    DataFrame of 103 rows
+        The dates ``listed``, ``transplanted`` (blank if never) and ``last_seen``;
+        ``died``; ``age`` in years when listed; and earlier bypass ``surgery``.
+    """
+    people = _read_table(HEART, "jasa", data_home)
+    dates = {"listed": "accept.dt", "transplanted": "tx.date", "last_seen": "fu.date"}
+    return pd.DataFrame(
+        {name: _date(people[column].to_numpy(float)) for name, column in dates.items()}
+        | {
+            "died": people["fustat"].to_numpy(float) == 1,
+            "age": people["age"].to_numpy(float),
+            "surgery": people["surgery"].to_numpy(float) == 1,
+        }
+    )
+
+
+def fetch_diabetes_register(
+    *, data_home: str | os.PathLike[str] | None = None
+) -> pd.DataFrame:
+    """Load a sample of the Danish diabetes register, with jittered dates.
+
+    The data are ``DMlate``, from the R package ``Epi`` (GPL-2) of Carstensen and
+    others. Follow-up ends in 2010 for everyone. Needs the ``datasets`` extra.
+
+    Parameters
+    ----------
+    data_home : path, optional
+        The folder that holds ``DMlate.rda``, or receives its download. By default
+        ``$SKINCR_DATA``, else the user's cache folder.
+
+    Returns
+    -------
+    DataFrame of 10,000 rows
+        The dates ``diagnosed``, ``oral_drugs`` and ``insulin`` (blank if never started)
+        and ``last_seen``; ``died``; ``age`` in years at diagnosis; and ``sex``.
+    """
+    people = _read_table(DIABETES, "DMlate", data_home)
+    dates = {
+        "diagnosed": "dodm",
+        "oral_drugs": "dooad",
+        "insulin": "doins",
+        "last_seen": "dox",
+    }
+    # Epi's calendar years are days since 1970, over 365.25.
+    days = {
+        name: (people[column].to_numpy(float) - 1970) * 365.25
+        for name, column in dates.items()
+    }
+    return pd.DataFrame(
+        {name: _date(values) for name, values in days.items()}
+        | {
+            "died": people["dodth"].notna().to_numpy(),
+            "age": (people["dodm"] - people["dobth"]).to_numpy(float),
+            "sex": people["sex"].map({"M": "male", "F": "female"}).tolist(),
+        }
+    )
+
+
+def _date(days_since_1970: Array) -> pd.DatetimeIndex:
+    return pd.to_datetime(np.round(days_since_1970), unit="D")
 
 
 def _read_table(

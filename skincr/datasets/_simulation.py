@@ -1,18 +1,21 @@
 """Samples from the designs, their true effects, and their true models."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy.stats import qmc
 
 from .._data._tables import cross_with_times, row_blocks
 from .._data._target import make_target
 from .._learners import KnownHazard, KnownOutcome
 from .._theta._interventions import ThetaFunction, read_interventions
-from .._utils._settings import check_count, draw_seed
+from .._utils._settings import check_choice, check_count, draw_seed
 from .._utils._typing import Array, Seed, Table, Theta
-from ._designs import HORIZON, NOISE, Design, get_design
+from . import _designs
+from ._designs import DESIGNS, HORIZON, NOISE, Design
+from ._follow_up import true_mean
+from ._follow_up_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
 
 
 def make_cohort(
@@ -51,7 +54,8 @@ def make_cohort(
     >>> X.shape, y.dtype.names
     ((200, 5), ('treated', 'time', 'outcome', 'horizon'))
     """
-    law = get_design(design)
+    check_choice(design, "design", tuple(DESIGNS))
+    law = DESIGNS[design]
     n = check_count(n_samples, "n_samples", 1)
     rng = np.random.default_rng(draw_seed(random_state))
     X = rng.uniform(*law.bounds, size=(n, law.n_covariates))
@@ -63,16 +67,19 @@ def make_cohort(
     mean = law.mean(time, X.T, treated)
     outcome = rng.random(n) < mean if law.is_binary else rng.normal(mean, NOISE)
     y = make_target(time, outcome, treated=treated, horizon=HORIZON)
-    return _as_frame(X) if as_frame else X, y
+    return _designs.as_frame(X) if as_frame else X, y
 
 
 def oracle_models(design: str = "linear") -> tuple[KnownOutcome, KnownHazard]:
     """Give a design's true outcome regression and hazard.
 
+    With follow-up, the first is the expected outcome under no intervention, from any
+    state and time.
+
     Parameters
     ----------
     design : str, default="linear"
-        A design of :func:`make_cohort`.
+        A design of :func:`make_cohort` or :func:`make_follow_up`.
 
     Returns
     -------
@@ -85,7 +92,7 @@ def oracle_models(design: str = "linear") -> tuple[KnownOutcome, KnownHazard]:
     >>> from skincr.datasets import oracle_models
     >>> oracle = IncrementalEffectEstimator(*oracle_models("crossing"), cv=1)
     """
-    law = get_design(design)
+    law = _get_design(design)
     return KnownOutcome(law.mean_outcome), KnownHazard(law.cumulative_hazard)
 
 
@@ -96,15 +103,16 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
     ----------
     theta : float, callable, sequence, mapping, Family or None
         Interventions, as for :class:`~skincr.IncrementalEffectEstimator`. Functions
-        get `X` as an array or, if they fail on that, as the design's data frame.
+        get `X` as an array or, if they fail on that, as the design's data frame;
+        with follow-up, always as the frame.
     design : str, default="linear"
-        A design of :func:`make_cohort`.
+        A design of :func:`make_cohort` or :func:`make_follow_up`.
 
     Returns
     -------
     float or ndarray of shape (n_interventions,)
         A float if `theta` is one number or function. The error is about 1e-5, and
-        about 1e-4 if a function jumps in the covariates.
+        about 1e-4 if a function jumps in the covariates or, with follow-up, in time.
 
     Examples
     --------
@@ -112,14 +120,19 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
     >>> true_effect([0.5, 1, 2]).round(4)
     array([1.5537, 1.1486, 0.8084])
     """
-    law, interventions = get_design(design), read_interventions(theta)
-    X = _covariate_points(law)
-    values = np.array([_integrate(law, X, member) for member in interventions.members])
+    law, interventions = _get_design(design), read_interventions(theta)
+    if isinstance(law, FollowUpDesign):
+        mean = partial(true_mean, law)
+    else:
+        mean = partial(_integrate, law, _covariate_points(law))
+    values = np.array([mean(member) for member in interventions.members])
     return float(values[0]) if interventions.is_single else values
 
 
-def _as_frame(X: Array) -> pd.DataFrame:
-    return pd.DataFrame(X, columns=[f"x{j}" for j in range(X.shape[1])])
+def _get_design(name: str) -> Design | FollowUpDesign:
+    designs = DESIGNS | FOLLOW_UP_DESIGNS
+    check_choice(name, "design", tuple(designs))
+    return designs[name]
 
 
 def _covariate_points(law: Design) -> Array:
@@ -162,7 +175,7 @@ def _on_points(
         theta(np.ones(2), X[:2])
         convert: Callable[[Array], Table] = np.asarray
     except ValueError:
-        convert = _as_frame
+        convert = _designs.as_frame
 
     def multiplier(times: Array, rows: Array) -> Array:
         return theta(*cross_with_times(convert(rows), times)).reshape(len(times), -1)

@@ -54,7 +54,7 @@ def test_a_long_table_is_shortened_and_says_so(fitted):
 
 def test_a_test_result_is_a_table(fitted):
     result = fitted.effect_curve_.no_effect_test(n_draws=999)
-    assert html_rows(result)[1] == ["contrast", f"{result.statistic:.3f}", "0.001"]
+    assert html_rows(result)[1] == ["contrast", f"{result.statistic:.3f}", "< 0.001"]
 
 
 def test_labels_stay_plain_text(named):

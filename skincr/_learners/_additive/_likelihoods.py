@@ -31,12 +31,17 @@ class Expansion:
 
 
 class Likelihood:
-    """Observations with sampling weights, and the features of their times."""
+    """Observations with sampling weights, and the features of their times.
+
+    Rows that share one of the `units` are not independent; None means that all are.
+    """
 
     is_gaussian = False
 
-    def __init__(self, time_features: Array, weights: Array) -> None:
-        self.time_features = time_features
+    def __init__(
+        self, time_features: Array, weights: Array, units: Array | None
+    ) -> None:
+        self.time_features, self.units = time_features, units
         # Unequal weights carry less information than their count: scale their sum to
         # Kish's effective size, or noise would pass for evidence.
         self.weights = weights * weights.sum() / (weights @ weights)
@@ -44,6 +49,35 @@ class Likelihood:
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients, with a noise variance of 1."""
         raise NotImplementedError
+
+    def design_effects(
+        self, features: list[Array], terms: Terms, score: Array
+    ) -> Array:
+        """Give the factor by which dependent rows inflate the variance of each term.
+
+        It is 5 if every row is there five times, and the size of a cluster for a
+        covariate of clusters that act as one. Within-cluster comparisons keep about 1.
+        """
+        effects = np.ones(len(terms.coef))
+        if self.units is None or self.units.max() == 0:
+            return effects
+        shares = np.bincount(self.units, self.weights) / self.weights.sum()
+        for term, pair in enumerate(
+            zip(terms.feature, terms.time_feature, strict=True)
+        ):
+            values = self._by_row(features[pair[0]], pair[1])
+            if np.ptp(values) > 0:
+                values = values - values.mean()
+            parts = score * values
+            sums = np.bincount(self.units, parts)
+            sums -= shares * sums.sum()  # an effect that is not yet fitted is no noise
+            effects[term] = (
+                sums @ sums / (1 - shares @ shares) / (parts @ parts + 1e-300)
+            )
+        return np.maximum(effects, 1)
+
+    def _by_row(self, feature: Array, time_feature: int) -> Array:
+        return feature
 
     def _start(self, terms: Terms) -> Expansion:
         size, n = len(terms.coef), len(self.weights)
@@ -61,10 +95,18 @@ class OutcomeLikelihood(Likelihood):
     """One observation per subject, normal or 0/1; time features are by subject."""
 
     def __init__(
-        self, time_features: Array, weights: Array, outcome: Array, is_gaussian: bool
+        self,
+        time_features: Array,
+        weights: Array,
+        units: Array | None,
+        outcome: Array,
+        is_gaussian: bool,
     ) -> None:
-        super().__init__(time_features, weights)
+        super().__init__(time_features, weights, units)
         self.outcome, self.is_gaussian = outcome, is_gaussian
+
+    def _by_row(self, feature: Array, time_feature: int) -> Array:
+        return feature * self.time_features[time_feature]
 
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients."""
@@ -99,13 +141,19 @@ class HazardLikelihood(Likelihood):
     and one Gram matrix serves them; only the few others need one per period.
     """
 
-    def __init__(self, time_features: Array, risk: RiskSets) -> None:
-        super().__init__(time_features, risk.weights)
-        self.risk = risk
+    def __init__(self, time_features: Array, risk: RiskSets, periods: Array) -> None:
+        super().__init__(time_features, risk.weights, risk.units)
+        self._period = np.append(periods, 0)[risk.waited]
+        # Where rows join or leave within periods, each is exposed to its own part of
+        # the crude hazard. Otherwise, nothing is lost by counting whole periods.
+        if not risk.is_ragged(periods):
+            risk, periods = risk.coarsen(periods), np.arange(periods[-1] + 1)
         crude = risk.crude_increments()
-        self._offset = np.log(np.where(crude > 0, crude, 1.0))[:, None]
-        # A last period in which everyone is treated says nothing about covariates.
-        self._event = risk.event & (np.append(crude, 0)[risk.waited] > 0)
+        accrued = np.zeros((periods[-1] + 1, len(periods) + 1))
+        accrued[periods, np.arange(len(periods)) + 1] = crude
+        self._accrued, self._risk = np.cumsum(accrued, axis=1), risk
+        # A time at which everyone is treated says nothing about covariates.
+        self._own = np.append(crude, 0)[risk.waited] * risk.event
 
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients."""
@@ -113,24 +161,28 @@ class HazardLikelihood(Likelihood):
         used, slot = np.unique(terms.feature, return_inverse=True)
         profiles = self.time_features[terms.time_feature].T
         loadings = (profiles * terms.coef) @ np.eye(len(used))[slot]
-        periods = np.arange(len(profiles))
         is_timed = terms.time_feature != CONSTANT
         timed, timed_slot = np.unique(slot[is_timed], return_inverse=True)
         gram = np.zeros((len(used), len(used)))
-        by_period = np.zeros((len(periods), len(timed), len(used)))
+        by_period = np.zeros((len(profiles), len(timed), len(used)))
 
         for block, design in self._blocks(features, used):
-            weights, waited = self.weights[block], self.risk.waited[block]
-            increments = safe_exp(loadings @ design + self._offset)
-            curvature = increments * (periods[:, None] < waited) * weights
+            weights, own = self.weights[block], self._own[block]
+            exposure = self._accrued.take(self._risk.waited[block], axis=1)
+            if self._risk.has_entry:
+                exposure -= self._accrued.take(self._risk.entered[block], axis=1)
+            relative = safe_exp(loadings @ design)
+            curvature = relative * exposure * weights
             score = -curvature
             result.deviance += 2 * curvature.sum()
 
-            treated = np.flatnonzero(self._event[block])
-            cells, weights = (waited[treated], treated), weights[treated]
-            first, second = treatment_derivatives(increments[cells])
-            score[cells], curvature[cells] = weights * first, weights * second
-            result.deviance -= 2 * weights @ log_chance_of_treatment(increments[cells])
+            treated = np.flatnonzero(own)
+            cells, weights = (self._period[block][treated], treated), weights[treated]
+            increments = relative[cells] * own[treated]
+            first, second = treatment_derivatives(increments)
+            score[cells] += weights * first
+            curvature[cells] += weights * second
+            result.deviance -= 2 * weights @ log_chance_of_treatment(increments)
 
             result.score[block] = score.sum(axis=0)
             result.curvature[block] = curvature.sum(axis=0)

@@ -1,6 +1,6 @@
 """The model behind both spline learners: sums of f(covariates) × g(time)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,7 +59,8 @@ class AdditiveModel:
         self._encoder = Encoder()
         covariates = self._encoder.fit_transform(X)
         groups = main_groups + linear_groups(self._encoder.category)
-        flexible = _screen(likelihood, covariates, groups)
+        linear = _fit_linear(likelihood, covariates, main_groups, groups)
+        flexible = _screen(covariates, linear)
 
         n_paired = _MOST_PAIRED if settings.interactions else 0
         self._basis = Basis(covariates, flexible, n_paired, settings.n_knots)
@@ -67,7 +68,8 @@ class AdditiveModel:
         varying = time_groups if settings.interactions else []
         groups += flexible_groups(layout, len(covariates), varying)
         features = layout.features
-        fit = fit_terms(likelihood, features, Terms.of(groups), _WARM_UP)
+        terms = _terms(likelihood, features, groups, linear)
+        fit = fit_terms(likelihood, features, terms, _WARM_UP)
 
         finder = CutFinder(covariates, flexible if settings.max_steps else flexible[:0])
         steps = self._basis.steps
@@ -83,7 +85,8 @@ class AdditiveModel:
         self._used, self._slot = np.unique(terms.feature, return_inverse=True)
         self._coef = np.zeros((len(likelihood.time_features), len(self._used)))
         np.add.at(self._coef, (terms.time_feature, self._slot), terms.coef)
-        self._covariance = fit.covariance()
+        inflation = np.sqrt(terms.design_effect)
+        self._covariance = fit.covariance() * np.outer(inflation, inflation)
         information = fit.expansion.curvature + 1e-12
         totals = np.array([features[row] @ information for row in self._used])
         self._typical = totals / information.sum()
@@ -109,15 +112,39 @@ class AdditiveModel:
         return ((mixing @ self._covariance @ mixing.T @ centred) * centred).sum(axis=0)
 
 
-def _screen(likelihood: Likelihood, covariates: Array, groups: list[Group]) -> Array:
+def _terms(
+    likelihood: Likelihood, features: list[Array], groups: list[Group], fit: Fit | None
+) -> Terms:
+    """List terms, with the design effects that the residuals of a fit show."""
+    terms = Terms.of(groups)
+    if fit is None:
+        return terms
+    effects = likelihood.design_effects(features, terms, fit.expansion.score)
+    return replace(terms, design_effect=effects)
+
+
+def _fit_linear(
+    likelihood: Likelihood, covariates: Array, main: list[Group], groups: list[Group]
+) -> Fit | None:
+    """Fit the linear terms, if screening or design effects will need their residuals."""
+    features, crude = [np.ones(covariates.shape[1]), *covariates], None
+    if likelihood.units is not None:
+        crude = fit_terms(likelihood, features, Terms.of(main))
+    elif len(covariates) <= _MOST_PAIRED:
+        return None
+    return fit_terms(
+        likelihood, features, _terms(likelihood, features, groups, crude), 1
+    )
+
+
+def _screen(covariates: Array, fit: Fit | None) -> Array:
     """Choose the covariates that get more than a linear term."""
     n_covariates, n_rows = covariates.shape
     everything = np.arange(n_covariates)
-    if n_covariates <= _MOST_PAIRED:
+    if fit is None or n_covariates <= _MOST_PAIRED:
         return everything
-    fit = fit_terms(likelihood, [np.ones(n_rows), *covariates], Terms.of(groups), 1)
     terms, expansion = fit.terms, fit.expansion
-    linear = terms.coef**2 * expansion.hessian.diagonal()
+    linear = terms.coef**2 * expansion.hessian.diagonal() / terms.design_effect
     promise = np.bincount(terms.feature, linear, n_covariates + 1)[1:]
     for j, values in enumerate(covariates):
         # Besides the linear effect, what a U-shape or a threshold would explain.
@@ -151,14 +178,17 @@ def _try_step(
         return None
 
     # Score tests, allowing for what the fitted terms would absorb.
-    indicators = [step.holds(covariates) for step in candidates]
-    added = [Group([len(features) + i], variance=4.0) for i in range(len(candidates))]
+    indicators = [step.holds(covariates).astype(float) for step in candidates]
+    groups = [Group([len(features) + i], variance=4.0) for i in range(len(candidates))]
+    added = _terms(likelihood, features + indicators, groups, fit)
     joint = likelihood.expand(features + indicators, fit.terms.extended(added))
     size = len(fit.terms.coef)
     cross = joint.hessian[:size, size:]
     absorbed = (cross * (fit.covariance() @ cross)).sum(axis=0) / fit.noise
     information = np.maximum(joint.hessian.diagonal()[size:] - absorbed, 0) + 0.25
-    z_squared = joint.gradient[size:] ** 2 / information / fit.noise
+    z_squared = (
+        joint.gradient[size:] ** 2 / information / fit.noise / added.design_effect
+    )
     best = int(np.argmax(z_squared))
 
     # The cut was the best of many, so it pays for the search: about 20 independent
@@ -166,10 +196,8 @@ def _try_step(
     search = np.log(20 * len(covariates) * len(regions))
     if z_squared[best] < 2 * search + _CLEARLY:  # not worth a refit
         return None
-    terms = fit.terms.extended(added[:1])
+    effect = added.design_effect[[best]]
+    terms = fit.terms.extended(replace(Terms.of(groups[:1]), design_effect=effect))
     stepped = fit_terms(likelihood, [*features, indicators[best]], terms, _WARM_UP)
-    return (
-        (candidates[best], stepped)
-        if stepped.evidence > fit.evidence + search + _CLEARLY
-        else None
-    )
+    wins = (stepped.evidence - fit.evidence) / effect[0] > search + _CLEARLY
+    return (candidates[best], stepped) if wins else None

@@ -30,8 +30,8 @@ class Fit:
     evidence: float
 
     def covariance(self) -> Array:
-        """Give the posterior covariance of the coefficients."""
-        deviation = np.sqrt(self.terms.variance[self.terms.group])
+        """Give the posterior covariance of the coefficients, for independent rows."""
+        deviation = np.sqrt(self.terms.prior_variance)
         scaled = self.expansion.hessian * np.outer(deviation, deviation) / self.noise
         root = _invert_root(scaled)[0] * deviation
         return root.T @ root
@@ -91,7 +91,7 @@ def _tune(
     for _ in range(100):
         live = np.flatnonzero(variance[terms.group] > 0)
         group = terms.group[live]
-        scale = np.sqrt(variance[group] / noise)
+        scale = np.sqrt(variance[group] / terms.design_effect[live] / noise)
         precision = expansion.hessian[live][:, live] * scale * scale[:, None]
         root_inverse, log_determinant = _invert_root(precision)
         whitened = root_inverse.T @ (root_inverse @ (scale * response[live]))

@@ -27,9 +27,10 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """Per term: its two features, its group, and its coefficient.
+    """Per term: its two features, its group, its coefficient and its design effect.
 
     Per group: the prior variance of its coefficients, and a toll that shrinks it.
+    A term's penalty is multiplied by its design effect, as its information is divided.
     """
 
     feature: Array
@@ -38,6 +39,7 @@ class Terms:
     coef: Array
     variance: Array
     toll: Array
+    design_effect: Array
 
     @classmethod
     def of(cls, groups: Sequence[Group]) -> Self:
@@ -51,20 +53,24 @@ class Terms:
         feature, time_feature, number = np.array(triples, dtype=int).reshape(-1, 3).T
         variance = np.array([1e4 if g.rivals is None else g.variance for g in groups])
         toll = np.array([_toll(group.rivals) for group in groups])
-        return cls(feature, time_feature, number, np.zeros(len(number)), variance, toll)
+        coef, effect = np.zeros(len(number)), np.ones(len(number))
+        return cls(feature, time_feature, number, coef, variance, toll, effect)
 
-    def extended(self, groups: Sequence[Group]) -> Self:
-        """Add groups after the existing ones."""
-        added = self.of(groups)
+    @property
+    def prior_variance(self) -> Array:
+        """Each term's, as if the rows were independent."""
+        return self.variance[self.group] / self.design_effect
+
+    def extended(self, added: Self) -> Self:
+        """Add the groups of other terms after the existing ones."""
         added = replace(added, group=added.group + len(self.variance))
         pairs = zip(vars(self).values(), vars(added).values(), strict=True)
         return type(self)(*map(np.concatenate, pairs))
 
     def select(self, kept: Array) -> Self:
         """Keep some of the terms."""
-        per_term = self.feature, self.time_feature, self.group, self.coef
-        feature, time_feature, group, coef = (values[kept] for values in per_term)
-        return type(self)(feature, time_feature, group, coef, self.variance, self.toll)
+        per_term = "feature", "time_feature", "group", "coef", "design_effect"
+        return replace(self, **{name: getattr(self, name)[kept] for name in per_term})
 
 
 def _toll(rivals: int | None) -> float:

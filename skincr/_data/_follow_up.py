@@ -1,0 +1,163 @@
+"""How each subject's follow-up ended, and whether a start came before that."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._utils._messages import show_values
+from .._utils._settings import check_choice
+from .._utils._typing import Array
+from ._clock import Times, is_nearly_at, restore_ties
+
+TIES = ("rounded", "treatment_first", "exit_first")  # stored by position: only append
+_FINEST_COARSE = 1 / 128
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """Per subject: whether and when they started, when they left, and their outcome.
+
+    Times stop at the horizon, and the untreated's `time` is their `end`. A dropout's
+    outcome is NaN. `competing` is None unless the outcome is an event.
+    """
+
+    treated: Array
+    time: Array
+    end: Array
+    outcome: Array
+    horizon: float
+    competing: Array | None
+
+    @property
+    def exited(self) -> Array:
+        """Whose follow-up was ended by something that settles their outcome."""
+        if self.competing is None:
+            return (self.end < self.horizon) & ~np.isnan(self.outcome)
+        return (self.outcome == 1) | self.competing
+
+    def fields(self, ties: Any, in_days: bool) -> dict[str, Array]:
+        """Give the fields of a target."""
+        n = len(self.time)
+        fields = {
+            "treated": self.treated,
+            "time": self.time,
+            "outcome": self.outcome,
+            "horizon": np.full(n, self.horizon),
+            "end_time": self.end,
+            "ties": np.full(n, TIES.index(self._choose(ties)), np.int8),
+            "in_days": np.full(n, in_days),
+        }
+        return fields | (
+            {} if self.competing is None else {"competing": self.competing}
+        )
+
+    def _choose(self, ties: Any) -> str:
+        if ties is not None:
+            check_choice(ties, "ties", TIES)
+            return ties
+        left = (self.end < self.horizon) | self.exited
+        shared = self.end[~self.treated & left]
+        shared = shared[np.isin(shared, self.time[self.treated])]
+        if len(shared) and is_coarse(self.time, self.end, self.horizon):
+            raise ValueError(
+                f"Times are coarse, and {len(shared):,} untreated subjects leave at a "
+                f"time when others start ({show_values(np.sort(shared), 3)}). Whether "
+                "they had that chance to start changes the result, so pass ties=: "
+                "'rounded' if exact times were rounded, 'treatment_first' if starts "
+                "open a period and exits close it, or 'exit_first' if exits at a time "
+                "come before the starts at that time."
+            )
+        return "rounded"
+
+
+def is_coarse(time: Array, end: Array, horizon: float) -> bool:
+    """Tell whether times come in steps, such as months, of over 1/128 of the horizon."""
+    times = np.concatenate([time[time < end], end[end < horizon]])
+    distinct, counts = np.unique(times, return_counts=True)
+    if counts[counts > 1].sum() > 0.9 * len(times):  # a few odd times change nothing
+        distinct = distinct[counts > 1]
+    return bool((np.diff(distinct) > _FINEST_COARSE * horizon).all())
+
+
+def follow_to_event(
+    start: Times,
+    flags: Array | None,
+    end: Times,
+    event: Array,
+    competing: Array,
+    horizon: float,
+) -> FollowUp:
+    """Combine the columns of `make_event_target`."""
+    if (both := event & competing).any():
+        raise ValueError(
+            f"event and competing are both true in {end.rows(both)}. Follow-up ends "
+            "with whichever came first: keep that one."
+        )
+    if (
+        blank := np.isnan(end.values) | np.isinf(end.values) & (event | competing)
+    ).any():
+        raise ValueError(
+            f"end_time is missing in {end.rows(blank)}. It is when follow-up ended, "
+            "for any reason: for those without an event, fill in when they were last "
+            "seen."
+        )
+    time, last = _place(start, flags, end, horizon)
+    event, competing = event & (last <= horizon), competing & (last <= horizon)
+    outcome = np.where(event | competing | (last >= horizon), event, np.nan)
+    time[event & (time > last)] = np.inf  # the event may be what prompted it
+    return _finish(start, time, last, outcome, horizon, competing)
+
+
+def follow_to_horizon(
+    start: Times, flags: Array | None, end: Times, outcome: Array, horizon: float
+) -> FollowUp:
+    """Combine the columns of `make_target`."""
+    time, last = _place(start, flags, end, horizon)
+    return _finish(start, time, last, outcome, horizon, None)
+
+
+def _place(
+    start: Times, flags: Array | None, end: Times, horizon: float
+) -> tuple[Array, Array]:
+    """Give the start and the end, each infinite if none was seen."""
+    given = start.values if flags is None else np.where(flags, start.values, np.nan)
+    time, last = (np.where(np.isnan(v), np.inf, v) for v in (given, end.values))
+    time[(given > horizon) & is_nearly_at(start, horizon)] = horizon
+    last[is_nearly_at(end, horizon)] = horizon
+    time, last = restore_ties(horizon, time, last)
+    for values, times in ((time, start), (last, end)):
+        if (early := values < 0).any():
+            raise ValueError(
+                f"{times.name} is before baseline in {times.rows(early)}. Leave out "
+                "people who were treated, or had left, before baseline; if such a "
+                "value means 'never', make it missing."
+            )
+    at_end = (time == last) | (time == horizon)
+    if flags is None and np.isfinite(time).all() and at_end.sum() > 1:
+        raise ValueError(
+            "treatment_time is never blank, and equals end_time or the horizon in "
+            f"{start.rows(at_end)}. Those subjects may or may not have started: pass "
+            "treated= to say."
+        )
+    return time, last
+
+
+def _finish(
+    start: Times,
+    time: Array,
+    last: Array,
+    outcome: Array,
+    horizon: float,
+    competing: Array | None,
+) -> FollowUp:
+    treated, end = time <= horizon, np.minimum(last, horizon)
+    if (impossible := treated & (time > end)).any():
+        raise ValueError(
+            f"Treatment starts after follow-up has ended in {start.rows(impossible)}. "
+            "Check that treatment_time and end_time are not swapped, and correct the "
+            "times, or leave treatment_time blank there."
+        )
+    return FollowUp(
+        treated, np.where(treated, time, end), end, outcome, horizon, competing
+    )

@@ -1,0 +1,157 @@
+"""Check a history against X and y, and turn it into each subject's states."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._utils._messages import show_values, warn
+from .._utils._typing import Array, Table
+from ._carried import Carried, as_frame_like
+from ._clock import TIED, restore_ties
+from ._history import History
+from ._states import States
+from ._stored_target import Target
+from ._tables import column_names, read_frame, replace_columns, take_rows
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How many rows of the history lay inside follow-up, and how many outside."""
+
+    used: int
+    ignored: int
+
+
+def read_history(
+    history: History, X: Table, target: Target
+) -> tuple[Table, States | None, Tally]:
+    """Give X with the values of time 0, and the states; None if nothing changes."""
+    baseline = _baseline_columns(history, X)
+    rows, subject, time, tally = _rows_in_follow_up(history, target)
+    n, ids = X.shape[0], np.asarray(target.ids)
+
+    # A row for each subject's baseline, and for each later time with a measurement.
+    keys = np.concatenate([np.arange(n), subject + 1j * time])
+    keys, position = np.unique(keys, return_inverse=True)
+    owner, since = keys.real.astype(np.intp), keys.imag
+    is_new, carried = since == 0, {}
+    for name, first in baseline.items():
+        column = Carried.of(first, history._values[str(name)].iloc[rows], str(name))
+        column.check_units(subject, time == 0, ids)
+        codes = column.carry_forward(position, len(keys), ids[owner], since)
+        is_new[1:] |= codes[1:] != codes[:-1]
+        carried[name] = column, codes
+
+    kept = np.flatnonzero(is_new)
+    values = as_frame_like(X, {n: c.decode(k[kept]) for n, (c, k) in carried.items()})
+    firsts = np.flatnonzero(since[kept] == 0)
+    X = replace_columns(X, take_rows(values, firsts))
+    if len(kept) == n:
+        return X, None, tally
+    since = np.where(since == 0, -np.inf, since)[kept]
+    return X, States(np.append(firsts, len(kept)), since, values), tally
+
+
+def check_paired(history: object, target: Target) -> None:
+    """Refuse ids without a history, and the reverse."""
+    if not isinstance(history, History | None):
+        raise TypeError(
+            f"history must be a History, got {type(history).__name__}. Write "
+            "History(frame, id=..., time=...)."
+        )
+    if history is None and target.ids is not None:
+        raise ValueError(
+            "y has ids, but no history was passed, so later measurements would be "
+            "ignored. Call fit(X, y, history=history), or build y without ids."
+        )
+    if history is not None and target.ids is None:
+        raise ValueError(
+            "A history was passed, but y has no ids to match it by. Pass ids= to "
+            "make_target or make_event_target."
+        )
+
+
+def _baseline_columns(history: History, X: Table) -> dict[object, pd.Series]:
+    names = column_names(X)
+    if names is None:
+        raise ValueError(
+            f"The history updates the columns {show_values(history._values)} of X, "
+            "but X has no column names. Pass a data frame. If a pipeline transforms X "
+            "before the estimator, move that step inside the learners: it would not "
+            "reach the history."
+        )
+    if absent := [name for name in history._values if name not in names]:
+        raise ValueError(
+            f"The history has the column {show_values(absent)}, which X lacks. Put "
+            "its baseline value in X, blank if unknown, or drop it from the history."
+        )
+    labels = list(X.columns) if isinstance(X, pd.DataFrame) else names
+    wanted = [labels[names.index(name)] for name in history._values]
+    return read_frame(X, wanted, "X")
+
+
+def _rows_in_follow_up(
+    history: History, target: Target
+) -> tuple[Array, Array, Array, Tally]:
+    """Give the rows of the history that count, with their subjects and times."""
+    follow_up, horizon = target.follow_up, target.follow_up.horizon
+    subject = _match(history._ids, np.asarray(target.ids))
+    if history._in_days not in (None, target.in_days):
+        raise TypeError(
+            "One of the history's time and the target's is in dates or durations, and "
+            "the other in bare numbers, whose unit is unknown. Give both the same way."
+        )
+    rows = np.flatnonzero((subject >= 0) & np.isfinite(history._times))
+    subject, (time,) = subject[rows], restore_ties(horizon, history._times[rows])
+    slack = max(TIED * horizon, min(history._rounding, 1e-4 * horizon))
+    # A measurement at the instant of a start must not slip behind it by rounding.
+    start = follow_up.time[subject]
+    time = np.where(np.abs(time - start) <= slack, start, time)
+    inside = (time >= 0) & (time <= follow_up.end[subject] + slack)
+    _check_clock(time, inside, target)
+    tally = Tally(int(inside.sum()), int((~inside).sum()))
+    return rows[inside], subject[inside], time[inside], tally
+
+
+def _match(theirs: Array, ours: Array) -> Array:
+    examples = f"{show_values(theirs, 3)} against {show_values(ours, 3)}"
+    if theirs.dtype.kind != ours.dtype.kind:
+        raise TypeError(
+            f"The history's ids are of another type than y's: {examples}. Make both "
+            "numbers, or both text."
+        )
+    index = pd.Index(ours)
+    if not index.is_unique:
+        raise ValueError(
+            f"y has repeated ids, such as {show_values(ours[index.duplicated()], 3)}. "
+            "A target needs one row per subject."
+        )
+    subject = index.get_indexer(theirs)
+    if (subject < 0).all():
+        raise ValueError(
+            f"The history holds none of y's ids: {examples}. Pass the history of "
+            "these subjects as history=."
+        )
+    return subject
+
+
+def _check_clock(time: Array, inside: Array, target: Target) -> None:
+    follow_up = target.follow_up
+    span = f"{time.min(initial=np.inf):g} to {time.max(initial=-np.inf):g}"
+    advice = (
+        f"Its times run from {span}, and follow-up from 0 to {follow_up.horizon:g}. "
+        "They must count from each subject's baseline, in the target's unit: for "
+        "dates or calendar times, pass baseline= to History."
+    )
+    if not inside.any():
+        raise ValueError(f"The history has no measurement inside follow-up. {advice}")
+    later = time > 0
+    if inside.mean() < 0.5 or (later.sum() >= 10 and not inside[later].any()):
+        warn(
+            f"{np.sum(~inside):,} of the history's {len(time):,} measurements lie "
+            f"outside follow-up, and play no part. {advice}"
+        )
+    starts = follow_up.time[follow_up.treated]
+    if later.sum() >= 10 and len(starts) and 3 * time.max() < np.median(starts):
+        warn(f"The history ends long before most treatments start. {advice}")

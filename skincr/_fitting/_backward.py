@@ -1,0 +1,150 @@
+"""Feed the backward recursion from a block's hazards and values."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._adapters import FittedOutcome, OutcomeRows
+from .._data._tables import row_blocks, take_rows
+from .._formulas._recursion import follow_back
+from .._utils._parallel import single_threaded
+from .._utils._typing import Array
+from ._blocks import Block, Hazards
+from ._landmarks import landmark_positions
+from ._questions import Question
+from ._timeline import Process
+from ._values import Values
+
+_CELLS_PER_SLOT = 16_384  # of the recursion, whose arrays then stay in the cache
+_NO_DROPOUT = np.zeros((1, 1))
+
+
+class Backward:
+    """Gives influence values for a block: what no theta changes is worked out once."""
+
+    def __init__(
+        self,
+        block: Block,
+        hazards: Hazards,
+        outcome: FittedOutcome,
+        questions: list[Question],
+        values: list[Values],
+    ) -> None:
+        self._block, self._hazards, slots = block, hazards, block.slots
+        starting, dropping, features = (
+            block.starting,
+            block.dropping,
+            values[0].features,
+        )
+        states = features.of_states(block.X, hazards.by_state)
+        self.predicted = [_predict(block, p, outcome) for p in (starting, dropping)]
+        state = [process.by_cell(process.state) for process in (starting, dropping)]
+        treated = slots.merge(
+            np.zeros_like(starting.at_risk), dropping.by_cell(dropping.treated)
+        )
+        own = features.of_cells(
+            states, slots.merge(*state), slots.merge(*self.predicted)
+        )
+        started = features.of_cells(
+            states, state[0], _predict(block, starting, outcome, True)
+        )
+        nodes = np.broadcast_to(slots.treatment.nodes[:, None], state[0].shape)
+        self._own = features.with_treatment(own, treated, block.start_time)
+        self._started = features.with_treatment(started, np.ones(nodes.shape), nodes)
+        # A last row takes V0 - V1 with no intervention, so that one product gives the gap.
+        self._untreated = np.empty((len(treated), len(own) + 1, len(block.cohort)))
+        self._untreated[:, :-1] = (own * ~treated).transpose(1, 0, 2)
+        self._asked = [
+            self._prepare(*pair) for pair in zip(questions, values, strict=True)
+        ]
+
+    def influence(self, positions: Array, theta: Array) -> Iterator[Array]:
+        """Yield each question's phi for a batch of interventions, (subjects, G)."""
+        slots, n = self._block.slots, len(self._block.cohort)
+        is_dropout, n_bins = (
+            slots.order >= slots.treatment.n_bins,
+            slots.treatment.n_bins,
+        )
+        if theta.ndim == 1:
+            theta = np.broadcast_to(theta[:, None], (n_bins, len(theta), 1))
+        for matter, delta, a, V1, gap, Y, shift in self._asked:
+            phi = np.empty((n, len(positions)))
+            coef = np.append(
+                shift[:, positions], np.ones((len(shift), len(positions), 1)), 2
+            )
+            for part in row_blocks(n, _CELLS_PER_SLOT // len(positions)):
+                features = self._untreated[matter, :, part]
+                features[:, -1] = gap[:, part]
+                by_bin = theta if theta.shape[2] == 1 else theta[:, :, part]
+                by_slot = [
+                    _NO_DROPOUT if dropout else by_bin[k]
+                    for k, dropout in zip(
+                        slots.order[matter], is_dropout[matter], strict=True
+                    )
+                ]
+                with single_threaded:
+                    gaps = coef @ features
+                phi[part] = follow_back(
+                    delta[:, part], a[:, part], by_slot, V1[:, part], gaps, Y[part]
+                ).T
+            yield phi
+
+    def _prepare(self, question: Question, values: Values) -> tuple[Array, ...]:
+        block, slots, hazards = self._block, self._block.slots, self._hazards
+        level, at_starts = values.level[1:], slots.positions[0]
+        V0 = np.einsum("sf,fsn->sn", level, self._own)
+        V1 = V0.copy()
+        if question.kind == "start":
+            V1[at_starts] = question.worth_by_cell(block)
+        else:
+            V1[at_starts] = np.einsum("sf,fsn->sn", level[at_starts], self._started)
+
+        # A treated dropout's value stands in for their outcome. That is the recursion's
+        # own step, taken first, since the grid may have put it before their start.
+        Y, late = (
+            question.outcome(block),
+            block.dropping.happened & block.cohort.treated,
+        )
+        stand_in = (V0[slots.positions[1]] * late).sum(axis=0)
+        dropping = question.dropout_hazards(block, hazards) * ~late
+        delta = slots.merge(hazards.starting, dropping)
+        a = slots.merge(block.starting.happened, block.dropping.happened & ~late)
+        matter = np.flatnonzero(question.slots_that_matter(slots))
+        arrays = (array[matter] for array in (delta, a, V1, V0 - V1))
+        return (
+            matter,
+            *arrays,
+            np.where(np.isnan(Y), stand_in, Y),
+            values.shift[1:][matter],
+        )
+
+
+def _predict(
+    block: Block, process: Process, outcome: FittedOutcome, starts_now: bool = False
+) -> Array:
+    """Give the outcome model's value in each cell, between those at the landmarks."""
+    if len(process.state) == 0:
+        return np.zeros(process.at_risk.shape)
+    slots, nodes = block.slots, process.grid.nodes
+    knots = np.unique(np.append(0, slots.times)[landmark_positions(slots)])
+    position = np.interp(nodes, knots, np.arange(len(knots)))
+    below, above = (
+        np.floor(position + 1e-9).astype(int),
+        np.ceil(position - 1e-9).astype(int),
+    )
+    numbers = np.arange(len(knots))[:, None]
+    needed = (numbers >= below[process.first]) & (numbers <= above[process.last - 1])
+    knot, spell = np.nonzero(needed)
+
+    treated = process.treated[spell] | starts_now
+    start = knots[knot] if starts_now else block.start_time[process.subject[spell]]
+    rows = OutcomeRows(
+        take_rows(block.X, process.state[spell]),
+        np.where(treated, start, slots.horizon),
+        treated,
+        np.maximum(knots[knot], start * treated),
+    )
+    at_knots = np.zeros(needed.shape)
+    at_knots[knot, spell] = outcome.predict(rows)
+    low, high = process.by_cell(at_knots[below]), process.by_cell(at_knots[above])
+    return low + (position - below)[:, None] * (high - low)

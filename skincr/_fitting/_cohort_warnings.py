@@ -1,0 +1,100 @@
+"""Warnings of what is amiss in the data, whatever the learners and interventions."""
+
+import numpy as np
+
+from .._data._clock import TIED
+from .._data._cohort import Cohort
+from .._data._follow_up import is_coarse
+from .._utils._messages import warn
+from .._utils._typing import Array
+
+_FEW = 10
+
+
+def warn_about_cohort(cohort: Cohort) -> None:
+    """Run every check on the subjects who count."""
+    _warn_about_starts(cohort)
+    _warn_about_follow_up(cohort)
+    _warn_of_starts_at_visits(cohort)
+    _warn_about_clusters(cohort)
+
+
+def _warn_about_starts(cohort: Cohort) -> None:
+    times, counts = np.unique(cohort.time[cohort.treated], return_counts=True)
+    if times[0] == 0 and counts[0] >= max(10, 5 * counts[1:].max(initial=0)):
+        warn(
+            f"{counts[0]:,} subjects start treatment at time 0, far more than at any "
+            "other time. Leave out people who were already on treatment; and if 0 "
+            "stands for 'never', make it missing."
+        )
+    weights = cohort.weights_or_ones
+    if cohort.treated[weights > 0].all():
+        warn(
+            "Everybody is treated, so slower treatment (theta < 1) extrapolates to "
+            "waits that nobody had, and its intervals do not hold. Check that the "
+            "untreated are in the data, or choose an earlier horizon."
+        )
+    if (n_treated := cohort.treated[weights > 0].sum()) < min(10, len(cohort) / 20):
+        warn(
+            f"Only {n_treated} of {len(cohort):,} subjects are treated by the horizon "
+            f"({cohort.horizon:g}), too few for the intervals to hold. Check that the "
+            "times and the horizon share a unit, or choose a later horizon."
+        )
+
+
+def _warn_about_follow_up(cohort: Cohort) -> None:
+    counted = cohort.weights_or_ones > 0
+    n_remaining = (counted & (cohort.end == cohort.horizon) & ~cohort.dropped).sum()
+    if cohort.dropped.any() and n_remaining < max(_FEW, min(0.02 * counted.sum(), 100)):
+        warn(
+            f"Few subjects remain at the horizon ({cohort.horizon:g}): {n_remaining} of "
+            f"{counted.sum():,}. They stand in for all who dropped out, so the intervals "
+            "may not hold. Choose an earlier horizon."
+        )
+    if cohort.has_events and (n_events := (cohort.outcome[counted] == 1).sum()) < _FEW:
+        warn(
+            f"Events are few: {n_events} by the horizon ({cohort.horizon:g}), too few "
+            "for the intervals to hold. Check the event flag, or choose a later horizon."
+        )
+
+
+def _warn_of_starts_at_visits(cohort: Cohort) -> None:
+    if cohort.changes is None or is_coarse(cohort.time, cohort.end, cohort.horizon):
+        return
+    subject, since = cohort.changes.subject, cohort.changes.since
+    at_start = cohort.treated[subject] & (
+        np.abs(since - cohort.time[subject]) <= TIED * cohort.horizon
+    )
+    # Where everyone is measured at the same times, each of those is simply a bin.
+    at_start[at_start] = _share_changing(since[at_start], since, len(cohort)) < 0.05
+    if (
+        share := at_start.sum() / cohort.treated.sum()
+    ) > 0.2 and at_start.sum() >= _FEW:
+        warn(
+            f"{share:.0%} of treatments start at a visit at which a covariate changes, and "
+            "visits are irregular. The method takes starts to be possible at any time, so "
+            "theta acts as if visits came sooner too, and effects can be biased. Round "
+            "all times to the periods of the visit schedule, and pass ties=."
+        )
+
+
+def _share_changing(times: Array, since: Array, n_subjects: int) -> Array:
+    distinct, counts = np.unique(since, return_counts=True)
+    return counts[np.searchsorted(distinct, times)] / n_subjects
+
+
+def _warn_about_clusters(cohort: Cohort) -> None:
+    if cohort.clusters is None:
+        return
+    weights = cohort.weights_or_ones
+    shares = np.bincount(cohort.clusters, weights) / weights.sum()
+    if (n_clusters := np.count_nonzero(shares)) < 10:
+        warn(
+            f"There are only {n_clusters} clusters, so standard errors are rough. "
+            "Try finer clusters, if those are independent, or gather more."
+        )
+    elif shares.max() > 0.25:
+        warn(
+            f"One cluster dominates, with {shares.max():.0%} of the data, so intervals "
+            "may be too narrow. Try finer clusters, or analyse that one separately."
+        )
