@@ -42,7 +42,9 @@ def simulate(
     missing = [seed for seed in seeds if seed not in done]
     parallel = Parallel(options.jobs, return_as="generator")
     records = parallel(delayed(one_sample)(seed) for seed in missing)
-    progress = tqdm(records, name, len(missing), leave=False, mininterval=1)
+    progress = tqdm(
+        records, name, len(missing), leave=False, mininterval=1, disable=None
+    )
     for record, seed in zip(progress, missing, strict=True):
         done[seed] = {key: np.asarray(value).tolist() for key, value in record.items()}
         if log is not None:

@@ -22,6 +22,7 @@ from ._fitting._fit import Fit
 from ._fitting._slots import Slots
 from ._inference import EffectCurve, Estimates
 from ._inference._results import NoEffectTest, Result
+from ._learners._additive._model import AdditiveModel
 from ._learners._additive._terms import Terms
 from ._learners._base import StepHazardLearner, UntidyInputMixin
 from ._theta._interventions import Family
@@ -94,6 +95,7 @@ def _step_hazard(state: State) -> State:
 
 # Each step gets the stored attributes, and leaves those of today's format as they are.
 _MIGRATIONS: dict[type, Callable[[State], State]] = {
+    AdditiveModel: _adding(_background=None),
     BaseIncrementalEstimator: _estimator,
     Cohort: _cohort,
     EffectCurve: _adding(_unchanged="observed"),

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from skincr import IncrementalEffectEstimator, IncrementalIPWEstimator
-from skincr.datasets import make_cohort
+from skincr.datasets import make_cohort, make_follow_up
 
 matplotlib.use("Agg")
 settings.register_profile(
@@ -43,9 +43,15 @@ def fitted():
     return IncrementalEffectEstimator(theta=[2, 0.5, 1], random_state=0).fit(X, y)
 
 
+@pytest.fixture(scope="session")
+def followed():
+    X, y, _ = make_follow_up(1000, random_state=0)
+    return IncrementalEffectEstimator(theta=[0.5, 1, 2], cv=2, random_state=0).fit(X, y)
+
+
 @pytest.fixture
 def outside_data():
     folder = os.environ.get("SKINCR_DATA", "")
-    for name in ("sim_data.RData", "mpdta.rda"):
+    for name in ("sim_data.RData", "mpdta.rda", "heart.rda", "DMlate.rda"):
         if not (folder and os.path.exists(os.path.join(folder, name))):
             pytest.skip(f"needs {name} in $SKINCR_DATA")

@@ -1,3 +1,4 @@
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -5,17 +6,31 @@ from numpy.testing import assert_allclose
 from scipy.stats import binom
 from sklearn.linear_model import LinearRegression
 
-from skincr import IncrementalEffectEstimator, make_target
+from skincr import IncrementalEffectEstimator, ReliabilityWarning, make_target
 from skincr.learners import ProportionalHazard
 
 ROOT = Path(__file__).parents[1]
 LINEAR = LinearRegression(), ProportionalHazard()
 
 
-def fit(X, y, *learners, sample_weight=None, **params):
+def fit(X, y, *learners, sample_weight=None, history=None, **params):
     params = {"theta": [0.5, 2], "random_state": 0} | params
     model = IncrementalEffectEstimator(*learners, **params)
-    return model.fit(X, y, sample_weight=sample_weight)
+    return model.fit(X, y, sample_weight=sample_weight, history=history)
+
+
+def quick(X, y, history=None, **params):
+    """Fit with linear learners and two folds."""
+    params = {"dropout_model": ProportionalHazard(), "cv": 2} | params
+    return fit(X, y, *LINEAR, history=history, **params)
+
+
+def messages(*arguments, using=fit, **params):
+    """Join the texts of the reliability warnings of a fit."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        using(*arguments, **params)
+    return " ".join(str(w.message) for w in caught if w.category is ReliabilityWarning)
 
 
 def confounded(n):

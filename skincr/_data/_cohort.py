@@ -107,10 +107,10 @@ class Cohort:
         return replace(self, rank=np.argsort(np.argsort(rank, kind="stable")))
 
     def _sort_keys(self) -> Iterator[Array]:
-        yield from (self.treated, self.end, self.time, self.outcome)
+        yield from (self.treated, self.end, self.time, self.dropped)
         for label, column in iter_columns(self.X):
             yield _sortable(label, column)
-        yield self.weights_or_ones
+        yield from (self.outcome, self.weights_or_ones)
         if self.changes is not None:
             subject, since = self.changes.subject, np.maximum(self.changes.since, 0)
             yield np.bincount(subject, since / self.horizon).round(6)

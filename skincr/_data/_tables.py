@@ -86,11 +86,13 @@ def iter_columns(
     names = column_names(X)
     if sparse.issparse(X):
         X = X.tocsc()
+    elif isinstance(X, pd.DataFrame) and X.size < 1e6 and all(map(_is_plain, X.dtypes)):
+        X = X.to_numpy(float)  # one call, where each column would take one
     for position in range(X.shape[1]) if positions is None else positions:
         label = f"column {position if names is None else names[position]!r} of X"
         if isinstance(X, pd.DataFrame):
             values = X.iloc[:, position]
-        elif names is not None:
+        elif is_frame(X) and names is not None:
             column = nw.from_native(X)[names[position]]
             values = column.to_numpy()
             if column.dtype in (nw.Categorical, nw.Enum):
@@ -99,8 +101,16 @@ def iter_columns(
             values = X[:, [position]].toarray()[:, 0]
         else:
             values = X[:, position]
-        is_plain = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
-        yield label, np.asarray(values, float) if is_plain else as_series(values, label)
+        yield (
+            label,
+            np.asarray(values, float)
+            if _is_plain(values.dtype)
+            else as_series(values, label),
+        )
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
 def read_frame(frame: Any, names: list[Any] | None, user: str) -> dict[Any, pd.Series]:

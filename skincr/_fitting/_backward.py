@@ -37,7 +37,9 @@ class Backward:
             values[0].features,
         )
         states = features.of_states(block.X, hazards.by_state)
-        self.predicted = [_predict(block, p, outcome) for p in (starting, dropping)]
+        self.predicted = [
+            predict_cells(block, p, outcome) for p in (starting, dropping)
+        ]
         state = [process.by_cell(process.state) for process in (starting, dropping)]
         treated = slots.merge(
             np.zeros_like(starting.at_risk), dropping.by_cell(dropping.treated)
@@ -46,14 +48,12 @@ class Backward:
             states, slots.merge(*state), slots.merge(*self.predicted)
         )
         started = features.of_cells(
-            states, state[0], _predict(block, starting, outcome, True)
+            states, state[0], predict_cells(block, starting, outcome, True)
         )
-        nodes = np.broadcast_to(slots.treatment.nodes[:, None], state[0].shape)
-        self._own = features.with_treatment(own, treated, block.start_time)
-        self._started = features.with_treatment(started, np.ones(nodes.shape), nodes)
+        self._own, self._started, self._treated = own, started, treated
         # A last row takes V0 - V1 with no intervention, so that one product gives the gap.
         self._untreated = np.empty((len(treated), len(own) + 1, len(block.cohort)))
-        self._untreated[:, :-1] = (own * ~treated).transpose(1, 0, 2)
+        np.multiply(own, ~treated, out=self._untreated[:, :-1].swapaxes(0, 1))
         self._asked = [
             self._prepare(*pair) for pair in zip(questions, values, strict=True)
         ]
@@ -89,15 +89,16 @@ class Backward:
                 ).T
             yield phi
 
+    @single_threaded
     def _prepare(self, question: Question, values: Values) -> tuple[Array, ...]:
         block, slots, hazards = self._block, self._block.slots, self._hazards
-        level, at_starts = values.level[1:], slots.positions[0]
-        V0 = np.einsum("sf,fsn->sn", level, self._own)
+        at_starts, nodes = slots.positions[0], slots.treatment.nodes[:, None]
+        V0 = values.in_slots(slice(None), self._own, self._treated, block.start_time)
         V1 = V0.copy()
         if question.kind == "start":
             V1[at_starts] = question.worth_by_cell(block)
         else:
-            V1[at_starts] = np.einsum("sf,fsn->sn", level[at_starts], self._started)
+            V1[at_starts] = values.in_slots(at_starts, self._started, np.True_, nodes)
 
         # A treated dropout's value stands in for their outcome. That is the recursion's
         # own step, taken first, since the grid may have put it before their start.
@@ -119,7 +120,7 @@ class Backward:
         )
 
 
-def _predict(
+def predict_cells(
     block: Block, process: Process, outcome: FittedOutcome, starts_now: bool = False
 ) -> Array:
     """Give the outcome model's value in each cell, between those at the landmarks."""

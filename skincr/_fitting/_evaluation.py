@@ -15,7 +15,6 @@ from ._backward import Backward
 from ._blocks import Block, iter_blocks
 from ._closed_form import ClosedForm
 from ._cross_fitting import Fold
-from ._landmarks import thinning
 from ._questions import Question
 from ._report import Report, Yardstick, report_on
 from ._slots import Slots
@@ -63,16 +62,18 @@ def evaluate_folds(
     questions: list[Question],
     *,
     scoring: bool = False,
+    screening: bool = False,
 ) -> Evaluation:
     """Evaluate each fold on its rows, and average over the repeats.
 
     Without `questions` there are only weights, and without `theta` only scores.
+    `screening` adds to the scores what the check for underfitting needs.
     """
     total = Evaluation.zeros(cohort, slots, len(questions), len(theta or ()), scoring)
     total.values = _learn_values(runner, folds, cohort, slots, theta, questions)
-    timeline, stride = Timeline(cohort, slots), thinning(len(cohort))
+    timeline = Timeline(cohort, slots)
     yardsticks = [
-        Yardstick.of(timeline, f.rows, stride) if scoring else None for f in folds
+        Yardstick.of(timeline, f.rows, screening) if scoring else None for f in folds
     ]
     chunks = [
         (replace(fold, rows=fold.rows[block], sample=None), values, yardstick)

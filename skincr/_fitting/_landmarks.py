@@ -84,7 +84,7 @@ def thinning(n_subjects: int) -> int:
     A subject's landmarks share an outcome, so in a large cohort one each says nearly as
     much as all. And beyond some size, better values gain no precision.
     """
-    return -(-n_subjects * N_LANDMARKS // int(np.clip(n_subjects, 16_000, 60_000)))
+    return -(-n_subjects * N_LANDMARKS // int(np.clip(n_subjects / 2, 12_000, 60_000)))
 
 
 def every(stride: int, rank: Array) -> Array:

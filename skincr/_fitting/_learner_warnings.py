@@ -19,7 +19,7 @@ def warn_about_learners(report: Report, folds: list[Fold], cohort: Cohort) -> No
             gain = 100 * sums.gain_from_shrinking()
             warn(
                 f"{name}_model overfits: shrinking its predictions towards the average "
-                f"would gain {gain:.0f} points of Brier skill. That biases the "
+                f"would gain {gain:.2g} points of Brier skill. That biases the "
                 "estimates while standard errors look fine. Try larger leaves "
                 "(min_samples_leaf), more penalty, or the default hazard model."
             )
@@ -36,7 +36,8 @@ def warn_about_learners(report: Report, folds: list[Fold], cohort: Cohort) -> No
     if (share := np.average(unlikely, weights=cohort.weights)) > 0.02:
         warn(
             f"{share:.0%} of subjects have almost no chance (under {_ALMOST_NO_CHANCE:.0%}) "
-            "of staying to the horizon, so the data cannot tell their outcomes. Often a "
+            "of staying to the horizon, so the data cannot tell their outcomes, and the "
+            "estimates can be far off. Often a "
             "covariate such as the year of entry decides who is censored. Choose an "
             "earlier horizon, leave out those who entered too late to reach it, or drop "
             "that covariate if it confounds nothing."
@@ -48,9 +49,9 @@ def _overfits(sums: BrierSums) -> bool:
     if sums.crude == 0:
         return gain > 0.03
     # By slot, skills are as small as the chances, so the noise is set against those:
-    # it must be half the size of a typical chance, and beyond what luck explains.
+    # it must near the size of a typical chance, and be beyond what luck explains.
     noise = gain * sums.observed / sums.crude
-    return noise > max(0.5, 15 / max(sums.observed, 1))
+    return sums.observed > 20 and noise > max(0.75, 40 / sums.observed)
 
 
 def _warn_about_outcome(folds: list[Fold]) -> None:

@@ -9,10 +9,10 @@ from sklearn.metrics import r2_score
 from .._adapters import FittedOutcome, OutcomeRows
 from .._data._cohort import Cohort
 from .._formulas._scores import BrierSums, brier_sums, share_waiting, slot_brier_sums
-from .._learners._risk_sets import MAX_INCREMENT
+from .._learners._risk_sets import MAX_CHANCE, MAX_INCREMENT
 from .._utils._typing import Array
 from ._blocks import Block, Hazards
-from ._landmarks import N_LANDMARKS, Landmarks, every
+from ._landmarks import N_LANDMARKS, Landmarks, every, thinning
 from ._slots import Slots
 from ._timeline import Process, Timeline
 
@@ -26,15 +26,17 @@ class Yardstick:
     For each process there is one among everyone, and one among the fold's training rows,
     against which chance differences between folds cancel. In the paper's case they are
     shares still waiting, and otherwise chances in each slot. One landmark in `stride`
-    scores the outcome model.
+    scores the outcome model. With `screening`, the report also has its `surprise`.
     """
 
     crude: list[Array]
     stride: int
+    screening: bool
 
     @classmethod
-    def of(cls, timeline: Timeline, held_out: Array, stride: int) -> Self:
+    def of(cls, timeline: Timeline, held_out: Array, screening: bool) -> Self:
         """Build it for the fold that holds out these rows."""
+        stride = thinning(len(timeline.cohort))
         everyone = timeline.cohort.weights_or_ones
         training = everyone.copy()
         if len(held_out) < len(training):
@@ -44,10 +46,12 @@ class Yardstick:
             shares = [
                 share_waiting(starting.bins, starting.grid.n_bins, w) for w in both
             ]
-            return cls([np.array(shares)], stride)
+            return cls([np.array(shares)], stride, screening)
         processes = _processes(timeline)
         return cls(
-            [np.array([p.crude_chances(w) for w in both]) for p in processes], stride
+            [np.array([p.crude_chances(w) for w in both]) for p in processes],
+            stride,
+            screening,
         )
 
 
@@ -120,10 +124,11 @@ def report_on(
     report.staying[:] = np.exp(-hazards.to_horizon)
     deltas = hazards.starting, hazards.dropping
     for k, process in enumerate(_processes(block)):
-        surprise = process.happened + np.expm1(-deltas[k])
-        report.surprise[:, k] = _by_state(
-            block, process, surprise, predicted[k] if predicted else 0
-        )
+        if yardstick.screening or not block.slots.is_plain:
+            surprise = process.happened + np.expm1(-deltas[k])
+        if yardstick.screening:
+            values = predicted[k] if predicted else 0
+            report.surprise[:, k] = _by_state(block, process, surprise, values)
         if block.slots.is_plain:
             sums = brier_sums(
                 hazards.by_state, process.bins, weights, yardstick.crude[k]
@@ -145,7 +150,10 @@ def report_on(
         if len(marks.subject):
             cells = marks.subject, marks.number
             report.predicted[cells] = outcome.predict(marks.outcome_rows(cohort))
-            staying = marks.inverse_chance_of_staying(hazards.dropping, block.slots)
+            # By the crude hazard, so that a dropout model cannot pick its own examiners.
+            crude = -np.log1p(-np.minimum(yardstick.crude[-1][0], MAX_CHANCE))
+            dropping = crude[: len(hazards.dropping), None] * block.dropping.at_risk
+            staying = marks.inverse_chance_of_staying(dropping, block.slots)
             report.scored[cells] = staying * weights[marks.subject]
     return report
 

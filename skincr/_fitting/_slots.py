@@ -1,6 +1,7 @@
 """Slots: the instants at which someone may start treatment, or may drop out."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -40,7 +41,7 @@ class Slots:
         """Times that differ by less are the same."""
         return TIED * self.horizon
 
-    @property
+    @cached_property
     def order(self) -> Array:
         """The order in time of the treatment nodes followed by the dropout nodes."""
         nodes = self.dropout.nodes
@@ -48,12 +49,12 @@ class Slots:
         nudged = nodes + np.where(is_early, -self.slack, self.slack)
         return np.argsort(np.concatenate([self.treatment.nodes, nudged]), kind="stable")
 
-    @property
+    @cached_property
     def positions(self) -> list[Array]:
         """The positions among all slots of those for treatment, and for dropout."""
         return np.split(np.argsort(self.order), [self.treatment.n_bins])
 
-    @property
+    @cached_property
     def times(self) -> Array:
         """Each slot's time."""
         return self.merge(self.treatment.nodes, self.dropout.nodes)

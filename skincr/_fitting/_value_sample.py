@@ -16,6 +16,7 @@ from ._timeline import Timeline
 
 _MOST_FEATURES = 12
 _N_PARTS = 4
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fill the unit interval most evenly
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,17 +83,14 @@ def _draw(cohort: Cohort, training: Array) -> tuple[Array, Array, Array]:
     by_rank = training[np.argsort(np.asarray(cohort.rank)[training])]
     stride, rank = thinning(len(training)), np.arange(len(training))
     wanted = every(stride, rank)
-    turn = (
-        rank // stride
-        if cohort.clusters is None
-        else pd.factorize(cohort.clusters[by_rank])[0]
-    )
     chosen = np.flatnonzero(wanted.any(axis=1))
-    # Mixed, but with each unit's rows together: a learner's own unshuffled splits then
-    # keep units whole, and do not part early exits from late ones.
-    unit = rank if cohort.clusters is None else turn
-    chosen = chosen[np.argsort(unit[chosen] * 0.6180339887498949 % 1, kind="stable")]
-    return by_rank[chosen], wanted[chosen], turn[chosen] % _N_PARTS
+    units = pd.factorize(cohort.units[by_rank[chosen]])[0]
+    # Mixed, but with each unit's rows together. Unshuffled splits, ours and a learner's
+    # own, then keep units whole, and do not part early exits from late ones.
+    mixed = units * _GOLDEN_RATIO % 1
+    order = np.argsort(mixed, kind="stable")
+    chosen = chosen[order]
+    return by_rank[chosen], wanted[chosen], (_N_PARTS * mixed[order]).astype(int)
 
 
 def _basis(rows: OutcomeRows) -> StateBasis:

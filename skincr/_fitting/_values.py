@@ -46,28 +46,37 @@ class Features:
         return np.vstack([ones, ones, chance.clip(-4, 4), self.basis.transform(X)])
 
     def of_cells(self, states: Array, state: Array, predicted: Array) -> Array:
-        """Give the features of the untreated, with any shape after the first axis."""
+        """Give the features, with any shape after the first axis."""
         features = states.take(state, axis=1)
         features[1] = (predicted - self.centre[0]) / self.spread[0]
         return features
 
-    def with_treatment(self, features: Array, treated: Array, start: Array) -> Array:
-        """Add what sets the treated apart."""
-        when = treated * (4 * start / self.horizon - 2)
-        return np.concatenate([features, features * treated, when[None]])
+    def of_start(self, time: Array) -> Array:
+        """Give the feature of when treatment started."""
+        return 4 * time / self.horizon - 2
 
 
 @dataclass(frozen=True, eq=False)
 class Values:
     """One question's coefficients, for each number of slots passed.
 
-    `level` is (slots + 1, features with treatment), and `shift` is (slots + 1, G + 1,
-    features of the untreated), whose last intervention is none.
+    `level` is (slots + 1, 2 F + 1): for the F features, what treatment adds to each, and
+    the time of treatment. `shift` is (slots + 1, G + 1, F), with no intervention last.
     """
 
     features: Features
     level: Array
     shift: Array
+
+    def in_slots(
+        self, slots: Array | slice, cells: Array, treated: Array, start: Array
+    ) -> Array:
+        """Give the value with no intervention, for features (F, slots, subjects)."""
+        level = self.level[1:][slots]
+        own, added = (
+            level[:, :-1].reshape(len(level), 2, -1) @ cells.swapaxes(0, 1)
+        ).swapaxes(0, 1)
+        return own + treated * (added + level[:, -1:] * self.features.of_start(start))
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,7 +173,9 @@ class _Regression:
         used, size = weight > 0, len(untreated)
         centre = outcome[used] @ weight[used] / max(n_subjects, 1)
         residual = np.where(used, outcome - centre, 0)
-        full = features.with_treatment(untreated, treated, start)
+        full = np.vstack(
+            [untreated, untreated * treated, features.of_start(start) * treated]
+        )
         level, design = ridge(full, used, [0, 1, size], residual[used])
         coef = level.solve(level.weighted @ residual[used])
         residual[used] -= coef @ design

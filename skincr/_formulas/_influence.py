@@ -101,14 +101,20 @@ def _influence_of_constants(
         return influence(delta, mu, everywhere, J, Y)
 
     gain = np.diff(mu, axis=0)
-    gain_waited = gain * waiting * np.exp(Lambda_waited)
+    gains = np.array([gain, gain * waiting * np.exp(Lambda_waited)])
     w = weights(delta, theta, J)
     phi = mu[0] + w * (Y - _in_bin(mu, J))
-    S = np.empty_like(Lambda)
-    for g, value in enumerate(theta):
-        np.exp(np.multiply(Lambda, -value, out=S), out=S)
-        phi[g] += (1 - value) * np.einsum("ki,ki->i", S, gain)
-        phi[g] += value * np.einsum("ki,ki->i", S, gain_waited)
+    S, last = np.empty_like(Lambda), np.nan
+    # Doubling theta squares S, which is cheaper than exp. The default theta doubles.
+    for g in np.lexsort((theta, np.frexp(theta)[0].round(12))):
+        value = theta[g]
+        if abs(value - 2 * last) < 1e-15 * value:
+            np.square(S, out=S)
+        elif value != last:
+            np.exp(np.multiply(Lambda, -value, out=S), out=S)
+        plain, waited = np.einsum("ki,cki->ci", S, gains)
+        phi[g] += (1 - value) * plain + value * waited
+        last = value
     return phi, w
 
 

@@ -39,7 +39,7 @@ def follow_back(
     for s in reversed(range(len(delta))):
         exponent = 1 - theta[s]
         factor = np.exp(exponent * delta[s])  # u
-        correction = factor * surprise[s] * exponent * gap[s]
+        correction = gap[s] * (factor * surprise[s] * exponent)
         if len(i := np.flatnonzero(a[s])):
             theta_i = theta[s] if theta[s].shape[1] == 1 else theta[s][:, i]
             factor[:, i] = np.expm1(-theta_i * delta[s, i]) / np.expm1(

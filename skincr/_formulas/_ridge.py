@@ -1,11 +1,13 @@
 """A weighted ridge regression whose one factorisation serves any number of outputs."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from .._utils._typing import Array
 
 # In subjects: a standardised term needs about this many before half of it is trusted.
-_PENALTIES = np.array([3, 10, 30, 100, 300, 1e3, 3e3, 1e4, 1e6])
+_PENALTIES = np.array([10, 60, 300, 1500, 1e4, 1e6])
 
 
 class Ridge:
@@ -25,16 +27,14 @@ class Ridge:
         output: Array,
     ) -> None:
         self.weighted = design * weights
-        members = [np.flatnonzero(parts == part) for part in np.unique(parts)]
-        size = len(design)
-        grams = np.zeros((len(members), size, size))
-        moments = np.zeros((len(members), size, 1))
-        for gram, moment, rows in zip(grams, moments, members, strict=True):
-            weighted = self.weighted[:, rows]
-            gram[:], moment[:, 0] = (
-                weighted @ design[:, rows].T,
-                weighted @ output[rows],
-            )
+        # Rows come in runs of one part, which need no copy.
+        bounds = [0, *np.flatnonzero(np.diff(parts)) + 1, len(parts)]
+        size, n_parts = len(design), parts.max(initial=0) + 1
+        grams, moments = np.zeros((n_parts, size, size)), np.zeros((n_parts, size, 1))
+        for start, stop in pairwise(bounds) if len(parts) else ():
+            weighted = self.weighted[:, start:stop]
+            grams[parts[start]] += weighted @ design[:, start:stop].T
+            moments[parts[start], :, 0] += weighted @ output[start:stop]
 
         penalties = (fixed + _PENALTIES[:, None] * tuned)[:, None] * np.eye(size)
         whole = grams.sum(axis=0)

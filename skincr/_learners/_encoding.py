@@ -101,7 +101,10 @@ def choose_encoding(label: str, values: Array | pd.Series) -> _Numbers | _Levels
             )
         is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
         if is_categorical or not all(map(is_quantity, labels)):
-            _check_not_identifier(label, labels, int((codes >= 0).sum()))
+            # Declared categories may be many and small, as wards and postcodes are.
+            _check_not_identifier(
+                label, labels, int((codes >= 0).sum()), 0.9 if is_categorical else 0.5
+            )
             if not is_categorical:
                 _check_not_numbers(label, labels)
             return _Levels(_repeated_levels(label, values))
@@ -114,8 +117,13 @@ def choose_encoding(label: str, values: Array | pd.Series) -> _Numbers | _Levels
     return _Numbers(fill, len(present) < len(numbers))
 
 
-def _check_not_identifier(label: str, labels: list[Any], n_present: int) -> None:
-    if len(labels) > max(n_present / 2, _FEW_LEVELS) or len(labels) == n_present >= 10:
+def _check_not_identifier(
+    label: str, labels: list[Any], n_present: int, share: float
+) -> None:
+    if (
+        len(labels) > max(share * n_present, _FEW_LEVELS)
+        or len(labels) == n_present >= 10
+    ):
         raise ValueError(
             f"The {label} looks like an identifier: it has {len(labels):,} different "
             f"labels in {n_present:,} rows ({show_values(labels, 3)}). Drop it, or "
@@ -180,5 +188,16 @@ def _finite_or_missing(label: str, values: Array | pd.Series) -> Array:
 def _repeats_an_earlier(features: Array) -> Array:
     if len(features) < 2:
         return np.zeros(len(features), dtype=bool)
-    same = np.abs(np.corrcoef(features)) > 1 - 1e-10
-    return np.tril(same, -1).any(axis=1)
+    # A few random projections tell features apart, where all correlations would cost
+    # their number squared.
+    sketch = features @ np.random.default_rng(0).random((features.shape[1], 4))
+    sketch /= np.linalg.norm(sketch, axis=1, keepdims=True) + 1e-300
+    repeats = np.zeros(len(features), dtype=bool)
+    for later, earlier in np.argwhere(
+        np.tril(np.abs(sketch @ sketch.T) > 1 - 1e-7, -1)
+    ):
+        if not repeats[later]:
+            repeats[later] = (
+                abs(np.corrcoef(features[[later, earlier]])[0, 1]) > 1 - 1e-10
+            )
+    return repeats

@@ -75,12 +75,15 @@ class SplineHazard(StepHazardLearner):
         intercepts = Group([CONSTANT], range(3, 3 + n_periods), rivals=None)
         likelihood = HazardLikelihood(time_features, risk, periods)
         trends = [_TRENDS[: n_periods - 1]] if n_periods > 1 else []
-        self._model = AdditiveModel(X, likelihood, [intercepts], trends, settings)
+        self._model = AdditiveModel()
+        features = self._model.fit_transform(
+            X, likelihood, [intercepts], trends, settings
+        )
 
         # The intercepts give way to a baseline with a step at every treatment time.
         fine = risk.periods(_FINE_PERIODS if self._model.varies_with(_TRENDS) else 1)
         self._time_features = _polynomials(risk, fine)
-        loadings = self._model.loadings(self._model.features(X))[:3]
+        loadings = self._model.loadings(features)[:3]
         self._latest = time_features[:, -1]
         increments = risk.fit_baseline(
             fine, lambda period: safe_exp(self._time_features[:, period] @ loadings)

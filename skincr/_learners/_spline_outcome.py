@@ -133,7 +133,9 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
             features, weights, shared_units(units), y, not self._is_binary
         )
         main, varying = self._time.groups(len(features))
-        self._model = AdditiveModel(covariates, likelihood, main, varying, settings)
+        model = AdditiveModel()
+        model.fit_transform(covariates, likelihood, main, varying, settings)
+        self._model = model
         return self
 
     @single_threaded

@@ -203,4 +203,4 @@ def _read_table(
     with warnings.catch_warnings():
         # An R data.table is read as the data frame that it also is.
         warnings.filterwarnings("ignore", "Missing constructor", UserWarning)
-        return rdata.read_rda(locate(file, data_home))[name]
+        return rdata.read_rda(locate(file, data_home), default_encoding="utf-8")[name]

@@ -335,3 +335,21 @@ def test_an_unfitted_ensemble_is_not_asked_for_its_truth_value(make_estimator, l
         bool(forest)
     curve = make_estimator(hazard_model=forest).fit(*linear).effect_curve_
     assert_allclose(curve.estimate, true_effect([0.5, 2]), atol=0.2)
+
+
+def test_weights_reach_the_calibration_of_a_score():
+    X, y, truth = confounded(8000)
+    chance = np.where(y["time"] < 0.5, 0.25, 1)
+    kept = np.random.default_rng(1).random(len(y)) < chance
+    stump = SurvivalTree(max_depth=1, low_memory=True)  # which gives only a score
+    model = fit(
+        X[kept], y[kept], DummyRegressor(), stump, sample_weight=1 / chance[kept]
+    )
+    assert_near_truth(model.effect_curve_, truth)
+
+
+def test_the_calibration_of_a_score_holds_out_whole_clusters(linear):
+    X, y = (np.repeat(values, 5, axis=0) for values in linear)
+    y = make_target(y["time"], y["outcome"], horizon=2, clusters=np.arange(2000) // 5)
+    model = fit(X, y, REGRESSION, SurvivalTree(min_samples_leaf=1, low_memory=True))
+    assert abs(model.nuisance_scores_["hazard_brier_skill"]) < 0.03

@@ -160,6 +160,17 @@ def test_a_subjects_outcome_does_not_reach_the_models_of_their_fold(cohort):
     )
 
 
+def test_a_subjects_start_does_not_reach_the_hazard_model_of_their_fold():
+    X, y = make_cohort(300, design="periods", random_state=0)
+    before = fit(X, y, *LINEAR)
+    changed, *others = before.folds_[0]
+    y["time"][changed], y["treated"][changed] = 2, not y["treated"][changed]
+    after = fit(X, y, *LINEAR)
+    assert_array_equal(
+        after.influence_values_[others], before.influence_values_[others]
+    )
+
+
 def test_repeats_average_the_influence_values_of_different_splits(cohort):
     X, y = cohort
     model = fit(X, y, *LINEAR, cv=2, n_repeats=2)

@@ -1,7 +1,5 @@
 """Warnings come when they should. Elsewhere, the test settings make them errors."""
 
-import warnings
-
 import numpy as np
 import pytest
 from sksurv.ensemble import RandomSurvivalForest
@@ -11,14 +9,7 @@ from skincr import Family, ReliabilityWarning, make_target
 from skincr.datasets import make_cohort
 from skincr.learners import KaplanMeierHazard, KnownHazard
 
-from ..helpers import LINEAR, fit
-
-
-def messages(*arguments, **params):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        fit(*arguments, **params)
-    return " ".join(str(w.message) for w in caught if w.category is ReliabilityWarning)
+from ..helpers import LINEAR, fit, messages
 
 
 @pytest.fixture

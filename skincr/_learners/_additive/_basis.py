@@ -36,8 +36,7 @@ class Basis:
     def __init__(
         self, covariates: Array, flexible: Array, n_paired: int, n_knots: int
     ) -> None:
-        self._low = covariates.min(axis=1, keepdims=True)
-        self._high = covariates.max(axis=1, keepdims=True)
+        self.cover(covariates)
         self._flexible = flexible.tolist()
         self._pairs = list(combinations(self._flexible[:n_paired], 2))
         self._smooths = {
@@ -46,6 +45,11 @@ class Basis:
             if can_bend(covariates[j])
         }
         self.steps: list[Step] = []
+
+    def cover(self, covariates: Array) -> None:
+        """Set the range beyond which covariates count as constant."""
+        self._low = covariates.min(axis=1, keepdims=True)
+        self._high = covariates.max(axis=1, keepdims=True)
 
     def expand(self, covariates: Array, needed: Array | None = None) -> Layout:
         """Compute the features; covariate j is feature j + 1, and steps come last.

@@ -1,7 +1,9 @@
 """Likelihoods of the spline learners, expanded to second order around given terms."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.special import expit
@@ -34,14 +36,17 @@ class Likelihood:
     """Observations with sampling weights, and the features of their times.
 
     Rows that share one of the `units` are not independent; None means that all are.
+    `offset` is added to each row's linear predictor.
     """
 
     is_gaussian = False
+    _BY_ROW: ClassVar[tuple[str, ...]]  # the attributes that have an entry per row
 
     def __init__(
         self, time_features: Array, weights: Array, units: Array | None
     ) -> None:
         self.time_features, self.units = time_features, units
+        self.offset = np.zeros(len(weights))
         # Unequal weights carry less information than their count: scale their sum to
         # Kish's effective size, or noise would pass for evidence.
         self.weights = weights * weights.sum() / (weights @ weights)
@@ -49,6 +54,25 @@ class Likelihood:
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients, with a noise variance of 1."""
         raise NotImplementedError
+
+    def trend(self) -> Array:
+        """Give each row a standardised measure of when it was treated, or left."""
+        raise NotImplementedError
+
+    def n_informative(self) -> float:
+        """Count the rows that carry the information: the events, if there are any."""
+        raise NotImplementedError
+
+    def sample(self, share: float) -> tuple[Self, Array]:
+        """Give the likelihood of a share of the rows, always the same, and those rows."""
+        rows = np.flatnonzero(
+            np.random.default_rng(0).random(len(self.weights)) < share
+        )
+        part = copy.copy(self)
+        for name in ("weights", "offset", *self._BY_ROW):
+            setattr(part, name, getattr(self, name).take(rows, axis=-1))
+        part.units = None if self.units is None else self.units[rows]
+        return part, rows
 
     def design_effects(
         self, features: list[Array], terms: Terms, score: Array
@@ -59,16 +83,14 @@ class Likelihood:
         covariate of clusters that act as one. Within-cluster comparisons keep about 1.
         """
         effects = np.ones(len(terms.coef))
-        if self.units is None or self.units.max() == 0:
+        if self.units is None or np.ptp(self.units) == 0:
             return effects
         shares = np.bincount(self.units, self.weights) / self.weights.sum()
         for term, pair in enumerate(
             zip(terms.feature, terms.time_feature, strict=True)
         ):
             values = self._by_row(features[pair[0]], pair[1])
-            if np.ptp(values) > 0:
-                values = values - values.mean()
-            parts = score * values
+            parts = score * (values - values.mean())
             sums = np.bincount(self.units, parts)
             sums -= shares * sums.sum()  # an effect that is not yet fitted is no noise
             effects[term] = (
@@ -94,6 +116,8 @@ class Likelihood:
 class OutcomeLikelihood(Likelihood):
     """One observation per subject, normal or 0/1; time features are by subject."""
 
+    _BY_ROW = "time_features", "outcome"
+
     def __init__(
         self,
         time_features: Array,
@@ -108,6 +132,19 @@ class OutcomeLikelihood(Likelihood):
     def _by_row(self, feature: Array, time_feature: int) -> Array:
         return feature * self.time_features[time_feature]
 
+    def trend(self) -> Array:
+        """Give the time of treatment."""
+        return self.time_features[2]
+
+    def n_informative(self) -> float:
+        """Count the rows, or those of the rarer outcome."""
+        n_cases = self.outcome.sum()
+        return (
+            len(self.outcome)
+            if self.is_gaussian
+            else min(n_cases, len(self.outcome) - n_cases)
+        )
+
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients."""
         result = self._start(terms)
@@ -115,7 +152,7 @@ class OutcomeLikelihood(Likelihood):
             for row in np.flatnonzero(terms.time_feature != CONSTANT):
                 design[row] *= self.time_features[terms.time_feature[row], block]
             eta, y, weights = (
-                terms.coef @ design,
+                terms.coef @ design + self.offset[block],
                 self.outcome[block],
                 self.weights[block],
             )
@@ -141,8 +178,14 @@ class HazardLikelihood(Likelihood):
     and one Gram matrix serves them; only the few others need one per period.
     """
 
+    _BY_ROW = "_period", "_own", "_entered", "_waited"
+
     def __init__(self, time_features: Array, risk: RiskSets, periods: Array) -> None:
-        super().__init__(time_features, risk.weights, risk.units)
+        # Spells that take turns, as a subject's do, add up like independent rows.
+        is_shared = (
+            risk.units is not None and np.bincount(risk.units, risk.event).max() > 1
+        )
+        super().__init__(time_features, risk.weights, risk.units if is_shared else None)
         self._period = np.append(periods, 0)[risk.waited]
         # Where rows join or leave within periods, each is exposed to its own part of
         # the crude hazard. Otherwise, nothing is lost by counting whole periods.
@@ -151,9 +194,18 @@ class HazardLikelihood(Likelihood):
         crude = risk.crude_increments()
         accrued = np.zeros((periods[-1] + 1, len(periods) + 1))
         accrued[periods, np.arange(len(periods)) + 1] = crude
-        self._accrued, self._risk = np.cumsum(accrued, axis=1), risk
+        self._accrued = np.cumsum(accrued, axis=1)
+        self._entered, self._waited = risk.entered, risk.waited
         # A time at which everyone is treated says nothing about covariates.
         self._own = np.append(crude, 0)[risk.waited] * risk.event
+
+    def trend(self) -> Array:
+        """Give nothing: a row's score is already summed over time."""
+        return np.zeros(len(self.weights))
+
+    def n_informative(self) -> float:
+        """Count the treatments."""
+        return np.count_nonzero(self._own)
 
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients."""
@@ -168,10 +220,10 @@ class HazardLikelihood(Likelihood):
 
         for block, design in self._blocks(features, used):
             weights, own = self.weights[block], self._own[block]
-            exposure = self._accrued.take(self._risk.waited[block], axis=1)
-            if self._risk.has_entry:
-                exposure -= self._accrued.take(self._risk.entered[block], axis=1)
-            relative = safe_exp(loadings @ design)
+            exposure = self._accrued.take(self._waited[block], axis=1)
+            if self._entered[block].any():
+                exposure -= self._accrued.take(self._entered[block], axis=1)
+            relative = safe_exp(loadings @ design + self.offset[block])
             curvature = relative * exposure * weights
             score = -curvature
             result.deviance += 2 * curvature.sum()

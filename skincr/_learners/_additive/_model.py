@@ -7,15 +7,18 @@ import numpy as np
 from ..._utils._settings import check_choice, check_count
 from ..._utils._typing import Array, Table
 from .._encoding import Encoder
+from ._background import MOST_WITHOUT_BACKGROUND, fit_background
 from ._basis import Basis, flexible_groups, linear_groups
 from ._likelihoods import Likelihood
+from ._screening import promise_of_shapes
 from ._shrinkage import Fit, fit_terms
 from ._smooth import default_knots
 from ._steps import CutFinder, Step
-from ._terms import Group, Terms
+from ._terms import CONSTANT, Group, Terms
 
 _MOST_PAIRED = 10
 _WARM_UP = 2
+_ENOUGH_TO_CHOOSE = 10_000  # events
 _CLEARLY = np.log(100)  # the Bayes factor that is by custom called decisive
 
 
@@ -48,27 +51,79 @@ class AdditiveModel:
     features by which a covariate's effect may vary.
     """
 
-    def __init__(
+    def fit_transform(
         self,
         X: Table,
         likelihood: Likelihood,
         main_groups: list[Group],
         time_groups: list[list[int]],
         settings: Settings,
-    ) -> None:
+    ) -> Array:
+        """Fit the model, and return the `features` of X."""
         self._encoder = Encoder()
         covariates = self._encoder.fit_transform(X)
-        groups = main_groups + linear_groups(self._encoder.category)
-        linear = _fit_linear(likelihood, covariates, main_groups, groups)
-        flexible = _screen(covariates, linear)
+        category, is_flag = self._encoder.category, self._encoder.is_flag
+        self._background = None
+        if len(covariates) > MOST_WITHOUT_BACKGROUND:
+            self._background = fit_background(
+                likelihood, covariates, is_flag, category, main_groups
+            )
+            covariates, category, is_flag = (
+                v[self._background.chosen] for v in (covariates, category, is_flag)
+            )
+        # Terms that a quarter of a large cohort cannot show would move no estimate.
+        share = max(_ENOUGH_TO_CHOOSE / max(likelihood.n_informative(), 1), 0.25)
+        sample, rows = (
+            likelihood.sample(share) if share < 0.6 else (likelihood, slice(None))
+        )
+        groups = main_groups, linear_groups(category), time_groups
+        fit, features = self._choose(
+            sample, covariates[:, rows], is_flag, *groups, settings
+        )
+        if sample is not likelihood:
+            self._basis.cover(covariates)
+            features = self._basis.expand(covariates, fit.terms.feature).features
+            terms = fit.terms
+            if likelihood.units is not None:
+                score = likelihood.expand(features, terms).score
+                terms = replace(
+                    terms,
+                    design_effect=likelihood.design_effects(features, terms, score),
+                )
+            fit = fit_terms(likelihood, features, terms)
 
+        self._terms = terms = fit.terms
+        self._used, self._slot = np.unique(terms.feature, return_inverse=True)
+        self._coef = np.zeros((len(likelihood.time_features), len(self._used)))
+        np.add.at(self._coef, (terms.time_feature, self._slot), terms.coef)
+        inflation = np.sqrt(terms.design_effect)
+        self._covariance = fit.covariance() * np.outer(inflation, inflation)
+        information = fit.expansion.curvature + 1e-12
+        totals = np.array([features[row] @ information for row in self._used])
+        self._typical = totals / information.sum()
+        return np.array([*(features[row] for row in self._used), likelihood.offset])
+
+    def _choose(
+        self,
+        likelihood: Likelihood,
+        covariates: Array,
+        is_flag: Array,
+        main: list[Group],
+        linear: list[Group],
+        time_groups: list[list[int]],
+        settings: Settings,
+    ) -> tuple[Fit, list[Array]]:
+        """Build the basis, and keep the terms that the data support."""
+        groups = main + linear
+        straight = _fit_linear(likelihood, covariates, main, groups)
+        flexible = _screen(covariates, is_flag, straight)
         n_paired = _MOST_PAIRED if settings.interactions else 0
         self._basis = Basis(covariates, flexible, n_paired, settings.n_knots)
         layout = self._basis.expand(covariates)
         varying = time_groups if settings.interactions else []
         groups += flexible_groups(layout, len(covariates), varying)
         features = layout.features
-        terms = _terms(likelihood, features, groups, linear)
+        terms = _terms(likelihood, features, groups, straight)
         fit = fit_terms(likelihood, features, terms, _WARM_UP)
 
         finder = CutFinder(covariates, flexible if settings.max_steps else flexible[:0])
@@ -80,35 +135,33 @@ class AdditiveModel:
             step, fit = found
             steps.append(step)
             features.append(step.holds(covariates).astype(float))
-
-        self._terms = terms = fit.terms
-        self._used, self._slot = np.unique(terms.feature, return_inverse=True)
-        self._coef = np.zeros((len(likelihood.time_features), len(self._used)))
-        np.add.at(self._coef, (terms.time_feature, self._slot), terms.coef)
-        inflation = np.sqrt(terms.design_effect)
-        self._covariance = fit.covariance() * np.outer(inflation, inflation)
-        information = fit.expansion.curvature + 1e-12
-        totals = np.array([features[row] @ information for row in self._used])
-        self._typical = totals / information.sum()
+        return fit, features
 
     def varies_with(self, time_features: list[int]) -> bool:
         """Tell whether any term uses these features of time."""
         return bool(self._coef[time_features].any())
 
     def features(self, X: Table) -> Array:
-        """Give the covariate features that the fit kept, (features, subjects)."""
-        features = self._basis.expand(self._encoder.transform(X), self._used).features
-        return np.array([features[row] for row in self._used])
+        """Give the covariate features that the fit kept, and last the background."""
+        covariates = self._encoder.transform(X)
+        offset = np.zeros(X.shape[0])
+        if self._background is not None:
+            offset = self._background.coef @ covariates
+            covariates = covariates[self._background.chosen]
+        features = self._basis.expand(covariates, self._used).features
+        return np.array([*(features[row] for row in self._used), offset])
 
     def loadings(self, features: Array) -> Array:
         """Give each subject's coefficient of each feature of time."""
-        return self._coef @ features
+        loadings = self._coef @ features[:-1]
+        loadings[CONSTANT] += features[-1]
+        return loadings
 
     def variance(self, features: Array, time_features: Array) -> Array:
         """Give the posterior variance, at one time, relative to a typical subject."""
-        mixing = np.eye(len(features))[self._slot].T
+        mixing = np.eye(len(self._used))[self._slot].T
         mixing = mixing * time_features[self._terms.time_feature]
-        centred = features - self._typical[:, None]
+        centred = features[:-1] - self._typical[:, None]
         return ((mixing @ self._covariance @ mixing.T @ centred) * centred).sum(axis=0)
 
 
@@ -137,7 +190,7 @@ def _fit_linear(
     )
 
 
-def _screen(covariates: Array, fit: Fit | None) -> Array:
+def _screen(covariates: Array, is_flag: Array, fit: Fit | None) -> Array:
     """Choose the covariates that get more than a linear term."""
     n_covariates, n_rows = covariates.shape
     everything = np.arange(n_covariates)
@@ -146,14 +199,7 @@ def _screen(covariates: Array, fit: Fit | None) -> Array:
     terms, expansion = fit.terms, fit.expansion
     linear = terms.coef**2 * expansion.hessian.diagonal() / terms.design_effect
     promise = np.bincount(terms.feature, linear, n_covariates + 1)[1:]
-    for j, values in enumerate(covariates):
-        # Besides the linear effect, what a U-shape or a threshold would explain.
-        finder = CutFinder(covariates, everything[j : j + 1])
-        found = finder.best_steps(expansion.score, expansion.curvature, Step())
-        bowl = np.abs(values)
-        bowl = bowl - np.average(bowl, weights=expansion.curvature + 1e-12)
-        u_shape = (bowl @ expansion.score) ** 2 / (bowl**2 @ expansion.curvature + 1)
-        promise[j] += max(u_shape, found[j][1] / 2 if found else 0)
+    promise += promise_of_shapes(covariates, is_flag, expansion)
     n_flexible = int(np.clip(n_rows // 100, _MOST_PAIRED, 30))
     return np.argsort(-promise, kind="stable")[:n_flexible]
 

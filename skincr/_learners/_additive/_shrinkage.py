@@ -17,6 +17,7 @@ from ..._utils._typing import Array
 from ._likelihoods import Expansion, Likelihood
 from ._terms import Terms
 
+_ENOUGH_TO_WARM_UP = 1_000  # events
 _SMALLEST_NOISE = 1e-8  # as a share of the outcome's variance
 
 
@@ -43,9 +44,16 @@ def fit_terms(
     """Fit coefficients and penalties, starting from those of `terms`.
 
     A dropped group never returns, so `warm_up` Newton steps can come first, for the
-    penalties to be judged near the optimum.
+    penalties to be judged near the optimum. On large data a sample does for those.
     """
     n_effective = likelihood.weights.sum() if likelihood.is_gaussian else None
+    share = _ENOUGH_TO_WARM_UP / max(likelihood.n_informative(), 1)
+    if warm_up and share < 0.5 and not likelihood.is_gaussian:
+        sample, rows = likelihood.sample(max(share, 1 / 16))
+        terms, warm_up = (
+            _warm_up(sample, [row[rows] for row in features], terms, warm_up + 1),
+            0,
+        )
     expansion = likelihood.expand(features, terms)
     for round_ in range(50):
         tuning = likelihood.is_gaussian or round_ >= warm_up
@@ -56,6 +64,16 @@ def fit_terms(
         if likelihood.is_gaussian or (tuning and size < 0.05):
             break
     return Fit(terms, expansion, noise, evidence)
+
+
+def _warm_up(
+    likelihood: Likelihood, features: list[Array], terms: Terms, n_steps: int
+) -> Terms:
+    expansion = likelihood.expand(features, terms)
+    for _ in range(n_steps):
+        proposal = _tune(terms, expansion, None, False)[0]
+        terms, expansion = _advance(likelihood, features, terms, expansion, proposal)
+    return terms
 
 
 def _advance(

@@ -1,0 +1,242 @@
+"""Covariates that change: the truth, other programs, invariances and searches."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.compose import make_column_transformer
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV, KFold, cross_validate
+from sklearn.pipeline import Pipeline, make_pipeline
+from sklearn.preprocessing import OrdinalEncoder
+from sksurv.linear_model import CoxPHSurvivalAnalysis
+
+from benchmarks.follow_up import when_worst
+from benchmarks.peers import COMPARISONS
+from skincr import History, IncrementalIPWEstimator, from_intervals, make_event_target
+from skincr._data._cohort import read_cohort
+from skincr._fitting._backward import predict_cells
+from skincr._fitting._blocks import Block
+from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect
+from skincr.datasets._follow_up import simulate
+from skincr.datasets._follow_up_designs import FOLLOW_UP_DESIGNS
+from skincr.learners import ProportionalHazard
+
+from ..helpers import assert_near_truth, assert_same_curve, fit, messages, quick
+
+POLICIES = {"half": 0.5, "double": 2, "when worst": when_worst}
+X, Y, VISITS = simulate(FOLLOW_UP_DESIGNS["marker"], 400, np.random.default_rng(0))
+FOLDS = np.arange(400) % 2
+few_seeds = settings(max_examples=3)
+seeds = st.integers(0, 2**32 - 1)
+
+
+def refit(X=X, y=Y, visits=VISITS, folds=FOLDS, using=fit):
+    cv = [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in (0, 1)]
+    return using(
+        X, y, history=History(visits, id="id", time="time"), cv=cv, theta=POLICIES
+    )
+
+
+@pytest.fixture(scope="module")
+def model():
+    return refit()
+
+
+def test_the_policy_that_follows_the_marker_has_the_true_value_of_another_solver():
+    assert true_effect(when_worst, design="marker") == pytest.approx(0.3109, abs=1e-4)
+
+
+@pytest.mark.parametrize("design", ["marker", "attrition"])
+def test_the_history_gives_the_truth_and_its_absence_a_wrong_answer(design):
+    X, y, history = make_follow_up(20_000, design=design, random_state=0)
+    truth = true_effect({"none": 1} | POLICIES, design=design)
+    curve = fit(
+        X, y, DummyRegressor(), history=history, theta=POLICIES, cv=2
+    ).effect_curve_
+    assert_near_truth(curve, truth[1:], 3)
+    assert_near_truth(curve.contrast(), truth[1:] - truth[0], 3)
+    naive = quick(X, pd.DataFrame(y).drop(columns="id")).effect_curve_.contrast()
+    assert (
+        np.abs(naive.estimate - (truth[1:3] - truth[0])) > 5 * naive.std_error
+    ).all()
+
+
+def test_weighting_alone_takes_a_history():
+    X, y, history = make_follow_up(6000, design="attrition", random_state=0)
+    model = IncrementalIPWEstimator(theta=[0.5, 2], n_bootstrap=10, random_state=0)
+    assert_near_truth(model.fit(X, y, history=history).effect_curve_, [1.2632, 1.7601])
+
+
+@pytest.mark.parametrize("other", COMPARISONS, ids=lambda other: other.program)
+def test_other_programs_are_matched(other):
+    curve = other.ours()
+    assert abs(curve.estimate[0] - other.risk) < 0.35 * other.std_error
+    assert curve.std_error[0] == pytest.approx(other.std_error, rel=0.15)
+
+
+def test_the_heart_data_agree_as_intervals_and_as_one_row_each(outside_data):
+    rdata = pytest.importorskip("rdata")
+    long = rdata.read_rda(os.path.join(os.environ["SKINCR_DATA"], "heart.rda"))["heart"]
+    roles = {
+        "id": "id",
+        "start": "start",
+        "stop": "stop",
+        "treated": "transplant",
+        "event": "event",
+    }
+    X, y, _ = from_intervals(long, **roles, covariates=["age", "surgery"], horizon=366)
+    df, year = fetch_heart_transplant(), pd.Timedelta(days=365)
+    wide = make_event_target(
+        df.transplanted, df.last_seen, df.died, baseline=df.listed, horizon=year
+    )
+    expected = fit(
+        df[["age", "surgery"]], wide, theta=[0.5, 1, 2]
+    ).effect_curve_.estimate
+    assert_near_truth(fit(X, y, theta=[0.5, 1, 2]).effect_curve_, expected, 0.3)
+
+
+@few_seeds
+@given(seeds)
+def test_shuffling_renaming_and_measuring_again_change_nothing(model, seed):
+    rng = np.random.default_rng(seed)
+    order, names = (
+        rng.permutation(400),
+        np.array([f"p{k}" for k in rng.permutation(400)]),
+    )
+    later = VISITS.groupby("id")["time"].shift(-1).fillna(VISITS["time"] + 0.1)
+    again = VISITS.assign(time=rng.uniform(VISITS["time"], later))
+    visits = pd.concat([VISITS, again]).sample(frac=1, random_state=rng)
+    y = pd.DataFrame(Y).assign(id=names).iloc[order]
+    other = refit(X.iloc[order], y, visits.assign(id=names[visits["id"]]), FOLDS[order])
+    assert_allclose(other.influence_values_, model.influence_values_[order], atol=1e-7)
+
+
+@few_seeds
+@given(seeds)
+def test_cutting_intervals_in_two_changes_nothing(seed):
+    long = COMPARISONS[0].table().query("id <= 300")
+    cut = np.random.default_rng(seed).uniform(long["start"], long["stop"])
+    halves = pd.concat([long.assign(stop=cut, event=0), long.assign(start=cut)])
+    fits = [quick(*COMPARISONS[0].read(table)) for table in (long, halves)]
+    assert_same_curve(*fits, rtol=0)
+
+
+@few_seeds
+@given(st.floats(0.3, 1.5))
+def test_nothing_looks_ahead(model, time):
+    fit_ = model._fit
+    fold, values = fit_.folds[0], model._values[0][0]
+
+    def cells(visits):
+        cohort = read_cohort(X, Y, None, History(visits, id="id", time="time"))
+        block = Block(replace(cohort, rank=fit_.cohort.rank), fit_.slots)
+        hazards = block.hazards(fold.hazard, fold.dropout)
+        _, (_, theta) = block.theta_batches(fit_.theta)
+        states = values.features.of_states(block.X, hazards.by_state)
+        for process, arrays in [
+            (block.starting, [hazards.starting, theta[:, 0]]),
+            (block.dropping, [hazards.dropping]),
+        ]:
+            predicted = predict_cells(block, process, fold.outcome)
+            features = values.features.of_cells(
+                states, process.by_cell(process.state), predicted
+            )
+            yield (
+                process.grid.edges[1:] < time,
+                np.array([*arrays, *features]) * process.at_risk,
+            )
+
+    altered = VISITS.assign(
+        marker=np.where(VISITS["time"] > time, 2 - VISITS["marker"], VISITS["marker"])
+    )
+    for (early, before), (_, after) in zip(cells(VISITS), cells(altered), strict=True):
+        assert_allclose(after[:, early], before[:, early], atol=1e-12)
+        assert np.abs(after - before)[0, ~early].max() > 1e-3
+
+
+def test_polars_gives_the_same_numbers(model):
+    assert_same_curve(refit(pl.from_pandas(X), Y, pl.from_pandas(VISITS)), model)
+
+
+def test_learners_and_theta_see_current_text_and_may_preprocess_it():
+    words = np.array(["0 well", "1 ill", "2 worst"])
+    history = History(
+        VISITS.assign(marker=words[VISITS["marker"]]), id="id", time="time"
+    )
+    encode = make_column_transformer(
+        (OrdinalEncoder(), ["marker"]), remainder="passthrough"
+    )
+    hazard = make_pipeline(encode, GridSearchCV(ProportionalHazard(), [{}], cv=2))
+    text = fit(
+        X.assign(marker=words[X["marker"]]),
+        Y,
+        make_pipeline(encode, LinearRegression()),
+        hazard,
+        dropout_model=hazard,
+        history=history,
+        cv=2,
+        theta=lambda t, X: np.where(X["marker"] == "2 worst", 3, 1),
+    )
+    numbers = quick(X, Y, History(VISITS, id="id", time="time"), theta=when_worst)
+    assert_near_truth(text.effect_curve_, numbers.effect_curve_.estimate, 0.1)
+
+
+def test_a_hazard_model_without_delayed_entry_is_refused():
+    with pytest.raises(TypeError, match=r"no delayed entry.*ClassifierHazard"):
+        fit(
+            X,
+            Y,
+            None,
+            CoxPHSurvivalAnalysis(),
+            history=History(VISITS, id="id", time="time"),
+        )
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+@pytest.mark.parametrize("routing", [False, True])
+def test_searches_and_pipelines_pass_the_history_whole(routing):
+    history = History(VISITS, id="id", time="time")
+    model = quick(X, Y, history)
+    expected = [
+        clone(model).fit(X.iloc[a], Y[a], history=history).score(X.iloc[b], Y[b])
+        for a, b in KFold(2).split(X)
+    ]
+    with config_context(enable_metadata_routing=routing):
+        scores = cross_validate(model, X, Y, cv=2, params={"history": history})[
+            "test_score"
+        ]
+        search = GridSearchCV(Pipeline([("last", model)]), [{}], cv=2)
+        search.fit(X, Y, **{"history" if routing else "last__history": history})
+    assert_array_equal(scores, expected)
+    assert search.best_score_ == pytest.approx(np.mean(expected))
+    assert_same_curve(search.best_estimator_[-1], model)
+
+
+def test_scoring_new_subjects_needs_their_history(model):
+    y, visits = (
+        pd.DataFrame(Y).assign(id=Y["id"] + 1000),
+        VISITS.assign(id=VISITS["id"] + 1000),
+    )
+    with pytest.raises(ValueError, match="none of y's ids"):
+        model.score(X, y)
+    assert model.score(
+        X, y, history=History(visits, id="id", time="time")
+    ) == model.score(X, Y)
+
+
+def test_starts_at_irregular_visits_warn():
+    treated = pd.DataFrame(Y).query("treated")
+    at_start = pd.DataFrame({"id": treated["id"], "time": treated["time"], "x3": 0.5})
+    assert "visits are irregular" in messages(
+        X, Y, pd.concat([VISITS, at_start]), FOLDS, quick, using=refit
+    )
