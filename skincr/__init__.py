@@ -6,7 +6,7 @@ from ._data._intervals import from_intervals
 from ._data._target import make_event_target, make_target
 from ._estimators._aipw import IncrementalEffectEstimator
 from ._estimators._ipw import IncrementalIPWEstimator
-from ._inference import EffectCurve, EffectCurves, UniformBand
+from ._inference import EffectCurve, EffectCurves, Sensitivity, UniformBand
 from ._theta._interventions import Family
 from ._utils._messages import ReliabilityWarning
 
@@ -22,6 +22,7 @@ __all__ = [
     "IncrementalEffectEstimator",
     "IncrementalIPWEstimator",
     "ReliabilityWarning",
+    "Sensitivity",
     "UniformBand",
     "datasets",
     "from_intervals",

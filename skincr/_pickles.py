@@ -8,12 +8,14 @@ change raises `FORMAT`.
 import importlib
 import sys
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from ._adapters import FittedOutcome
 from ._data._cohort import Cohort
+from ._data._covariates import Levels, Numbers
 from ._data._grid import build_grid
 from ._data._history import History
 from ._estimators._base import BaseIncrementalEstimator
@@ -74,7 +76,16 @@ def _estimator(state: State) -> State:
     slots = Slots(grid, no_dropout, True, cohort.ties, 0)
     fit = Fit(cohort, slots, folds, state.pop("_theta"), state.pop("_seed"))
     added = {"_values": [[] for _ in folds], "_history": None, "dropout_models_": []}
-    return state | added | {"_fit": fit}
+    return (
+        state
+        | added
+        | {
+            "_fit": fit,
+            "_reference": cohort.outcome,
+            "_warnings": [],
+            "_scores": state.get("nuisance_scores_", {}),
+        }
+    )
 
 
 def _cohort(state: State) -> State:
@@ -82,8 +93,10 @@ def _cohort(state: State) -> State:
         return state
     n = len(state["time"])
     added = {"end": np.full(n, state["horizon"]), "exited": np.zeros(n, bool)}
-    unknown = dict.fromkeys(["in_days", "changes", "tally", "rank"])
-    return state | added | unknown | {"has_events": False, "ties": "rounded"}
+    unknown = dict.fromkeys(["changes", "tally", "rank"])
+    return (
+        state | added | unknown | {"has_events": False, "ties": "rounded", "notes": {}}
+    )
 
 
 def _step_hazard(state: State) -> State:
@@ -111,10 +124,22 @@ _MIGRATIONS: dict[type, Callable[[State], State]] = {
 _PUBLIC = BaseIncrementalEstimator, UntidyInputMixin, Result, Family, History
 
 
+# Classes that did not move with their module.
+_RENAMED = {"learners._encoding": {"_Numbers": Numbers, "_Levels": Levels}}
+
+
 def install() -> None:
     """Make old module paths importable, and hook into the stored classes."""
     for old, new in _MOVED.items():
-        sys.modules[f"skincr.{old}"] = importlib.import_module(f"skincr.{new}")
+        alias = sys.modules[f"skincr.{old}"] = ModuleType(f"skincr.{old}")
+        vars(alias).update(
+            {
+                k: v
+                for k, v in vars(importlib.import_module(f"skincr.{new}")).items()
+                if not k.startswith("__")
+            }
+            | _RENAMED.get(old, {})
+        )
     for public in _PUBLIC:
         public.__reduce_ex__ = _reduce  # type: ignore[assignment,method-assign]
     for stored, migrate in _MIGRATIONS.items():

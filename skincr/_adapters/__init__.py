@@ -6,8 +6,10 @@ from ._hazard import (
     choose_hazard_model,
     fit_hazard,
     hazard_uses_weights,
+    supports_entry,
 )
 from ._outcome import FittedOutcome, OutcomeRows, choose_outcome_model, fit_outcome
+from ._risk_score import inner_splits
 
 __all__ = [
     "FittedHazard",
@@ -19,4 +21,6 @@ __all__ = [
     "fit_hazard",
     "fit_outcome",
     "hazard_uses_weights",
+    "inner_splits",
+    "supports_entry",
 ]

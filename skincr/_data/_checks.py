@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from .._utils._typing import Array
+from .._utils._messages import warn
+from .._utils._typing import Array, Table
 from ._cohort import Cohort
-from ._columns import read_numbers
+from ._covariates import finite_or_missing, numbers_if_any, read_covariate
 from ._tables import TIME_COLUMN, TREATMENT_COLUMNS, column_names, iter_columns
 
 
@@ -16,7 +17,7 @@ def check_estimable(cohort: Cohort) -> None:
         raise ValueError("A standard error needs two subjects or more; got 1 sample.")
     if not cohort.treated[counted].any():
         raise ValueError(
-            f"Nobody is treated by the horizon ({cohort.horizon:g}) among the "
+            f"Nobody is treated by the horizon ({cohort.show(cohort.horizon)}) among the "
             f"{counted.sum():,} subjects who count, so there is no hazard to scale. "
             "Check treated, and that the times and the horizon share a unit."
         )
@@ -27,8 +28,8 @@ def check_estimable(cohort: Cohort) -> None:
         )
     if (longest := cohort.end[counted].max()) < cohort.horizon:
         raise ValueError(
-            f"Nobody is followed to the horizon ({cohort.horizon:g}): the longest "
-            f"follow-up is {longest:g}. Choose an earlier horizon, and check that it "
+            f"Nobody is followed to the horizon ({cohort.show(cohort.horizon)}): the longest "
+            f"follow-up is {cohort.show(longest)}. Choose an earlier horizon, and check that it "
             "has the unit of the times."
         )
     if cohort.dropped[counted].all():
@@ -47,14 +48,28 @@ def check_estimable(cohort: Cohort) -> None:
             )
 
 
-def _leaked_field(column: Array | pd.Series, cohort: Cohort) -> str | None:
-    if isinstance(column, pd.Series):
-        try:
-            read_numbers(column.iloc[:20], "X", words=True)  # fails fast on text
-            column = read_numbers(column, "X", words=True)
-        except (ValueError, TypeError):
-            return None
-    if (column == column[0]).all():
+def check_covariates(X: Table, rows: Array | None) -> None:
+    """Raise what skincr's own learners would on these training rows, but at once.
+
+    With None for `rows`, no such learner sees X as it is. An infinite value is then only
+    a warning, since other learners may take it.
+    """
+    for label, column in iter_columns(X):
+        if isinstance(column, np.ndarray) and np.isinf(column).any():
+            index = X.index if isinstance(X, pd.DataFrame) else None
+            try:
+                finite_or_missing(label, pd.Series(column, index))
+            except ValueError as error:
+                if rows is not None:
+                    raise
+                warn(str(error))
+        if rows is not None and isinstance(column, pd.Series):
+            read_covariate(label, column.iloc[rows])
+
+
+def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:
+    column = numbers_if_any(values)
+    if column is None or (column == column[0]).all():
         return None
 
     def equals(values: Array, field: Array) -> bool:

@@ -37,10 +37,10 @@ class Cohort:
     exited: Array
     has_events: bool
     ties: str
-    in_days: bool | None
     changes: States | None
     tally: Tally | None
     rank: Array | None
+    notes: dict[str, Any]
 
     def __len__(self) -> int:
         return len(self.time)
@@ -76,6 +76,15 @@ class Cohort:
         """Whether this is the paper's case: no exits, no dropout and no changes."""
         leaves = self.exited.any() or self.dropped.any()
         return not (self.has_events or leaves or self.changes)
+
+    @property
+    def unit(self) -> str:
+        """The unit of time, which is known only for dates and durations."""
+        return "days" if self.notes.get("in_days") else ""
+
+    def show(self, time: float) -> str:
+        """Write a time for a message."""
+        return f"{time:g} {self.unit}".strip()
 
     def covariates(self, states: Array | None = None) -> Table:
         """Give X as it stands in some states, by default all."""
@@ -160,10 +169,10 @@ def read_cohort(
         exited=follow_up.exited,
         has_events=follow_up.competing is not None,
         ties=target.ties,
-        in_days=target.in_days,
         changes=changes,
         tally=tally,
         rank=None,
+        notes=target.notes | ({"in_days": True} if target.in_days else {}),
     )
     return cohort.take(np.arange(n))
 

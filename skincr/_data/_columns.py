@@ -2,10 +2,13 @@
 
 import datetime
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from decimal import Decimal
 from numbers import Real
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
@@ -13,7 +16,9 @@ from .._utils._messages import count_rows, show_values
 from .._utils._settings import is_number
 from .._utils._typing import Array, Column
 
-_FLAG_WORDS = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
+_FLAG_WORDS = dict.fromkeys(["yes", "true", "y", "t"], 1.0)
+_FLAG_WORDS |= dict.fromkeys(["no", "false", "n", "f"], 0.0)
+SAS_ZERO = 16.0**-65  # what pandas makes of 0 in a SAS transport file
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE_TEXT = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(\d\d|\d{4})\b"
@@ -26,11 +31,40 @@ _DAY = pd.Timedelta(days=1)
 
 
 def as_series(values: Column, name: str) -> pd.Series:
-    """Return any one-dimensional container, or one-column table, as a series."""
+    """Return any one-dimensional container, or one-column table, as a plain series.
+
+    Every column passes through here, so here the quirks of containers and files end.
+    """
+    series = _unwrap(values, name)
+    if isinstance(series.dtype, pd.ArrowDtype) and hasattr(
+        series.dtype.pyarrow_dtype, "index_type"
+    ):
+        plain = series.array.__arrow_array__().to_pandas()  # a dictionary
+        series = plain.set_axis(series.index).rename(series.name)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        categories = series.dtype.categories
+        if categories.dtype.kind in "mM" or holds_durations(pd.Series(categories)):
+            return series.astype(object).infer_objects()
+    elif series.dtype.kind == "f":
+        is_zero = (series == SAS_ZERO).to_numpy(bool, na_value=False) & (
+            series.dtype.itemsize == 8
+        )
+        return series.mask(is_zero, 0.0) if is_zero.any() else series
+    return series
+
+
+def _unwrap(values: Column, name: str) -> pd.Series:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         return values.iloc[:, 0]
     if isinstance(values, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
         return pd.Series(values)
+    if hasattr(values, "dictionary_encode"):  # Arrow's own conversion keeps its nulls
+        return values.to_pandas()
+    column = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(column, nw.DataFrame) and column.shape[1] == 1:
+        return _unwrap(column.get_column(column.columns[0]).to_native(), name)
+    if isinstance(column, nw.Series) and column.dtype in (nw.Categorical, nw.Enum):
+        return pd.Series(pd.Categorical(column.to_numpy()), name=column.name)
     if isinstance(values, list | tuple):
         # As objects, or NumPy would turn [1.5, "n/a"] into text.
         array = np.array(values, dtype=object)
@@ -62,11 +96,38 @@ def read_columns(given: dict[str, Column | None]) -> dict[str, pd.Series]:
     labelled = [c for c in given.values() if isinstance(c, pd.Series | pd.DataFrame)]
     if "ids" in columns and not columns["ids"].isna().any():
         index = pd.Index(columns["ids"], name="id")
-    elif labelled:
-        index = labelled[0].index
     else:
-        return columns
+        index = (labelled or list(columns.values()))[0].index
     return {name: column.set_axis(index) for name, column in columns.items()}
+
+
+@contextmanager
+def blaming_blank_rows(columns: dict[str, pd.Series]) -> Iterator[None]:
+    """Replace the advice of an error if its cause is a row that holds no subject."""
+    try:
+        yield
+    except ValueError as error:
+        blanks = np.array([read_labels(c, name)[0] < 0 for name, c in columns.items()])
+        suspect = blanks.all(axis=0) & (len(columns) > 2)
+        # At the foot, a word such as "Total" or a sum may fill some of the cells.
+        suspect[-1] = 2 * blanks[:, -1].sum() > len(columns) and blanks.shape[1] > 5
+        is_the_cause = np.flatnonzero(suspect).size and any(
+            count_rows(affected, column) in str(error)
+            for column in columns.values()
+            for affected in (
+                suspect,
+                np.logical_and.accumulate(blanks.all(axis=0)[::-1])[::-1],
+            )
+        )
+        if not is_the_cause:
+            raise
+        rows = count_rows(
+            suspect, pd.DataFrame(index=next(iter(columns.values())).index)
+        )
+        raise ValueError(
+            f"{str(error).partition('. ')[0]}. The table is blank in most columns in "
+            f"{rows}. A totals row or an empty one is not a subject: drop it."
+        ) from None
 
 
 def check_aligned(columns: dict[str, Any]) -> None:
@@ -107,7 +168,7 @@ def holds_durations(series: pd.Series) -> bool:
 def read_numbers(series: pd.Series, name: str, *, words: bool = False) -> Array:
     """Read floats, with NaN where missing and durations in days.
 
-    With `words`, yes/no and true/false count as 1 and 0.
+    With `words`, yes/no, true/false, Y/N and T/F count as 1 and 0.
     """
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -142,7 +203,7 @@ def read_numbers(series: pd.Series, name: str, *, words: bool = False) -> Array:
 
 def read_flags(series: pd.Series, name: str) -> Array:
     """Read booleans from bool, 0/1 or yes/no/true/false."""
-    if any(map(is_date, series.dropna().iloc[:1])):
+    if any(map(is_date, _factorize(series.dropna().iloc[:1], name)[1])):
         raise ValueError(
             f"{name} holds dates, and must be true/false. If a blank date means "
             "false, pass `column.notna()`."
@@ -188,7 +249,16 @@ def _factorize(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
         codes, distinct = pd.factorize(series)
     except TypeError as error:
         raise TypeError(f"{name} must hold one plain value per row: {error}.") from None
-    return codes.astype(np.intp), list(distinct)
+    return codes.astype(np.intp), [_decode(value) for value in distinct]
+
+
+def _decode(value: Any) -> Any:
+    if not isinstance(value, bytes):
+        return value
+    try:
+        return value.decode()
+    except UnicodeDecodeError:  # SAS files seldom say which code page they use
+        return value.decode("latin-1")
 
 
 def _read_number(value: Any, name: str, words: bool) -> float | None:

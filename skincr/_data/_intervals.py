@@ -12,6 +12,7 @@ from ._clock import is_nearly_at, read_horizon, read_times, restore_ties
 from ._columns import read_flags, read_ids, read_labels, read_numbers
 from ._follow_up import FollowUp
 from ._history import History
+from ._notes import notes_on_names
 from ._tables import read_frame, select_columns, take_rows
 from ._target import assemble, read_clusters, read_outcome
 
@@ -116,7 +117,10 @@ def from_intervals(
     ids = columns[id].iloc[first]
     groups = None if clusters is None else _one_each(rows, column(clusters))
     y = assemble(
-        follow_up.fields("exit_first", in_days), groups, ids if changing else None
+        follow_up.fields("exit_first", in_days),
+        groups,
+        ids if changing else None,
+        notes_on_names(event or outcome, in_days),
     )
     X = take_rows(select_columns(frame, covariates, len(columns[id])), first)
     if isinstance(X, pd.DataFrame):

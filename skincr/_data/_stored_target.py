@@ -12,6 +12,7 @@ from .._utils._typing import Array
 from ._clock import read_horizon, read_times
 from ._columns import as_series, read_columns, read_flags, read_ids
 from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon
+from ._notes import notes_of
 from ._target import make_target, read_clusters, read_outcome
 
 
@@ -21,6 +22,7 @@ class Target:
 
     follow_up: FollowUp
     clusters: Array | None
+    notes: dict[str, Any]
     ties: str = "rounded"
     in_days: bool | None = None
     ids: Array | None = None
@@ -34,6 +36,7 @@ def read_target(y: Any) -> Target:
     # A user's own frame may well have a column called end_time or id, but not these.
     if {"end_time", "ties", "in_days"} <= set(names):
         return _read_follow_up(y, names, horizon, clusters)
+    notes = notes_of(y)
     y = make_target(
         y["time"],
         y["outcome"],
@@ -43,7 +46,9 @@ def read_target(y: Any) -> Target:
     )
     columns = y["treated"], y["time"], y["horizon"], y["outcome"]
     follow_up = FollowUp(*columns, float(y["horizon"][0]), None)
-    return Target(follow_up, None if clusters is None else y["cluster"])
+    return Target(
+        follow_up, None if clusters is None else y["cluster"], notes_of(y) | notes
+    )
 
 
 def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Target:
@@ -69,6 +74,7 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
     return Target(
         follow_up,
         None if clusters is None else read_clusters(as_series(clusters, "clusters")),
+        notes_of(y),
         TIES[int(_only_value(y, "ties"))],
         bool(_only_value(y, "in_days")),
         read_ids(as_series(y["id"], "id"), "id") if "id" in names else None,

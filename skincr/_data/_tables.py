@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._utils._messages import show_values
 from .._utils._typing import Array, Table
-from ._columns import as_series
+from ._columns import SAS_ZERO, as_series
 
 # The two columns that follow X in what an outcome model sees.
 TREATMENT_COLUMNS = ("treatment_time", "treated")
@@ -93,20 +93,16 @@ def iter_columns(
         if isinstance(X, pd.DataFrame):
             values = X.iloc[:, position]
         elif is_frame(X) and names is not None:
-            column = nw.from_native(X)[names[position]]
-            values = column.to_numpy()
-            if column.dtype in (nw.Categorical, nw.Enum):
-                values = pd.Categorical(values)
+            values = _column(nw.from_native(X), names[position])
         elif sparse.issparse(X):
             values = X[:, [position]].toarray()[:, 0]
         else:
             values = X[:, position]
-        yield (
-            label,
-            np.asarray(values, float)
-            if _is_plain(values.dtype)
-            else as_series(values, label),
-        )
+        if _is_plain(values.dtype):
+            numbers = np.asarray(values, float)
+            yield label, np.where(numbers == SAS_ZERO, 0.0, numbers)
+        else:
+            yield label, as_series(values, label)
 
 
 def _is_plain(dtype: Any) -> bool:
@@ -160,7 +156,12 @@ def select_columns(frame: Table, names: list[Any], n_rows: int) -> Table:
     """Return some columns of a frame, whose length is `n_rows`."""
     if isinstance(frame, pd.DataFrame):
         return frame[names]
-    return read_table(nw.from_native(frame)[:, names].to_native(), n_rows)
+    if not names:
+        return np.empty((n_rows, 0))
+    # One by one, as polars would read a name such as ^a$ as a pattern.
+    source = nw.from_native(frame)
+    columns = {name: source.get_column(name) for name in names}
+    return nw.from_dict(columns, backend=source.implementation).to_native()
 
 
 def cross_with_times(
@@ -201,7 +202,11 @@ def replace_columns(X: Table, columns: Table) -> Table:
             X[name] = columns[name].set_axis(X.index)
         return X
     new = nw.from_native(columns)
-    return nw.from_native(X).with_columns(*(new[n] for n in new.columns)).to_native()
+    return (
+        nw.from_native(X)
+        .with_columns(*(new.get_column(n) for n in new.columns))
+        .to_native()
+    )
 
 
 def append_treatment(X: Table, time: Array, treated: Array) -> Table:
@@ -217,8 +222,10 @@ def split_columns(X: Table, position: int) -> tuple[Table, Table]:
     if not is_frame(X):
         return X[:, :position], X[:, position:]
     frame = nw.from_native(X)
-    before = read_table(frame.select(frame.columns[:position]).to_native(), len(frame))
-    return before, frame.select(frame.columns[position:]).to_native()
+    parts = frame.columns[:position], frame.columns[position:]
+    return select_columns(X, parts[0], len(frame)), select_columns(
+        X, parts[1], len(frame)
+    )
 
 
 def convert_like(X: Table, template: Table) -> Table:

@@ -9,8 +9,16 @@ from .._utils._messages import count_rows, show_values
 from .._utils._settings import check_choice
 from .._utils._typing import Array, Column
 from ._clock import Times, is_at, is_nearly_at, read_horizon, read_times
-from ._columns import read_columns, read_flags, read_ids, read_labels, read_numbers
+from ._columns import (
+    blaming_blank_rows,
+    read_columns,
+    read_flags,
+    read_ids,
+    read_labels,
+    read_numbers,
+)
 from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon
+from ._notes import dtype_with, take_notes
 
 
 def make_target(
@@ -39,11 +47,11 @@ def make_target(
         Time from baseline to the start of treatment, in any unit. Durations are
         read as days.
     outcome : array-like of shape (n_samples,)
-        The outcome at the horizon: numbers, booleans, or yes/no/true/false text.
+        The outcome at the horizon: numbers, booleans, or text such as yes/no, true/false or Y/N.
         With `end_time`, a missing outcome means dropout.
     treated : array-like of shape (n_samples,), optional
         Whether treatment started at `treatment_time`: booleans, 0/1, or
-        yes/no/true/false text. Without it, a time that is missing, infinite or at
+        text such as yes/no, true/false or Y/N. Without it, a time that is missing, infinite or at
         least `horizon` means untreated. With it, or with `end_time`, treatment at the
         horizon itself counts, and later treatment does not.
     horizon : float or duration, optional
@@ -86,23 +94,29 @@ def make_target(
         )
     if ties is not None:
         check_choice(ties, "ties", TIES)
-    columns, start, flags = _read_start(
+    columns = _gather(
         {"treatment_time": treatment_time, "outcome": outcome},
         {"treated": treated, "clusters": clusters, "ids": ids},
         {"end_time": end_time, "baseline": baseline},
     )
-    if end_time is None:
-        follow_up, in_days = _to_one_horizon(start, flags, columns["outcome"], horizon)
-    else:
-        end = read_times(columns["end_time"], "end_time", columns.get("baseline"))
-        horizon, in_days = read_horizon(horizon, start, end)
-        values = read_outcome(columns["outcome"], may_be_missing=True)
-        follow_up = follow_to_horizon(start, flags, end, values, horizon)
-        _check_not_censored(follow_up)
-    fields = follow_up.fields(ties, in_days)
-    if end_time is None and ids is None:
-        fields = dict(list(fields.items())[:4])
-    return assemble(fields, columns.get("clusters"), columns.get("ids"))
+    with blaming_blank_rows(columns):
+        times, flags = _read_times(columns)
+        if end_time is None:
+            follow_up, in_days = _to_one_horizon(
+                times[0], flags, columns["outcome"], horizon
+            )
+        else:
+            horizon, in_days = read_horizon(horizon, *times)
+            values = read_outcome(columns["outcome"], may_be_missing=True)
+            follow_up = follow_to_horizon(times[0], flags, times[1], values, horizon)
+            _check_not_censored(follow_up)
+        fields = follow_up.fields(ties, in_days)
+        if end_time is None and ids is None:
+            fields = dict(list(fields.items())[:4])
+        notes = take_notes(
+            columns["outcome"], times, in_days, follow_up, {"treated": flags}
+        )
+        return assemble(fields, columns.get("clusters"), columns.get("ids"), notes)
 
 
 def make_event_target(
@@ -129,7 +143,7 @@ def make_event_target(
     end_time : array-like of shape (n_samples,)
         When follow-up ended, for any reason.
     event : array-like of shape (n_samples,)
-        Whether the event ended it: booleans, 0/1, or yes/no/true/false text. An event
+        Whether the event ended it: booleans, 0/1, or text such as yes/no, true/false or Y/N. An event
         at the horizon counts. Leaving earlier with neither kind of event is dropout.
     horizon : float or duration
         The length of time over which the risk is taken. It must be a duration, such
@@ -169,24 +183,35 @@ def make_event_target(
     """
     if end_time is None:
         raise ValueError("make_event_target needs end_time: when follow-up ended.")
-    columns, start, flags = _read_start(
+    columns = _gather(
         {"treatment_time": treatment_time, "event": event},
         {"competing": competing, "treated": treated, "clusters": clusters, "ids": ids},
         {"end_time": end_time, "baseline": baseline},
     )
-    end = read_times(columns["end_time"], "end_time", columns.get("baseline"))
-    horizon, in_days = read_horizon(horizon, start, end)
-    events = read_flags(columns["event"], "event")
-    others = np.zeros_like(events)
-    if competing is not None:
-        others = read_flags(columns["competing"], "competing")
-    follow_up = follow_to_event(start, flags, end, events, others, horizon)
-    fields = follow_up.fields(ties, in_days)
-    return assemble(fields, columns.get("clusters"), columns.get("ids"))
+    with blaming_blank_rows(columns):
+        times, flags = _read_times(columns)
+        horizon, in_days = read_horizon(horizon, *times)
+        events = read_flags(columns["event"], "event")
+        others = np.zeros_like(events)
+        if competing is not None:
+            others = read_flags(columns["competing"], "competing")
+        follow_up = follow_to_event(times[0], flags, times[1], events, others, horizon)
+        notes = take_notes(
+            columns["event"],
+            times,
+            in_days,
+            follow_up,
+            {"treated": flags, "event": events},
+        )
+        fields = follow_up.fields(ties, in_days)
+        return assemble(fields, columns.get("clusters"), columns.get("ids"), notes)
 
 
 def assemble(
-    fields: dict[str, Array], clusters: pd.Series | None, ids: pd.Series | None
+    fields: dict[str, Array],
+    clusters: pd.Series | None,
+    ids: pd.Series | None,
+    notes: dict[str, Any],
 ) -> Array:
     """Put a target's fields, clusters and ids into one structured array."""
     if clusters is not None:
@@ -194,7 +219,7 @@ def assemble(
     if ids is not None:
         fields = fields | {"id": _read_distinct_ids(ids)}
     n_rows = len(fields["time"])
-    target = np.empty(n_rows, [(name, f.dtype) for name, f in fields.items()])
+    target = np.empty(n_rows, dtype_with(fields, notes))
     for name, field in fields.items():
         target[name] = field
     return target
@@ -226,10 +251,10 @@ def read_clusters(column: pd.Series) -> Array:
     return codes.astype(np.int64)
 
 
-def _read_start(
+def _gather(
     required: dict[str, Column], optional: dict[str, Column], shared: dict[str, Any]
-) -> tuple[dict[str, pd.Series], Times, Array | None]:
-    """Read all columns, and from them the start; `shared` ones may be one value."""
+) -> dict[str, pd.Series]:
+    """Read all columns; `shared` ones may be one value."""
     for name, column in required.items():
         if column is None:
             raise ValueError(f"{name} must be one column, a value per row; got None.")
@@ -240,19 +265,23 @@ def _read_start(
     }
     columns = read_columns(required | optional | shared | dict.fromkeys(single))
     index = columns["treatment_time"].index
-    columns |= {name: pd.Series(value, index) for name, value in single.items()}
-    start = read_times(
-        columns["treatment_time"], "treatment_time", columns.get("baseline")
-    )
+    return columns | {name: pd.Series(value, index) for name, value in single.items()}
+
+
+def _read_times(columns: dict[str, pd.Series]) -> tuple[list[Times], Array | None]:
+    """Give the start and any end, and the treated flag if there is one."""
+    names = [name for name in ("treatment_time", "end_time") if name in columns]
+    times = [read_times(columns[name], name, columns.get("baseline")) for name in names]
     if "treated" not in columns:
-        return columns, start, None
+        return times, None
+    start = times[0]
     flags = read_flags(columns["treated"], "treated")
     if (unknown := flags & ~np.isfinite(start.values)).any():
         raise ValueError(
             "treatment_time is missing or infinite for treated subjects in "
             f"{start.rows(unknown)}. Fill in the times, or correct treated."
         )
-    return columns, start, flags
+    return times, flags
 
 
 def _to_one_horizon(

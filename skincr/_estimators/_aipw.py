@@ -1,20 +1,21 @@
 """The cross-fitted AIPW estimator: parameters in, fitted attributes out."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from .._data._cohort import read_cohort
 from .._data._history import History
 from .._data._tables import convert_like, read_table
-from .._fitting import _over_time
-from .._fitting._cross_fitting import fit_folds
-from .._fitting._evaluation import count_tasks, evaluate_folds
+from .._fitting import _moved, _over_time, _subgroups, _target_uptake
+from .._fitting._evaluation import count_tasks
 from .._fitting._learner_warnings import warn_about_learners
 from .._fitting._prediction import predict_means, score_learners
 from .._fitting._questions import OUTCOME, START
-from .._fitting._splits import make_splits
-from .._inference import EffectCurve, EffectCurves
+from .._inference import EffectCurve, EffectCurves, Sensitivity
 from .._learners import SplineHazard, SplineOutcome
+from .._theta._binned_theta import BinnedTheta
+from .._utils._messages import recording
 from .._utils._parallel import start_runner
 from .._utils._typing import Array, Column, Learner, Seed, Table, Theta
 from ._base import BaseIncrementalEstimator
@@ -103,6 +104,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
     """
 
     __metadata_request__score: ClassVar = {"sample_weight": True, "history": True}
+    _method = "cross-fitted AIPW"
     _default_learners: ClassVar = {
         "outcome_model": SplineOutcome,
         "hazard_model": SplineHazard,
@@ -160,28 +162,30 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         -------
         self
         """
-        fit, learners = self._prepare(X, y, sample_weight, history)
-        cohort, slots, theta = fit.cohort, fit.slots, fit.theta
-        splits = make_splits(self.cv, self.n_repeats, cohort, fit.seed)
-        n_tasks = 2 * len(splits) + count_tasks(
-            [test for _, test in splits], slots, True
-        )
-        with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
-            folds = fit_folds(runner, learners, cohort, slots, splits, fit.seed)
-            result = evaluate_folds(
-                runner, folds, cohort, slots, theta, [OUTCOME], scoring=True
+        with recording() as warnings:
+            fit, learners, splits = self._prepare(
+                X, y, sample_weight, history, self.cv, self.n_repeats
             )
-        fit = replace(fit, folds=folds)
-        assert result.report is not None
-        warn_about_learners(result.report, folds, cohort)
-        diagnostics = fit.diagnose(theta, result.weights)
-        curve = fit.curve(fit.estimate(result.phi[0]), theta.interventions.axis)
-        scores = result.report.scores(cohort)
+            n_tasks = 2 * len(splits) + count_tasks(
+                [s[1] for s in splits], fit.slots, True
+            )
+            with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
+                fit, result, report = fit.completed(runner, learners, splits, [OUTCOME])
+            warn_about_learners(fit, report, learners, splits)
+            diagnostics = fit.diagnose(fit.theta, result.weights)
+        phi, values, scores, folds = (
+            result.phi[0],
+            result.values,
+            report.scores(fit.cohort),
+            fit.folds,
+        )
+        del result  # its weights are as large as phi, and the curve needs as much again
+        curve = fit.curve(fit.estimate(phi), fit.theta.interventions.axis)
 
-        self._remember(fit, curve, diagnostics)
-        self._values, self._history = result.values, history
-        self.influence_values_ = result.phi[0, :, :-1]
-        self.nuisance_scores_ = scores
+        self._remember(fit, curve, diagnostics, scores, warnings)
+        self._values, self._history, self._reference = values, history, phi[:, -1]
+        self.influence_values_ = phi[:, :-1]
+        self.nuisance_scores_ = dict(scores)
         self.outcome_models_ = [fold.outcome.model for fold in folds if fold.outcome]
         self.hazard_models_ = [fold.hazard.model for fold in folds]
         self.folds_ = [fold.rows.copy() for fold in folds]
@@ -235,7 +239,8 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         -------
         float
             The mean of the outcome model's R² and the Brier skills of the hazard
-            model and any dropout model, averaged over the folds' learners. Higher is better.
+            model and any dropout model, averaged over the folds' learners. Higher is better. With
+            exits, dropout or a history, each skill is first scaled from one slot to all.
         """
         fit, history = self._fitted(), history or self._history
         table = X if X is None else self._as_fitted(read_table(X))
@@ -312,6 +317,81 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         EffectCurve
         """
         return _over_time.restricted_mean(self._fitted(), theta)
+
+    def subgroup_curves(self, by: Any, theta: Theta = None) -> EffectCurves:
+        """Estimate the curve within groups of subjects, with no refit.
+
+        Parameters
+        ----------
+        by : str, int or callable
+            A column of X, by name or position, or a function of X that returns a label
+            for each row. It is read at baseline. Blank labels form the group "missing".
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default those of `fit`.
+
+        Returns
+        -------
+        EffectCurves
+            A curve for each group. ``contrast().homogeneity_test()`` tests whether the
+            effect differs between them.
+        """
+        fit = self._fitted()
+        return _subgroups.subgroup_curves(
+            fit, *_subgroups.read_groups(fit, by), *self._influence(theta)
+        )
+
+    def at_uptake(self, shares: float | Column) -> EffectCurve:
+        """Estimate the mean outcome if a target share were treated by the horizon.
+
+        Each share is reached by its own constant theta. The intervals allow for that
+        theta being estimated.
+
+        Parameters
+        ----------
+        shares : float or array-like
+            Between 0 and 1. One that the data cannot support is an error.
+
+        Returns
+        -------
+        EffectCurve
+            Over the shares.
+        """
+        return _target_uptake.at_uptake(self._fitted(), shares)
+
+    def theta_for_uptake(self, shares: float | Column) -> float | Array:
+        """Find the constant theta at which a target share would be treated.
+
+        Parameters
+        ----------
+        shares : float or array-like
+            As in `at_uptake`.
+
+        Returns
+        -------
+        float or ndarray of shape (n_shares,)
+            The smallest such theta; a float if `shares` is one number.
+        """
+        return _target_uptake.theta_for_uptake(self._fitted(), shares)
+
+    def sensitivity(self, theta: Theta = None) -> Sensitivity:
+        """Bound the effects, should a confounder have been missed.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default those of `fit`.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        return _moved.sensitivity(self._fitted(), *self._influence(theta))
+
+    def _influence(self, theta: Theta) -> tuple[BinnedTheta, Array]:
+        fit = self._fitted()
+        if theta is None:
+            return fit.theta, np.column_stack([self.influence_values_, self._reference])
+        return (binned := fit.read(theta)), fit.answer(binned, OUTCOME)[0]
 
     def _as_fitted(self, X: Table) -> Table:
         self._check_columns(X, reset=False)

@@ -8,18 +8,22 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data._checks import check_estimable
+from .._data._checks import check_covariates, check_estimable
 from .._data._cohort import read_cohort
 from .._data._history import History
-from .._data._tables import with_text_names
+from .._data._tables import read_table, with_text_names
+from .._fitting._balance import balance
 from .._fitting._cohort_warnings import warn_about_cohort
+from .._fitting._column_warnings import warn_about_columns
 from .._fitting._cross_fitting import Learners
 from .._fitting._fit import Fit, bin_theta
 from .._fitting._slots import build_slots
-from .._inference import EffectCurve, UniformBand
+from .._fitting._splits import Split, make_splits
+from .._fitting._summary import summarise
+from .._inference import EffectCurve, FitSummary, UniformBand
 from .._utils._settings import draw_seed
 from .._utils._typing import Column, Seed, Table, Theta
-from ._learner_choice import choose_learners
+from ._learner_choice import choose_learners, reads_covariates_itself
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +36,7 @@ class BaseIncrementalEstimator(BaseEstimator):
     __metadata_request__fit: ClassVar = {"sample_weight": True, "history": True}
 
     _default_learners: ClassVar[dict[str, type]]
+    _method: ClassVar[str]
     theta: Theta
     time_grid: Any
     n_jobs: int | None
@@ -113,7 +118,43 @@ class BaseIncrementalEstimator(BaseEstimator):
         if theta is None:
             return self._diagnostics.copy()
         binned = fit.read(theta)
-        return fit.diagnose(binned, fit.ask(binned).weights)
+        return fit.diagnose(binned, fit.ask(binned).weights, see=False)
+
+    def balance(self, theta: Theta = None) -> pd.DataFrame:
+        """Compare the covariates of the weighted cohort with those of the whole one.
+
+        An intervention changes who is treated when, and not who is in the cohort. So if
+        the hazard models are right, the weights leave every covariate's mean alone.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default those of `fit`.
+
+        Returns
+        -------
+        DataFrame
+            A row per baseline covariate or level, and a column per intervention, of
+            differences in standard deviations. They should be near 0.
+        """
+        return balance(self._fitted(), theta)
+
+    def summary(self) -> FitSummary:
+        """Show on one screen what was read, what was found, and what to check.
+
+        It has the counts, how each covariate was read, the learners, a few of the
+        interventions, the test of no effect, and the warnings of `fit`.
+
+        Returns
+        -------
+        FitSummary
+            It prints as text, and as HTML in a notebook. ``to_frame(table)`` exports its
+            "estimates" (the default), "cohort", "covariates", "learners" or "warnings".
+        """
+        fit = replace(self._fitted(), verbose=0)
+        return summarise(
+            fit, self.effect_curve_, self._scores, self._warnings, self._method
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -124,24 +165,44 @@ class BaseIncrementalEstimator(BaseEstimator):
         return tags
 
     def _prepare(
-        self, X: Any, y: Any, sample_weight: Column | None, history: History | None
-    ) -> tuple[Fit, Learners]:
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Column | None,
+        history: History | None,
+        cv: Any = 1,
+        n_repeats: int = 1,
+    ) -> tuple[Fit, Learners, list[Split]]:
         """Do all that needs no learner fitted; the fit has no folds yet."""
         seed = draw_seed(self.random_state)
         cohort = read_cohort(X, y, sample_weight, history)
         check_estimable(cohort)
+        learners = choose_learners(vars(self), self._default_learners, cohort)
+        splits = make_splits(cv, n_repeats, cohort, seed)
+        rows = splits[0][0] if reads_covariates_itself(learners) else None
+        check_covariates(read_table(X, len(cohort)), rows)
         cohort = cohort if cohort.is_plain else cohort.ranked()
         slots = build_slots(self.time_grid, cohort, seed)
         theta = bin_theta(self.theta, cohort, slots)
         warn_about_cohort(cohort)
-        learners = choose_learners(vars(self), self._default_learners, cohort)
-        return Fit(cohort, slots, [], theta, seed), learners
+        warn_about_columns(cohort)
+        return (
+            Fit(cohort, slots, [], theta, seed, self.n_jobs, self.verbose),
+            learners,
+            splits,
+        )
 
     def _remember(
-        self, fit: Fit, curve: EffectCurve, diagnostics: pd.DataFrame
+        self,
+        fit: Fit,
+        curve: EffectCurve,
+        diagnostics: pd.DataFrame,
+        scores: dict[str, float],
+        warnings: list[str],
     ) -> None:
         self._check_columns(fit.cohort.X, reset=True)
         self._fit, self._diagnostics = fit, diagnostics
+        self._scores, self._warnings = scores, warnings
         self.effect_curve_ = curve
         self.dropout_models_ = [f.dropout.model for f in fit.folds if f.dropout]
         self.time_grid_ = fit.slots.treatment.edges.copy()

@@ -1,17 +1,16 @@
 """The paper's comparator: parameters in, fitted attributes out."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from .._data._history import History
 from .._fitting._bootstrap import draw_replicates, plan_batches
-from .._fitting._cross_fitting import fit_folds
-from .._fitting._evaluation import count_tasks, evaluate_folds
+from .._fitting._evaluation import count_tasks
 from .._fitting._learner_warnings import warn_about_learners
 from .._inference import from_replicates
 from .._learners import ProportionalHazard
+from .._utils._messages import recording
 from .._utils._parallel import start_runner
 from .._utils._settings import MAX_BOOTSTRAP, check_count
 from .._utils._typing import Column, Learner, Seed, Table, Theta
@@ -75,6 +74,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
     array([ True,  True])
     """
 
+    _method = "weighting alone"
     _default_learners: ClassVar = {
         "hazard_model": ProportionalHazard,
         "dropout_model": ProportionalHazard,
@@ -114,23 +114,29 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         See :meth:`IncrementalEffectEstimator.fit` for the parameters.
         """
         n_bootstrap = check_count(self.n_bootstrap, "n_bootstrap", 2, MAX_BOOTSTRAP)
-        fit, learners = self._prepare(X, y, sample_weight, history)
-        cohort, slots, theta, seed = fit.cohort, fit.slots, fit.theta, fit.seed
-        batches, everyone = plan_batches(learners, n_bootstrap), np.arange(len(cohort))
-        n_tasks = 2 + count_tasks([everyone], slots, False) + len(batches)
-        with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
-            folds = fit_folds(runner, learners, cohort, slots, [(everyone,) * 2], seed)
-            result = evaluate_folds(
-                runner, folds, cohort, slots, theta, [], scoring=True
+        with recording() as warnings:
+            fit, learners, splits = self._prepare(X, y, sample_weight, history)
+            cohort, theta, batches = (
+                fit.cohort,
+                fit.theta,
+                plan_batches(learners, n_bootstrap),
             )
-            draws = draw_replicates(
-                runner, learners, cohort, slots, theta, batches, seed
-            )
-        fit = replace(fit, folds=folds)
-        assert result.report is not None
-        warn_about_learners(result.report, folds, cohort)
-        diagnostics = fit.diagnose(theta, result.weights)
+            n_tasks = 2 + count_tasks([splits[0][1]], fit.slots, False) + len(batches)
+            with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
+                fit, result, report = fit.completed(runner, learners, splits, [])
+                draws = draw_replicates(
+                    runner, learners, cohort, fit.slots, theta, batches, fit.seed
+                )
+            warn_about_learners(fit, report, learners, splits)
+            diagnostics = fit.diagnose(theta, result.weights)
         point = fit.estimate(result.weights * np.nan_to_num(cohort.outcome)[:, None])
-        curve = fit.curve(from_replicates(point, draws), theta.interventions.axis)
-        self._remember(fit, curve, diagnostics)
+        sizes = (
+            None
+            if cohort.clusters is None
+            else np.bincount(cohort.clusters, cohort.weights)
+        )
+        curve = fit.curve(
+            from_replicates(point, draws, sizes), theta.interventions.axis
+        )
+        self._remember(fit, curve, diagnostics, report.scores(cohort), warnings)
         return self

@@ -3,7 +3,12 @@
 from .._adapters import choose_hazard_model, choose_outcome_model, hazard_uses_weights
 from .._data._cohort import Cohort
 from .._fitting._cross_fitting import Learners
-from .._learners import KaplanMeierHazard, ProportionalHazard
+from .._learners import (
+    KaplanMeierHazard,
+    ProportionalHazard,
+    SplineHazard,
+    SplineOutcome,
+)
 from .._utils._composites import describe, fit_keyword
 from .._utils._messages import warn
 from .._utils._typing import Learner
@@ -49,6 +54,12 @@ def choose_learners(
                     "the population. Use one that takes weights, such as the default."
                 )
     return Learners(hazard, dropout, outcome)
+
+
+def reads_covariates_itself(learners: Learners) -> bool:
+    """Tell whether one of skincr's own learners gets X as it is."""
+    ours = SplineOutcome | SplineHazard | ProportionalHazard
+    return any(isinstance(model, ours) for model in vars(learners).values())
 
 
 def _for_few_dropouts(default: Learner, n_dropouts: int, n_columns: int) -> Learner:

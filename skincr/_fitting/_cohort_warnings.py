@@ -27,6 +27,17 @@ def _warn_about_starts(cohort: Cohort) -> None:
             "other time. Leave out people who were already on treatment; and if 0 "
             "stands for 'never', make it missing."
         )
+    elif (
+        times[0] == 0
+        and len(times) > 1
+        and times[1] > 0.8 * times[-1]
+        and (len(times) > 2 or times[1] > 1000)
+    ):
+        warn(
+            f"{counts[0]:,} subjects start treatment at time 0, and the others from "
+            f"{times[1]:g} to {times[-1]:g}. If 0 stands for 'never', make it missing; "
+            "for calendar times, pass baseline= too."
+        )
     weights = cohort.weights_or_ones
     if cohort.treated[weights > 0].all():
         warn(
@@ -34,10 +45,18 @@ def _warn_about_starts(cohort: Cohort) -> None:
             "waits that nobody had, and its intervals do not hold. Check that the "
             "untreated are in the data, or choose an earlier horizon."
         )
-    if (n_treated := cohort.treated[weights > 0].sum()) < min(10, len(cohort) / 20):
+    share_late = cohort.notes.get("n_late", 0) / cohort.notes.get("n_rows", 1)
+    if (n_treated := cohort.treated[weights > 0].sum()) >= min(10, len(cohort) / 20):
+        if cohort.treated.mean() < min(0.1, share_late / 5):
+            warn(
+                f"Only {cohort.treated.mean():.1%} of subjects are treated by the horizon "
+                f"({cohort.show(cohort.horizon)}), and {share_late:.0%} after it. Check "
+                "that the times and the horizon share a unit."
+            )
+    else:
         warn(
             f"Only {n_treated} of {len(cohort):,} subjects are treated by the horizon "
-            f"({cohort.horizon:g}), too few for the intervals to hold. Check that the "
+            f"({cohort.show(cohort.horizon)}), too few for the intervals to hold. Check that the "
             "times and the horizon share a unit, or choose a later horizon."
         )
 
@@ -47,13 +66,13 @@ def _warn_about_follow_up(cohort: Cohort) -> None:
     n_remaining = (counted & (cohort.end == cohort.horizon) & ~cohort.dropped).sum()
     if cohort.dropped.any() and n_remaining < max(_FEW, min(0.02 * counted.sum(), 100)):
         warn(
-            f"Few subjects remain at the horizon ({cohort.horizon:g}): {n_remaining} of "
+            f"Few subjects remain at the horizon ({cohort.show(cohort.horizon)}): {n_remaining} of "
             f"{counted.sum():,}. They stand in for all who dropped out, so the intervals "
             "may not hold. Choose an earlier horizon."
         )
     if cohort.has_events and (n_events := (cohort.outcome[counted] == 1).sum()) < _FEW:
         warn(
-            f"Events are few: {n_events} by the horizon ({cohort.horizon:g}), too few "
+            f"Events are few: {n_events} by the horizon ({cohort.show(cohort.horizon)}), too few "
             "for the intervals to hold. Check the event flag, or choose a later horizon."
         )
 

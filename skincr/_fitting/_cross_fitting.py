@@ -12,6 +12,7 @@ from .._adapters import (
     fit_outcome,
 )
 from .._data._cohort import Cohort
+from .._learners import SplineHazard
 from .._utils._parallel import Runner
 from .._utils._settings import derive_seed
 from .._utils._typing import Array, Learner
@@ -28,6 +29,17 @@ class Learners:
     hazard: Learner
     dropout: Learner | None
     outcome: Learner | None
+
+    @property
+    def may_underfit(self) -> bool:
+        """Whether either hazard model could do worse than the default."""
+        return not (is_default(self.hazard) and is_default(self.dropout))
+
+
+def is_default(model: Learner | None) -> bool:
+    """Tell whether a hazard model is the flexible default, or is not needed."""
+    is_spline = type(model) is SplineHazard
+    return model is None or (is_spline and vars(model) == vars(SplineHazard()))
 
 
 @dataclass(frozen=True, eq=False)

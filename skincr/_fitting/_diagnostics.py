@@ -7,38 +7,64 @@ from .._data._cohort import Cohort
 from .._data._grid import TimeGrid
 from .._inference import from_influence, sum_by_group
 from .._theta._binned_theta import BinnedTheta
-from .._theta._interventions import Axis
 from .._utils._messages import warn
 from .._utils._typing import Array
 
 
 def diagnose(
-    w: Array, cohort: Cohort, grid: TimeGrid, theta: BinnedTheta
+    w: Array, cohort: Cohort, grid: TimeGrid, theta: BinnedTheta, *, see: bool = True
 ) -> pd.DataFrame:
-    """Summarise the weights w, (n, G + 1), whose last column is for no intervention."""
-    w, staying = w[:, :-1], w[:, -1]
-    axis, sampling = theta.interventions.axis, cohort.weights_or_ones
+    """Summarise the weights w, (n, G + 1), whose last column is for no intervention.
+
+    With `see`, warnings point to this table.
+    """
+    table, axis = _tabulate(w, cohort), theta.interventions.axis
+    unchanged = _unchanged(table)
+    _warn_of_idle_functions(theta, unchanged)
+    effective, _, mean = table[:-1].T
+    if (few := _few_subjects(effective, cohort)).any():
+        warn(
+            f"Few subjects carry the weight for {axis.describe(few)}: the effective "
+            f"sample size is as low as {effective[few].min():.0f} of {len(cohort):,}. "
+            f"Keep theta nearer to 1{', and see diagnostics()' * see}."
+        )
+    if (far := _far_from_one(w[:, :-1], mean, cohort)).any():
+        worst = mean[far][np.argmax(np.abs(mean[far] - 1))]
+        warn(
+            f"The mean weight is far from 1 ({worst:.3g}) for {axis.describe(far)}. "
+            "Either a hazard model is wrong, or the data hold too few subjects like "
+            "those that the intervention would produce. Try another hazard model, or "
+            "keep theta nearer to 1."
+        )
+    if (coarse := _one_bin_takes_most(w, cohort, grid) & ~unchanged).any():
+        warn(
+            f"For {axis.describe(coarse)}, one bin of the time grid takes most "
+            "treatments, which biases the estimate. Pass more bins as time_grid, or "
+            "keep theta nearer to 1."
+        )
+    columns = ["effective_sample_size", "max_weight", "mean_weight"]
+    return pd.DataFrame(table[:-1], axis.to_index(), columns)
+
+
+def is_strained(w: Array, cohort: Cohort, grid: TimeGrid) -> Array:
+    """Mark the interventions for which `diagnose` would warn of the weights or the grid."""
+    effective, _, mean = _tabulate(w, cohort)[:-1].T
+    heavy = _few_subjects(effective, cohort) | _far_from_one(w[:, :-1], mean, cohort)
+    return heavy | _one_bin_takes_most(w, cohort, grid)
+
+
+def _tabulate(w: Array, cohort: Cohort) -> Array:
+    sampling = cohort.weights_or_ones
     total = np.einsum("i,ig->g", sampling, w)
     squares = np.einsum("i,ig,ig->g", sampling**2, w, w)
-    counted = w if sampling.all() else w[sampling > 0]
-    table = pd.DataFrame(
-        {
-            "effective_sample_size": total**2 / np.maximum(squares, 1e-300),
-            "max_weight": counted.max(axis=0),
-            "mean_weight": total / sampling.sum(),
-        },
-        index=axis.to_index(),
+    largest = (w if sampling.all() else w[sampling > 0]).max(axis=0)
+    return np.column_stack(
+        [total**2 / np.maximum(squares, 1e-300), largest, total / sampling.sum()]
     )
-    mean = table["mean_weight"].to_numpy()
-    unchanged = (
-        np.abs(table["max_weight"].to_numpy() / staying[sampling > 0].max() - 1) < 1e-12
-    )
-    unchanged &= np.abs(mean / np.average(staying, weights=sampling) - 1) < 1e-12
-    _warn_of_idle_functions(theta, unchanged)
-    _warn_of_few_subjects(axis, table["effective_sample_size"].to_numpy(), sampling)
-    _warn_of_mean_weight(axis, w, mean, cohort)
-    _warn_of_coarse_bins(axis, w, unchanged, cohort, grid)
-    return table
+
+
+def _unchanged(table: Array) -> Array:
+    return np.isclose(table[:-1], table[-1], rtol=1e-12, atol=0).all(axis=1)
 
 
 def _warn_of_idle_functions(theta: BinnedTheta, unchanged: Array) -> None:
@@ -53,47 +79,28 @@ def _warn_of_idle_functions(theta: BinnedTheta, unchanged: Array) -> None:
         )
 
 
-def _warn_of_few_subjects(axis: Axis, effective: Array, sampling: Array) -> None:
+def _few_subjects(effective: Array, cohort: Cohort) -> Array:
+    sampling = cohort.weights_or_ones
     available = sampling.sum() ** 2 / (sampling**2).sum()
-    few = effective < max(min(0.1 * available, 250), min(0.5 * available, 15))
-    if few.any():
-        warn(
-            f"Few subjects carry the weight for {axis.describe(few)}: the effective "
-            f"sample size is as low as {effective[few].min():.0f} of {len(sampling):,}."
-            " Keep theta nearer to 1, and see diagnostics()."
-        )
+    return effective < max(min(0.1 * available, 250), min(0.5 * available, 15))
 
 
-def _warn_of_mean_weight(axis: Axis, w: Array, mean: Array, cohort: Cohort) -> None:
+def _far_from_one(w: Array, mean: Array, cohort: Cohort) -> Array:
     far = np.abs(mean - 1) > 0.05
-    if not far.any():
-        return
-    ones = np.ones(len(cohort))
-    estimates = from_influence(w[:, far], ones, cohort.weights_or_ones, cohort.clusters)
-    beyond_chance = estimates.pointwise_critical_value(0.9999) * estimates.std_errors()
-    far[far] = np.abs(mean[far] - 1) > np.minimum(beyond_chance[:-1], 1)
     if far.any():
-        worst = mean[far][np.argmax(np.abs(mean[far] - 1))]
-        warn(
-            f"The mean weight is far from 1 ({worst:.3g}) for {axis.describe(far)}. "
-            "Either a hazard model is wrong, or the data hold too few subjects like "
-            "those that the intervention would produce. Try another hazard model, or "
-            "keep theta nearer to 1."
+        ones = np.ones(len(cohort))
+        estimates = from_influence(
+            w[:, far], ones, cohort.weights_or_ones, cohort.clusters
         )
+        by_chance = estimates.pointwise_critical_value(0.9999) * estimates.std_errors()
+        far[far] = np.abs(mean[far] - 1) > np.minimum(by_chance[:-1], 1)
+    return far
 
 
-def _warn_of_coarse_bins(
-    axis: Axis, w: Array, unchanged: Array, cohort: Cohort, grid: TimeGrid
-) -> None:
+def _one_bin_takes_most(w: Array, cohort: Cohort, grid: TimeGrid) -> Array:
     bins = grid.bin_of(cohort.time, cohort.treated)
-    mass = sum_by_group(w, bins, grid.n_bins + 1, cohort.weights_or_ones)
+    mass = sum_by_group(w, bins, grid.n_bins + 1, cohort.weights_or_ones)[:, :-1]
     at_risk = np.cumsum(mass[::-1], axis=0)[::-1]
     crowded = (2 * mass[:-1] > mass[:-1].sum(axis=0)) & (2 * mass > at_risk)[:-1]
     quartiles = grid.quantiles_within_bins(np.array([0.25, 0.75]))
-    coarse = crowded[quartiles[:, 0] < quartiles[:, 1]].any(axis=0) & ~unchanged
-    if coarse.any():
-        warn(
-            f"For {axis.describe(coarse)}, one bin of the time grid takes most "
-            "treatments, which biases the estimate. Pass more bins as time_grid, or "
-            "keep theta nearer to 1."
-        )
+    return crowded[quartiles[:, 0] < quartiles[:, 1]].any(axis=0)

@@ -39,11 +39,16 @@ class Evaluation:
 
     @classmethod
     def zeros(
-        cls, cohort: Cohort, slots: Slots, n_questions: int, n_theta: int, scoring: bool
+        cls,
+        cohort: Cohort,
+        slots: Slots,
+        n_questions: int,
+        n_theta: int,
+        yardstick: Yardstick | None,
     ) -> Self:
         """Start an evaluation that those of some rows are then added to."""
         shape = (len(cohort), n_theta + 1)
-        report = Report.zeros(cohort, slots) if scoring else None
+        report = yardstick and Report.zeros(cohort, slots, yardstick.screening)
         return cls(np.zeros((n_questions, *shape)), np.zeros(shape), report, [])
 
 
@@ -69,12 +74,14 @@ def evaluate_folds(
     Without `questions` there are only weights, and without `theta` only scores.
     `screening` adds to the scores what the check for underfitting needs.
     """
-    total = Evaluation.zeros(cohort, slots, len(questions), len(theta or ()), scoring)
-    total.values = _learn_values(runner, folds, cohort, slots, theta, questions)
     timeline = Timeline(cohort, slots)
     yardsticks = [
         Yardstick.of(timeline, f.rows, screening) if scoring else None for f in folds
     ]
+    total = Evaluation.zeros(
+        cohort, slots, len(questions), len(theta or ()), yardsticks[0]
+    )
+    total.values = _learn_values(runner, folds, cohort, slots, theta, questions)
     chunks = [
         (replace(fold, rows=fold.rows[block], sample=None), values, yardstick)
         for fold, values, yardstick in zip(folds, total.values, yardsticks, strict=True)
@@ -93,14 +100,14 @@ def evaluate_folds(
             states = timeline.states.of_subjects(fold.rows)
             total.report.add(part.report, fold.rows, states, share)
     if theta is not None:
-        for values in total.phi if questions else [total.weights]:
+        for values in (*total.phi, total.weights):
             check_finite(values, theta)
     return total
 
 
 def check_finite(values: Array, theta: BinnedTheta) -> None:
     """Refuse values, a column per intervention and one for none, that overflowed."""
-    invalid = ~(np.maximum(values.max(axis=0), -values.min(axis=0)) < 1e150)
+    invalid = ~(np.maximum(values.max(axis=0), -values.min(axis=0)) < 1e140)
     if invalid[-1] and invalid.all():
         raise ValueError(
             "The estimate is not finite: dropout_model finds it almost impossible that "
@@ -144,8 +151,9 @@ def _evaluate_rows(
     values: list[Values],
     yardstick: Yardstick | None,
 ) -> Evaluation:
-    scoring = yardstick is not None
-    result = Evaluation.zeros(cohort, slots, len(questions), len(theta or ()), scoring)
+    result = Evaluation.zeros(
+        cohort, slots, len(questions), len(theta or ()), yardstick
+    )
     bounds = cohort.states.bounds
     for rows, block in iter_blocks(cohort, slots):
         hazards, formula = block.hazards(fold.hazard, fold.dropout), None

@@ -1,7 +1,9 @@
 """A finished fit, which answers further questions without refitting any learner."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from .._data._cohort import Cohort
@@ -9,16 +11,18 @@ from .._data._tables import sample_rows
 from .._inference import EffectCurve, Estimates, from_influence
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import Axis, Interventions, read_interventions
-from .._utils._parallel import start_runner
+from .._utils._parallel import Runner, start_runner
 from .._utils._settings import MAX_INFLUENCE_VALUES, derive_seed
 from .._utils._typing import Array, Theta
-from ._cross_fitting import Fold
+from ._cross_fitting import Fold, Learners, fit_folds
 from ._diagnostics import diagnose
 from ._evaluation import Evaluation, count_tasks, evaluate_folds
 from ._questions import Question
+from ._report import Report
 from ._slots import Slots
+from ._splits import Split
 
-_PROBE_STATES = 64
+_PROBE_STATES = 64, 4096  # those scanned at many times, and those at a few
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,21 @@ class Fit:
     seed: int
     n_jobs: int | None = None
     verbose: int = 0
+
+    def completed(
+        self,
+        runner: Runner,
+        learners: Learners,
+        splits: list[Split],
+        questions: list[Question],
+    ) -> tuple[Self, Evaluation, Report]:
+        """Fit the learners, and evaluate them for the interventions of `fit`."""
+        data = self.cohort, self.slots
+        folds = fit_folds(runner, learners, *data, splits, self.seed)
+        checks = {"scoring": True, "screening": learners.may_underfit}
+        result = evaluate_folds(runner, folds, *data, self.theta, questions, **checks)
+        assert result.report is not None
+        return replace(self, folds=folds), result, result.report
 
     def read(self, theta: Theta) -> BinnedTheta:
         """Put interventions on the grid; None means those of `fit`."""
@@ -56,9 +75,11 @@ class Fit:
         self.diagnose(theta, evaluation.weights)
         return evaluation.phi
 
-    def diagnose(self, theta: BinnedTheta, weights: Array) -> pd.DataFrame:
+    def diagnose(
+        self, theta: BinnedTheta, weights: Array, *, see: bool = True
+    ) -> pd.DataFrame:
         """Summarise the weights, and warn of interventions that strain them."""
-        return diagnose(weights, self.cohort, self.slots.treatment, theta)
+        return diagnose(weights, self.cohort, self.slots.treatment, theta, see=see)
 
     def estimate(self, phi: Array, reference: Array | None = None) -> Estimates:
         """Average influence values; by default the last column is the reference."""
@@ -101,7 +122,17 @@ class Fit:
     @property
     def outcome_name(self) -> str:
         """What the main curve estimates."""
-        return "Risk" if self.cohort.has_events else "Mean outcome"
+        cohort = self.cohort
+        when = f"{'time ' * (not cohort.unit)}{cohort.show(cohort.horizon)}"
+        if cohort.has_events:
+            return f"Risk{self.of_outcome} by {when}"
+        return f"Mean{self.of_outcome or ' outcome'} at {when}"
+
+    @property
+    def of_outcome(self) -> str:
+        """The words " of 'died'", if the outcome's column had a name."""
+        name = self.cohort.notes.get("outcome")
+        return "" if name is None else f" of '{name}'"
 
 
 def bin_theta(
@@ -112,8 +143,11 @@ def bin_theta(
         theta if isinstance(theta, Interventions) else read_interventions(theta)
     )
     check_size(len(cohort), len(interventions))
-    probe = cohort.covariates(sample_rows(cohort.states.since, _PROBE_STATES))
-    return BinnedTheta(interventions, slots.treatment, probe)
+    probe, more = (sample_rows(cohort.states.since, size) for size in _PROBE_STATES)
+    states = np.append(probe, more)
+    return BinnedTheta(
+        interventions, slots.treatment, cohort.covariates(states), np.arange(len(probe))
+    )
 
 
 def check_size(n_rows: int, n_interventions: int) -> None:

@@ -2,27 +2,34 @@
 
 import numpy as np
 
-from .._data._cohort import Cohort
 from .._formulas._scores import BrierSums
 from .._utils._messages import warn
-from ._cross_fitting import Fold
+from ._cross_fitting import Fold, Learners
+from ._fit import Fit
 from ._report import HAZARD_NAMES, Report
+from ._splits import Split
+from ._underfitting import warn_of_underfitting
 
 _ALMOST_NO_CHANCE = 0.05
 
 
-def warn_about_learners(report: Report, folds: list[Fold], cohort: Cohort) -> None:
+def warn_about_learners(
+    fit: Fit, report: Report, learners: Learners, splits: list[Split]
+) -> None:
     """Run every check that needs no intervention."""
-    _warn_about_outcome(folds)
+    cohort, overfits = fit.cohort, False
+    _warn_about_outcome(fit.folds)
     for name, (_, sums) in zip(HAZARD_NAMES, report.brier, strict=False):
         if _overfits(sums):
-            gain = 100 * sums.gain_from_shrinking()
+            overfits, gain = True, 100 * sums.gain_from_shrinking()
             warn(
                 f"{name}_model overfits: shrinking its predictions towards the average "
                 f"would gain {gain:.2g} points of Brier skill. That biases the "
                 "estimates while standard errors look fine. Try larger leaves "
                 "(min_samples_leaf), more penalty, or the default hazard model."
             )
+    if learners.may_underfit and not overfits:
+        warn_of_underfitting(fit, report, learners, splits)
     n_capped = np.count_nonzero(report.capped)
     everybody_treated = cohort.treated.all()  # has a warning of its own
     if n_capped > max(3, 0.01 * len(cohort)) and not everybody_treated:

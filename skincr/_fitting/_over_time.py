@@ -32,19 +32,22 @@ def risk_curves(fit: Fit, theta: Theta, times: Any) -> EffectCurves:
             "Each risk curve needs a label of its own, but theta repeats one."
         )
     phi = fit.answer(binned, *(Question("risk", time) for time in times))
-    axis = Axis(times, "days" if fit.cohort.in_days else "time", "family")
+    axis = Axis(times, fit.cohort.unit or "time", "family")
     members = (
         fit.estimate(phi[:, :, g].T, phi[:, :, -1].T) for g in range(len(binned))
     )
     return EffectCurves(
-        tuple(fit.curve(m, axis, "Risk", is_share=True) for m in members), labels
+        tuple(
+            fit.curve(m, axis, f"Risk{fit.of_outcome}", is_share=True) for m in members
+        ),
+        labels,
     )
 
 
 def restricted_mean(fit: Fit, theta: Theta) -> EffectCurve:
     """Estimate the mean time free of either event, under each intervention."""
     _check_events(fit, "restricted_mean")
-    quantity = f"Mean event-free {'days' if fit.cohort.in_days else 'time'}, of {fit.slots.horizon:g}"
+    quantity = f"Mean event-free time, out of {fit.cohort.show(fit.slots.horizon)}"
     return fit.curve_over(theta, Question("event_free_time"), quantity)
 
 
@@ -76,7 +79,7 @@ def _read_times(fit: Fit, times: Any) -> Array:
     read = read_times(
         as_series([times] if np.ndim(times) == 0 else times, "times"), "times"
     )
-    if read.in_days and not fit.cohort.in_days:
+    if read.in_days and not fit.cohort.unit:
         raise TypeError(
             "times are durations, but those of y are bare numbers. Use numbers."
         )
@@ -87,7 +90,7 @@ def _read_times(fit: Fit, times: Any) -> Array:
         )
     if (outside := ~((values >= 0) & (values <= horizon))).any():
         raise ValueError(
-            f"times must lie between 0 and the horizon ({horizon:g}); got "
+            f"times must lie between 0 and the horizon ({fit.cohort.show(horizon)}); got "
             f"{show_values(values[outside])}."
         )
     return values

@@ -67,7 +67,17 @@ def score_learners(fit: Fit, cohort: Cohort) -> float:
         report = evaluate_folds(
             Runner(1), on_all, cohort, fit.slots, None, [], scoring=True
         ).report
-        scores += report.scores(cohort).values() if report else []
+        assert report is not None
+        r2, *skills = report.scores(cohort).values()
+        if not fit.slots.is_plain:
+            # One slot is hard to predict, so its skills are tiny, and the noise in R²
+            # would drown them. Over all bins they count as they do in the paper's case.
+            grids = fit.slots.treatment, fit.slots.dropout
+            skills = [
+                s * g.n_bins / (1 + abs(s) * g.n_bins)
+                for s, g in zip(skills, grids, strict=False)
+            ]
+        scores += [r2, *skills]
     return float(np.mean(scores))
 
 

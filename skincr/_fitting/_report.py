@@ -74,11 +74,11 @@ class Report:
     brier: list[list[BrierSums]]
 
     @classmethod
-    def zeros(cls, cohort: Cohort, slots: Slots) -> Self:
+    def zeros(cls, cohort: Cohort, slots: Slots, screening: bool) -> Self:
         """Start a report that those of blocks are added to."""
         n, n_processes = len(cohort), 1 + (slots.dropout.n_bins > 0)
         by_landmark = np.zeros((2, n, 1 if slots.is_plain else N_LANDMARKS + 1))
-        surprise = np.zeros((len(cohort.states.since), n_processes, 4), np.float32)
+        surprise = np.zeros((len(cohort.states.since), n_processes, 4 * screening))
         brier = [[BrierSums(), BrierSums()] for _ in range(n_processes)]
         return cls(*by_landmark, *np.zeros((2, n)), surprise, brier)
 
@@ -118,7 +118,10 @@ def report_on(
     yardstick: Yardstick,
 ) -> Report:
     """Score the learners on a block; `predicted` has outcomes by process and cell."""
-    cohort, report = block.cohort, Report.zeros(block.cohort, block.slots)
+    cohort, report = (
+        block.cohort,
+        Report.zeros(block.cohort, block.slots, yardstick.screening),
+    )
     weights = cohort.weights_or_ones
     report.capped[:] = (hazards.starting > MAX_INCREMENT - 1e-9).any(axis=0)
     report.staying[:] = np.exp(-hazards.to_horizon)

@@ -2,28 +2,22 @@
 
 import numpy as np
 
+from .._data._covariates import read_covariates
 from .._data._tables import iter_columns
-from .._learners._encoding import choose_encoding
 from .._utils._typing import Array, Table
 
 
 class StateBasis:
-    """The encoded covariates; of many, the `most` that say most about some targets.
-
-    Columns that the default learners would refuse, such as free text, are left out: the
-    user's own learners may well read them.
-    """
+    """The encoded covariates; of many, the `most` that say most about some targets."""
 
     def __init__(self, X: Table, targets: Array, most: int) -> None:
         targets = targets - targets.mean(axis=1, keepdims=True)
         targets /= np.linalg.norm(targets, axis=1, keepdims=True) + 1e-300
         found = []
-        for position, (label, values) in enumerate(iter_columns(X)):
-            try:
-                encoding = choose_encoding(label, values)
-            except (TypeError, ValueError):
-                continue
-            for index, feature in enumerate(encoding.expand(label, values)):
+        for position, (_, encoding, column) in enumerate(read_covariates(X)):
+            for index, feature in enumerate(
+                encoding.expand(*column) if encoding else []
+            ):
                 centre, spread = feature.mean(), feature.std()
                 if spread > 1e-12 * abs(centre):
                     strength = np.abs(targets @ (feature - centre)).max() / spread

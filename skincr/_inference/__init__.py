@@ -3,12 +3,16 @@
 from ._curve import EffectCurve
 from ._curves import EffectCurves
 from ._estimates import Estimates, from_influence, from_replicates, sum_by_group
+from ._fit_summary import FitSummary
 from ._results import UniformBand
+from ._sensitivity import Sensitivity
 
 __all__ = [
     "EffectCurve",
     "EffectCurves",
     "Estimates",
+    "FitSummary",
+    "Sensitivity",
     "UniformBand",
     "from_influence",
     "from_replicates",

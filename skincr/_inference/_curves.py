@@ -210,7 +210,7 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
         confidence_level : float, default=0.95
             For the intervals and the band.
         band : bool, default=True
-            Whether to draw the band, or only the pointwise intervals.
+            Whether to draw the band, or else the pointwise intervals.
 
         Returns
         -------
@@ -219,11 +219,21 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
         limits = self.uniform_band(confidence_level).to_frame() if band else None
         size, prefix = (
             len(self._members[0].theta),
-            "θ = " * (self._labels.kind == "constant"),
+            {"theta": "θ = ", "intervention": ""}.get(
+                self._labels.name, f"{self._labels.name} = "
+            ),
         )
         for k, label in enumerate(format_labels(list(self))):
             own = None if limits is None else limits.iloc[k * size : (k + 1) * size]
             picture = self._members[k]._picture(confidence_level, own)
+            if band:  # several curves are easier to tell apart with one region each
+                level = f"{100 * confidence_level:g}%"
+                picture = replace(
+                    picture,
+                    pointwise=own,
+                    band=None,
+                    interval_names=("", f"{level} band, over all curves"),
+                )
             ax = draw(picture, ax, prefix + label)
         assert ax is not None
         return ax

@@ -12,23 +12,24 @@ _MOST_ROWS = 25
 # Colours are inherited or translucent, so that they suit light and dark themes.
 _TABLE = "border-collapse:collapse;color:inherit;font-variant-numeric:tabular-nums"
 _TITLE = "font-weight:600;margin-bottom:0.3em"
-_CELL = "padding:0.1em 0.7em;white-space:nowrap"
+_CELL = "padding:0.1em 0.7em;white-space:pre"
 _RULE = "border-bottom:1px solid rgba(128,128,128,0.6)"
 
 
 @dataclass(frozen=True)
 class Summary:
-    """A titled table of plain text, whose first column holds labels."""
+    """A titled table of plain text, whose first `n_labels` columns are set left."""
 
     title: str
     header: list[str]
     rows: list[list[str]]
     note: str = ""
+    n_labels: int = 1
 
     @classmethod
     def of_estimates(cls, title: str, frame: pd.DataFrame, note: str) -> Self:
         """Round a frame to the digits that its limits support, and shorten it."""
-        number = _number_format(frame)
+        number = number_format(frame)
         levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
         labels = zip(*map(format_labels, levels), strict=True)
         rows = [
@@ -38,29 +39,45 @@ class Summary:
         if len(rows) > _MOST_ROWS:
             note = f"{note}. " * bool(note) + f"to_frame() has all {len(rows):,} rows"
             rows = [*rows[:8], ["..."] * len(rows[0]), *rows[-8:]]
-        return cls(title, [*map(str, frame.index.names), *frame.columns], rows, note)
+        return cls(
+            title,
+            [*map(str, frame.index.names), *frame.columns],
+            rows,
+            note,
+            len(levels),
+        )
 
     def as_text(self) -> str:
         """Lay the table out in columns."""
         table = [self.header, *self.rows]
-        first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        pads = [
+            str.ljust if k < self.n_labels else str.rjust for k in range(len(widths))
+        ]
         lines = [
-            "  ".join([label.ljust(first), *map(str.rjust, cells, widths)])
-            for label, *cells in table
+            "  ".join(
+                pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)
+            ).rstrip()
+            for row in table
         ]
         return "\n".join(filter(None, [self.title, *lines, self.note]))
 
     def as_html(self) -> str:
         """Mark the table up, keeping labels from being read as HTML or as TeX."""
-        header = _html_row(self.header, "th", f"{_CELL};{_RULE}")
-        body = "".join(_html_row(row, "td", _CELL) for row in self.rows)
+        header = _html_row(self.header, "th", f"{_CELL};{_RULE}", self.n_labels)
+        body = "".join(_html_row(row, "td", _CELL, self.n_labels) for row in self.rows)
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            f'<div style="{_TITLE}">{escape(self.title)}</div>'
+            f'<div style="{_TITLE}">{inert(self.title)}</div>'
             f'<table style="{_TABLE};margin:0;width:auto">'
             f"<thead>{header}</thead><tbody>{body}</tbody></table>"
-            f'<div style="opacity:0.7;margin-top:0.3em">{escape(self.note)}</div></div>'
+            f'<div style="opacity:0.7;margin-top:0.3em">{inert(self.note)}</div></div>'
         )
+
+
+def inert(text: str) -> str:
+    """Escape text for HTML, and part dollar signs so that no notebook sets it as TeX."""
+    return escape(text).replace("$", "<span>$</span>")
 
 
 def format_labels(labels: Any) -> list[str]:
@@ -84,7 +101,8 @@ def format_pvalue(pvalue: float, at_floor: bool) -> str:
     )
 
 
-def _number_format(frame: pd.DataFrame) -> str:
+def number_format(frame: pd.DataFrame) -> str:
+    """Give the format with the digits that a frame's limits support."""
     widths = (frame["upper"] - frame["lower"]).to_numpy()
     widths = widths[np.isfinite(widths) & (widths > 0)]
     if len(widths) == 0:
@@ -93,11 +111,11 @@ def _number_format(frame: pd.DataFrame) -> str:
     return f".{max(decimals, 0)}f" if -8 <= decimals <= 8 else ".4g"
 
 
-def _html_row(cells: list[str], tag: str, style: str) -> str:
-    sides = ["left"] + ["right"] * (len(cells) - 1)
+def _html_row(cells: list[str], tag: str, style: str, n_labels: int) -> str:
+    sides = ["left"] * n_labels + ["right"] * (len(cells) - n_labels)
     return "<tr>{}</tr>".format(
         "".join(
-            f'<{tag} style="{style};text-align:{side}">{escape(cell)}</{tag}>'
+            f'<{tag} style="{style};text-align:{side}">{inert(cell)}</{tag}>'
             for cell, side in zip(cells, sides, strict=True)
         )
     )

@@ -10,6 +10,9 @@ from .._utils._parallel import single_threaded
 from .._utils._typing import Array
 
 _ROUNDING = 2e-14  # about a hundred units in the last place
+# A cluster's variance grows with its size if its members are independent, and with the
+# square if they act as one. The truth lies between.
+_VARIANCE_POWER = 1.5
 _MOST_ROWS_FOR_RADEMACHER = 10_000
 
 
@@ -112,13 +115,13 @@ def from_influence(
 
     if clusters is None:
         R *= shares[:, None]
-        degrees_of_freedom = None
+        degrees_of_freedom: float | None = None
     else:
         R = sum_by_group(R, clusters, clusters.max() + 1, shares)
         shares = np.bincount(clusters, shares)
-        R = R[shares > 0]
-        degrees_of_freedom = len(R) - 1
-        R *= np.sqrt(len(R) / degrees_of_freedom)
+        R, shares = R[shares > 0], shares[shares > 0]
+        R *= _jackknife_factors(shares)[:, None]
+        degrees_of_freedom = _effective_freedom(shares)
     noise = _ROUNDING * size * np.sqrt((shares**2).sum())
     R[:, _column_norms(R) <= noise] = 0
     is_papers_case = clusters is None and len(R) <= _MOST_ROWS_FOR_RADEMACHER
@@ -133,13 +136,19 @@ def from_influence(
     )
 
 
-def from_replicates(point: Estimates, replicates: Array) -> Estimates:
+def from_replicates(
+    point: Estimates, replicates: Array, cluster_sizes: Array | None
+) -> Estimates:
     """Keep the estimates, and take their covariance from bootstrap replicates."""
     R = (replicates - replicates.mean(axis=0)) / np.sqrt(len(replicates) - 1)
-    if point.degrees_of_freedom is not None:
-        # Over C clusters, the Bayesian bootstrap gives a mean (C - 1) / (C + 1) of
-        # its unbiased variance.
-        R *= np.sqrt(1 + 2 / point.degrees_of_freedom)
+    if cluster_sizes is not None:
+        # Over C clusters, the Bayesian bootstrap gives a mean C / (C + 1) of the sum of
+        # their squared influences, which the jackknife would raise.
+        shares = cluster_sizes[cluster_sizes > 0] / cluster_sizes.sum()
+        raised = np.average(
+            _jackknife_factors(shares) ** 2, weights=shares**_VARIANCE_POWER
+        )
+        R *= np.sqrt(raised * (1 + 1 / len(shares)))
     noise = _ROUNDING * np.abs(replicates).max(axis=0)
     R[:, _column_norms(R) <= noise] = 0
     return Estimates(point.values, R, noise, point.degrees_of_freedom, "gaussian")
@@ -162,6 +171,21 @@ def sum_by_group(values: Array, groups: Array, n_groups: int, weights: Array) ->
     """Give the weighted sum of the rows of each group."""
     n = len(groups)
     return sparse.csc_array((weights, groups, np.arange(n + 1)), (n_groups, n)) @ values
+
+
+def _jackknife_factors(shares: Array) -> Array:
+    """Turn clusters' influences into the effects of leaving each out, suitably scaled.
+
+    A large cluster pulls the mean towards itself, and so hides its own error.
+    """
+    return np.sqrt(1 - 1 / len(shares)) / np.maximum(1 - shares, 1e-6)
+
+
+def _effective_freedom(shares: Array) -> float:
+    """Give Satterthwaite's degrees of freedom, which are C - 1 for C equal clusters."""
+    variances = shares**_VARIANCE_POWER
+    effective = round(variances.sum() ** 2 / (variances**2).sum() - 1, 9)
+    return float(min(max(effective, 2), len(shares) - 1))
 
 
 def _column_norms(R: Array) -> Array:

@@ -1,5 +1,6 @@
 """Pictures of a curve: a line over numbers, or a forest plot over names."""
 
+import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -29,14 +30,21 @@ class Picture:
     confidence_level: float
     reference: Array  # one value, or one for each point
     reference_name: str
+    interval_names: tuple[str, str] | None = None  # of the band, then of the others
 
     def intervals(self) -> list[tuple[pd.DataFrame, str, bool]]:
         """List the limits, widest first, with their names and whether pointwise."""
         level = f"{100 * self.confidence_level:g}%"
-        pointwise = (self.pointwise, f"{level} pointwise interval", True)
-        if self.band is None:
-            return [pointwise]
-        return [(self.band, f"{level} uniform band", False), pointwise]
+        names = self.interval_names or (
+            f"{level} uniform band",
+            f"{level} pointwise interval",
+        )
+        pointwise = (self.pointwise, names[1], True)
+        return (
+            [pointwise]
+            if self.band is None
+            else [(self.band, names[0], False), pointwise]
+        )
 
 
 def draw(picture: Picture, ax: "Axes | None", label: str | None) -> "Axes":
@@ -85,7 +93,8 @@ def _draw_curve(ax: "Axes", picture: Picture, name: str) -> None:
         _scale_multipliers(ax)
     xlabel = "Hazard multiplier θ" if is_constant else picture.axis.name
     ax.set_xlabel(xlabel, parse_math=False)
-    ax.set_ylabel(picture.quantity, parse_math=False, wrap=True)
+    # Wrapped by hand, as matplotlib's wrapping reads dollar signs as TeX regardless.
+    ax.set_ylabel(textwrap.fill(picture.quantity, 48), parse_math=False)
 
 
 def _scale_multipliers(ax: "Axes") -> None:
@@ -94,7 +103,7 @@ def _scale_multipliers(ax: "Axes") -> None:
 
     low, high = ax.dataLim.intervalx
     if low <= 0:
-        ax.set_xscale("linear")
+        _scale_from_zero(ax, high)
         return
     ax.set_xscale("log")
     if high / low < 3:
@@ -108,9 +117,41 @@ def _scale_multipliers(ax: "Axes") -> None:
     ax.xaxis.set_minor_locator(ticker.NullLocator())
 
 
+def _scale_from_zero(ax: "Axes", high: float) -> None:
+    """Make room for 0: linear up to the smallest other multiplier, then logarithmic."""
+    from matplotlib import ticker
+
+    drawn = np.concatenate(
+        [line.get_xdata() for line in ax.lines if line.get_gid() == _ESTIMATE]
+    )
+    if high <= 4:
+        ax.set_xscale("linear")
+        return
+    linear = float(np.clip(drawn[drawn > 0].min(), high / 1000, 1))
+    ax.set_xscale("symlog", linthresh=linear, linscale=0.35)
+    steps = np.outer(
+        10.0 ** np.arange(-3, 7), [1, 2, 5] if high / linear < 500 else [1]
+    ).ravel()
+    ax.xaxis.set_major_locator(
+        ticker.FixedLocator([0, *steps[(steps >= linear) & (steps <= high)]])
+    )
+    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    ax.set_xlim(-0.15 * linear, 1.15 * high)
+
+
 def _draw_forest(ax: "Axes", picture: Picture, name: str) -> None:
     n_earlier = sum(line.get_gid() == _ESTIMATE for line in ax.lines)
-    rows = [tick.get_text() for tick in ax.get_yticklabels()] if n_earlier else []
+    # Panels that share the axis share its labels, so each must keep its row.
+    panels = ax.get_shared_y_axes().get_siblings(ax)
+    is_labelled = any(
+        line.get_gid() == _ESTIMATE for panel in panels for line in panel.lines
+    )
+    rows = (
+        ax.yaxis.get_major_formatter().format_ticks(list(ax.get_yticks()))
+        if is_labelled
+        else []
+    )
     texts = format_labels(picture.axis.labels.tolist())
     rows += [text for text in dict.fromkeys(texts) if text not in rows]
     # Later curves sit alternately below and above the first.
@@ -129,9 +170,12 @@ def _draw_forest(ax: "Axes", picture: Picture, name: str) -> None:
             linewidth=4.5 if is_pointwise else 1,
             label=interval,
         )
-    ax.set_yticks(range(len(rows)), rows, parse_math=False)
+    for panel in panels:
+        panel.set_yticks(range(len(rows)), rows)
+        for tick in panel.yaxis.get_major_ticks():
+            tick.label1.set_parse_math(False)
     ax.set_ylim(len(rows) - 0.4, -0.6)
-    ax.set_xlabel(picture.quantity, parse_math=False)
+    ax.set_xlabel(textwrap.fill(picture.quantity, 60), parse_math=False)
     ax.set_ylabel(picture.axis.name, parse_math=False)
 
 

@@ -28,10 +28,11 @@ class BinnedTheta:
 
     A smooth theta is read at each bin's node. That would move a jump to the edge of
     its bin, so a bin with a jump averages its sides by their shares of treatments.
+    Jumps are sought in the rows `probe` of X, and in any others that are unlike those.
     """
 
     def __init__(
-        self, interventions: Interventions, grid: TimeGrid, probe: Table
+        self, interventions: Interventions, grid: TimeGrid, X: Table, probe: Array
     ) -> None:
         self.interventions = interventions
         self._nodes = grid.nodes
@@ -41,7 +42,7 @@ class BinnedTheta:
         functions = [member for member in members if callable(member)]
         self._functions: list[tuple[ThetaFunction, _Pieces | None]] = []
         if functions:
-            scan = _Scan(grid, probe)
+            scan = _Scan(grid, take_rows(X, _with_outliers(probe, X, functions, grid)))
             self._functions = [(f, _cut_bins(grid, scan.jumps(f))) for f in functions]
 
     def __len__(self) -> int:
@@ -127,6 +128,23 @@ class _Scan:
                     "depends on the other rows, or on chance. Compute means, medians "
                     "and the like beforehand, and use them as constants."
                 )
+
+
+def _with_outliers(
+    probe: Array, X: Table, functions: list[ThetaFunction], grid: TimeGrid
+) -> Array:
+    """Add rows whose theta changes in time as no probe's does: those of small subgroups."""
+    times = grid.starts[np.linspace(0, len(grid.starts) - 1, 9).astype(int)]
+    table, added = cross_with_times(X, times), {}
+    for function in functions:
+        changes = np.diff(function(*table).reshape(len(times), -1), axis=0)
+        low, high = changes[:, probe].min(axis=1), changes[:, probe].max(axis=1)
+        for row, beyond in [
+            (changes.argmin(axis=1), low - changes.min(axis=1)),
+            (changes.argmax(axis=1), changes.max(axis=1) - high),
+        ]:
+            added |= dict.fromkeys(row[beyond > (high - low) / 2 + 1e-9])
+    return np.append(probe, list(added)[: len(probe)]).astype(int)
 
 
 def _distance(first: Array, second: Array) -> Array:

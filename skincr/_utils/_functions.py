@@ -1,6 +1,8 @@
 """Call a user's row-by-row function of time and covariates, and check its answer."""
 
+import traceback
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,8 +18,12 @@ def call_row_by_row(
     try:
         answer = function(t.copy(), _shielded(X), *more)
     except Exception as error:
+        own = traceback.extract_tb(error.__traceback__)[1:2]
+        line = "".join(
+            f", at line {frame.lineno} of {Path(frame.filename).name}" for frame in own
+        )
         raise ValueError(
-            f"{name} raised {type(error).__name__}: {error}. It is called with an "
+            f"{name} raised {type(error).__name__}: {error}{line}. It is called with an "
             f"array of times and a read-only {type(X).__name__} of {X.shape[1]} "
             "covariates, a row per time: use array operations, such as "
             "np.where(t < 182, 1, 2)."

@@ -2,8 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import pandas as pd
 
 from ._typing import Array
 
-_PACKAGE_FOLDER = Path(__file__).parents[1]
+_NOT_THE_USERS = {"skincr", "sklearn", "joblib", "contextlib"}
+_RECORDED: ContextVar[list[str] | None] = ContextVar("recorded", default=None)
 
 
 class ReliabilityWarning(UserWarning):
@@ -23,11 +25,27 @@ class ReliabilityWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
-    """Warn, pointing at the first caller outside this package."""
+    """Warn, pointing at the user's own line: outside this package and its plumbing."""
+    if (recorded := _RECORDED.get()) is not None:
+        recorded.append(message)
     frame, level = inspect.currentframe(), 1
-    while frame and _PACKAGE_FOLDER in Path(frame.f_code.co_filename).parents:
+    while (
+        frame
+        and str(frame.f_globals.get("__name__")).partition(".")[0] in _NOT_THE_USERS
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Keep the texts of our warnings, whatever the user's filters do with them."""
+    texts: list[str] = []
+    token = _RECORDED.set(texts)
+    try:
+        yield texts
+    finally:
+        _RECORDED.reset(token)
 
 
 def count_rows(affected: Array, column: Any = None) -> str:

@@ -9,6 +9,7 @@ from .._learners import (
     SplineHazard,
     SplineOutcome,
 )
+from ._stacked import StackedHazard
 
 __all__ = [
     "ClassifierHazard",
@@ -18,4 +19,5 @@ __all__ = [
     "ProportionalHazard",
     "SplineHazard",
     "SplineOutcome",
+    "StackedHazard",
 ]

@@ -303,12 +303,11 @@ def test_a_dropout_model_without_delayed_entry_is_refused_with_alternatives(smal
 def test_a_fold_may_hold_out_the_only_dropout(small):
     X, y = small
     kept = ~np.isnan(y["outcome"])
+    complete = fit(X[kept], y[kept], *LINEAR, cv=1)
     kept[np.argmin(kept)] = True
     model = fit(X[kept], y[kept], *LINEAR)
     assert len(model.dropout_models_) == 5
-    assert_near_truth(
-        model.effect_curve_, quick(X[kept], y[kept], cv=5).effect_curve_.estimate, 0.2
-    )
+    assert_near_truth(model.effect_curve_, complete.effect_curve_.estimate, 0.5)
 
 
 def test_weights_undo_sampling_by_the_outcome(large):

@@ -188,7 +188,7 @@ def test_learners_and_theta_see_current_text_and_may_preprocess_it():
         theta=lambda t, X: np.where(X["marker"] == "2 worst", 3, 1),
     )
     numbers = quick(X, Y, History(VISITS, id="id", time="time"), theta=when_worst)
-    assert_near_truth(text.effect_curve_, numbers.effect_curve_.estimate, 0.1)
+    assert_allclose(text.diagnostics(), numbers.diagnostics())
 
 
 def test_a_hazard_model_without_delayed_entry_is_refused():

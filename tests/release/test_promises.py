@@ -27,7 +27,7 @@ RELEASED = json.loads((FOLDER / "0.1.0.json").read_text())
 PICKLES = pickle.loads(lzma.decompress((FOLDER / "0.1.0.pickles.xz").read_bytes()))
 
 # Results that were wrong in the release, and the words of the changelog that say so.
-CORRECTED = {}
+CORRECTED = {"unequal clusters' limits": "clusters of unequal sizes"}
 
 
 def assert_same_results(results, expected):

@@ -1,0 +1,243 @@
+"""Gather what a fit read and found, in words for a clinician."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .._data._cohort import Cohort
+from .._data._columns import read_labels
+from .._data._covariates import (
+    Covariate,
+    LabelledNumbers,
+    Levels,
+    Values,
+    read_covariates,
+)
+from .._data._tables import column_names
+from .._inference import EffectCurve, FitSummary
+from .._inference._display import Summary, format_labels, format_pvalue, number_format
+from .._theta._interventions import Axis, Interventions
+from .._utils._composites import describe
+from .._utils._messages import show_values
+from .._utils._typing import Array
+from ._fit import Fit
+from ._questions import START
+
+_MOST_INTERVENTIONS = 5
+_SUBJECTS = {
+    "outcome": "The outcome",
+    "hazard": "Starting treatment",
+    "dropout": "Dropping out",
+}
+
+
+def summarise(
+    fit: Fit,
+    curve: EffectCurve,
+    scores: dict[str, float],
+    warnings: list[str],
+    method: str,
+) -> FitSummary:
+    """Describe a fit, whose main result is `curve`."""
+    estimates = _estimates(fit, curve)
+    frames = {
+        "estimates": estimates,
+        "cohort": pd.DataFrame(
+            _counts(fit.cohort), columns=["", "value", "share"]
+        ).set_index(""),
+        "covariates": _covariates(fit.cohort),
+        "learners": _learners(fit, scores),
+        "warnings": pd.DataFrame({"warning": warnings}, dtype=object),
+    }
+    title = f"{fit.outcome_name}, had treatment started sooner or later ({method})"
+    return FitSummary(title, frames, _estimates_table(estimates, curve, fit.cohort))
+
+
+def _counts(cohort: Cohort) -> Iterator[tuple[str, float, float]]:
+    n, unit = len(cohort), f", in {cohort.unit}" * bool(cohort.unit)
+
+    def share(name: str, marked: Array) -> tuple[str, float, float]:
+        return name, marked.sum(), marked.mean()
+
+    yield "Subjects", n, np.nan
+    if cohort.weights is not None:
+        yield (
+            "Worth, given their weights",
+            round(n**2 / (cohort.weights**2).sum()),
+            np.nan,
+        )
+    if cohort.clusters is not None:
+        yield "Clusters", len(np.unique(cohort.clusters)), np.nan
+    yield f"Horizon{unit}", cohort.horizon, np.nan
+    if (
+        cohort.notes.get("n_rows") == n
+        and cohort.notes.get("longest", 0) > cohort.horizon
+    ):
+        yield (
+            f"Latest time in the data{unit}",
+            float(f"{cohort.notes['longest']:.4g}"),
+            np.nan,
+        )
+    yield share("Started treatment", cohort.treated)
+    yield (
+        f"  their median wait{unit}",
+        float(f"{np.median(cohort.time[cohort.treated]):.3g}"),
+        np.nan,
+    )
+    if cohort.notes.get("n_rows") == n and (late := cohort.notes.get("n_late", 0)):
+        yield "Started too late to count", late, late / n
+    known = cohort.outcome[~cohort.dropped]
+    if cohort.has_events:
+        yield share("Had the event", cohort.outcome == 1)
+        if (competing := cohort.exited & (cohort.outcome == 0)).any():
+            yield share("Had a competing event", competing)
+    elif np.isin(known, (0, 1)).all():
+        yield share("Had the outcome", cohort.outcome == 1)
+    else:
+        yield "Mean of the known outcomes", float(f"{known.mean():.4g}"), np.nan
+    if cohort.exited.any() and not cohort.has_events:
+        yield share("Left early with an outcome", cohort.exited)
+    if cohort.exited.any():
+        yield share("Exits before treatment", cohort.exited & ~cohort.treated)
+    yield share("Dropped out", cohort.dropped)
+    yield share("Followed to the horizon", ~(cohort.exited | cohort.dropped))
+    if cohort.tally is not None:
+        yield "Measurements used", cohort.tally.used, np.nan
+        yield "Measurements outside follow-up", cohort.tally.ignored, np.nan
+
+
+def _covariates(cohort: Cohort) -> pd.DataFrame:
+    changing = column_names(cohort.changes.values) if cohort.changes else None
+    rows = {}
+    for name, covariate, (label, values) in read_covariates(cohort.X):
+        is_blank = (
+            pd.isna(values)
+            if covariate is None
+            else read_labels(pd.Series(values), label)[0] < 0
+        )
+        n_blank, changes = int(is_blank.sum()), name in (changing or ())
+        words = [
+            _kind(covariate, label, values),
+            "changing" * changes,
+            f"{n_blank:,} blank" * (n_blank > 0),
+        ]
+        rows[name] = "; ".join(filter(None, words)), n_blank, changes
+    columns = ["read_as", "blanks", "changing"]
+    return pd.DataFrame(
+        list(rows.values()), pd.Index(list(rows), name="covariate"), columns
+    )
+
+
+def _kind(covariate: Covariate | None, label: str, values: Values) -> str:
+    if covariate is None:
+        return "left to your learners"
+    if isinstance(covariate, Levels):
+        labels = read_labels(pd.Series(values), label)[1]
+        shown = show_values(sorted(str(v)[:16] for v in labels), 3).replace("'", "")
+        return f"{len(labels):,} level{'s' * (len(labels) != 1)} ({shown})"
+    numbers = covariate.expand(label, values)[0]
+    low, high = (
+        np.format_float_positional(v, 4, fractional=False, trim="-")
+        for v in (numbers.min(), numbers.max())
+    )
+    if isinstance(covariate, LabelledNumbers):
+        labelled = show_values(filter(None, covariate.labels.levels), 2)
+        return f"a quantity from {low} to {high}" + f", or {labelled}" * bool(labelled)
+    if low == high:
+        return "the same for all"
+    is_flag = np.isin(numbers, (0, 1, covariate.fill)).all() and (low, high) == (
+        "0",
+        "1",
+    )
+    return "yes or no" if is_flag else f"a quantity from {low} to {high}"
+
+
+def _learners(fit: Fit, scores: dict[str, float]) -> pd.DataFrame:
+    fold, rows = fit.folds[0], {}
+    for name, subject in _SUBJECTS.items():
+        if (fitted := getattr(fold, name)) is not None:
+            score = next((v for k, v in scores.items() if k.startswith(name)), np.nan)
+            what = "the variation" if name == "outcome" else "who does so when"
+            verdict = (
+                f"explains {100 * score:.2g}% of {what}"
+                if score >= 5e-4
+                else "no better than the average"
+            )
+            verdict = verdict if score < 0.995 else f"explains all of {what}"
+            rows[subject] = (
+                describe(fitted.model),
+                score,
+                "" if np.isnan(score) else verdict,
+            )
+    return pd.DataFrame(
+        list(rows.values()),
+        pd.Index(list(rows), name="of"),
+        ["model", "score", "verdict"],
+    )
+
+
+def _estimates(fit: Fit, curve: EffectCurve) -> pd.DataFrame:
+    given, picked = fit.theta.interventions, _round_positions(curve._axis)
+    axis = Axis(given.axis.labels[picked], given.axis.name, given.axis.kind)
+    theta = fit.read(Interventions(axis, [given.members[k] for k in picked]))
+    if fit.folds[0].outcome is None:
+        weights = fit.ask(theta).weights[:, :-1] * fit.cohort.weights_or_ones[:, None]
+        uptake = fit.cohort.treated @ weights / np.maximum(weights.sum(axis=0), 1e-300)
+    else:
+        uptake = fit.estimate(fit.ask(theta, START).phi[0]).values[:-1]
+    levels, contrasts = (c.to_frame().iloc[picked] for c in (curve, curve.contrast()))
+    names = {k: "contrast" if k == "estimate" else f"contrast_{k}" for k in contrasts}
+    added = {names[k]: values.to_numpy() for k, values in contrasts.items()}
+    return levels.assign(uptake=uptake, **added)[["uptake", *levels, *added]]
+
+
+def _round_positions(axis: Axis) -> Array:
+    """Pick a few interventions: the ends, and between them round ones if there are any."""
+    size = len(axis.labels)
+    evenly = np.unique(
+        np.linspace(0, size - 1, min(size, _MOST_INTERVENTIONS)).round().astype(int)
+    )
+    if axis.kind != "constant" or size <= _MOST_INTERVENTIONS:
+        return evenly
+    found = [
+        k
+        for value in (1, 0.5, 2, 1.5, 0.75, 3, 0.25)
+        if (k := axis.find(value)) is not None
+    ]
+    picked = list(dict.fromkeys([0, size - 1, *found]))[:_MOST_INTERVENTIONS]
+    return np.sort(picked) if len(picked) > 2 else evenly
+
+
+def _estimates_table(
+    frame: pd.DataFrame, curve: EffectCurve, cohort: Cohort
+) -> Summary:
+    digits = number_format(frame)
+    labels = format_labels(frame.index)
+    rows = [
+        [
+            label,
+            f"{abs(row.uptake):.0%}",
+            f"{row.estimate:{digits}} ({row.lower:{digits}} to {row.upper:{digits}})",
+            f"{row.contrast:+{digits}} ({row.contrast_lower:+{digits}} to {row.contrast_upper:+{digits}})"
+            if row.contrast_std_error
+            else "none",
+        ]
+        for label, row in zip(labels, frame.itertuples(), strict=True)
+    ]
+    first = "Speed θ" if curve._axis.kind == "constant" else str(frame.index.name)
+    header = [
+        first,
+        "Treated",
+        f"{'Risk' if cohort.has_events else 'Mean'} (95% interval)",
+        "Change from no intervention",
+    ]
+    test = curve.no_effect_test()
+    pvalue = format_pvalue(test.pvalue, test._at_floor)
+    note = f"Test of no effect, over all {len(curve.theta)} interventions: p {'= ' * (not test._at_floor)}{pvalue}"
+    return Summary(
+        "",
+        header,
+        rows,
+        note.replace("over all 1 interventions", "for this intervention"),
+    )

@@ -1,0 +1,234 @@
+"""A mix of hazard models, weighted by how well each predicts rows that it has not seen."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import nnls
+
+from .._adapters import (
+    FittedHazard,
+    Spells,
+    choose_hazard_model,
+    fit_hazard,
+    hazard_uses_weights,
+    inner_splits,
+    supports_entry,
+)
+from .._data._grid import TimeGrid, build_grid
+from .._data._tables import row_blocks, take_rows
+from .._learners._base import HazardLearner, drop_weightless, read_groups
+from .._learners._risk_sets import read_survival_target
+from .._utils._settings import check_count
+from .._utils._typing import Array, Column, Learner, Table
+
+_MOST_TIMES = 512
+
+
+class StackedHazard(HazardLearner):
+    """A mix of hazard models, so that you need not choose.
+
+    Each member's chance of treatment at each time is predicted for held-out rows. The
+    mix with the least squared error is kept, and the members are refitted on all rows.
+    It takes weights and groups, and delayed entry if all of its members do.
+
+    Parameters
+    ----------
+    estimators : list of (str, estimator)
+        Names and hazard models: skincr's, scikit-survival's or your own.
+    cv : int, default=3
+        The number of folds for the held-out predictions. They keep groups whole.
+
+    Attributes
+    ----------
+    weights_ : ndarray of shape (n_estimators,)
+        The mix, in the order of `estimators`. It sums to 1.
+    estimators_ : list of estimator
+        The fitted members.
+
+    Examples
+    --------
+    >>> from sksurv.tree import SurvivalTree
+    >>> from skincr.datasets import make_cohort
+    >>> from skincr.learners import SplineHazard, StackedHazard
+    >>> X, y = make_cohort(500, design="nonlinear", random_state=0)
+    >>> stack = StackedHazard([("tree", SurvivalTree()), ("spline", SplineHazard())])
+    >>> stack.fit(X, y).weights_.round().tolist()
+    [0.0, 1.0]
+    """
+
+    def __init__(self, estimators: list[tuple[str, Learner]], *, cv: int = 3) -> None:
+        self.estimators = estimators
+        self.cv = cv
+
+    @property
+    def supports_entry(self) -> bool:  # type: ignore[override]
+        """Whether all members have delayed entry."""
+        return all(map(supports_entry, self._members().values()))
+
+    @property
+    def _uses_weights(self) -> bool:
+        return all(map(hazard_uses_weights, self._members().values()))
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the parameters; with `deep`, also the members and theirs, by name."""
+        params = super().get_params(deep=False)
+        return (
+            params | _nested_params(self._members())
+            if deep and _is_named(self.estimators)
+            else params
+        )
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, members by their names, or theirs as in ``cox__alpha``."""
+        self.estimators = params.pop("estimators", self.estimators)
+        if _is_named(self.estimators) and any(
+            name in params for name, _ in self.estimators
+        ):
+            self.estimators = [
+                (name, params.pop(name, m)) for name, m in self.estimators
+            ]
+        return super().set_params(**params)
+
+    def fit(
+        self,
+        X: Table,
+        y: Array,
+        sample_weight: Column | None = None,
+        groups: Column | None = None,
+    ) -> Self:
+        """Fit the members and their mix.
+
+        See :meth:`SplineHazard.fit` for the parameters.
+        """
+        self.__dict__.pop("weights_", None)  # unfitted, should this fail
+        n_folds, spells = (
+            check_count(self.cv, "cv", 2),
+            self._read_spells(X, y, sample_weight, groups),
+        )
+        needs = {
+            "n_columns": spells.X.shape[1],
+            "needs_entry": spells.entry is not None,
+        }
+        members = {
+            f"its member {name!r}": choose_hazard_model(
+                model, f"The member {name!r},", **needs
+            )
+            for name, model in self._members().items()
+        }
+        splits = inner_splits(spells.event, spells.groups, n_folds)
+        grid = build_grid(_MOST_TIMES, spells.time, spells.event, spells.time.max())
+
+        def fit_all(rows: Spells, place: str) -> list[FittedHazard]:
+            return [
+                fit_hazard(m, rows, grid, 0, name, place) for name, m in members.items()
+            ]
+
+        errors = sum(
+            _error_products(
+                fit_all(_take(spells, train), "an inner fold"),
+                _take(spells, test),
+                grid,
+            )
+            for train, test in splits
+        )
+        self._fitted, self._times = fit_all(spells, "all its rows"), grid.nodes
+        self.estimators_ = [member.model for member in self._fitted]
+        self.weights_ = _best_mix(errors)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "weights_")
+
+    def _members(self) -> dict[str, Learner]:
+        if not _is_named(self.estimators):
+            raise ValueError(
+                "estimators must be a list of (name, model) pairs with different names, "
+                f"none of them with '__'; got {self.estimators!r}."
+            )
+        return dict(self.estimators)
+
+    def _read_spells(
+        self, X: Any, y: Any, sample_weight: Column | None, groups: Column | None
+    ) -> Spells:
+        table = self._read_features(X, reset=True, n_rows=np.size(y))
+        columns = (
+            *read_survival_target(y, table.shape[0]),
+            read_groups(groups, table.shape[0]),
+        )
+        weights, table, event, time, entry, units = drop_weightless(
+            sample_weight, table, *columns
+        )
+        weights = weights if np.ptp(weights) else None
+        return Spells(
+            table, event, time, entry if entry.any() else None, weights, units
+        )
+
+    def _cumulative(self, X: Table, times: Array) -> Array:
+        mix = zip(self.weights_, self._fitted, strict=True)
+        waits = sum(
+            weight * np.exp(-member.increments(X)) for weight, member in mix if weight
+        )
+        increments = -np.log(np.clip(waits, 1e-300, 1))
+        totals = np.cumsum(np.vstack([np.zeros(X.shape[0]), increments]), axis=0)
+        return totals[np.searchsorted(self._times, times, side="right")]
+
+
+def _is_named(estimators: Any) -> bool:
+    try:
+        names = list(dict(estimators))
+    except (TypeError, ValueError):
+        return False
+    are_plain = all(
+        isinstance(n, str) and "__" not in n and n not in ("cv", "estimators")
+        for n in names
+    )
+    return (
+        isinstance(estimators, list | tuple)
+        and are_plain
+        and 0 < len(names) == len(estimators)
+    )
+
+
+def _nested_params(members: dict[str, Learner]) -> dict[str, Any]:
+    return members | {
+        f"{name}__{key}": value
+        for name, model in members.items()
+        if hasattr(model, "get_params") and not isinstance(model, type)
+        for key, value in model.get_params().items()
+    }
+
+
+def _take(spells: Spells, rows: Array) -> Spells:
+    arrays = {k: v[rows] for k, v in vars(spells).items() if k != "X" and v is not None}
+    return replace(spells, X=take_rows(spells.X, rows), **arrays)
+
+
+def _error_products(
+    members: list[FittedHazard], held_out: Spells, grid: TimeGrid
+) -> Array:
+    """Sum the products of the members' errors, over the times at which rows are at risk."""
+    products = np.zeros((len(members), len(members)))
+    for block in row_blocks(len(held_out.time), 200_000 // grid.n_bins):
+        rows, nodes = (
+            _take(held_out, np.arange(block.start, block.stop)),
+            grid.nodes[:, None],
+        )
+        happened = np.arange(grid.n_bins)[:, None] == grid.bin_of(rows.time, rows.event)
+        at_risk = happened | (nodes <= rows.time)
+        if rows.entry is not None:
+            at_risk &= happened | (nodes > rows.entry) | (rows.entry == 0)
+        errors = np.array([happened + np.expm1(-m.increments(rows.X)) for m in members])
+        weighted = errors * (at_risk * (1 if rows.weights is None else rows.weights))
+        products += np.einsum("aki,bki->ab", weighted, errors)
+    return products
+
+
+def _best_mix(products: Array) -> Array:
+    """Minimise w' products w, over weights that are not negative and sum to 1."""
+    values, vectors = np.linalg.eigh(products / max(products.max(), 1e-300))
+    root = np.sqrt(values.clip(0))[:, None] * vectors.T
+    # The objective is homogeneous, so any pull towards a sum of 1 gives the same ratios.
+    size = len(root)
+    weights = nnls(np.vstack([root, np.ones(size)]), np.append(np.zeros(size), 1))[0]
+    return weights / weights.sum()
