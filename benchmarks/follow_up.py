@@ -117,7 +117,7 @@ def accuracy(name: str, options: argparse.Namespace) -> None:
             oracle = results.pop(f"oracle {quantity} error")
             table = {
                 "bias": error.mean(axis=0),
-                "rmse_ratio": rmse(error) / np.maximum(rmse(oracle), 1e-12),
+                "rmse_ratio": study.rmse(error) / np.maximum(study.rmse(oracle), 1e-12),
                 "coverage": results.pop(f"our {quantity} covers").mean(axis=0),
                 "oracle_coverage": results.pop(f"oracle {quantity} covers").mean(
                     axis=0
@@ -172,7 +172,9 @@ def forest_sample(case: Case, seed: int) -> study.Record:
 def forest(name: str, options: argparse.Namespace) -> None:
     """Set fully grown trees against an outcome model that knows nothing."""
     results = study.simulate(name, partial(forest_sample, make_case(name)), options)
-    ratios = rmse(results["forest"]) / np.maximum(rmse(results["blind"]), 1e-12)
+    ratios = study.rmse(results["forest"]) / np.maximum(
+        study.rmse(results["blind"]), 1e-12
+    )
     print(
         f"{name}: RMSE ratios for means, then contrasts\n{ratios.round(3)}", flush=True
     )
@@ -197,10 +199,6 @@ def rounded_sample(case: Case, seed: int) -> study.Record:
 def rounded(name: str, options: argparse.Namespace) -> None:
     results = study.simulate(name, partial(rounded_sample, make_case(name)), options)
     print(f"{name}, in 12 periods: the test rejects in {results['rejects'].mean():.1%}")
-
-
-def rmse(errors: np.ndarray) -> np.ndarray:
-    return np.sqrt((errors**2).mean(axis=0))
 
 
 STUDIES = {

@@ -10,11 +10,13 @@ from scipy.integrate import quad
 from scipy.special import expit
 
 from skincr import IncrementalEffectEstimator, make_target
-from skincr.datasets import make_cohort, true_effect
+from skincr.datasets import make_cohort, oracle_models, true_effect
 
 from . import study
 
 THETA = np.geomspace(0.5, 2, 25)
+WIDE = [1 / 3, 0.5, 2, 3]
+WIDE_TRUTH = true_effect(WIDE)
 TRUTH, OBSERVED = true_effect(THETA), true_effect(1)
 
 
@@ -50,11 +52,19 @@ def rejections(slope: float, seed: int, learners=()) -> study.Record:
     }
 
 
-def clustered(n_clusters: int, seed: int, learners=()) -> study.Record:
-    """Assign 1,000 subjects at random to clusters that share an outcome shock."""
+def clustered(
+    n_clusters: int, seed: int, learners=(), spread: float = 0
+) -> study.Record:
+    """Assign 1,000 subjects at random to clusters that share an outcome shock.
+
+    The logs of their expected sizes have the standard deviation `spread`.
+    """
     X, y = make_cohort(1000, random_state=seed)
     rng = extra_stream(seed)
     clusters = rng.integers(n_clusters, size=len(y))
+    if spread:
+        sizes = rng.lognormal(0, spread, n_clusters)
+        clusters = rng.choice(n_clusters, len(y), p=sizes / sizes.sum())
     outcome = y["outcome"] + rng.normal(0, 0.5, n_clusters)[clusters]
     y = make_target(y["time"], outcome, treated=y["treated"], clusters=clusters)
     curve = fit(X, y, seed, learners).effect_curve_
@@ -91,25 +101,30 @@ def contrasts(seed: int, learners=()) -> study.Record:
     }
 
 
+def small_samples(seed: int) -> study.Record:
+    """Take the `linear` design at n = 200, beside the oracle."""
+    (X, y), record = make_cohort(200, random_state=seed), {}
+    for name, learners in {"our": (), "the oracle's": oracle_models()}.items():
+        model = IncrementalEffectEstimator(*learners, theta=WIDE, random_state=seed)
+        with study.reliability_warnings():
+            limits = model.fit(X, y).effect_curve_.to_frame()
+        record[f"{name} intervals cover"] = study.covers(limits, WIDE_TRUTH)
+        record[f"{name} intervals lie below"] = limits["upper"].to_numpy() < WIDE_TRUTH
+    return record
+
+
 STUDIES = {
     "no_effect": partial(rejections, 0.0),
     "slope_0.1": partial(rejections, 0.1),
     "15_clusters": partial(clustered, 15),
     "50_clusters": partial(clustered, 50),
+    "30_clusters": partial(clustered, 30),
+    "30_unequal_clusters": partial(clustered, 30, spread=1),
+    "small_samples": small_samples,
     "weights": weighted,
     "contrasts": contrasts,
 }
 
 
-def main() -> None:
-    parser = study.make_parser(__doc__, n_samples=1000)
-    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
-    options = parser.parse_args()
-    for name in options.only:
-        for event, happened in study.simulate(name, STUDIES[name], options).items():
-            error = study.monte_carlo_error(happened)
-            print(f"{name}: {event} in {happened.mean():.1%} ± {error:.1%}", flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    study.report_frequencies(__doc__, STUDIES)

@@ -35,11 +35,13 @@ from .baseline import paper_estimate
 from .study import PAPER_THETA
 
 
-def seconds(action: Callable[[], object], repeats: int = 3) -> float:
+def seconds(
+    action: Callable[[], object], repeats: int = 3, clock=time.perf_counter
+) -> float:
     def once() -> float:
-        start = time.perf_counter()
+        start = clock()
         action()
-        return time.perf_counter() - start
+        return clock() - start
 
     return min(once() for _ in range(repeats))
 
@@ -166,32 +168,34 @@ def forest_memory() -> None:
     )
 
 
-STUDIES = {
-    study.__name__: study
-    for study in (
-        against_baseline,
-        influence_step,
-        default_fit,
-        scaling,
-        overhead,
-        forest_memory,
-    )
-}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
+def run_studies(
+    module: str, description: str | None, functions: list[Callable[[], None]]
+) -> None:
+    """Run each in a process of its own, so that peak memory is the study's."""
+    studies = {function.__name__: function for function in functions}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
     names = parser.parse_args().only
-    if len(names) > 1:  # a process each, so that peak memory is the study's own
+    if len(names) > 1:
         for name in names:
-            command = [sys.executable, "-m", "benchmarks.speed", "--only", name]
+            command = [sys.executable, "-m", f"benchmarks.{module}", "--only", name]
             subprocess.run(command, check=True)
         return
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
-        STUDIES[names[0]]()
+        studies[names[0]]()
 
 
 if __name__ == "__main__":
-    main()
+    run_studies(
+        "speed",
+        __doc__,
+        [
+            against_baseline,
+            influence_step,
+            default_fit,
+            scaling,
+            overhead,
+            forest_memory,
+        ],
+    )

@@ -53,6 +53,22 @@ def simulate(
     return {key: np.array([done[s][key] for s in seeds]) for key in done[seeds[0]]}
 
 
+def report_frequencies(
+    description: str | None, studies: dict[str, Callable[[int], Record]]
+) -> None:
+    """Run studies that give events, and print how often each happened."""
+    parser = make_parser(description, n_samples=1000)
+    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
+    options = parser.parse_args()
+    for name in options.only:
+        for event, happened in simulate(name, studies[name], options).items():
+            share, error = (
+                100 * happened.mean(axis=0),
+                100 * monte_carlo_error(happened).max(),
+            )
+            print(f"{name}: {event} in {share.round(1)} ± {error:.1f}%", flush=True)
+
+
 def _read_log(log: Path | None) -> dict[int, Record]:
     done: dict[int, Record] = {}
     if log is not None:
@@ -76,6 +92,10 @@ def covers(limits: pd.DataFrame, truth: np.ndarray) -> np.ndarray:
     slack = 1e-9  # a contrast at theta = 1 has no width
     lower, upper = limits["lower"].to_numpy(), limits["upper"].to_numpy()
     return (lower - slack <= truth) & (truth <= upper + slack)
+
+
+def rmse(errors: np.ndarray) -> np.ndarray:
+    return np.sqrt((errors**2).mean(axis=0))
 
 
 def monte_carlo_error(values: np.ndarray) -> np.ndarray:

@@ -110,6 +110,33 @@ LAWS = {
 }
 
 
+def _normal(rng: np.random.Generator, n: int) -> pd.DataFrame:
+    return pd.DataFrame(rng.normal(size=(n, 4)).clip(-2.5, 2.5), columns=[*"abcd"])
+
+
+def _bowl_rate(X: pd.DataFrame) -> pd.Series:
+    return np.exp(0.35 * X["a"] ** 2 + 0.3 * X["b"] - 0.2)
+
+
+def _bowl_mean(t: np.ndarray, X: pd.DataFrame, treated: np.ndarray) -> pd.Series:
+    return 0.6 * X["a"] ** 2 + 0.5 * X["c"] + t
+
+
+def _saddle_rate(X: pd.DataFrame) -> pd.Series:
+    return 1.2 * np.exp(0.9 * np.tanh(X["a"] * X["b"]) + 0.5 * np.cos(2 * X["c"]))
+
+
+def _saddle_mean(t: np.ndarray, X: pd.DataFrame, treated: np.ndarray) -> pd.Series:
+    return X["a"] * X["b"] + X["d"] + np.sqrt(t)
+
+
+# For the warning of underfitting: no linear hazard fits these.
+CURVED = {
+    "bowl": Law(_normal, _bowl_rate, 1.0, 2.0, _bowl_mean),
+    "saddle": Law(_normal, _saddle_rate, 1.5, 2.0, _saddle_mean),
+}
+
+
 class Frailty(FollowUpDesign):
     """Curved hazards that change with time, and about 45% who drop out."""
 

@@ -75,7 +75,11 @@ def _estimator(state: State) -> State:
     no_dropout = build_grid("auto", cohort.end, cohort.dropped, cohort.horizon)
     slots = Slots(grid, no_dropout, True, cohort.ties, 0)
     fit = Fit(cohort, slots, folds, state.pop("_theta"), state.pop("_seed"))
-    added = {"_values": [[] for _ in folds], "_history": None, "dropout_models_": []}
+    added: State = {
+        "_values": [[] for _ in folds],
+        "_history": None,
+        "dropout_models_": [],
+    }
     return (
         state
         | added

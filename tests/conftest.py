@@ -24,7 +24,13 @@ def cohort():
     return make_cohort(300, design="crossing", as_frame=True, random_state=0)
 
 
-@pytest.fixture(params=["aipw", "ipw"])
+# Rightly so on the crossing hazards of `cohort`, which is not what these tests are about.
+UNDERFITS = pytest.mark.filterwarnings(
+    "ignore:hazard_model ProportionalHazard underfits"
+)
+
+
+@pytest.fixture(params=["aipw", pytest.param("ipw", marks=UNDERFITS)])
 def make_estimator(request):
     """Build either estimator, small and seeded."""
 

@@ -4,10 +4,20 @@ import numpy as np
 import pandas as pd
 
 from .._utils._messages import warn
+from .._utils._settings import MAX_COLUMNS
 from .._utils._typing import Array, Table
 from ._cohort import Cohort
 from ._covariates import finite_or_missing, numbers_if_any, read_covariate
 from ._tables import TIME_COLUMN, TREATMENT_COLUMNS, column_names, iter_columns
+
+
+def check_width(X: Table) -> None:
+    """Refuse more columns than skincr's own learners take."""
+    if X.shape[1] > MAX_COLUMNS:
+        raise ValueError(
+            f"X has {X.shape[1]:,} columns, above the limit of {MAX_COLUMNS:,} for skincr's "
+            "own learners. Select some, or bring learners that are made for so many."
+        )
 
 
 def check_estimable(cohort: Cohort) -> None:
@@ -48,12 +58,13 @@ def check_estimable(cohort: Cohort) -> None:
             )
 
 
-def check_covariates(X: Table, rows: Array | None) -> None:
+def check_covariates(X: Table, rows: Array | None) -> int:
     """Raise what skincr's own learners would on these training rows, but at once.
 
     With None for `rows`, no such learner sees X as it is. An infinite value is then only
-    a warning, since other learners may take it.
+    a warning, since other learners may take it. Returns how many features ours make.
     """
+    n_features = 0 if rows is None else X.shape[1]
     for label, column in iter_columns(X):
         if isinstance(column, np.ndarray) and np.isinf(column).any():
             index = X.index if isinstance(X, pd.DataFrame) else None
@@ -64,7 +75,8 @@ def check_covariates(X: Table, rows: Array | None) -> None:
                     raise
                 warn(str(error))
         if rows is not None and isinstance(column, pd.Series):
-            read_covariate(label, column.iloc[rows])
+            n_features += len(read_covariate(label, column.iloc[rows]).parts()) - 1
+    return n_features
 
 
 def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:

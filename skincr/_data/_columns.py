@@ -108,22 +108,21 @@ def blaming_blank_rows(columns: dict[str, pd.Series]) -> Iterator[None]:
         yield
     except ValueError as error:
         blanks = np.array([read_labels(c, name)[0] < 0 for name, c in columns.items()])
-        suspect = blanks.all(axis=0) & (len(columns) > 2)
+        empty: Array = np.asarray(blanks.all(axis=0))
         # At the foot, a word such as "Total" or a sum may fill some of the cells.
-        suspect[-1] = 2 * blanks[:, -1].sum() > len(columns) and blanks.shape[1] > 5
-        is_the_cause = np.flatnonzero(suspect).size and any(
-            count_rows(affected, column) in str(error)
-            for column in columns.values()
-            for affected in (
-                suspect,
-                np.logical_and.accumulate(blanks.all(axis=0)[::-1])[::-1],
-            )
-        )
-        if not is_the_cause:
+        foot = np.logical_and.accumulate(2 * blanks.sum(axis=0)[::-1] > len(columns))[
+            ::-1
+        ]
+        candidates = [foot, empty] if len(columns) > 2 else [foot]
+        named = [
+            rows
+            for rows in candidates
+            if 0 < rows.mean() < 0.2
+            and any(count_rows(rows, c) in str(error) for c in columns.values())
+        ]
+        if not named:
             raise
-        rows = count_rows(
-            suspect, pd.DataFrame(index=next(iter(columns.values())).index)
-        )
+        rows = count_rows(named[0], next(iter(columns.values())).rename(None))
         raise ValueError(
             f"{str(error).partition('. ')[0]}. The table is blank in most columns in "
             f"{rows}. A totals row or an empty one is not a subject: drop it."
@@ -267,7 +266,7 @@ def _read_number(value: Any, name: str, words: bool) -> float | None:
             _check_fixed_length(value, name)
         return float(pd.Timedelta(value) / _DAY)
     if is_quantity(value):
-        return float(value)
+        return 0.0 if float(value) == SAS_ZERO else float(value)
     if not isinstance(value, str) or "_" in value:  # float() reads "1_5" as 15
         return None
     text = value.strip().lower()

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from ._tables import column_names, iter_columns
 FEW_LEVELS = 20  # a flag each can follow any effect of so few values
 _NUMBER_TEXT = re.compile(r"[-+$€£]*\s*\d[\d.,\s]*([eE][-+]?\d+|%)?")
 
-Values = Array | pd.Series
+Values: TypeAlias = Array | pd.Series
 
 
 @dataclass(frozen=True)

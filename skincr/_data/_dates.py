@@ -50,7 +50,7 @@ def read_dates(column: pd.Series, name: str) -> pd.Series | None:
             "dates as 2024-01-31, with a four-digit year, and leave unknown ones blank."
         )
     if None not in (*day_first, *month_first) and day_first != month_first:
-        differ = np.append(np.not_equal(day_first, month_first), False)[codes]
+        differ = np.append(np.array(day_first) != np.array(month_first), False)[codes]
         raise ValueError(
             f"{name} has dates that could be day-first or month-first: "
             f"{show_values(column[differ], 2)} in {count_rows(differ, column)}. Say "

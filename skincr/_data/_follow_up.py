@@ -61,7 +61,8 @@ class FollowUp:
         shared = shared[np.isin(shared, self.time[self.treated])]
         if len(shared) and is_coarse(self.time, self.end, self.horizon):
             raise ValueError(
-                f"Times are coarse, and {len(shared):,} untreated subjects leave at a "
+                f"Times are coarse against the horizon ({self.horizon:g}), and "
+                f"{len(shared):,} untreated subjects leave at a "
                 f"time when others start ({show_values(np.sort(shared), 3)}). Whether "
                 "they had that chance to start changes the result, so pass ties=: "
                 "'rounded' if exact times were rounded, 'treatment_first' if starts "

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._utils._messages import show_values
+from .._utils._settings import MAX_HISTORY_ROWS
 from ._clock import read_times
 from ._columns import read_ids
 from ._tables import read_frame
@@ -46,7 +47,7 @@ class History:
         self, frame: Any, *, id: str, time: str, baseline: str | None = None
     ) -> None:
         keys = [id, time] if baseline is None else [id, time, baseline]
-        clock = read_frame(frame, keys, "History")
+        clock = read_frame(frame, keys, "History", MAX_HISTORY_ROWS)
         self._values = {
             str(name): column.copy().reset_index(drop=True)
             for name, column in read_frame(frame, None, "History").items()

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils._messages import show_values
+from .._utils._settings import MAX_HISTORY_ROWS
 from .._utils._typing import Array, Table
 from ._clock import is_nearly_at, read_horizon, read_times, restore_ties
 from ._columns import read_flags, read_ids, read_labels, read_numbers
@@ -100,7 +101,7 @@ def from_intervals(
             "it, or make a copy under another name if it is known at the row's start."
         )
     names = [name for name in [*roles, clusters, *covariates] if name is not None]
-    columns = read_frame(frame, names, "from_intervals")
+    columns = read_frame(frame, names, "from_intervals", MAX_HISTORY_ROWS)
     rows, in_days = _read_rows(columns[id], columns[start], columns.get(stop), horizon)
 
     def column(name: str | None) -> pd.Series | None:
@@ -113,7 +114,8 @@ def from_intervals(
     follow_up = FollowUp(time < end, time, end, result, rows.horizon, exits)
 
     first = rows.position[rows.is_first]
-    changing = [name for name in covariates if _changes(rows, column(name), name)]
+    is_new = {name: _changes(rows, column(name), name) for name in covariates}
+    changing = [name for name in covariates if is_new[name].any()]
     ids = columns[id].iloc[first]
     groups = None if clusters is None else _one_each(rows, column(clusters))
     y = assemble(
@@ -130,6 +132,7 @@ def from_intervals(
     since = pd.to_timedelta(rows.start, unit="D") if in_days else rows.start
     measured = {name: columns[name].iloc[rows.position].array for name in changing}
     table = pd.DataFrame({id: rows.ids, start: since} | measured)
+    table = table[np.any([rows.is_first, *is_new.values()], axis=0)]
     return X, y, History(table, id=id, time=start)
 
 
@@ -291,9 +294,13 @@ def _first_starts(rows: _Rows, treated: pd.Series | None) -> Array:
     return np.minimum.reduceat(starts, np.flatnonzero(rows.is_first))
 
 
-def _changes(rows: _Rows, column: pd.Series, name: str) -> bool:
+def _changes(rows: _Rows, column: pd.Series, name: str) -> Array:
+    """Mark the rows whose value differs from the subject's last one."""
     codes = read_labels(column, f"The covariate {name!r}")[0]
-    return bool(((codes >= 0) & (codes != codes[rows.is_first][rows.subject])).any())
+    held = np.maximum.accumulate(
+        np.where((codes >= 0) | rows.is_first, np.arange(len(codes)), 0)
+    )
+    return ~rows.is_first & (codes[held] != np.roll(codes[held], 1))
 
 
 def _one_each(rows: _Rows, clusters: pd.Series) -> pd.Series:

@@ -17,10 +17,14 @@ from ._tables import column_names, read_frame, replace_columns, take_rows
 
 @dataclass(frozen=True)
 class Tally:
-    """How many rows of the history lay inside follow-up, and how many outside."""
+    """How many rows of the history lay inside follow-up, and how many outside.
+
+    `at_own_visit` counts the starts at a measurement whose time few others share.
+    """
 
     used: int
     ignored: int
+    at_own_visit: int
 
 
 def read_history(
@@ -110,7 +114,11 @@ def _rows_in_follow_up(
     time = np.where(np.abs(time - start) <= slack, start, time)
     inside = (time >= 0) & (time <= follow_up.end[subject] + slack)
     _check_clock(time, inside, target)
-    tally = Tally(int(inside.sum()), int((~inside).sum()))
+    # Where everyone is measured at the same times, each of those is simply a bin.
+    _, codes, counts = np.unique(time, return_inverse=True, return_counts=True)
+    is_own = (counts[codes] < 0.05 * len(follow_up.time)) & (time > 0)
+    at_start = np.unique(subject[is_own & (time == start) & follow_up.treated[subject]])
+    tally = Tally(int(inside.sum()), int((~inside).sum()), len(at_start))
     return rows[inside], subject[inside], time[inside], tally
 
 

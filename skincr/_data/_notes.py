@@ -36,7 +36,11 @@ def take_notes(
             (start < last) | ((start == last).sum() == 1) | np.isnan(start).any()
         )
     given = flags | {"treated": started | follow_up.treated}
-    shares = {k: float(np.mean(v)) for k, v in given.items() if np.any(v != counted[k])}
+    shares = {
+        k: float(np.asarray(v).mean())
+        for k, v in given.items()
+        if np.any(v != counted[k])
+    }
     if shares or len(times) > 1:
         values = np.concatenate([time.values for time in times])
         longest = float(values[np.isfinite(values)].max(initial=0))

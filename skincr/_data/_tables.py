@@ -109,7 +109,9 @@ def _is_plain(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
-def read_frame(frame: Any, names: list[Any] | None, user: str) -> dict[Any, pd.Series]:
+def read_frame(
+    frame: Any, names: list[Any] | None, user: str, most_rows: float = np.inf
+) -> dict[Any, pd.Series]:
     """Give the named columns of any data frame, or all of them, for `user` to read."""
     if isinstance(frame, pd.DataFrame):
         source = read_table(frame)
@@ -128,6 +130,11 @@ def read_frame(frame: Any, names: list[Any] | None, user: str) -> dict[Any, pd.S
         )
     if len(source) == 0:
         raise ValueError(f"{user} was given a table with no rows.")
+    if len(source) > most_rows:
+        raise ValueError(
+            f"{user} was given {len(source):,} rows, above the limit of {most_rows:,}. Keep "
+            "only the measurements at which a value changes."
+        )
     return {name: _column(source, name) for name in names or present}
 
 

@@ -10,6 +10,7 @@ from .._data._tables import convert_like, read_table
 from .._fitting import _moved, _over_time, _subgroups, _target_uptake
 from .._fitting._evaluation import count_tasks
 from .._fitting._learner_warnings import warn_about_learners
+from .._fitting._limits import explaining_memory
 from .._fitting._prediction import predict_means, score_learners
 from .._fitting._questions import OUTCOME, START
 from .._inference import EffectCurve, EffectCurves, Sensitivity
@@ -162,7 +163,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         -------
         self
         """
-        with recording() as warnings:
+        with recording() as warnings, explaining_memory():
             fit, learners, splits = self._prepare(
                 X, y, sample_weight, history, self.cv, self.n_repeats
             )

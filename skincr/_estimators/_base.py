@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data._checks import check_covariates, check_estimable
+from .._data._checks import check_covariates, check_estimable, check_width
 from .._data._cohort import read_cohort
 from .._data._history import History
 from .._data._tables import read_table, with_text_names
@@ -17,10 +17,12 @@ from .._fitting._cohort_warnings import warn_about_cohort
 from .._fitting._column_warnings import warn_about_columns
 from .._fitting._cross_fitting import Learners
 from .._fitting._fit import Fit, bin_theta
+from .._fitting._limits import bytes_to_evaluate, bytes_to_fit, check_memory, check_size
 from .._fitting._slots import build_slots
 from .._fitting._splits import Split, make_splits
 from .._fitting._summary import summarise
 from .._inference import EffectCurve, FitSummary, UniformBand
+from .._theta._interventions import read_interventions
 from .._utils._settings import draw_seed
 from .._utils._typing import Column, Seed, Table, Theta
 from ._learner_choice import choose_learners, reads_covariates_itself
@@ -176,11 +178,20 @@ class BaseIncrementalEstimator(BaseEstimator):
         """Do all that needs no learner fitted; the fit has no folds yet."""
         seed = draw_seed(self.random_state)
         cohort = read_cohort(X, y, sample_weight, history)
-        check_estimable(cohort)
+        n_theta = len(read_interventions(self.theta))
+        check_size(len(cohort), n_theta)
         learners = choose_learners(vars(self), self._default_learners, cohort)
+        if is_ours := reads_covariates_itself(learners):
+            check_width(cohort.X)
+        check_estimable(cohort)
         splits = make_splits(cv, n_repeats, cohort, seed)
-        rows = splits[0][0] if reads_covariates_itself(learners) else None
-        check_covariates(read_table(X, len(cohort)), rows)
+        n_features = check_covariates(
+            read_table(X, len(cohort)), splits[0][0] if is_ours else None
+        )
+        evaluating = bytes_to_evaluate(
+            cohort, n_theta, learners.outcome is not None, len(splits)
+        )
+        check_memory(max(evaluating, bytes_to_fit(cohort, n_features)))
         cohort = cohort if cohort.is_plain else cohort.ranked()
         slots = build_slots(self.time_grid, cohort, seed)
         theta = bin_theta(self.theta, cohort, slots)

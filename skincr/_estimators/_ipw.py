@@ -8,6 +8,7 @@ from .._data._history import History
 from .._fitting._bootstrap import draw_replicates, plan_batches
 from .._fitting._evaluation import count_tasks
 from .._fitting._learner_warnings import warn_about_learners
+from .._fitting._limits import explaining_memory
 from .._inference import from_replicates
 from .._learners import ProportionalHazard
 from .._utils._messages import recording
@@ -114,7 +115,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         See :meth:`IncrementalEffectEstimator.fit` for the parameters.
         """
         n_bootstrap = check_count(self.n_bootstrap, "n_bootstrap", 2, MAX_BOOTSTRAP)
-        with recording() as warnings:
+        with recording() as warnings, explaining_memory():
             fit, learners, splits = self._prepare(X, y, sample_weight, history)
             cohort, theta, batches = (
                 fit.cohort,

@@ -1,5 +1,7 @@
 """Check the learners against the cohort, before any is fitted."""
 
+from collections.abc import Mapping
+
 from .._adapters import choose_hazard_model, choose_outcome_model, hazard_uses_weights
 from .._data._cohort import Cohort
 from .._fitting._cross_fitting import Learners
@@ -17,7 +19,7 @@ _DROPOUTS_PER_EFFECT = 10
 
 
 def choose_learners(
-    given: dict[str, Learner], defaults: dict[str, type], cohort: Cohort
+    given: Mapping[str, Learner], defaults: dict[str, type], cohort: Cohort
 ) -> Learners:
     """Give the models to fit, from the parameters as the user set them."""
     # An unfitted ensemble has no truth value.
@@ -41,19 +43,17 @@ def choose_learners(
         dropout = choose_hazard_model(
             dropout, "dropout_model", n_columns + 2, needs_entry=True
         )
+    learners = Learners(hazard, dropout, outcome)
     if cohort.weights is not None:
-        for name, model, uses_weights in [
-            ("outcome_model", outcome, fit_keyword),
-            ("hazard_model", hazard, hazard_uses_weights),
-            ("dropout_model", dropout, hazard_uses_weights),
-        ]:
+        for name, model in vars(learners).items():
+            uses_weights = fit_keyword if name == "outcome" else hazard_uses_weights
             if model is not None and not uses_weights(model):
                 warn(
-                    f"{name} {describe(model)} does not use sample_weight. The average "
+                    f"{name}_model {describe(model)} does not use sample_weight. The average "
                     "is weighted, but that learner describes the sample rather than "
                     "the population. Use one that takes weights, such as the default."
                 )
-    return Learners(hazard, dropout, outcome)
+    return learners
 
 
 def reads_covariates_itself(learners: Learners) -> bool:

@@ -98,7 +98,9 @@ class Backward:
         if question.kind == "start":
             V1[at_starts] = question.worth_by_cell(block)
         else:
-            V1[at_starts] = values.in_slots(at_starts, self._started, np.True_, nodes)
+            V1[at_starts] = values.in_slots(
+                at_starts, self._started, np.array(True), nodes
+            )
 
         # A treated dropout's value stands in for their outcome. That is the recursion's
         # own step, taken first, since the grid may have put it before their start.

@@ -55,7 +55,7 @@ def _replicate(
     means = np.zeros((len(batch), len(theta) + 1))
     for rows, block in iter_blocks(cohort, slots):
         outcome = np.nan_to_num(block.cohort.outcome)
-        hazards = [block.hazards(*models) for *models, _ in refits]
+        hazards = [block.hazards(start, drop) for start, drop, _ in refits]
         terms = [shares[rows] * outcome for *_, shares in refits]
         with np.errstate(over="ignore", invalid="ignore"):  # checked later
             for mean, hazard, term in zip(means, hazards, terms, strict=True):

@@ -2,11 +2,9 @@
 
 import numpy as np
 
-from .._data._clock import TIED
 from .._data._cohort import Cohort
 from .._data._follow_up import is_coarse
 from .._utils._messages import warn
-from .._utils._typing import Array
 
 _FEW = 10
 
@@ -78,28 +76,16 @@ def _warn_about_follow_up(cohort: Cohort) -> None:
 
 
 def _warn_of_starts_at_visits(cohort: Cohort) -> None:
-    if cohort.changes is None or is_coarse(cohort.time, cohort.end, cohort.horizon):
+    if cohort.tally is None or cohort.tally.at_own_visit < _FEW:
         return
-    subject, since = cohort.changes.subject, cohort.changes.since
-    at_start = cohort.treated[subject] & (
-        np.abs(since - cohort.time[subject]) <= TIED * cohort.horizon
-    )
-    # Where everyone is measured at the same times, each of those is simply a bin.
-    at_start[at_start] = _share_changing(since[at_start], since, len(cohort)) < 0.05
-    if (
-        share := at_start.sum() / cohort.treated.sum()
-    ) > 0.2 and at_start.sum() >= _FEW:
+    share = cohort.tally.at_own_visit / cohort.treated.sum()
+    if share > 0.25 and not is_coarse(cohort.time, cohort.end, cohort.horizon):
         warn(
-            f"{share:.0%} of treatments start at a visit at which a covariate changes, and "
-            "visits are irregular. The method takes starts to be possible at any time, so "
-            "theta acts as if visits came sooner too, and effects can be biased. Round "
-            "all times to the periods of the visit schedule, and pass ties=."
+            f"{share:.0%} of treatments start at a visit, and visits are irregular. The "
+            "method lets people start at any time, so theta acts as if those visits came "
+            "sooner too. Read as a change in the chance at each visit, the effects of "
+            "theta > 1 are too large. If visits follow a schedule, use its periods as times."
         )
-
-
-def _share_changing(times: Array, since: Array, n_subjects: int) -> Array:
-    distinct, counts = np.unique(since, return_counts=True)
-    return counts[np.searchsorted(distinct, times)] / n_subjects
 
 
 def _warn_about_clusters(cohort: Cohort) -> None:

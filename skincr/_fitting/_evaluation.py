@@ -15,13 +15,12 @@ from ._backward import Backward
 from ._blocks import Block, iter_blocks
 from ._closed_form import ClosedForm
 from ._cross_fitting import Fold
+from ._limits import ROWS_PER_TASK
 from ._questions import Question
 from ._report import Report, Yardstick, report_on
 from ._slots import Slots
 from ._timeline import Timeline
 from ._values import Values, fit_values
-
-_ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
 
 
 @dataclass(eq=False)
@@ -48,13 +47,13 @@ class Evaluation:
     ) -> Self:
         """Start an evaluation that those of some rows are then added to."""
         shape = (len(cohort), n_theta + 1)
-        report = yardstick and Report.zeros(cohort, slots, yardstick.screening)
+        report = Report.zeros(cohort, slots, yardstick.screening) if yardstick else None
         return cls(np.zeros((n_questions, *shape)), np.zeros(shape), report, [])
 
 
 def count_tasks(held_out: list[Array], slots: Slots, asks: bool) -> int:
     """Count the tasks that evaluating these folds will take."""
-    chunks = sum(len(list(row_blocks(len(rows), _ROWS_PER_TASK))) for rows in held_out)
+    chunks = sum(len(list(row_blocks(len(rows), ROWS_PER_TASK))) for rows in held_out)
     return chunks + len(held_out) * (asks and not slots.is_plain)
 
 
@@ -85,7 +84,7 @@ def evaluate_folds(
     chunks = [
         (replace(fold, rows=fold.rows[block], sample=None), values, yardstick)
         for fold, values, yardstick in zip(folds, total.values, yardsticks, strict=True)
-        for block in row_blocks(len(fold.rows), _ROWS_PER_TASK)
+        for block in row_blocks(len(fold.rows), ROWS_PER_TASK)
     ]
     tasks = (
         (fold, cohort.take(fold.rows), slots, theta, questions, *rest)
@@ -94,14 +93,16 @@ def evaluate_folds(
     share = len(cohort) / sum(len(fold.rows) for fold in folds)
     parts = runner.map("Evaluating", _evaluate_rows, tasks)
     for part, (fold, *_) in zip(parts, chunks, strict=True):
-        total.phi[:, fold.rows] += share * part.phi
-        total.weights[fold.rows] += share * part.weights
+        for whole, new in zip(
+            (*total.phi, total.weights), (*part.phi, part.weights), strict=True
+        ):
+            whole[fold.rows] = new if share == 1 else whole[fold.rows] + share * new
         if total.report is not None:
             states = timeline.states.of_subjects(fold.rows)
             total.report.add(part.report, fold.rows, states, share)
     if theta is not None:
-        for values in (*total.phi, total.weights):
-            check_finite(values, theta)
+        for whole in (*total.phi, total.weights):
+            check_finite(whole, theta)
     return total
 
 

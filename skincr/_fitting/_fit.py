@@ -12,11 +12,12 @@ from .._inference import EffectCurve, Estimates, from_influence
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import Axis, Interventions, read_interventions
 from .._utils._parallel import Runner, start_runner
-from .._utils._settings import MAX_INFLUENCE_VALUES, derive_seed
+from .._utils._settings import derive_seed
 from .._utils._typing import Array, Theta
 from ._cross_fitting import Fold, Learners, fit_folds
 from ._diagnostics import diagnose
 from ._evaluation import Evaluation, count_tasks, evaluate_folds
+from ._limits import bytes_to_evaluate, check_memory, check_size
 from ._questions import Question
 from ._report import Report
 from ._slots import Slots
@@ -45,10 +46,11 @@ class Fit:
         questions: list[Question],
     ) -> tuple[Self, Evaluation, Report]:
         """Fit the learners, and evaluate them for the interventions of `fit`."""
-        data = self.cohort, self.slots
-        folds = fit_folds(runner, learners, *data, splits, self.seed)
+        folds = fit_folds(runner, learners, self.cohort, self.slots, splits, self.seed)
         checks = {"scoring": True, "screening": learners.may_underfit}
-        result = evaluate_folds(runner, folds, *data, self.theta, questions, **checks)
+        result = evaluate_folds(
+            runner, folds, self.cohort, self.slots, self.theta, questions, **checks
+        )
         assert result.report is not None
         return replace(self, folds=folds), result, result.report
 
@@ -61,6 +63,9 @@ class Fit:
     def ask(self, theta: BinnedTheta, *questions: Question) -> Evaluation:
         """Give influence values for each question, and the weights."""
         check_size(len(self.cohort), len(theta) * max(len(questions), 1))
+        check_memory(
+            bytes_to_evaluate(self.cohort, len(theta), len(questions), len(self.folds))
+        )
         n_tasks = count_tasks(
             [fold.rows for fold in self.folds], self.slots, bool(questions)
         )
@@ -148,12 +153,3 @@ def bin_theta(
     return BinnedTheta(
         interventions, slots.treatment, cohort.covariates(states), np.arange(len(probe))
     )
-
-
-def check_size(n_rows: int, n_interventions: int) -> None:
-    """Refuse more influence values than any machine should hold."""
-    if n_rows * n_interventions > MAX_INFLUENCE_VALUES:
-        raise ValueError(
-            f"{n_rows:,} rows × {n_interventions:,} interventions in theta is above "
-            f"the limit of {MAX_INFLUENCE_VALUES:,}. Use fewer interventions."
-        )

@@ -58,7 +58,7 @@ def _overfits(sums: BrierSums) -> bool:
     # By slot, skills are as small as the chances, so the noise is set against those:
     # it must near the size of a typical chance, and be beyond what luck explains.
     noise = gain * sums.observed / sums.crude
-    return sums.observed > 20 and noise > max(0.75, 40 / sums.observed)
+    return sums.observed > 20 and noise > 0.75 + 80 / sums.observed
 
 
 def _warn_about_outcome(folds: list[Fold]) -> None:

@@ -77,10 +77,10 @@ class Report:
     def zeros(cls, cohort: Cohort, slots: Slots, screening: bool) -> Self:
         """Start a report that those of blocks are added to."""
         n, n_processes = len(cohort), 1 + (slots.dropout.n_bins > 0)
-        by_landmark = np.zeros((2, n, 1 if slots.is_plain else N_LANDMARKS + 1))
+        predicted, scored = np.zeros((2, n, 1 if slots.is_plain else N_LANDMARKS + 1))
         surprise = np.zeros((len(cohort.states.since), n_processes, 4 * screening))
         brier = [[BrierSums(), BrierSums()] for _ in range(n_processes)]
-        return cls(*by_landmark, *np.zeros((2, n)), surprise, brier)
+        return cls(predicted, scored, np.zeros(n), np.zeros(n), surprise, brier)
 
     def add(
         self, part: Self, rows: Array | slice, states: Array | slice, share: float

@@ -119,7 +119,7 @@ def _harm(ours: Fit, default: Fit) -> str:
 
     a, b = estimates(ours), estimates(default)
     old, new = (np.array([e.values[:-1] for e in pair]) for pair in (a, b))
-    errors = np.minimum(*([e.std_errors()[:-1] for e in pair] for pair in (a, b)))
+    errors = np.min([[e.std_errors()[:-1] for e in pair] for pair in (a, b)], axis=0)
     moves = np.divide(
         np.abs(new - old), errors, out=np.zeros(errors.shape), where=errors > 0
     )

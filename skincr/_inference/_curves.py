@@ -45,7 +45,7 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
     _labels: Axis
 
     __eq__ = object.__eq__  # a mapping's would compare arrays
-    __hash__ = object.__hash__  # type: ignore[assignment]
+    __hash__ = object.__hash__
 
     def __getitem__(self, label: Any) -> EffectCurve:
         position = self._labels.find(label)

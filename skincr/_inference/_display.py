@@ -68,16 +68,11 @@ class Summary:
         body = "".join(_html_row(row, "td", _CELL, self.n_labels) for row in self.rows)
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            f'<div style="{_TITLE}">{inert(self.title)}</div>'
+            f'<div style="{_TITLE}">{escape(self.title)}</div>'
             f'<table style="{_TABLE};margin:0;width:auto">'
             f"<thead>{header}</thead><tbody>{body}</tbody></table>"
-            f'<div style="opacity:0.7;margin-top:0.3em">{inert(self.note)}</div></div>'
+            f'<div style="opacity:0.7;margin-top:0.3em">{escape(self.note)}</div></div>'
         )
-
-
-def inert(text: str) -> str:
-    """Escape text for HTML, and part dollar signs so that no notebook sets it as TeX."""
-    return escape(text).replace("$", "<span>$</span>")
 
 
 def format_labels(labels: Any) -> list[str]:
@@ -115,7 +110,7 @@ def _html_row(cells: list[str], tag: str, style: str, n_labels: int) -> str:
     sides = ["left"] * n_labels + ["right"] * (len(cells) - n_labels)
     return "<tr>{}</tr>".format(
         "".join(
-            f'<{tag} style="{style};text-align:{side}">{inert(cell)}</{tag}>'
+            f'<{tag} style="{style};text-align:{side}">{escape(cell)}</{tag}>'
             for cell, side in zip(cells, sides, strict=True)
         )
     )

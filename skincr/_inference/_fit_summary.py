@@ -2,11 +2,12 @@
 
 import textwrap
 from dataclasses import dataclass
+from html import escape
 
 import pandas as pd
 
 from .._utils._settings import check_choice
-from ._display import Summary, inert
+from ._display import Summary
 from ._results import Result
 
 _MOST_COVARIATES = 10
@@ -49,12 +50,12 @@ class FitSummary(Result):
         columns = "".join(f"<div>{table.as_html()}</div>" for table in self._tables())
         box = "border-left:3px solid #e69f00;padding-left:0.6em;margin-top:0.5em;max-width:60em"
         warnings = "".join(
-            f'<div style="{box}"><b>Warning.</b> {inert(text)}</div>'
+            f'<div style="{box}"><b>Warning.</b> {escape(text)}</div>'
             for text in self._frames["warnings"]["warning"]
         )
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
-            f'<div style="font-weight:600;font-size:1.15em">{inert(self._title)}</div>'
+            f'<div style="font-weight:600;font-size:1.15em">{escape(self._title)}</div>'
             f'<div style="display:flex;flex-wrap:wrap;gap:0.8em 2.5em;margin:0.6em 0">{columns}</div>'
             f"{warnings or 'No warnings.'}</div>"
         )

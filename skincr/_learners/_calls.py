@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from sklearn import config_context
@@ -22,7 +23,7 @@ def fit_learner(
     model: Learner, X: Table, y: Array, weights: Array | None, groups: Array
 ) -> None:
     """Fit a model in place; rows that share one of the `groups` are not independent."""
-    given = {"sample_weight": weights, "groups": groups}
+    given: dict[str, Any] = {"sample_weight": weights, "groups": groups}
     keywords = {
         name: fit_keyword(model, name) for name, v in given.items() if v is not None
     }

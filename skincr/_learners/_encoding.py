@@ -21,13 +21,15 @@ class Encoder:
         raw, sources = self._expand(X)
         low, high = raw.min(axis=1), raw.max(axis=1)
         varies = high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high))
-        raw, low, high = raw[varies], low[varies], high[varies]
+        raw, low, high = raw if varies.all() else raw[varies], low[varies], high[varies]
 
         # Flags are scaled by their range: a rare one would get great leverage from
         # its small standard deviation.
         is_flag = ((raw == low[:, None]) | (raw == high[:, None])).all(axis=1)
         centre, half_range = raw.mean(axis=1), (high - low) / 2
-        features = (raw - centre[:, None]) / half_range[:, None]
+        features = raw  # in place from here, as it may take gigabytes
+        features -= centre[:, None]
+        features /= half_range[:, None]
         spread = np.where(is_flag, 1.0, features.std(axis=1))
         features /= spread[:, None]
 
@@ -37,7 +39,7 @@ class Encoder:
         self.is_flag = is_flag[first]
         # Per feature: its column's position if that has over two levels, else -1.
         self.category = sources[self._kept]
-        return features[first]
+        return features if first.all() else features[first]
 
     def transform(self, X: Table) -> Array:
         """Return the features of X."""

@@ -135,7 +135,8 @@ def _with_outliers(
 ) -> Array:
     """Add rows whose theta changes in time as no probe's does: those of small subgroups."""
     times = grid.starts[np.linspace(0, len(grid.starts) - 1, 9).astype(int)]
-    table, added = cross_with_times(X, times), {}
+    table = cross_with_times(X, times)
+    added: dict[int, None] = {}
     for function in functions:
         changes = np.diff(function(*table).reshape(len(times), -1), axis=0)
         low, high = changes[:, probe].min(axis=1), changes[:, probe].max(axis=1)

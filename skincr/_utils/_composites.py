@@ -56,6 +56,9 @@ def iter_parts(value: Any) -> Iterator[Any]:
 def seeded_clone(model: Learner, seed: int) -> Learner:
     """Clone a model, and seed each of its estimators and splitters that has none."""
     copy = clone(model)
+    for search in filter(is_search, list(iter_parts(copy))):
+        if final_estimators(search.estimator) == ["passthrough"]:
+            search.estimator = _candidates(search)[0]  # a placeholder has no score
     for index, part in enumerate(iter_parts(copy)):
         if getattr(part, "random_state", "absent") is None:
             part.random_state = derive_seed(seed, "part", index)

@@ -124,17 +124,17 @@ class StackedHazard(HazardLearner):
                 fit_hazard(m, rows, grid, 0, name, place) for name, m in members.items()
             ]
 
-        errors = sum(
+        errors = [
             _error_products(
                 fit_all(_take(spells, train), "an inner fold"),
                 _take(spells, test),
                 grid,
             )
             for train, test in splits
-        )
+        ]
         self._fitted, self._times = fit_all(spells, "all its rows"), grid.nodes
         self.estimators_ = [member.model for member in self._fitted]
-        self.weights_ = _best_mix(errors)
+        self.weights_ = _best_mix(np.sum(errors, axis=0))
         return self
 
     def __sklearn_is_fitted__(self) -> bool:

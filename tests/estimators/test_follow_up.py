@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -82,16 +83,18 @@ def test_every_quantity_is_near_the_truth_with_an_outcome_model_that_knows_nothi
 
 
 def test_predict_gives_the_risk_of_each_row(large):
-    X = pd.DataFrame([[-0.5, 0, 0, 0, 0], [0.5, 0, 0, 0, 0]], columns=large[0].columns)
-    x0 = X[["x0"]].to_numpy()
-    start, event = 0.8 * np.exp(0.7 * x0) * [0.5, 2], 0.3 * np.exp(0.8 * x0)
-    t = (np.arange(1000)[:, None, None] + 0.5) / 500
-    after = 0.4 * event + 0.1
+    X = large[0][:1000]
+    x = X.to_numpy().T[..., None]
+    start = 0.8 * np.exp(0.7 * x[0] - 0.4 * x[1]) * [0.5, 2]
+    event, other = 0.3 * np.exp(0.8 * x[0] + 0.5 * x[2]), 0.1 * np.exp(0.5 * x[2])
+    t, after = (np.arange(200)[:, None, None] + 0.5) / 100, 0.4 * event + other
     later = 0.4 * event / after * -np.expm1(-after * (2 - t))
-    expected = (np.exp(-(start + event + 0.1) * t) * (event + start * later)).sum(
+    expected = (np.exp(-(start + event + other) * t) * (event + start * later)).sum(
         0
-    ) / 500
-    assert_allclose(fit(*large, cv=2).predict(X), expected, atol=0.02)
+    ) / 100
+    predicted = fit(*large, cv=2).predict(X)
+    assert r2_score(expected, predicted) > 0.95
+    assert r2_score(np.diff(expected), np.diff(predicted)) > 0.5
 
 
 def test_weighting_alone_needs_both_hazards(large):

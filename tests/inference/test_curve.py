@@ -28,17 +28,16 @@ def values():
     return np.random.default_rng(0).uniform(0, 1, (3000, 6))
 
 
-def test_weights_and_clusters_give_the_sandwich_covariance(values):
+def test_weights_and_clusters_give_the_jackknifes_covariance(values):
     phi, weights, clusters = values[:, :2], values[:, 2], np.arange(3000) % 12
     curve = curve_of(phi, values[:, 3], weights, clusters)
     mean = np.average(phi, axis=0, weights=weights)
-    rows = weights[:, None] * (phi - mean) / weights.sum()
-    sums = np.array([rows[clusters == c].sum(axis=0) for c in range(12)])
+    shifts = [np.average(phi, 0, weights * (clusters != c)) - mean for c in range(12)]
     assert_allclose(curve.estimate, mean)
-    assert_allclose(curve.covariance, sums.T @ sums * 12 / 11)
-    assert_allclose(
-        curve.to_frame(0.9)["upper"], mean + stats.t.ppf(0.95, 11) * curve.std_error
-    )
+    assert_allclose(curve.covariance, np.transpose(shifts) @ shifts * 11 / 12)
+    equal = curve_of(phi, values[:, 3], np.ones(3000), clusters)
+    margin = equal.to_frame(0.9)["upper"] - equal.estimate
+    assert_allclose(margin, stats.t.ppf(0.95, 11) * equal.std_error)
 
 
 @pytest.mark.parametrize("multiplier", ["rademacher", "gaussian"])
@@ -190,3 +189,15 @@ def test_bands_cover(name):
 def test_the_contrast_test_has_its_level_and_power(slope, low, high):
     records = [studies.rejections(slope, seed, LINEAR) for seed in range(80)]
     assert_frequency([record["contrast test rejects"] for record in records], low, high)
+
+
+def test_unequal_clusters_get_the_jackknifes_standard_error_and_fewer_degrees_of_freedom():
+    rng = np.random.default_rng(0)
+    clusters = np.repeat(np.arange(12), np.arange(1, 13) ** 2)
+    phi = rng.normal(rng.normal(size=12)[clusters])
+    estimates = from_influence(phi[:, None], phi, np.ones(len(phi)), clusters)
+    without = np.array([phi[clusters != k].mean() for k in range(12)])
+    assert estimates.std_errors()[0] == pytest.approx(
+        np.sqrt(11 / 12 * ((without - phi.mean()) ** 2).sum())
+    )
+    assert 2 < estimates.degrees_of_freedom < 6

@@ -5,10 +5,13 @@ from xml.etree import ElementTree
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skincr import Family
+from skincr import Family, make_target
+
+from ..helpers import fit, messages
 
 AWKWARD = ["<b>bold</b> & more", r"$5 to $\notex", "_first"]
 
@@ -78,7 +81,10 @@ def test_a_curve_shows_the_estimate_both_limits_and_the_observed_mean(fitted):
         assert_allclose(heights, np.unique(frame[["lower", "upper"]]))
     names = ["Estimate", "90% uniform band", "90% pointwise interval", "Observed"]
     assert legend(ax) == names
-    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Hazard multiplier θ", "Mean outcome")
+    assert (ax.get_xlabel(), ax.get_ylabel()) == (
+        "Hazard multiplier θ",
+        "Mean outcome at time 2",
+    )
 
 
 @pytest.mark.parametrize(
@@ -115,3 +121,59 @@ def test_without_matplotlib_the_error_names_the_extra(fitted, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"skincr\[plot\]"):
         fitted.plot()
+
+
+def test_panels_that_share_an_axis_keep_each_point_beside_its_label(fitted):
+    policies = {"$slow$": 0.5, "fast": 2}
+    curves = (
+        fitted.evaluate(policies),
+        fitted.evaluate(dict(reversed(policies.items()))),
+    )
+    figure, panels = plt.subplots(1, 2, sharey=True)
+    for curve, ax in zip(curves, panels, strict=True):
+        curve.plot(ax)
+    figure.canvas.draw()
+    labels = [tick.get_text() for tick in panels[0].get_yticklabels()]
+    for curve, ax in zip(curves, panels, strict=True):
+        assert [
+            labels[round(row)] for row in ax.lines[0].get_ydata()
+        ] == curve.theta.tolist()
+    assert not any(tick.get_parse_math() for tick in panels[0].get_yticklabels())
+
+
+def test_a_family_may_be_named_with_dollars(fitted):
+    family = Family(lambda t, X, value: value, [1, 2], name="$ per 1% of $")
+    ax = fitted.evaluate(family).contrast(2).plot()
+    ax.figure.canvas.draw()  # fails on bad TeX
+    assert "$ per 1% of $ = 2" in " ".join(ax.get_ylabel().split())
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_zero_leaves_room_for_the_multipliers_near_one(fitted):
+    ax = fitted.evaluate([0, 0.5, 1, 2, 50]).plot()
+    x = (ax.transData + ax.transAxes.inverted()).transform(
+        [[v, 0] for v in (0, 0.5, 1, 2)]
+    )[:, 0]
+    assert x[0] > 0
+    assert (np.diff(x) > 0.1).all()
+
+
+def test_a_p_value_that_no_draw_reached_is_shown_as_a_bound(fitted):
+    assert "< 0.0001" in repr(fitted.effect_curve_.no_effect_test())
+    assert "<" not in repr(fitted.evaluate(1).no_effect_test())
+
+
+def test_diagnostics_does_not_send_the_reader_to_itself(fitted):
+    assert "see diagnostics()" in messages(200, using=fitted.evaluate)
+    text = messages(200, using=fitted.diagnostics)
+    assert "Few subjects" in text
+    assert "see diagnostics()" not in text
+
+
+def test_the_axis_names_the_outcome_and_the_horizon(cohort):
+    X, y = cohort
+    wait, year = pd.to_timedelta(182.5 * y["time"], unit="D"), pd.Timedelta(days=365)
+    y = make_target(wait, pd.Series(y["outcome"], name="HbA1c"), horizon=year)
+    assert (
+        fit(X[:200], y[:200], cv=2).plot().get_ylabel() == "Mean of 'HbA1c' at 365 days"
+    )

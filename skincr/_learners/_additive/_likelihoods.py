@@ -205,7 +205,7 @@ class HazardLikelihood(Likelihood):
 
     def n_informative(self) -> float:
         """Count the treatments."""
-        return np.count_nonzero(self._own)
+        return int(np.count_nonzero(self._own))
 
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients."""

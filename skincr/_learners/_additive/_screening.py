@@ -11,7 +11,7 @@ def promise_of_shapes(covariates: Array, is_flag: Array, expansion: Expansion) -
     """Give the squared z of what a U-shape or a threshold in each would explain."""
     score, curvature = expansion.score, expansion.curvature
     promise = np.zeros(len(covariates))
-    for j in np.flatnonzero(~is_flag):
+    for j in np.flatnonzero(~is_flag).tolist():
         found = CutFinder(covariates, np.array([j])).best_steps(
             score, curvature, Step()
         )

@@ -1,0 +1,79 @@
+"""The bias when people start only at irregular visits, with a treatment that works.
+
+The `marker` design, but the marker is seen only at visits, which come at random. At each,
+someone still waiting starts with a chance p that rises with it. Theta is taken to turn p
+into 1 - (1 - p)^theta, as it does for scheduled visits.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from skincr import History, IncrementalEffectEstimator
+from skincr.datasets._follow_up import simulate, true_mean
+from skincr.datasets._follow_up_designs import FOLLOW_UP_DESIGNS
+
+from . import study
+
+Marker = type(FOLLOW_UP_DESIGNS["marker"])
+
+
+@dataclass(frozen=True)
+class AtVisits(Marker):
+    """Visits come at `rate`, and the chance of starting at one is under `theta`."""
+
+    rate: float
+    theta: float = 1
+
+    def start(self, t, x, L):
+        """Give the rate of visits at which treatment starts."""
+        return self.rate * -np.expm1(-self.theta * super().start(t, x, L) / self.rate)
+
+    def dropout(self, t, x, L, A):
+        """Give a rate that does not depend on what is unseen between visits."""
+        return 0.15 * np.exp(-0.5 * A)
+
+
+def draw(law: AtVisits, n: int, seed: int):
+    rng = np.random.default_rng(seed)
+    X, y, changes = simulate(law, n, rng)
+    ids = np.repeat(np.arange(n), rng.poisson(2 * law.rate, n))
+    starts = pd.DataFrame(y).query("treated")[["id", "time"]].assign(starts=True)
+    visits = pd.DataFrame(
+        {"id": ids, "time": rng.uniform(0, 2, len(ids)), "starts": False}
+    )
+    visits = pd.concat([visits, starts]).sort_values("time")
+    visits = pd.merge_asof(visits, changes.sort_values("time"), on="time", by="id")
+    who, time, marker = (visits[name].to_numpy() for name in ("id", "time", "marker"))
+    # Before the start, only those visits remain at which nothing started.
+    chance = law.start(time, X.to_numpy()[who].T, marker) / law.rate
+    would_start = (time < y["time"][who]) & (rng.random(len(time)) < chance)
+    kept = visits["starts"] | (~would_start & (time <= y["end_time"][who]))
+    return (
+        X,
+        y,
+        History(visits.loc[kept, ["id", "time", "marker"]], id="id", time="time"),
+    )
+
+
+def main() -> None:
+    for n_visits in (4, 12):
+        law, theta = AtVisits(n_visits / 2), [0.5, 2]
+        X, y, history = draw(law, 60_000, 0)
+        with study.reliability_warnings() as caught:
+            model = IncrementalEffectEstimator(theta=theta, random_state=0).fit(
+                X, y, history=history
+            )
+        contrast = model.effect_curve_.contrast()
+        truth = np.array(
+            [true_mean(replace(law, theta=t), 1) for t in theta]
+        ) - true_mean(law, 1)
+        print(
+            f"{n_visits} visits: contrasts {contrast.estimate.round(4)} "
+            f"(SE {contrast.std_error.round(4)}), truly {truth.round(4)}; warns: {bool(caught)}"
+        )
+
+
+if __name__ == "__main__":
+    main()

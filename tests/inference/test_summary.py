@@ -1,0 +1,134 @@
+"""The summary of a fit, and the slips that it must stop or show."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from skincr import IncrementalEffectEstimator, make_event_target
+from skincr.datasets import fetch_heart_transplant, make_follow_up, make_register
+
+from ..helpers import fit, quick
+
+YEAR = pd.Timedelta(days=365)
+
+
+@pytest.fixture(scope="module")
+def register():
+    df = make_register(500, random_state=0)
+    y = make_event_target(
+        df.operated,
+        df.last_seen,
+        df.died,
+        baseline=df.listed,
+        horizon=YEAR,
+        clusters=df.index // 5,
+    )
+    X = df[["age", "region", "bmi"]].rename(columns={"age": "<b>$x$"})
+    return df, IncrementalEffectEstimator(cv=2, random_state=0).fit(X, y)
+
+
+def test_the_counts_are_those_of_the_frame(register):
+    df, model = register
+    wait, end = (
+        (df[name] - df["listed"]).dt.days for name in ("operated", "last_seen")
+    )
+    died = (df["died"] == "yes") & (end <= 365)
+    expected = {
+        "Subjects": 500,
+        "Clusters": 100,
+        "Horizon, in days": 365,
+        "Started treatment": (wait <= 365).sum(),
+        "  their median wait, in days": round(wait[wait <= 365].median()),
+        "Started too late to count": (wait > 365).sum(),
+        "Had the event": died.sum(),
+        "Exits before treatment": (died & wait.isna()).sum(),
+        "Dropped out": (~died & (end < 365)).sum(),
+    }
+    assert (
+        model.summary().to_frame("cohort")["value"][list(expected)].to_dict()
+        == expected
+    )
+
+
+def test_it_says_how_each_covariate_was_read(register):
+    df, model = register
+    assert model.summary().to_frame("covariates")["read_as"].tolist() == [
+        f"a quantity from {df.age.min()} to {df.age.max()}",
+        "4 levels (East, North, South, ...)",
+        f"a quantity from {df.bmi.min():g} to {df.bmi.max():g}; {df.bmi.isna().sum()} blank",
+    ]
+    X, y, history = make_follow_up(200, design="marker", random_state=0)
+    with warnings.catch_warnings(action="ignore"):
+        text = repr(quick(X, y, history).summary())
+    assert "from 0 to 2; changing" in text
+    assert "Measurements used" in text
+
+
+def test_the_estimates_are_those_of_the_curves(register):
+    model = register[1]
+    frame, theta = model.summary().to_frame(), [0.5, 1, 2]
+    assert_allclose(frame.index, theta)
+    assert_allclose(frame["uptake"], model.uptake_curve(theta).estimate)
+    assert_allclose(frame["upper"], model.evaluate(theta).to_frame()["upper"])
+    assert_allclose(
+        frame["contrast"], model.evaluate(theta).contrast().estimate, atol=1e-12
+    )
+
+
+def test_it_fits_one_screen_and_keeps_labels_as_text(register):
+    summary = register[1].summary()
+    lines = repr(summary).splitlines()
+    assert lines[0].startswith("Risk of 'died' by 365 days")
+    assert len(lines) < 45
+    assert max(map(len, lines)) <= 100
+    assert "<b>$x$" in repr(summary)
+    assert "&lt;b&gt;$x$" in summary._repr_html_()
+
+
+def test_warnings_stay_in_it_even_if_they_were_silenced(make_estimator, cohort):
+    with warnings.catch_warnings(action="ignore"):
+        model = make_estimator(theta=[1, 200]).fit(*cohort)
+    summary = pickle.loads(pickle.dumps(model)).summary()
+    assert "Few subjects carry the weight" in repr(summary)
+    assert "Few subjects carry the weight" in summary._repr_html_()
+    assert "Few" not in repr(model.set_params(theta=1.1).fit(*cohort).summary())
+
+
+@pytest.mark.parametrize(
+    ("slip", "expected"),
+    [
+        (lambda df: {"horizon": 365}, "bare number"),
+        (lambda df: {"horizon": pd.Timedelta(days=1)}, "against the horizon (1)"),
+        (lambda df: {"horizon": 365 * YEAR / 2}, "Nobody is followed to the horizon"),
+        (lambda df: {"event": ~df.died}, "Had the event 8 7.8%"),
+        (
+            lambda df: {"treatment_time": df.last_seen, "end_time": df.transplanted},
+            "end_time is missing",
+        ),
+        (lambda df: {"event": np.ones(103)}, "Dropped out 0 0.0%"),
+        (
+            lambda df: {"X": df[["age"]].assign(id=df.index + 1)},
+            "looks like a row number",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_a_new_users_slips_are_stopped_or_plain_to_see(outside_data, slip, expected):
+    df = fetch_heart_transplant()
+    columns = {
+        "treatment_time": df.transplanted,
+        "end_time": df.last_seen,
+        "event": df.died,
+    }
+    given = (
+        columns | {"X": df[["age"]], "baseline": df.listed, "horizon": YEAR} | slip(df)
+    )
+    try:
+        shown = repr(fit(given.pop("X"), make_event_target(**given), cv=2).summary())
+    except (ValueError, TypeError) as error:
+        shown = str(error)
+    assert expected in " ".join(shown.split())
