@@ -188,8 +188,8 @@ def against_cleverly() -> None:
         )
 
     ours, other = (
-        default_fit(*COMPARISONS[1].read(long), repeats=3),
-        seconds(theirs, 2, time.process_time),
+        default_fit(*COMPARISONS[1].read(long), repeats=5),
+        seconds(theirs, 5, time.process_time),
     )
     print(
         f"Ours {ours:.1f} s, cleverly {other:.1f} s: {other / ours:.1f} times as fast"

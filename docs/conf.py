@@ -32,7 +32,12 @@ numpydoc_class_members_toctree = False
 
 # The build downloads nothing: an example whose data is absent is shown unexecuted.
 _DATA = Path(os.environ.get("SKINCR_DATA", ""))
-_NEEDS = {"3_hpv": "sim_data.RData", "4_minimum_wage": "mpdta.rda"}
+_NEEDS = {
+    "03_hpv": "sim_data.RData",
+    "04_minimum_wage": "mpdta.rda",
+    "07_heart_transplants": "heart.rda",
+    "08_diabetes_register": "DMlate.rda",
+}
 _SKIPPED = [name for name, file in _NEEDS.items() if not (_DATA / file).is_file()]
 
 sphinx_gallery_conf = {

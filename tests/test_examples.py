@@ -1,5 +1,6 @@
 """The published analyses, and all code that users are shown."""
 
+import contextlib
 import re
 import runpy
 
@@ -40,7 +41,7 @@ def test_the_hpv_cohort_has_the_published_counts(outside_data):
 
 
 def test_the_hpv_example_gives_the_papers_results(outside_data):
-    example = runpy.run_path("3_hpv.py")
+    example = runpy.run_path("03_hpv.py")
     assert round(example["hazard_ratio"], 3) == 0.677
     percent = 100 * example["slower"].to_frame()[["estimate", "lower", "upper"]]
     assert_allclose(percent.iloc[:2], [[3.4, 1.7, 5.1], [4.3, 2.2, 6.4]], atol=0.15)
@@ -56,24 +57,55 @@ def test_minimum_wages_run_with_states_as_clusters(outside_data):
     starts = counties.loc[counties["treated"], "time"].value_counts().to_dict()
     assert starts == {1: 20, 3: 40, 4: 131}
     assert counties["state"].nunique() == 29
-    example = runpy.run_path("4_minimum_wage.py")
+    example = runpy.run_path("04_minimum_wage.py")
     clustered, naive = (example[name].effect_curve_ for name in ("model", "naive"))
     assert_allclose(clustered.to_frame().loc[1, "estimate"], -0.008219, atol=1e-6)
     assert (clustered.std_error > naive.std_error).all()
 
 
-def test_an_untidy_csv_gives_the_observed_share_without_intervention():
-    band = runpy.run_path("2_from_a_csv.py")["model"].uniform_band().to_frame()
-    admitted = pd.read_csv("screening.csv")["admitted"] == "yes"
-    assert_allclose(band.loc[1, "estimate"], admitted.mean())
-    assert (np.diff(band["estimate"]) < 0).all()
+@pytest.fixture(scope="module")
+def csv_example():
+    with contextlib.chdir(ROOT / "examples"):
+        return runpy.run_path("02_from_a_csv.py")
+
+
+def test_the_csv_example_finds_that_faster_surgery_saves_lives(csv_example):
+    assert (np.diff(csv_example["model"].effect_curve_.estimate) < 0).all()
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda df: df.to_csv(index=False, sep=";", decimal=",").encode("cp1252"),
+        lambda df: df.to_csv(index=False, sep="\t").encode("utf-16"),
+        lambda df: ("Région\n\n" + df.to_csv(index=False) + ",,,,,,,,,\n").encode(
+            "cp1252"
+        ),
+        lambda df: df.rename(columns=str.upper).to_csv(index=False).encode("utf-8-sig"),
+    ],
+)
+def test_the_csv_example_reads_files_as_spreadsheets_save_them(
+    csv_example, save, tmp_path
+):
+    (path := tmp_path / "saved.csv").write_bytes(save(csv_example["df"]))
+    pd.testing.assert_frame_equal(
+        csv_example["read_register"](path), csv_example["df"], check_dtype=False
+    )
+
+
+def test_the_naive_analysis_of_the_heart_data_overstates_the_benefit(outside_data):
+    example = runpy.run_path("07_heart_transplants.py")
+    ours, naive = (
+        example[name].effect_curve_.contrast() for name in ("model", "naive")
+    )
+    assert naive.estimate[-1] < ours.estimate[-1] - ours.std_error[-1]
 
 
 @pytest.mark.parametrize(
     "page", list(filter(code_of, PAGES)), ids=lambda page: page.name
 )
-def test_the_code_in_the_manual_runs_and_fits_a_model(page, monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_the_code_in_the_manual_runs_and_fits_a_model(page, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)  # it must run anywhere
     names = {}
     exec(code_of(page), names)
     assert np.isfinite(names["model"].effect_curve_.estimate).all()

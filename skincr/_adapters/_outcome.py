@@ -13,11 +13,11 @@ from .._data._grid import TimeGrid
 from .._data._tables import (
     TIME_COLUMN,
     append_columns,
-    append_treatment,
     cross_with_times,
     iter_columns,
     sample_rows,
     take_rows,
+    treatment_columns,
     with_text_names,
 )
 from .._learners import KnownOutcome, SplineOutcome
@@ -69,14 +69,12 @@ class OutcomeRows:
 
     def table_for(self, model: Learner) -> Table:
         """Give X, the treatment time and flag, and any time of the prediction."""
-        if self.now is None:
-            return append_treatment(self.X, self.time, self.treated)
-        now = {TIME_COLUMN: self.now}
-        if _is_built_in(model):  # they find the treatment in the last two columns
-            return append_treatment(
-                append_columns(self.X, now), self.time, self.treated
-            )
-        return append_columns(append_treatment(self.X, self.time, self.treated), now)
+        treatment = treatment_columns(self.time, self.treated)
+        now = {} if self.now is None else {TIME_COLUMN: self.now}
+        # Our own learners find the treatment in the last two columns.
+        return append_columns(
+            self.X, now | treatment if _is_built_in(model) else treatment | now
+        )
 
 
 def choose_outcome_model(model: Learner, cohort: Cohort) -> Learner:

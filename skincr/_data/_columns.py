@@ -232,6 +232,8 @@ def read_labels(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
 
 def read_ids(series: pd.Series, name: str) -> Array:
     """Read labels that must match another table's, as integers or else as text."""
+    if series.dtype.kind == "i" and not series.hasnans:
+        return series.to_numpy(np.int64, copy=True)
     codes, labels = read_labels(series, name)
     if (missing := codes < 0).any():
         raise ValueError(

@@ -86,7 +86,12 @@ def iter_columns(
     names = column_names(X)
     if sparse.issparse(X):
         X = X.tocsc()
-    elif isinstance(X, pd.DataFrame) and X.size < 1e6 and all(map(_is_plain, X.dtypes)):
+    elif (
+        isinstance(X, pd.DataFrame)
+        and X.size < 1e6
+        and positions is None
+        and all(map(_is_plain, X.dtypes))
+    ):
         X = X.to_numpy(float)  # one call, where each column would take one
     for position in range(X.shape[1]) if positions is None else positions:
         label = f"column {position if names is None else names[position]!r} of X"
@@ -150,7 +155,9 @@ def take_rows(X: Table, rows: Array) -> Table:
         return X.take(rows, axis=0)
     if isinstance(X, pd.DataFrame):
         # Repeated labels would misalign arithmetic in the user's functions.
-        return X.take(rows).reset_index(drop=True)
+        taken = X.take(rows)
+        taken.index = pd.RangeIndex(len(rows))
+        return taken
     return nw.from_native(X)[rows].to_native() if is_frame(X) else X[rows]
 
 
@@ -186,14 +193,15 @@ def cross_with_times(
 def append_columns(X: Table, columns: dict[str, Array]) -> Table:
     """Return X followed by numeric columns."""
     if isinstance(X, pd.DataFrame):
-        return with_text_names(X).assign(**columns)
+        added = pd.DataFrame(columns, X.index)
+        return pd.concat([with_text_names(X), added], axis="columns")
     if is_frame(X):
         frame = nw.from_native(X)
-        added = (
+        series = (
             nw.new_series(name, values, backend=frame.implementation)
             for name, values in columns.items()
         )
-        return frame.with_columns(*added).to_native()
+        return frame.with_columns(*series).to_native()
     dtype = X.dtype if X.dtype in (np.float32, object) else float
     extra = np.column_stack(list(columns.values())).astype(dtype, copy=False)
     if sparse.issparse(X):
@@ -216,23 +224,19 @@ def replace_columns(X: Table, columns: Table) -> Table:
     )
 
 
-def append_treatment(X: Table, time: Array, treated: Array) -> Table:
-    """Return the table that an outcome model sees."""
-    values = (time, treated.astype(float))
-    return append_columns(X, dict(zip(TREATMENT_COLUMNS, values, strict=True)))
+def treatment_columns(time: Array, treated: Array) -> dict[str, Array]:
+    """Give the columns that follow X for an outcome model or a dropout model."""
+    return dict(zip(TREATMENT_COLUMNS, (time, treated.astype(float)), strict=True))
 
 
-def split_columns(X: Table, position: int) -> tuple[Table, Table]:
-    """Return the columns before a position, and the rest."""
+def split_treatment(X: Table) -> tuple[Table, Array, Array]:
+    """Return all columns but the last two, and those two as numbers."""
+    time, treated = (np.asarray(c, dtype=float) for _, c in iter_columns(X, [-2, -1]))
     if isinstance(X, pd.DataFrame):
-        return X.iloc[:, :position], X.iloc[:, position:]
-    if not is_frame(X):
-        return X[:, :position], X[:, position:]
-    frame = nw.from_native(X)
-    parts = frame.columns[:position], frame.columns[position:]
-    return select_columns(X, parts[0], len(frame)), select_columns(
-        X, parts[1], len(frame)
-    )
+        return X.iloc[:, :-2], time, treated
+    if (names := column_names(X)) is None:
+        return X[:, :-2], time, treated
+    return select_columns(X, names[:-2], len(time)), time, treated
 
 
 def convert_like(X: Table, template: Table) -> Table:

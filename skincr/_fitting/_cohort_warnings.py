@@ -83,8 +83,9 @@ def _warn_of_starts_at_visits(cohort: Cohort) -> None:
         warn(
             f"{share:.0%} of treatments start at a visit, and visits are irregular. The "
             "method lets people start at any time, so theta acts as if those visits came "
-            "sooner too. Read as a change in the chance at each visit, the effects of "
-            "theta > 1 are too large. If visits follow a schedule, use its periods as times."
+            "sooner too. Read as a change in the chance at each visit, the effects are "
+            "biased, and more so the fewer the visits. If visits follow a schedule, use "
+            "its periods as times."
         )
 
 

@@ -1,11 +1,13 @@
 """Warnings of covariates that are probably not what they should be."""
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from .._data._cohort import Cohort
+from .._data._columns import read_labels
 from .._data._covariates import FEW_LEVELS, numbers_if_any
 from .._data._tables import column_names, iter_columns
 from .._utils._messages import show_values, warn
@@ -35,6 +37,7 @@ def warn_about_columns(cohort: Cohort) -> None:
             )
         elif (numbers := numbers_if_any(column)) is None:
             _warn_of_labelled_codes(label, column)
+            _warn_of_letter_case(label, column)
         elif not blank.any():
             _warn_of_row_number(label, name, numbers)
             _warn_of_leaked_flag(label, numbers, cohort)
@@ -67,6 +70,19 @@ def _warn_of_labelled_codes(label: str, column: Array | pd.Series) -> None:
                 f"{show_values(words, 3)} as unordered categories, so each is read as a "
                 "level of its own. If it is a quantity, that leaves it confounding: make "
                 "the categories ordered, with column.cat.as_ordered()."
+            )
+
+
+def _warn_of_letter_case(label: str, column: Array | pd.Series) -> None:
+    with suppress(TypeError):  # lists and the like, for the user's own learners
+        labels = pd.Series(read_labels(pd.Series(column), label)[1], dtype=object)
+        words = labels[[isinstance(value, str) for value in labels]]
+        twins = words[words.map(str.casefold).duplicated(keep=False)]
+        if len(twins):
+            warn(
+                f"The {label} has levels that differ only in letter case, such as "
+                f"{show_values(sorted(twins, key=str.casefold), 2)}, and each is read on its "
+                "own. If they mean the same, use column.str.lower()."
             )
 
 

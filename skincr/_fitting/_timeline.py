@@ -16,7 +16,7 @@ from .._adapters import Spells
 from .._data._clock import TIED
 from .._data._cohort import Cohort
 from .._data._grid import TimeGrid
-from .._data._tables import append_treatment
+from .._data._tables import append_columns, treatment_columns
 from .._utils._typing import Array, Table
 from ._slots import Slots
 
@@ -161,8 +161,9 @@ class Timeline:
         time = np.where(
             spells.treated, self.start_time[spells.subject], self.slots.horizon
         )
-        return append_treatment(
-            self.cohort.covariates(spells.state), time, spells.treated
+        return append_columns(
+            self.cohort.covariates(spells.state),
+            treatment_columns(time, spells.treated),
         )
 
     @cached_property

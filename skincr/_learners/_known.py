@@ -3,10 +3,9 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from .._data._tables import cross_with_times, iter_columns, split_columns
+from .._data._tables import cross_with_times, split_treatment
 from .._utils._functions import call_row_by_row
 from .._utils._typing import Array, Column, Table
 from ._base import HazardLearner, UntidyInputMixin
@@ -84,6 +83,5 @@ class KnownOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (n_samples,)
         """
-        covariates, last = split_columns(self._read_features(X, reset=False), -2)
-        time, treated = (np.asarray(c, dtype=float) for _, c in iter_columns(last))
+        covariates, time, treated = split_treatment(self._read_features(X, reset=False))
         return call_row_by_row(self.mean, "mean", time, covariates, treated == 1).copy()

@@ -10,8 +10,7 @@ from sklearn.utils.validation import check_array, check_consistent_length, colum
 from .._data._tables import (
     TREATMENT_COLUMNS,
     column_names,
-    iter_columns,
-    split_columns,
+    split_treatment,
     table_blocks,
 )
 from .._utils._parallel import single_threaded
@@ -177,9 +176,7 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
     def _split(self, X: Table) -> tuple[Table, Array, Array]:
         if not self._has_treatment:
             return X, np.zeros(X.shape[0]), np.zeros(X.shape[0])
-        covariates, last = split_columns(X, -2)
-        time, treated = (np.asarray(c, dtype=float) for _, c in iter_columns(last))
-        return covariates, time, treated
+        return split_treatment(X)
 
     def _to_mean(self, predictor: Array) -> Array:
         if self._is_binary:
@@ -242,8 +239,7 @@ def _ends_with_treatment(X: Table) -> bool:
     if X.shape[1] < 2 or (names is not None and tuple(names[-2:]) != TREATMENT_COLUMNS):
         return False
     try:
-        last = split_columns(X, -2)[1]
-        time, flag = (np.asarray(c, dtype=float) for _, c in iter_columns(last))
+        _, time, flag = split_treatment(X)
     except (TypeError, ValueError):
         return False
     is_flag = ((flag == flag.min()) | (flag == flag.max())).all()

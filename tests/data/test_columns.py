@@ -174,6 +174,7 @@ def test_the_event_flag_among_the_covariates_warns():
             {"patient_id": np.random.default_rng(0).choice(10**6, 300, False)},
             "'patient_id' of X looks like",
         ),
+        ({"side": ["west", "West", "east"] * 100}, "differ only in letter case"),
         ({"lab": np.nan}, "'lab' of X is empty"),
         ({"income": np.random.default_rng(0).choice(10**6, 300, False)}, None),
     ],

@@ -6,20 +6,18 @@ from sklearn.linear_model import LinearRegression
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from skincr import IncrementalEffectEstimator, ReliabilityWarning, make_target
-
-from ..helpers import ROOT
+from skincr.datasets import make_register
 
 
 @pytest.fixture
 def df():
-    path = ROOT / "examples" / "screening.csv"
-    df = pd.read_csv(path, parse_dates=["invited", "screened"])
-    return df.assign(days=(df["screened"] - df["invited"]).dt.days)
+    df = make_register(400, random_state=0)
+    return df.assign(days=(df["operated"] - df["listed"]).dt.days)
 
 
 def target(df, **changes):
     options = {"treated": df["days"].notna(), "horizon": 365} | changes
-    return make_target(df["days"], df["admitted"], **options)
+    return make_target(df["days"], df["bmi"].fillna(27), **options)
 
 
 @pytest.mark.parametrize(
@@ -31,14 +29,14 @@ def test_a_horizon_that_is_no_length_of_time_shows_one_that_is(df, horizon):
 
 
 def test_dates_as_the_treated_flag_suggest_notna(df):
-    for dates in (df["screened"], df["screened"].dt.strftime("%Y-%m-%d")):
+    for dates in (df["operated"], df["operated"].dt.strftime("%Y-%m-%d")):
         with pytest.raises(ValueError, match=r"treated holds dates.*notna"):
             target(df, treated=dates)
 
 
 def test_a_horizon_in_years_for_times_in_days_warns(df, make_estimator):
     with pytest.warns(ReliabilityWarning, match="share a unit"):
-        make_estimator().fit(df[["age"]], target(df, horizon=1))
+        make_estimator().fit(df[["age"]], target(df, horizon=2))
 
 
 @pytest.mark.parametrize(

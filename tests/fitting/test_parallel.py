@@ -16,7 +16,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from threadpoolctl import threadpool_info
 
 from skincr._data._cohort import Cohort
-from skincr.datasets import make_cohort
+from skincr.datasets import make_cohort, make_follow_up
 
 from ..helpers import LINEAR, ROOT, assert_same_curve, fit
 
@@ -77,6 +77,14 @@ def test_dask_gives_the_same_numbers(dask_client, make_estimator, cohort):
     with joblib.parallel_config("dask"):
         remote = make_estimator(theta=THETA, n_jobs=-1).fit(*cohort)
     assert_same_curve(remote, make_estimator(theta=THETA).fit(*cohort), rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_dask_gives_the_same_numbers_with_a_history(dask_client, make_estimator):
+    X, y, history = make_follow_up(400, design="marker", random_state=0)
+    with joblib.parallel_config("dask"):
+        remote = make_estimator(n_jobs=-1).fit(X, y, history=history)
+    assert_same_curve(remote, make_estimator().fit(X, y, history=history), rtol=0)
 
 
 def test_dask_is_not_sent_the_cohort_once_per_task(dask_client, monkeypatch):

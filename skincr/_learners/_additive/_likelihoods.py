@@ -59,18 +59,18 @@ class Likelihood:
         """Give each row a standardised measure of when it was treated, or left."""
         raise NotImplementedError
 
-    def n_informative(self) -> float:
-        """Count the rows that carry the information: the events, if there are any."""
+    def informative(self) -> Array:
+        """Mark the rows that carry most of the information: the events, if any."""
         raise NotImplementedError
 
-    def sample(self, share: float) -> tuple[Self, Array]:
-        """Give the likelihood of a share of the rows, always the same, and those rows."""
-        rows = np.flatnonzero(
-            np.random.default_rng(0).random(len(self.weights)) < share
-        )
+    def sample(self, chance: Array | float) -> tuple[Self, Array]:
+        """Give the likelihood of rows drawn with some chance, always the same, and those."""
+        n = len(self.weights)
+        rows = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
         part = copy.copy(self)
         for name in ("weights", "offset", *self._BY_ROW):
             setattr(part, name, getattr(self, name).take(rows, axis=-1))
+        part.weights *= np.broadcast_to(np.max(chance) / chance, n)[rows]
         part.units = None if self.units is None else self.units[rows]
         return part, rows
 
@@ -136,14 +136,9 @@ class OutcomeLikelihood(Likelihood):
         """Give the time of treatment."""
         return self.time_features[2]
 
-    def n_informative(self) -> float:
-        """Count the rows, or those of the rarer outcome."""
-        n_cases = self.outcome.sum()
-        return (
-            len(self.outcome)
-            if self.is_gaussian
-            else min(n_cases, len(self.outcome) - n_cases)
-        )
+    def informative(self) -> Array:
+        """Mark all rows, or those of the rarer outcome."""
+        return (self.outcome == (self.outcome.mean() < 0.5)) | self.is_gaussian
 
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients."""
@@ -203,9 +198,9 @@ class HazardLikelihood(Likelihood):
         """Give nothing: a row's score is already summed over time."""
         return np.zeros(len(self.weights))
 
-    def n_informative(self) -> float:
-        """Count the treatments."""
-        return int(np.count_nonzero(self._own))
+    def informative(self) -> Array:
+        """Mark the treatments."""
+        return self._own > 0
 
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients."""

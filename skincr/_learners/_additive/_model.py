@@ -72,7 +72,7 @@ class AdditiveModel:
                 v[self._background.chosen] for v in (covariates, category, is_flag)
             )
         # Terms that a quarter of a large cohort cannot show would move no estimate.
-        share = max(_ENOUGH_TO_CHOOSE / max(likelihood.n_informative(), 1), 0.25)
+        share = max(_ENOUGH_TO_CHOOSE / max(likelihood.informative().sum(), 1), 0.25)
         sample, rows = (
             likelihood.sample(share) if share < 0.6 else (likelihood, slice(None))
         )

@@ -17,7 +17,7 @@ from ..._utils._typing import Array
 from ._likelihoods import Expansion, Likelihood
 from ._terms import Terms
 
-_ENOUGH_TO_WARM_UP = 1_000  # events
+_ROWS_TO_WARM_UP = 3_000
 _SMALLEST_NOISE = 1e-8  # as a share of the outcome's variance
 
 
@@ -47,9 +47,17 @@ def fit_terms(
     penalties to be judged near the optimum. On large data a sample does for those.
     """
     n_effective = likelihood.weights.sum() if likelihood.is_gaussian else None
-    share = _ENOUGH_TO_WARM_UP / max(likelihood.n_informative(), 1)
-    if warm_up and share < 0.5 and not likelihood.is_gaussian:
-        sample, rows = likelihood.sample(max(share, 1 / 16))
+    n_rows = len(likelihood.weights)
+    is_large = n_rows > 2 * _ROWS_TO_WARM_UP
+    # With N events, a Newton step of some size leaves about its square over N to go.
+    small_enough = max(0.05, is_large * np.sqrt(likelihood.informative().sum() / 100))
+    if warm_up and is_large and not likelihood.is_gaussian:
+        # About as many events as other rows, however rare they are.
+        is_event = likelihood.informative()
+        counts = np.where(is_event, is_event.sum(), n_rows - is_event.sum())
+        sample, rows = likelihood.sample(
+            np.clip(_ROWS_TO_WARM_UP / 2 / counts, 1 / 16, 1)
+        )
         terms, warm_up = (
             _warm_up(sample, [row[rows] for row in features], terms, warm_up + 1),
             0,
@@ -61,7 +69,7 @@ def fit_terms(
         step = proposal.coef - terms.coef
         size = step @ expansion.hessian @ step
         terms, expansion = _advance(likelihood, features, terms, expansion, proposal)
-        if likelihood.is_gaussian or (tuning and size < 0.05):
+        if likelihood.is_gaussian or (tuning and size < small_enough):
             break
     return Fit(terms, expansion, noise, evidence)
 

@@ -64,14 +64,17 @@ class Smooth:
     def transform(self, values: Array) -> Array:
         """Return the trend, then the bends, with shape (features, subjects)."""
         features = np.empty((len(self._taylor), len(values)))
-        for block in row_blocks(len(values), 2048):
+        for block in row_blocks(len(values), 1024):
             ramps = np.empty((3, len(self._starts), block.stop - block.start))
-            np.clip((values[block] - self._starts) / self._widths, 0, 1, out=ramps[0])
-            np.multiply(ramps[0], ramps[0], out=ramps[1])
-            np.multiply(ramps[1], ramps[0], out=ramps[2])
-            features[:, block] = (
-                self._taylor @ ramps.reshape(-1, ramps.shape[2]) + self._at_low
+            linear = np.subtract(values[block], self._starts, out=ramps[0])
+            linear *= 1 / self._widths
+            np.minimum(np.maximum(linear, 0, out=linear), 1, out=linear)
+            np.multiply(linear, linear, out=ramps[1])
+            np.multiply(ramps[1], linear, out=ramps[2])
+            np.matmul(
+                self._taylor, ramps.reshape(-1, ramps.shape[2]), out=features[:, block]
             )
+        features += self._at_low
         return features
 
 
