@@ -124,7 +124,8 @@ def accuracy(name: str, options: argparse.Namespace) -> None:
                 ),
             }
             print(
-                f"\n{name}, {quantity}\n{pd.DataFrame(table, list(case.theta)).round(4)}"
+                f"\n{name}, "
+                f"{quantity}\n{pd.DataFrame(table, list(case.theta)).round(4)}"
             )
     for event, happened in results.items():
         print(f"{event}: {(100 * happened.mean(axis=0)).round(1)}%", flush=True)

@@ -1,4 +1,4 @@
-"""Whether wrong hazard models warn, stacks keep up, and clusters that act as one are safe."""
+"""Whether wrong models warn, stacks keep up, and clusters that act as one are safe."""
 
 import argparse
 from functools import partial
@@ -61,14 +61,15 @@ def wrong_sample(design: str, n: int, seed: int) -> study.Record:
 
 
 def wrong_models(options: argparse.Namespace) -> None:
-    """Count the warnings among fits with an estimate or contrast far from the oracle's."""
+    """Count the warnings among fits with a result far from the oracle's."""
     cells = [(d, n) for d in ("nonlinear", "ineligible", *CURVED) for n in (1000, 3000)]
     for design, n in [*cells, ("crossing", 30_000)]:
         few = share_of_samples(options, 0.04 if n < 10_000 else 0.01)
         results = study.simulate(design, partial(wrong_sample, design, n), few)
         far, warns = results["far"], results["warns"]
         print(
-            f"{design}, n = {n:,}: {(far & warns).sum()} of {far.sum()} far fits warn, of {far.size}",
+            f"{design}, n = {n:,}: {(far & warns).sum()} of {far.sum()} far fits "
+            f"warn, of {far.size}",
             flush=True,
         )
 
@@ -100,7 +101,7 @@ def right_models(options: argparse.Namespace) -> None:
 
 
 def adopting_together(seed: int, n_clusters: int = 50, size: int = 30):
-    """Give X and y for clusters that share z and their start, then for one row of each."""
+    """Give X and y for clusters that share z and a start, then for a row of each."""
     rng = np.random.default_rng(seed)
     z = rng.normal(size=n_clusters)
     wait = rng.exponential(np.exp(-0.7 * z) / 0.6)
@@ -140,7 +141,8 @@ def clusters(options: argparse.Namespace) -> None:
         "copies", copies_sample, share_of_samples(options, 0.1)
     ).items():
         print(
-            f"Five copies, {name}: median {np.median(values):.3f}, largest {values.max():.3f}"
+            f"Five copies, {name}: median {np.median(values):.3f}, largest "
+            f"{values.max():.3f}"
         )
 
 

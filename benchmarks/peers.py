@@ -53,8 +53,9 @@ def main() -> None:
     for other in COMPARISONS:
         (risk,), (error,) = (curve := other.ours()).estimate, curve.std_error
         print(
-            f"{other.program}: {other.risk:.4f} ({other.std_error:.4f}); ours {risk:.4f} "
-            f"({error:.4f}), {abs(risk - other.risk) / other.std_error:.2f} errors apart"
+            f"{other.program}: {other.risk:.4f} ({other.std_error:.4f}); ours "
+            f"{risk:.4f} ({error:.4f}), {abs(risk - other.risk) / other.std_error:.2f} "
+            "errors apart"
         )
 
 

@@ -94,7 +94,7 @@ def plain(design: str, seed: int) -> study.Record:
 
 
 def clustered(design: str, is_nested: bool, seed: int) -> study.Record:
-    """Form 40 clusters across the groups, or 5 in each; a continuous outcome shares a shock."""
+    """Form 40 clusters across the groups, or 5 in each; on `crossing` with a shock."""
     (X, y), rng = draw(design, seed), np.random.default_rng([seed, 1])
     n_clusters = 5 if is_nested else 40
     cluster = (
@@ -108,7 +108,7 @@ def clustered(design: str, is_nested: bool, seed: int) -> study.Record:
 
 
 def level_alone(seed: int) -> study.Record:
-    """Take three groups that differ in their mean and their noise, but not in effect."""
+    """Take three groups that differ in their mean and noise, but not in effect."""
     rng = np.random.default_rng(seed)
     group, z = rng.choice(3, N, p=[0.5, 0.3, 0.2]), rng.normal(size=N)
     wait = rng.exponential(np.exp(-0.5 * z))
@@ -122,7 +122,7 @@ def level_alone(seed: int) -> study.Record:
 
 
 def hidden_cohort(n: int, rng: np.random.Generator):
-    """Give x, a hidden u that hastens treatment and raises the outcome, and the wait."""
+    """Give x, a hidden u that hastens treatment, and the wait."""
     x, u = rng.choice([-1.0, 1.0], (2, n))
     return x, u, rng.exponential(np.exp(-0.4 * x - 0.5 * u))
 
@@ -133,7 +133,7 @@ def hidden_mean(x, u, wait):
 
 @cache
 def hidden_truth() -> tuple[np.ndarray, np.ndarray]:
-    """Carry each intervention out, on the hazard given x alone; give effects and gammas."""
+    """Carry each intervention out, given x alone; give the effects and gammas."""
     rng, n, grid = np.random.default_rng(0), 2_000_000, np.linspace(0, 2, 2001)
     x, u, wait = hidden_cohort(n, rng)
     effects, gammas = [], []
@@ -156,7 +156,8 @@ def hidden_truth() -> tuple[np.ndarray, np.ndarray]:
                     np.interp(wait[rows], grid, hazard) + draws / theta, hazard, grid
                 )
                 new[rows] = np.where(rng.random(len(rows)) < theta, wait[rows], later)
-            # The mean of u among those who start at each time anyway; last, who never do.
+            # The mean of u among those who start at each time anyway; last, who never
+            # do.
             density = np.append((rates * waiting)[:, :-1], waiting[:, -1:], axis=1)
             mean_u = (density[1] - density[0]) / density.sum(axis=0)
             usual[rows] = mean_u[np.minimum((new[rows] * 1000).astype(int), 2000)]

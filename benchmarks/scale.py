@@ -1,4 +1,4 @@
-"""Speed and memory with follow-up, histories and many columns, and beside other programs.
+"""Speed and memory with follow-up and many columns, and beside other programs.
 
 One thread. Times are processor seconds, and each ratio is taken within one run.
 """
@@ -60,7 +60,8 @@ def against_release() -> None:
         ]
     old, new = np.transpose(rounds)
     print(
-        f"n = 100,000: {np.median(new):.1f} s, {np.sort(old / new).round(2)} times as fast as 0.1"
+        f"n = 100,000: {np.median(new):.1f} s, {np.sort(old / new).round(2)} times as "
+        "fast as 0.1"
     )
 
 
@@ -73,7 +74,8 @@ def width() -> None:
             for p in (150, 600)
         )
         print(
-            f"n = {n:,}: 600 columns take {many:.1f} s, {many / few:.1f} times as long as 150"
+            f"n = {n:,}: 600 columns take {many:.1f} s, {many / few:.1f} times as long "
+            "as 150"
         )
         tables = (
             pd.DataFrame(X).assign(code=pd.Categorical(rng.integers(p, size=n)))
@@ -81,7 +83,8 @@ def width() -> None:
         )
         few, many = (default_fit(table, y, repeats=2) for table in tables)
         print(
-            f"n = {n:,}: 400 levels take {many:.1f} s, {many / few:.1f} times as long as 100"
+            f"n = {n:,}: 400 levels take {many:.1f} s, {many / few:.1f} times as long "
+            "as 100"
         )
 
 
@@ -95,7 +98,8 @@ def follow_up() -> None:
             for n, repeats in ((30_000, 2), (300_000, 1))
         )
         print(
-            f"{design}: {small:.1f} s, {small / plain:.1f} times `nonlinear`; ten times the subjects take {large / small:.1f} times as long"
+            f"{design}: {small:.1f} s, {small / plain:.1f} times `nonlinear`; ten "
+            f"times the subjects take {large / small:.1f} times as long"
         )
 
 
@@ -114,7 +118,8 @@ def measurements() -> None:
         tracemalloc.start()
         default_fit(X, y, history)
         print(
-            f"{count} measurements each: {took:.1f} s, {tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
+            f"{count} measurements each: {took:.1f} s, "
+            f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
         )
         tracemalloc.stop()
 
@@ -142,7 +147,8 @@ def screen() -> None:
                         )
                     )
             print(
-                f"n = {n:,}, {name} outcome model: the screen adds {np.median(rounds) - 1:.0%}"
+                f"n = {n:,}, {name} outcome model: the screen adds "
+                f"{np.median(rounds) - 1:.0%}"
             )
 
 

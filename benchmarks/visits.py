@@ -1,8 +1,8 @@
 """The bias when people start only at irregular visits, with a treatment that works.
 
-The `marker` design, but the marker is seen only at visits, which come at random. At each,
-someone still waiting starts with a chance p that rises with it. Theta is taken to turn p
-into 1 - (1 - p)^theta, as it does for scheduled visits.
+The `marker` design, but the marker is seen only at visits, which come at random. At
+each, someone still waiting starts with a chance p that rises with it. Theta is taken to
+turn p into 1 - (1 - p)^theta, as it does for scheduled visits.
 """
 
 from dataclasses import dataclass, replace
@@ -70,8 +70,9 @@ def main() -> None:
             [true_mean(replace(law, theta=t), 1) for t in theta]
         ) - true_mean(law, 1)
         print(
-            f"{n_visits} visits: contrasts {contrast.estimate.round(4)} "
-            f"(SE {contrast.std_error.round(4)}), truly {truth.round(4)}; warns: {bool(caught)}"
+            f"{n_visits} visits: contrasts {contrast.estimate.round(4)} (SE "
+            f"{contrast.std_error.round(4)}), truly {truth.round(4)}; warns: "
+            f"{bool(caught)}"
         )
 
 

@@ -2,14 +2,14 @@
 From a CSV file to a band
 =========================
 
-:download:`register.csv <../../examples/register.csv>` is a simulated waiting list of 800
-people, with dates, yes/no flags, regions and blanks. How many would die within two years
-if surgery came sooner?
+:download:`register.csv <../../examples/register.csv>` is a simulated waiting list of
+800 people, with dates, yes/no flags, regions and blanks. How many would die within two
+years if surgery came sooner?
 """
 
 # %%
-# For this file, ``pd.read_csv`` would do. Files from spreadsheets and other countries need
-# more care, which this function takes.
+# For this file, ``pd.read_csv`` would do. Files from spreadsheets and other countries
+# need more care, which this function takes.
 import csv
 import io
 import re
@@ -41,9 +41,9 @@ df = read_register("register.csv")
 df.head()
 
 # %%
-# Death ends the wait for surgery, and some people are not followed for two years. So the
-# outcome is an event, and the target takes the dates as they are. A blank date of surgery
-# means that none was seen.
+# Death ends the wait for surgery, and some people are not followed for two years. So
+# the outcome is an event, and the target takes the dates as they are. A blank date of
+# surgery means that none was seen.
 y = make_event_target(
     df["operated"],
     df["last_seen"],

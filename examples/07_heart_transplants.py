@@ -33,9 +33,9 @@ died.groupby(df["transplanted"].notna()).mean().round(2)
 # %%
 # Treating death as an outcome at one year
 # ----------------------------------------
-# This makes the same mistake. It counts those who died waiting as having waited the whole
-# year, so it credits faster transplants with saving people who were already dead. It also
-# takes those who were lost to follow-up for survivors.
+# This makes the same mistake. It counts those who died waiting as having waited the
+# whole year, so it credits faster transplants with saving people who were already dead.
+# It also takes those who were lost to follow-up for survivors.
 wrong = make_target(df["transplanted"], died, baseline=df["listed"], horizon=year)
 naive = IncrementalEffectEstimator(n_repeats=5, random_state=0).fit(X, wrong)
 

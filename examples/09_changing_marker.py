@@ -19,8 +19,8 @@ model = IncrementalEffectEstimator(random_state=0).fit(X, y, history=history)
 history
 
 # %%
-# Without the history, those who start soonest look like the others, though they had just
-# got worse. Much of the benefit is then hidden.
+# Without the history, those who start soonest look like the others, though they had
+# just got worse. Much of the benefit is then hidden.
 baseline_only = IncrementalEffectEstimator(random_state=0)
 baseline_only.fit(X, pd.DataFrame(y).drop(columns="id"))
 

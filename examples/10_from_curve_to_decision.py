@@ -44,6 +44,6 @@ model.sensitivity(policies)
 # %%
 # What if a confounder was missed?
 # --------------------------------
-# Suppose that those whose surgery is moved differ from similar people by up to 2 points of
-# risk, for reasons that the register does not hold. The benefit remains.
+# Suppose that those whose surgery is moved differ from similar people by up to 2 points
+# of risk, for reasons that the register does not hold. The benefit remains.
 _ = model.sensitivity().plot(gamma=0.02)

@@ -24,7 +24,8 @@ def cohort():
     return make_cohort(300, design="crossing", as_frame=True, random_state=0)
 
 
-# Rightly so on the crossing hazards of `cohort`, which is not what these tests are about.
+# Rightly so on the crossing hazards of `cohort`, which is not what these tests are
+# about.
 UNDERFITS = pytest.mark.filterwarnings(
     "ignore:hazard_model ProportionalHazard underfits"
 )

@@ -220,7 +220,7 @@ def _is_built_in(model: Learner) -> bool:
 
 
 def _is_badly_scaled(model: Learner, table: Table) -> bool:
-    """Tell whether a linear model's solver may have lost the columns with small values."""
+    """Tell whether a linear model may have lost the columns with small values."""
     transformers, final = unwrap_fitted(model)
     if (
         transformers

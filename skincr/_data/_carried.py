@@ -19,7 +19,7 @@ _SCALER_ADVICE = (
 
 @dataclass(frozen=True, eq=False)
 class Carried:
-    """The distinct `values`, and codes into them (-1 if blank) for X and the history."""
+    """The distinct `values`, and their codes (-1 if blank) in X and the history."""
 
     name: str
     dtype: Any
@@ -118,8 +118,8 @@ class Carried:
         if is_unlike:
             warn(
                 f"The column {self.name!r} looks different in X "
-                f"({show_values(ours, 3)}) and in the history ({show_values(theirs, 3)})"
-                f". {_SCALER_ADVICE}"
+                f"({show_values(ours, 3)}) and in the history "
+                f"({show_values(theirs, 3)}). {_SCALER_ADVICE}"
             )
 
 

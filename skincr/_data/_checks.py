@@ -15,8 +15,9 @@ def check_width(X: Table) -> None:
     """Refuse more columns than skincr's own learners take."""
     if X.shape[1] > MAX_COLUMNS:
         raise ValueError(
-            f"X has {X.shape[1]:,} columns, above the limit of {MAX_COLUMNS:,} for skincr's "
-            "own learners. Select some, or bring learners that are made for so many."
+            f"X has {X.shape[1]:,} columns, above the limit of {MAX_COLUMNS:,} for "
+            "skincr's own learners. Select some, or bring learners that are made for "
+            "so many."
         )
 
 
@@ -27,9 +28,9 @@ def check_estimable(cohort: Cohort) -> None:
         raise ValueError("A standard error needs two subjects or more; got 1 sample.")
     if not cohort.treated[counted].any():
         raise ValueError(
-            f"Nobody is treated by the horizon ({cohort.show(cohort.horizon)}) among the "
-            f"{counted.sum():,} subjects who count, so there is no hazard to scale. "
-            "Check treated, and that the times and the horizon share a unit."
+            f"Nobody is treated by the horizon ({cohort.show(cohort.horizon)}) among "
+            f"the {counted.sum():,} subjects who count, so there is no hazard to "
+            "scale. Check treated, and that the times and the horizon share a unit."
         )
     if cohort.clusters is not None and len(np.unique(cohort.clusters[counted])) < 2:
         raise ValueError(
@@ -38,9 +39,9 @@ def check_estimable(cohort: Cohort) -> None:
         )
     if (longest := cohort.end[counted].max()) < cohort.horizon:
         raise ValueError(
-            f"Nobody is followed to the horizon ({cohort.show(cohort.horizon)}): the longest "
-            f"follow-up is {cohort.show(longest)}. Choose an earlier horizon, and check that it "
-            "has the unit of the times."
+            f"Nobody is followed to the horizon ({cohort.show(cohort.horizon)}): the "
+            f"longest follow-up is {cohort.show(longest)}. Choose an earlier horizon, "
+            "and check that it has the unit of the times."
         )
     if cohort.dropped[counted].all():
         raise ValueError("The outcome is missing for every subject.")
@@ -61,8 +62,9 @@ def check_estimable(cohort: Cohort) -> None:
 def check_covariates(X: Table, rows: Array | None) -> int:
     """Raise what skincr's own learners would on these training rows, but at once.
 
-    With None for `rows`, no such learner sees X as it is. An infinite value is then only
-    a warning, since other learners may take it. Returns how many features ours make.
+    With None for `rows`, no such learner sees X as it is. An infinite value is then
+    only a warning, since other learners may take it. Returns how many features ours
+    make.
     """
     n_features = 0 if rows is None else X.shape[1]
     for label, column in iter_columns(X):

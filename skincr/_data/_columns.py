@@ -22,7 +22,8 @@ SAS_ZERO = 16.0**-65  # what pandas makes of 0 in a SAS transport file
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE_TEXT = re.compile(
     r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(\d\d|\d{4})\b"
-    rf"|\d\d?[-/. ]*{_MONTH}[-/., ]*\d\d|{_MONTH} \d\d?,? \d{{4}}|\d{{4}}[-/ ]{_MONTH}[-/ ]\d",
+    rf"|\d\d?[-/. ]*{_MONTH}[-/., ]*\d\d|{_MONTH} \d\d?,? \d{{4}}"
+    rf"|\d{{4}}[-/ ]{_MONTH}[-/ ]\d",
     re.IGNORECASE,
 )
 _DATE_TYPES = (datetime.date, np.datetime64, pd.Period)
@@ -186,9 +187,9 @@ def read_numbers(series: pd.Series, name: str, *, words: bool = False) -> Array:
     if unreadable.any():
         expected = "numbers, yes/no or true/false" if words else "numbers"
         raise ValueError(
-            f"{name} must hold {expected}, but has "
-            f"{show_values(series[unreadable])} in {count_rows(unreadable, series)}. Recode "
-            "these values; read_csv takes na_values= and decimal= for that."
+            f"{name} must hold {expected}, but has {show_values(series[unreadable])} "
+            f"in {count_rows(unreadable, series)}. Recode these values; read_csv takes "
+            "na_values= and decimal= for that."
         )
     is_duration = {
         isinstance(value, _DURATION_TYPES)
@@ -216,8 +217,8 @@ def read_flags(series: pd.Series, name: str) -> Array:
     if (other := ~np.isin(numbers, (0, 1))).any():
         raise ValueError(
             f"{name} must be true/false, 1/0 or yes/no, but holds the values "
-            f"{show_values(np.unique(numbers))}; {count_rows(other, series)} cannot be read. "
-            "Pass a comparison, such as `column == 2`."
+            f"{show_values(np.unique(numbers))}; {count_rows(other, series)} cannot be "
+            "read. Pass a comparison, such as `column == 2`."
         )
     return numbers == 1
 

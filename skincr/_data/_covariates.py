@@ -59,7 +59,7 @@ class Levels:
 
 @dataclass(frozen=True)
 class LabelledNumbers:
-    """A quantity of which some values have labels, as Stata and SPSS files hold them."""
+    """A quantity with labels for some values, as in Stata and SPSS files."""
 
     numbers: Numbers
     labels: Levels
@@ -106,7 +106,7 @@ def read_covariate(label: str, values: Values) -> Covariate:
 def read_covariates(
     X: Table,
 ) -> Iterator[tuple[str, Covariate | None, tuple[str, Values]]]:
-    """Yield each column's name, what it is (None if unreadable), and its label and values.
+    """Yield each column's name, its kind (None if unreadable), and the column.
 
     A column that we cannot read, such as free text, may well suit the user's learners.
     """
@@ -125,8 +125,8 @@ def finite_or_missing(label: str, values: Values) -> Array:
     numbers = values if column is None else read_numbers(column, f"The {label}")
     if (infinite := np.isinf(numbers)).any():
         raise ValueError(
-            f"The {label} is infinite in {count_rows(infinite, column)}. Replace inf with "
-            "a number, or with NaN for a missing value."
+            f"The {label} is infinite in {count_rows(infinite, column)}. Replace inf "
+            "with a number, or with NaN for a missing value."
         )
     return numbers
 
@@ -221,7 +221,7 @@ def _read_levels(label: str, values: pd.Series) -> tuple[Array, list[str]]:
     codes, labels = read_labels(values, label)
     # 3 and 3.0 are one level, but a float cannot tell huge integers apart.
     names = [
-        str(float(v) if isinstance(v, int | np.integer) and abs(v) <= 2**53 else v)
+        str(float(v) if isinstance(v, int | np.integer) and abs(int(v)) <= 2**53 else v)
         for v in labels
     ]
     return codes, [*names, ""]

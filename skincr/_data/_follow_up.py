@@ -73,7 +73,7 @@ class FollowUp:
 
 
 def is_coarse(time: Array, end: Array, horizon: float) -> bool:
-    """Tell whether times come in steps, such as months, of over 1/128 of the horizon."""
+    """Tell whether times come in steps of over 1/128 of the horizon."""
     times = np.concatenate([time[time < end], end[end < horizon]])
     distinct, counts = np.unique(times, return_counts=True)
     if counts[counts > 1].sum() > 0.9 * len(times):  # a few odd times change nothing

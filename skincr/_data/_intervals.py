@@ -81,7 +81,8 @@ def from_intervals(
     >>> import pandas as pd
     >>> from skincr import from_intervals
     >>> long = pd.DataFrame(
-    ...     [[7, 0, 500, 0, 0], [7, 1, 320, 1, 1], [8, 0, 610, 0, 0], [8, 1, 610, 0, 0]],
+    ...     [[7, 0, 500, 0, 0], [7, 1, 320, 1, 1],
+    ...      [8, 0, 610, 0, 0], [8, 1, 610, 0, 0]],
     ...     columns=["id", "month", "cd4", "on_drug", "died"],
     ... )
     >>> X, y, history = from_intervals(
@@ -239,7 +240,7 @@ def _read_ends(
     competing: pd.Series | None,
     outcome: pd.Series | None,
 ) -> tuple[_Rows, Array, Array, Array | None]:
-    """Cut rows at each subject's end; give its time, the outcome and competing events."""
+    """Cut rows at each subject's end; give it, the outcome and competing events."""
     (happens, unseen), (competes, unsure) = (
         _flags_or_blanks(column, name, len(rows.start))
         for column, name in ((event, "event"), (competing, "competing"))

@@ -1,7 +1,7 @@
 """What a target remembers of the user's columns, for labels and for warnings.
 
-The notes travel in the metadata of the target's dtype, which leaves its fields alone and
-survives slicing and pickling. Nothing that is estimated depends on them.
+The notes travel in the metadata of the target's dtype, which leaves its fields alone
+and survives slicing and pickling. Nothing that is estimated depends on them.
 """
 
 from typing import Any

@@ -137,8 +137,8 @@ def read_frame(
         raise ValueError(f"{user} was given a table with no rows.")
     if len(source) > most_rows:
         raise ValueError(
-            f"{user} was given {len(source):,} rows, above the limit of {most_rows:,}. Keep "
-            "only the measurements at which a value changes."
+            f"{user} was given {len(source):,} rows, above the limit of {most_rows:,}. "
+            "Keep only the measurements at which a value changes."
         )
     return {name: _column(source, name) for name in names or present}
 

@@ -47,13 +47,13 @@ def make_target(
         Time from baseline to the start of treatment, in any unit. Durations are
         read as days.
     outcome : array-like of shape (n_samples,)
-        The outcome at the horizon: numbers, booleans, or text such as yes/no, true/false or Y/N.
-        With `end_time`, a missing outcome means dropout.
+        The outcome at the horizon: numbers, booleans, or text such as yes/no,
+        true/false or Y/N. With `end_time`, a missing outcome means dropout.
     treated : array-like of shape (n_samples,), optional
         Whether treatment started at `treatment_time`: booleans, 0/1, or
-        text such as yes/no, true/false or Y/N. Without it, a time that is missing, infinite or at
-        least `horizon` means untreated. With it, or with `end_time`, treatment at the
-        horizon itself counts, and later treatment does not.
+        text such as yes/no, true/false or Y/N. Without it, a time that is missing,
+        infinite or at least `horizon` means untreated. With it, or with `end_time`,
+        treatment at the horizon itself counts, and later treatment does not.
     horizon : float or duration, optional
         When the outcome is measured, as a length of time since baseline. Without it,
         the horizon is the time that all untreated subjects share.
@@ -143,8 +143,9 @@ def make_event_target(
     end_time : array-like of shape (n_samples,)
         When follow-up ended, for any reason.
     event : array-like of shape (n_samples,)
-        Whether the event ended it: booleans, 0/1, or text such as yes/no, true/false or Y/N. An event
-        at the horizon counts. Leaving earlier with neither kind of event is dropout.
+        Whether the event ended it: booleans, 0/1, or text such as yes/no, true/false or
+        Y/N. An event at the horizon counts. Leaving earlier with neither kind of event
+        is dropout.
     horizon : float or duration
         The length of time over which the risk is taken. It must be a duration, such
         as ``pd.Timedelta(days=365)``, if the times are dates or durations.
@@ -344,9 +345,9 @@ def _started_by_horizon(start: Times, treated: Array | None, horizon: float) -> 
     if (dropped_out := ~treated & waiting).any():
         raise ValueError(
             f"treatment_time is before the horizon ({horizon:g}) for untreated "
-            f"subjects in {start.rows(dropped_out)}. That is dropout, or death. For the "
-            "risk of an event, use make_event_target; for an outcome at the horizon, "
-            "pass end_time=."
+            f"subjects in {start.rows(dropped_out)}. That is dropout, or death. For "
+            "the risk of an event, use make_event_target; for an outcome at the "
+            "horizon, pass end_time=."
         )
     return treated & (time <= horizon)
 

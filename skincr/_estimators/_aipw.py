@@ -44,7 +44,8 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         A model of the hazard of dropping out, unused if nobody does. It sees X,
         ``treatment_time`` and ``treated``, and needs delayed entry, as the hazard
         learners of :mod:`skincr.learners` have. By default
-        :class:`~skincr.learners.SplineHazard`, with effects that vanish if dropouts are few.
+        :class:`~skincr.learners.SplineHazard`, with effects that vanish if dropouts are
+        few.
     theta : float, callable, sequence, mapping or Family, optional
         The interventions: numbers of at least 0, or functions ``f(t, X)`` that work
         row by row. By default 25 numbers from 0.5 to 2, evenly spaced in log.
@@ -72,7 +73,8 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         Out-of-fold ``outcome_r2`` and ``hazard_brier_skill``, and
         ``dropout_brier_skill`` if anyone drops out.
     outcome_models_, hazard_models_, dropout_models_ : sequence
-        The fitted learners, one per fold and repeat. Without dropout, the last is empty.
+        The fitted learners, one per fold and repeat. Without dropout, the last is
+        empty.
     folds_ : list of ndarray
         The positions of the rows that each of them did not see.
     time_grid_ : ndarray
@@ -240,8 +242,9 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         -------
         float
             The mean of the outcome model's R² and the Brier skills of the hazard
-            model and any dropout model, averaged over the folds' learners. Higher is better. With
-            exits, dropout or a history, each skill is first scaled from one slot to all.
+            model and any dropout model, averaged over the folds' learners. Higher is
+            better. With exits, dropout or a history, each skill is first scaled from
+            one slot to all.
         """
         fit, history = self._fitted(), history or self._history
         table = X if X is None else self._as_fitted(read_table(X))

@@ -150,8 +150,9 @@ class BaseIncrementalEstimator(BaseEstimator):
         Returns
         -------
         FitSummary
-            It prints as text, and as HTML in a notebook. ``to_frame(table)`` exports its
-            "estimates" (the default), "cohort", "covariates", "learners" or "warnings".
+            It prints as text, and as HTML in a notebook. ``to_frame(table)`` exports
+            its "estimates" (the default), "cohort", "covariates", "learners" or
+            "warnings".
         """
         fit = replace(self._fitted(), verbose=0)
         return summarise(

@@ -36,7 +36,8 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         A model of the hazard of dropping out, unused if nobody does. It sees X,
         ``treatment_time`` and ``treated``, and needs delayed entry, as the hazard
         learners of :mod:`skincr.learners` have. By default
-        :class:`~skincr.learners.ProportionalHazard`, with effects that vanish if dropouts are few.
+        :class:`~skincr.learners.ProportionalHazard`, with effects that vanish if
+        dropouts are few.
     theta : float, callable, sequence, mapping or Family, optional
         The interventions, as for :class:`IncrementalEffectEstimator`.
     n_bootstrap : int, default=200

@@ -49,9 +49,10 @@ def choose_learners(
             uses_weights = fit_keyword if name == "outcome" else hazard_uses_weights
             if model is not None and not uses_weights(model):
                 warn(
-                    f"{name}_model {describe(model)} does not use sample_weight. The average "
-                    "is weighted, but that learner describes the sample rather than "
-                    "the population. Use one that takes weights, such as the default."
+                    f"{name}_model {describe(model)} does not use sample_weight. The "
+                    "average is weighted, but that learner describes the sample rather "
+                    "than the population. Use one that takes weights, such as the "
+                    "default."
                 )
     return learners
 
@@ -63,7 +64,7 @@ def reads_covariates_itself(learners: Learners) -> bool:
 
 
 def _for_few_dropouts(default: Learner, n_dropouts: int, n_columns: int) -> Learner:
-    """Shrink the default's effects away: from a few dropouts, they give wild weights."""
+    """Shrink the default's effects: from few dropouts, they give wild weights."""
     if n_dropouts < _DROPOUTS_PER_EFFECT:
         return KaplanMeierHazard()
     if isinstance(default, ProportionalHazard):  # it has no penalty of its own

@@ -51,7 +51,8 @@ class Backward:
             states, state[0], predict_cells(block, starting, outcome, True)
         )
         self._own, self._started, self._treated = own, started, treated
-        # A last row takes V0 - V1 with no intervention, so that one product gives the gap.
+        # A last row takes V0 - V1 with no intervention, so that one product gives the
+        # gap.
         self._untreated = np.empty((len(treated), len(own) + 1, len(block.cohort)))
         np.multiply(own, ~treated, out=self._untreated[:, :-1].swapaxes(0, 1))
         self._asked = [

@@ -24,8 +24,8 @@ class Hazards:
     """Increases of -log S, with bins first.
 
     `by_state` is that of starting in every state and bin. `starting` and `dropping` are
-    by subject, and 0 where they are not at risk. `to_horizon` sums the hazard of dropout
-    over all bins, as if each subject stayed in their last state.
+    by subject, and 0 where they are not at risk. `to_horizon` sums the hazard of
+    dropout over all bins, as if each subject stayed in their last state.
     """
 
     by_state: Array

@@ -1,4 +1,4 @@
-"""Feed the paper's formula, whose values follow from the hazard and the mean outcome."""
+"""Feed the paper's formula, whose values follow from the hazard and the outcome."""
 
 from collections.abc import Iterator
 

@@ -43,35 +43,35 @@ def _warn_about_starts(cohort: Cohort) -> None:
             "waits that nobody had, and its intervals do not hold. Check that the "
             "untreated are in the data, or choose an earlier horizon."
         )
+    n_treated, horizon = cohort.treated[weights > 0].sum(), cohort.show(cohort.horizon)
     share_late = cohort.notes.get("n_late", 0) / cohort.notes.get("n_rows", 1)
-    if (n_treated := cohort.treated[weights > 0].sum()) >= min(10, len(cohort) / 20):
-        if cohort.treated.mean() < min(0.1, share_late / 5):
-            warn(
-                f"Only {cohort.treated.mean():.1%} of subjects are treated by the horizon "
-                f"({cohort.show(cohort.horizon)}), and {share_late:.0%} after it. Check "
-                "that the times and the horizon share a unit."
-            )
-    else:
+    if n_treated < min(_FEW, len(cohort) / 20):
         warn(
             f"Only {n_treated} of {len(cohort):,} subjects are treated by the horizon "
-            f"({cohort.show(cohort.horizon)}), too few for the intervals to hold. Check that the "
-            "times and the horizon share a unit, or choose a later horizon."
+            f"({horizon}), too few for the intervals to hold. Check that the times and "
+            "the horizon share a unit, or choose a later horizon."
+        )
+    elif cohort.treated.mean() < min(0.1, share_late / 5):
+        warn(
+            f"Only {cohort.treated.mean():.1%} of subjects are treated by the horizon "
+            f"({horizon}), and {share_late:.0%} after it. Check that the times and the "
+            "horizon share a unit."
         )
 
 
 def _warn_about_follow_up(cohort: Cohort) -> None:
-    counted = cohort.weights_or_ones > 0
+    counted, horizon = cohort.weights_or_ones > 0, cohort.show(cohort.horizon)
     n_remaining = (counted & (cohort.end == cohort.horizon) & ~cohort.dropped).sum()
     if cohort.dropped.any() and n_remaining < max(_FEW, min(0.02 * counted.sum(), 100)):
         warn(
-            f"Few subjects remain at the horizon ({cohort.show(cohort.horizon)}): {n_remaining} of "
-            f"{counted.sum():,}. They stand in for all who dropped out, so the intervals "
-            "may not hold. Choose an earlier horizon."
+            f"Few subjects remain at the horizon ({horizon}): {n_remaining} of "
+            f"{counted.sum():,}. They stand in for all who dropped out, so the "
+            "intervals may not hold. Choose an earlier horizon."
         )
     if cohort.has_events and (n_events := (cohort.outcome[counted] == 1).sum()) < _FEW:
         warn(
-            f"Events are few: {n_events} by the horizon ({cohort.show(cohort.horizon)}), too few "
-            "for the intervals to hold. Check the event flag, or choose a later horizon."
+            f"Events are few: {n_events} by the horizon ({horizon}), too few for the "
+            "intervals to hold. Check the event flag, or choose a later horizon."
         )
 
 
@@ -81,11 +81,11 @@ def _warn_of_starts_at_visits(cohort: Cohort) -> None:
     share = cohort.tally.at_own_visit / cohort.treated.sum()
     if share > 0.25 and not is_coarse(cohort.time, cohort.end, cohort.horizon):
         warn(
-            f"{share:.0%} of treatments start at a visit, and visits are irregular. The "
-            "method lets people start at any time, so theta acts as if those visits came "
-            "sooner too. Read as a change in the chance at each visit, the effects are "
-            "biased, and more so the fewer the visits. If visits follow a schedule, use "
-            "its periods as times."
+            f"{share:.0%} of treatments start at a visit, and visits are irregular. "
+            "The method lets people start at any time, so theta acts as if those "
+            "visits came sooner too. Read as a change in the chance at each visit, the "
+            "effects are biased, and more so the fewer the visits. If visits follow a "
+            "schedule, use its periods as times."
         )
 
 

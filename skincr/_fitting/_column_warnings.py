@@ -33,7 +33,8 @@ def warn_about_columns(cohort: Cohort) -> None:
             )
         if blank.all() and name not in changing:
             warn(
-                f"The {label} is empty, so it adjusts for nothing. Check how it was read."
+                f"The {label} is empty, so it adjusts for nothing. Check how it was "
+                "read."
             )
         elif (numbers := numbers_if_any(column)) is None:
             _warn_of_labelled_codes(label, column)
@@ -67,9 +68,9 @@ def _warn_of_labelled_codes(label: str, column: Array | pd.Series) -> None:
         ):
             warn(
                 f"The {label} has {len(numbers):,} whole numbers and the label "
-                f"{show_values(words, 3)} as unordered categories, so each is read as a "
-                "level of its own. If it is a quantity, that leaves it confounding: make "
-                "the categories ordered, with column.cat.as_ordered()."
+                f"{show_values(words, 3)} as unordered categories, so each is read as "
+                "a level of its own. If it is a quantity, that leaves it confounding: "
+                "make the categories ordered, with column.cat.as_ordered()."
             )
 
 
@@ -81,8 +82,8 @@ def _warn_of_letter_case(label: str, column: Array | pd.Series) -> None:
         if len(twins):
             warn(
                 f"The {label} has levels that differ only in letter case, such as "
-                f"{show_values(sorted(twins, key=str.casefold), 2)}, and each is read on its "
-                "own. If they mean the same, use column.str.lower()."
+                f"{show_values(sorted(twins, key=str.casefold), 2)}, and each is read "
+                "on its own. If they mean the same, use column.str.lower()."
             )
 
 
@@ -107,7 +108,7 @@ def _warn_of_row_number(label: str, name: str, numbers: Array) -> None:
 
 
 def _warn_of_leaked_flag(label: str, numbers: Array, cohort: Cohort) -> None:
-    """Find a flag of the target which, counting what came too late, is no exact copy."""
+    """Find a flag of the target that late events keep from being an exact copy."""
     counted = {"treated": cohort.treated, "event": cohort.outcome == 1}
     for name, share in cohort.notes.get("shares", {}).items():
         marked = numbers[counted[name]]
@@ -118,7 +119,7 @@ def _warn_of_leaked_flag(label: str, numbers: Array, cohort: Cohort) -> None:
             )
             if abs((numbers == marked[0]).mean() - share) <= slack + 1e-12:
                 warn(
-                    f"The {label} looks like the flag that was passed as {name}=, which "
-                    "is not known at baseline. Adjusting for it hides part of the effect: "
-                    "drop that column."
+                    f"The {label} looks like the flag that was passed as {name}=, "
+                    "which is not known at baseline. Adjusting for it hides part of "
+                    "the effect: drop that column."
                 )

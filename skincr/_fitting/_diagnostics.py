@@ -47,7 +47,7 @@ def diagnose(
 
 
 def is_strained(w: Array, cohort: Cohort, grid: TimeGrid) -> Array:
-    """Mark the interventions for which `diagnose` would warn of the weights or the grid."""
+    """Mark the interventions whose weights or grid would draw a warning."""
     effective, _, mean = _tabulate(w, cohort)[:-1].T
     heavy = _few_subjects(effective, cohort) | _far_from_one(w[:, :-1], mean, cohort)
     return heavy | _one_bin_takes_most(w, cohort, grid)

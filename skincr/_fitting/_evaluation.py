@@ -112,8 +112,8 @@ def check_finite(values: Array, theta: BinnedTheta) -> None:
     if invalid[-1] and invalid.all():
         raise ValueError(
             "The estimate is not finite: dropout_model finds it almost impossible that "
-            "some subjects stayed as long as they did. Regularise it more, or choose an "
-            "earlier horizon."
+            "some subjects stayed as long as they did. Regularise it more, or choose "
+            "an earlier horizon."
         )
     if invalid[:-1].any():
         which = theta.interventions.axis.describe(invalid[:-1])

@@ -102,7 +102,7 @@ class Fit:
         *,
         is_share: bool = False,
     ) -> EffectCurve:
-        """Label estimates, by default as the outcome's, and fix the seed of their bands."""
+        """Label estimates, by default as the outcome's, and seed their bands."""
         if quantity is None:
             quantity, is_share = self.outcome_name, self.cohort.has_events
         unchanged = "no intervention" if self.cohort.dropped.any() else "observed"

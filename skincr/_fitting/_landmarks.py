@@ -1,4 +1,4 @@
-"""Landmarks: a few moments of each subject's follow-up, from which values are learned."""
+"""Landmarks: a few moments of each subject's follow-up, to learn values from."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -53,7 +53,7 @@ class Landmarks:
         return type(self)(*(values[kept] for values in vars(self).values()))
 
     def inverse_chance_of_staying(self, dropping: Array, slots: Slots) -> Array:
-        """Weigh each row by the hazards of dropout, (bins, subjects), that follow it."""
+        """Weigh each row by the hazards of dropout, (bins, subjects), ahead of it."""
         ahead = np.cumsum(np.vstack([dropping, np.zeros(dropping.shape[1])])[::-1], 0)
         first = np.searchsorted(slots.positions[1], self.passed)
         return np.exp(
@@ -74,7 +74,7 @@ class Landmarks:
 
 
 def landmark_positions(slots: Slots) -> Array:
-    """Spread the shared landmarks evenly, from before the first slot to after the last."""
+    """Spread the shared landmarks from before the first slot to after the last."""
     return np.unique(np.linspace(0, len(slots.times), N_LANDMARKS).round().astype(int))
 
 

@@ -42,12 +42,12 @@ def warn_about_learners(
     unlikely = report.staying < _ALMOST_NO_CHANCE
     if (share := np.average(unlikely, weights=cohort.weights)) > 0.02:
         warn(
-            f"{share:.0%} of subjects have almost no chance (under {_ALMOST_NO_CHANCE:.0%}) "
-            "of staying to the horizon, so the data cannot tell their outcomes, and the "
-            "estimates can be far off. Often a "
-            "covariate such as the year of entry decides who is censored. Choose an "
-            "earlier horizon, leave out those who entered too late to reach it, or drop "
-            "that covariate if it confounds nothing."
+            f"{share:.0%} of subjects have almost no chance (under "
+            f"{_ALMOST_NO_CHANCE:.0%}) of staying to the horizon, so the data cannot "
+            "tell their outcomes, and the estimates can be far off. Often a covariate "
+            "such as the year of entry decides who is censored. Choose an earlier "
+            "horizon, leave out those who entered too late to reach it, or drop that "
+            "covariate if it confounds nothing."
         )
 
 

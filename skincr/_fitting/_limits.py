@@ -29,7 +29,7 @@ def check_size(n_rows: int, n_interventions: int) -> None:
 def bytes_to_evaluate(
     cohort: Cohort, n_interventions: int, n_questions: int, n_folds: int
 ) -> float:
-    """Estimate the memory for influence values, weights, and the covariance from them."""
+    """Estimate the memory for influence values, weights and their covariance."""
     n, columns = len(cohort), n_interventions + 1
     in_a_task = 2.5 * min(n / n_folds, ROWS_PER_TASK) * (n_questions + 1)
     matrices = n * max(
@@ -40,7 +40,7 @@ def bytes_to_evaluate(
 
 
 def bytes_to_fit(cohort: Cohort, n_features: int) -> float:
-    """Estimate the memory for one fold of our learners, with so many encoded features."""
+    """Estimate the memory for one fold of our learners, given their features."""
     n_rows = len(cohort.states.since) * (1 if cohort.is_plain else 1.5)
     n_events = max(min(cohort.treated.sum(), cohort.dropped.sum() or np.inf), 1)
     # Splines and products are built for a sample of the rows, if events are many.
@@ -73,7 +73,7 @@ def check_memory(needed: float) -> None:
 
 @contextmanager
 def explaining_memory() -> Iterator[None]:
-    """Give advice for a shortage that could not be foreseen, as in the user's learners."""
+    """Give advice for a shortage that was not foreseen, as in a user's learner."""
     try:
         yield
     except MemoryError as error:

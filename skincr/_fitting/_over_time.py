@@ -54,8 +54,8 @@ def restricted_mean(fit: Fit, theta: Theta) -> EffectCurve:
 def _check_events(fit: Fit, method: str) -> None:
     if not fit.cohort.has_events:
         raise ValueError(
-            f"{method} needs the times of an event, and this outcome is measured at the "
-            "horizon. Build y with make_event_target."
+            f"{method} needs the times of an event, and this outcome is measured at "
+            "the horizon. Build y with make_event_target."
         )
 
 
@@ -90,7 +90,7 @@ def _read_times(fit: Fit, times: Any) -> Array:
         )
     if (outside := ~((values >= 0) & (values <= horizon))).any():
         raise ValueError(
-            f"times must lie between 0 and the horizon ({fit.cohort.show(horizon)}); got "
-            f"{show_values(values[outside])}."
+            f"times must lie between 0 and the horizon ({fit.cohort.show(horizon)}); "
+            f"got {show_values(values[outside])}."
         )
     return values

@@ -13,7 +13,7 @@ from ._slots import Slots
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """The outcome itself, the risk `until` some time, the time free of events, or a start.
+    """The outcome, the risk `until` some time, the event-free time, or a start.
 
     A start is worth 1, or else its `worth`: one function of time and covariates.
     """
@@ -41,7 +41,7 @@ class Question:
         return values[:, 0]
 
     def outcome(self, block: Block) -> Array:
-        """Give each subject's outcome, or NaN if they dropped out before it was known."""
+        """Give each subject's outcome; NaN if they dropped out before it was known."""
         cohort, slots = block.cohort, block.slots
         if self.kind == "start":
             worth = np.vstack([self.worth_by_cell(block), np.zeros(len(cohort))])

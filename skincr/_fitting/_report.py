@@ -23,10 +23,11 @@ HAZARD_NAMES = ("hazard", "dropout")
 class Yardstick:
     """What a fold's hazards are scored against: predictions that ignore covariates.
 
-    For each process there is one among everyone, and one among the fold's training rows,
-    against which chance differences between folds cancel. In the paper's case they are
-    shares still waiting, and otherwise chances in each slot. One landmark in `stride`
-    scores the outcome model. With `screening`, the report also has its `surprise`.
+    For each process there is one among everyone, and one among the fold's training
+    rows, against which chance differences between folds cancel. In the paper's case
+    they are shares still waiting, and otherwise chances in each slot. One landmark in
+    `stride` scores the outcome model. With `screening`, the report also has its
+    `surprise`.
     """
 
     crude: list[Array]
@@ -60,10 +61,11 @@ class Report:
     """Averages over the repeats, by subject, and sums over everyone.
 
     `predicted` has the outcome model's predictions, a column per landmark, and `scored`
-    their weights. `capped` is positive for those to whom a bin gave a near-certain start,
-    and `staying` is the chance of not dropping out. `brier` has a pair of sums for each
-    process, as in `Yardstick`. `surprise` is by state and process: observed less expected
-    events, plain and times a trend in time, then both times the predicted outcome.
+    their weights. `capped` is positive for those to whom a bin gave a near-certain
+    start, and `staying` is the chance of not dropping out. `brier` has a pair of sums
+    for each process, as in `Yardstick`. `surprise` is by state and process: observed
+    less expected events, plain and times a trend in time, then both times the predicted
+    outcome.
     """
 
     predicted: Array
@@ -153,7 +155,8 @@ def report_on(
         if len(marks.subject):
             cells = marks.subject, marks.number
             report.predicted[cells] = outcome.predict(marks.outcome_rows(cohort))
-            # By the crude hazard, so that a dropout model cannot pick its own examiners.
+            # By the crude hazard, so that a dropout model cannot pick its own
+            # examiners.
             crude = -np.log1p(-np.minimum(yardstick.crude[-1][0], MAX_CHANCE))
             dropping = crude[: len(hazards.dropping), None] * block.dropping.at_risk
             staying = marks.inverse_chance_of_staying(dropping, block.slots)

@@ -80,7 +80,8 @@ def _column(X: Table, by: Any) -> tuple[pd.Series, str]:
             f"by={by!r} is not a column of X, which has {listed}. {_ONLY_X}"
         )
     raise TypeError(
-        f"by must be a column of X, or a function of X; got {type(by).__name__}. {_ONLY_X}"
+        f"by must be a column of X, or a function of X; got {type(by).__name__}. "
+        f"{_ONLY_X}"
     )
 
 
@@ -134,7 +135,7 @@ def _check_sizes(fit: Fit, axis: Axis, groups: list[Array]) -> None:
     )
     if small.any():
         warn(
-            f"The group {axis.describe(small)} is small, so its intervals may not hold: "
-            "it has under 50 outcomes, 10 treated subjects, 5 events or 5 clusters. "
-            "Merge it with another."
+            f"The group {axis.describe(small)} is small, so its intervals may not "
+            "hold: it has under 50 outcomes, 10 treated subjects, 5 events or 5 "
+            "clusters. Merge it with another."
         )

@@ -193,7 +193,7 @@ def _estimates(fit: Fit, curve: EffectCurve) -> pd.DataFrame:
 
 
 def _round_positions(axis: Axis) -> Array:
-    """Pick a few interventions: the ends, and between them round ones if there are any."""
+    """Pick a few interventions: the ends, and any round ones between them."""
     size = len(axis.labels)
     evenly = np.unique(
         np.linspace(0, size - 1, min(size, _MOST_INTERVENTIONS)).round().astype(int)
@@ -219,7 +219,8 @@ def _estimates_table(
             label,
             f"{abs(row.uptake):.0%}",
             f"{row.estimate:{digits}} ({row.lower:{digits}} to {row.upper:{digits}})",
-            f"{row.contrast:+{digits}} ({row.contrast_lower:+{digits}} to {row.contrast_upper:+{digits}})"
+            f"{row.contrast:+{digits}} ({row.contrast_lower:+{digits}} to "
+            f"{row.contrast_upper:+{digits}})"
             if row.contrast_std_error
             else "none",
         ]
@@ -234,10 +235,11 @@ def _estimates_table(
     ]
     test = curve.no_effect_test()
     pvalue = format_pvalue(test.pvalue, test._at_floor)
-    note = f"Test of no effect, over all {len(curve.theta)} interventions: p {'= ' * (not test._at_floor)}{pvalue}"
+    scope = f", over all {len(curve.theta)} interventions" * (len(curve.theta) > 1)
+    note = f"Test of no effect{scope}: p {'= ' * (not test._at_floor)}{pvalue}"
     return Summary(
         "",
         header,
         rows,
-        note.replace("over all 1 interventions", "for this intervention"),
+        note,
     )

@@ -21,7 +21,7 @@ _STEP = 1e-4  # of the finite differences
 
 @dataclass(frozen=True, eq=False)
 class _Solution:
-    """For each share: theta, and there phi and its slope, (outcome and uptake, n, shares)."""
+    """Per share: theta, and there phi and its slope for the outcome and the uptake."""
 
     shares: Array
     theta: Array
@@ -97,8 +97,9 @@ def _bracket(fit: Fit, shares: Array) -> tuple[Array, Array, Array]:
     uptake[0] = 0  # but for rounding
     if (outside := shares > uptake.max()).any():
         raise ValueError(
-            f"A share of {show_values(shares[outside])} is out of reach. The data support "
-            f"shares from 0 to {uptake.max():.3f}, at theta from 0 to {theta[-1]:.3g}."
+            f"A share of {show_values(shares[outside])} is out of reach. The data "
+            f"support shares from 0 to {uptake.max():.3f}, at theta from 0 to "
+            f"{theta[-1]:.3g}."
         )
     above = np.maximum(np.argmax(uptake >= shares[:, None], axis=1), 1)
     fine = np.linspace(theta[above - 1], theta[above], 200)

@@ -26,8 +26,8 @@ class Process:
     """Who is at risk of one kind of event, and in which state.
 
     Subject i is at risk in the first `stop[i]` bins, and has the `event` in the last of
-    them. The other arrays have an entry per spell: a run of bins, from `first` to before
-    `last`, over which a `subject` keeps one `state` and is `treated` or not.
+    them. The other arrays have an entry per spell: a run of bins, from `first` to
+    before `last`, over which a `subject` keeps one `state` and is `treated` or not.
     """
 
     grid: TimeGrid

@@ -46,14 +46,14 @@ def warn_of_underfitting(
         return
     who = " and ".join(f"{n}_model {describe(getattr(learners, n))}" for n in suspects)
     advice = (
-        "Use SplineHazard(), which is the default of IncrementalEffectEstimator, or mix "
-        "yours with it in a StackedHazard. balance() shows what is left unadjusted."
+        "Use SplineHazard(), which is the default of IncrementalEffectEstimator, or "
+        "mix yours with it in a StackedHazard. balance() shows what is left unadjusted."
     )
     flexible = replace(learners, **dict.fromkeys(suspects, SplineHazard()))
     context = fit.folds, fit.cohort, fit.slots, splits, fit.seed
     try:
         folds = refit_hazards(Runner(fit.n_jobs), flexible, *context)
-        harm = _harm(fit, replace(fit, folds=folds))
+        harm = _harm(*(replace(fit, folds=f, verbose=0) for f in (fit.folds, folds)))
     except (TypeError, ValueError):  # it cannot read these covariates, or they overflow
         harm = "The harm could not be measured"
     if harm:
@@ -62,7 +62,7 @@ def warn_of_underfitting(
 
 @single_threaded
 def _screen(surprise: Array, cohort: Cohort) -> list[bool]:
-    """Tell, for each process, whether its surprises follow some feature beyond chance."""
+    """Tell, for each process, whether its surprises follow some feature."""
     states = sample_rows(surprise, _MOST_CELLS // max(cohort.X.shape[1], 20))
     X = cohort.covariates(states)
     weights = cohort.weights_or_ones[cohort.states.subject[states]]
@@ -84,7 +84,7 @@ def _screen(surprise: Array, cohort: Cohort) -> list[bool]:
 
 
 def _bends(linear: Array) -> Array:
-    """Add curves, steps and products to standardised covariates, and centre them all."""
+    """Add curves, steps and products to standardised covariates, all centred."""
     pairs = np.array(
         list(combinations(range(len(linear))[:_MOST_PAIRED], 2)), int
     ).reshape(-1, 2)
@@ -127,7 +127,7 @@ def _harm(ours: Fit, default: Fit) -> str:
     if moves[kind, k] < _HARM:
         return ""
     return (
-        f"With the default hazard model, the {('estimate', 'contrast')[kind]} for {names[k]} "
-        f"moves from {old[kind, k]:.4g} to {new[kind, k]:.4g}, which is "
+        f"With the default hazard model, the {('estimate', 'contrast')[kind]} for "
+        f"{names[k]} moves from {old[kind, k]:.4g} to {new[kind, k]:.4g}, which is "
         f"{moves[kind, k]:.1f} standard errors"
     )

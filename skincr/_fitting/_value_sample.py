@@ -65,7 +65,8 @@ def fit_on_landmarks(
     outcome = fit_outcome(model, seen, slots.treatment, seed, place)
     predicted = outcome.predict(rows)
     if outcome.may_memorise:
-        # A forest all but returns Y on its training rows, and would be trusted too much.
+        # A forest all but returns Y on its training rows, and would be trusted too
+        # much.
         half = parts[marks.subject] % 2 == 0
         for held_out in (half, ~half):
             others = known[~held_out[known]]
@@ -78,7 +79,7 @@ def fit_on_landmarks(
 
 
 def _draw(cohort: Cohort, training: Array) -> tuple[Array, Array, Array]:
-    """Choose subjects and landmarks by rank, so that the order of rows is irrelevant."""
+    """Choose subjects and landmarks by rank, whatever the order of the rows."""
     training = training[cohort.weights_or_ones[training] > 0]
     by_rank = training[np.argsort(np.asarray(cohort.rank)[training])]
     stride, rank = thinning(len(training)), np.arange(len(training))

@@ -60,8 +60,9 @@ class Features:
 class Values:
     """One question's coefficients, for each number of slots passed.
 
-    `level` is (slots + 1, 2 F + 1): for the F features, what treatment adds to each, and
-    the time of treatment. `shift` is (slots + 1, G + 1, F), with no intervention last.
+    `level` is (slots + 1, 2 F + 1): for the F features, what treatment adds to each,
+    and the time of treatment. `shift` is (slots + 1, G + 1, F), with no intervention
+    last.
     """
 
     features: Features

@@ -145,11 +145,11 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
         """
         first, second = self[a], self[b]
         names = format_labels([a, b])
-        word = "over" if first._is_ratio else "minus"
+        word = " over " if first._is_ratio else " minus "
         return replace(
             first,
             _estimates=first._estimates.minus(second._estimates),
-            _quantity=f"{first._quantity}, {self._labels.name} {names[0]} {word} {names[1]}",
+            _quantity=f"{first._quantity}, {self._labels.name} {word.join(names)}",
             _is_share=False,
         )
 

@@ -20,8 +20,9 @@ _MOST_ROWS_FOR_RADEMACHER = 10_000
 class Estimates:
     """A column per point of a curve, then one reference for all, or one for each.
 
-    R has a row per independent unit; `units` tells which, unless it has all. `noise` is the standard error that rounding
-    alone could give each column. `degrees_of_freedom` is None without clusters.
+    R has a row per independent unit; `units` tells which, unless it has all. `noise` is
+    the standard error that rounding alone could give each column. `degrees_of_freedom`
+    is None without clusters.
     """
 
     values: Array

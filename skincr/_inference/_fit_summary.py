@@ -48,7 +48,8 @@ class FitSummary(Result):
 
     def _repr_html_(self) -> str:
         columns = "".join(f"<div>{table.as_html()}</div>" for table in self._tables())
-        box = "border-left:3px solid #e69f00;padding-left:0.6em;margin-top:0.5em;max-width:60em"
+        box = "border-left:3px solid #e69f00;padding-left:0.6em;margin-top:0.5em"
+        row = "display:flex;flex-wrap:wrap;gap:0.8em 2.5em;margin:0.6em 0"
         warnings = "".join(
             f'<div style="{box}"><b>Warning.</b> {escape(text)}</div>'
             for text in self._frames["warnings"]["warning"]
@@ -56,7 +57,7 @@ class FitSummary(Result):
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
             f'<div style="font-weight:600;font-size:1.15em">{escape(self._title)}</div>'
-            f'<div style="display:flex;flex-wrap:wrap;gap:0.8em 2.5em;margin:0.6em 0">{columns}</div>'
+            f'<div style="{row}">{columns}</div>'
             f"{warnings or 'No warnings.'}</div>"
         )
 

@@ -23,8 +23,8 @@ class Sensitivity(Result):
 
     An intervention moves the start of some people, and leaves the others as they were.
     Suppose that those who are moved fare, on average, within gamma of the people with
-    the same covariates who followed their new schedule anyway. Then the true effect lies
-    within gamma × `moved` of the estimated contrast. These bounds are skincr's own
+    the same covariates who followed their new schedule anyway. Then the true effect
+    lies within gamma × `moved` of the estimated contrast. These bounds are skincr's own
     derivation, and not those of Zhao, Ying and Xu (2026).
 
     Get one from :meth:`IncrementalEffectEstimator.sensitivity`.
@@ -121,7 +121,8 @@ class Sensitivity(Result):
         ax : matplotlib Axes, optional
             Where to draw. By default, a new figure.
         gamma : float, optional
-            As in `bounds`. By default about half of what would explain the effects away.
+            As in `bounds`. By default about half of what would explain the effects
+            away.
         confidence_level : float, default=0.95
             For the limits.
 
@@ -145,7 +146,7 @@ class Sensitivity(Result):
         return self._contrast._estimates.pointwise_critical_value(level)
 
     def _variances(self) -> tuple[Array, Array, Array]:
-        """Give the contrast's variance, its covariance with `moved`, and that of `moved`."""
+        """Give the variance of the contrast, the covariance, and that of `moved`."""
         contrast, moved = (
             curve._estimates.R[:, :-1] for curve in (self._contrast, self.moved)
         )

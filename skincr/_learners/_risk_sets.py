@@ -120,7 +120,7 @@ class RiskSets:
         return np.unique(period, return_inverse=True)[1]
 
     def is_ragged(self, periods: Array) -> bool:
-        """Tell whether any row joins, or leaves untreated, in the middle of a period."""
+        """Tell whether any row joins, or leaves untreated, within a period."""
         inside = np.append(np.diff(periods, prepend=-1) == 0, False)
         return bool((inside[self.entered] | inside[self.waited] & ~self.event).any())
 

@@ -133,7 +133,7 @@ class _Scan:
 def _with_outliers(
     probe: Array, X: Table, functions: list[ThetaFunction], grid: TimeGrid
 ) -> Array:
-    """Add rows whose theta changes in time as no probe's does: those of small subgroups."""
+    """Add rows of small subgroups, whose theta changes in time unlike the probes'."""
     times = grid.starts[np.linspace(0, len(grid.starts) - 1, 9).astype(int)]
     table = cross_with_times(X, times)
     added: dict[int, None] = {}

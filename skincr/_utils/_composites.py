@@ -66,7 +66,7 @@ def seeded_clone(model: Learner, seed: int) -> Learner:
 
 
 def final_estimators(model: Learner) -> list[Learner]:
-    """List what may be at the heart of an unfitted model: several, if a search swaps it."""
+    """List what may be at the heart of an unfitted model; a search may swap it."""
     inner = _inner(model)[1]
     return [final for part in inner for final in final_estimators(part)] or [model]
 

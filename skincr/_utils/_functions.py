@@ -23,10 +23,10 @@ def call_row_by_row(
             f", at line {frame.lineno} of {Path(frame.filename).name}" for frame in own
         )
         raise ValueError(
-            f"{name} raised {type(error).__name__}: {error}{line}. It is called with an "
-            f"array of times and a read-only {type(X).__name__} of {X.shape[1]} "
-            "covariates, a row per time: use array operations, such as "
-            "np.where(t < 182, 1, 2)."
+            f"{name} raised {type(error).__name__}: {error}{line}. It is called with "
+            f"an array of times and a read-only {type(X).__name__} of {X.shape[1]} "
+            "covariates, a row per time: use array operations, such as np.where(t < "
+            "182, 1, 2)."
         ) from error
     try:
         if np.iscomplexobj(answer):

@@ -25,10 +25,10 @@ def make_follow_up(
     n_samples : int, default=1000
         The number of subjects.
     design : str, default="waiting_list"
-        "waiting_list" (an event, a competing event and dropout), "no_benefit" (the same,
-        with a treatment that does nothing), "marker" (people start because a marker got
-        worse, and treatment improves it) or "attrition" (the same marker, with dropout
-        and an outcome at the horizon). The horizon is always 2.
+        "waiting_list" (an event, a competing event and dropout), "no_benefit" (the
+        same, with a treatment that does nothing), "marker" (people start because a
+        marker got worse, and treatment improves it) or "attrition" (the same marker,
+        with dropout and an outcome at the horizon). The horizon is always 2.
     random_state : int, RandomState or Generator, optional
         The seed.
 

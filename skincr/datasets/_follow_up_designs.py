@@ -1,4 +1,4 @@
-"""Designs with exits, dropout and a marker that changes: their rates and true values."""
+"""Designs with exits, dropout and a changing marker: their rates and true values."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""A mix of hazard models, weighted by how well each predicts rows that it has not seen."""
+"""A mix of hazard models, weighted by how well each predicts unseen rows."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -143,8 +143,8 @@ class StackedHazard(HazardLearner):
     def _members(self) -> dict[str, Learner]:
         if not _is_named(self.estimators):
             raise ValueError(
-                "estimators must be a list of (name, model) pairs with different names, "
-                f"none of them with '__'; got {self.estimators!r}."
+                "estimators must be a list of (name, model) pairs with different "
+                f"names, none of them with '__'; got {self.estimators!r}."
             )
         return dict(self.estimators)
 
@@ -207,7 +207,7 @@ def _take(spells: Spells, rows: Array) -> Spells:
 def _error_products(
     members: list[FittedHazard], held_out: Spells, grid: TimeGrid
 ) -> Array:
-    """Sum the products of the members' errors, over the times at which rows are at risk."""
+    """Sum the products of the members' errors, wherever rows are at risk."""
     products = np.zeros((len(members), len(members)))
     for block in row_blocks(len(held_out.time), 200_000 // grid.n_bins):
         rows, nodes = (
@@ -228,7 +228,8 @@ def _best_mix(products: Array) -> Array:
     """Minimise w' products w, over weights that are not negative and sum to 1."""
     values, vectors = np.linalg.eigh(products / max(products.max(), 1e-300))
     root = np.sqrt(values.clip(0))[:, None] * vectors.T
-    # The objective is homogeneous, so any pull towards a sum of 1 gives the same ratios.
+    # The objective is homogeneous, so any pull towards a sum of 1 gives the same
+    # ratios.
     size = len(root)
     weights = nnls(np.vstack([root, np.ones(size)]), np.append(np.zeros(size), 1))[0]
     return weights / weights.sum()

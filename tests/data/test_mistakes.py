@@ -36,7 +36,7 @@ def test_dates_as_the_treated_flag_suggest_notna(df):
 
 def test_a_horizon_in_years_for_times_in_days_warns(df, make_estimator):
     with pytest.warns(ReliabilityWarning, match="share a unit"):
-        make_estimator().fit(df[["age"]], target(df, horizon=2))
+        make_estimator().fit(df[["age"]], target(df, horizon=5))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""For whom it matters, what reaches a target uptake, and what if a confounder was missed."""
+"""For whom it matters, what reaches a target, and what if a confounder was missed."""
 
 import pickle
 

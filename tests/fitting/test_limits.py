@@ -23,7 +23,8 @@ from skincr.datasets import make_cohort
 
 resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9, 4 * 10**9))
 try:
-    fit(*make_cohort(100_000, random_state=0), None, NeverFitted(), theta=np.linspace(0.5, 2, 3000))
+    fit(*make_cohort(100_000, random_state=0), None, NeverFitted(),
+    theta=np.linspace(0.5, 2, 3000))
 except MemoryError as error:
     print(error)
 """

@@ -39,7 +39,7 @@ def test_a_model_that_is_too_simple_says_how_far_the_default_moves_the_result(
     X, y = make_cohort(n, design=design, random_state=0)
     text = messages(X, y, None, model, cv=2)
     kind, theta, new = re.search(
-        r"underfits.* the (\w+) for theta = (\S+) moves from \S+ to (\S+),.*SplineHazard",
+        r"underfits.* the (\w+) for theta = (\S+) moves from \S+ to (\S+),.*Spline",
         text,
     ).groups()
     default = fit(X, y, theta=float(theta), cv=2).effect_curve_
@@ -80,6 +80,7 @@ def test_a_flaw_that_is_significant_but_harmless_does_not_warn():
     assert not messages(X, y, LINEAR[0], slightly_high, cv=2)
 
 
+@pytest.mark.filterwarnings("ignore:Few subjects")
 def test_right_models_seldom_fail_the_screen_and_cost_a_refit():
     with mock.patch.object(_underfitting, "_harm", return_value="") as harm:
         for seed in range(15):

@@ -191,7 +191,7 @@ def test_the_contrast_test_has_its_level_and_power(slope, low, high):
     assert_frequency([record["contrast test rejects"] for record in records], low, high)
 
 
-def test_unequal_clusters_get_the_jackknifes_standard_error_and_fewer_degrees_of_freedom():
+def test_unequal_clusters_get_the_jackknife_and_fewer_degrees_of_freedom():
     rng = np.random.default_rng(0)
     clusters = np.repeat(np.arange(12), np.arange(1, 13) ** 2)
     phi = rng.normal(rng.normal(size=12)[clusters])

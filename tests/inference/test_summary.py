@@ -59,7 +59,8 @@ def test_it_says_how_each_covariate_was_read(register):
     assert model.summary().to_frame("covariates")["read_as"].tolist() == [
         f"a quantity from {df.age.min()} to {df.age.max()}",
         "4 levels (East, North, South, ...)",
-        f"a quantity from {df.bmi.min():g} to {df.bmi.max():g}; {df.bmi.isna().sum()} blank",
+        f"a quantity from {df.bmi.min():g} to {df.bmi.max():g}; {df.bmi.isna().sum()} "
+        "blank",
     ]
     X, y, history = make_follow_up(200, design="marker", random_state=0)
     with warnings.catch_warnings(action="ignore"):

@@ -16,6 +16,8 @@ from skincr.datasets import make_cohort, true_effect
 
 from ..helpers import assert_near_truth, assert_same_curve, fit
 
+pytestmark = pytest.mark.filterwarnings("ignore:The column .blank. of X is empty")
+
 
 def read_only(X):
     array = X.to_numpy(copy=True)

@@ -24,7 +24,7 @@ LEARNERS = [
 
 
 def spells(n):
-    """Give a rate of exp(0.8 x); those with x = 1 enter later, and are censored sooner."""
+    """Give a rate of exp(0.8 x); at x = 1, entry is later and censoring sooner."""
     rng = np.random.default_rng(0)
     x = rng.choice([-1.0, 1.0], n)
     entry = np.where(x > 0, rng.uniform(0, 1, n), 0) * (rng.random(n) < 0.8)

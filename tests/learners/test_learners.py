@@ -164,6 +164,7 @@ def test_spline_outcome_gives_the_weighted_mean():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:hazard_model ClassifierHazard underfits")
 @pytest.mark.parametrize(
     "classifier",
     [

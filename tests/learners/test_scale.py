@@ -1,4 +1,4 @@
-"""The default learners on rows that are not independent, and on very many rows or columns."""
+"""The default learners on dependent rows, and on very many rows or columns."""
 
 import numpy as np
 import pandas as pd

@@ -47,6 +47,7 @@ def test_the_mix_is_the_one_that_gives_the_true_chances():
     )
 
 
+@pytest.mark.filterwarnings("ignore:Few subjects")
 def test_a_stack_of_one_is_that_model_with_weights_and_a_history():
     X, y, history = make_follow_up(400, design="marker", random_state=0)
     options = {"history": history, "cv": 2, "sample_weight": 1 + np.arange(400) % 3}

@@ -8,7 +8,7 @@ from ..helpers import LINEAR, fit
 
 
 @pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
-def test_a_jump_for_one_subject_in_a_hundred_is_weighted_by_the_treatments_on_each_side():
+def test_a_jump_for_one_subject_in_a_hundred_is_found():
     y = make_target(np.tile([1, 2, 3, 4, 5, 5], 500), np.arange(3000) % 7, horizon=5)
     theta = {
         "jump": lambda t, X: np.where((t >= 2) & (X[:, 0] == 1), 3, 1),

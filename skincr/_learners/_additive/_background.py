@@ -1,8 +1,8 @@
 """Hundreds of covariates, at a cost that is linear in their number.
 
 The few that stand out from chance go on to the full model. The rest, whose effects are
-each too small to tell, form a background: a ridge regression that is solved by conjugate
-gradients, and that the full model takes as an offset.
+each too small to tell, form a background: a ridge regression that is solved by
+conjugate gradients, and that the full model takes as an offset.
 """
 
 from dataclasses import dataclass, replace
@@ -49,7 +49,8 @@ def fit_background(
         terms = Terms.of(main).extended(replace(linear, design_effect=effect[chosen]))
         return fit_terms(likelihood, [ones, *covariates[chosen]], terms, 1)
 
-    # In rounds, so that a strong covariate neither hides others nor lends them strength.
+    # In rounds, so that a strong covariate neither hides others nor lends them
+    # strength.
     chosen, bar = np.empty(0, int), 2 * np.log(n_covariates) + 4
     for round_ in range(_MOST_CHOSEN // _MOST_A_ROUND):
         promise = promise_of_products(covariates, ones[None], fit.expansion)
@@ -80,7 +81,7 @@ def fit_background(
 
 
 class _Ridge:
-    """One prior variance for each many-levelled column, and one for the other columns."""
+    """One prior variance for each many-levelled column, and one for the rest."""
 
     def __init__(
         self, covariates: Array, group: Array, effect: Array, chosen: Array, fit: Fit
@@ -88,7 +89,8 @@ class _Ridge:
         self._covariates, self._group, self._effect = covariates, group, effect
         self._is_chosen = np.isin(np.arange(len(covariates)), chosen)
         self.coef = np.zeros(len(covariates))
-        # By moments, and 0 for a group whose scores are no larger than chance makes them.
+        # By moments, and 0 for a group whose scores are no larger than chance makes
+        # them.
         information = self._information(fit)
         z_squared = (
             (covariates @ fit.expansion.score) ** 2 / information / fit.noise / effect
@@ -100,7 +102,7 @@ class _Ridge:
         self.variance = np.where(excess > np.sqrt(2 * size), variance, 0)
 
     def update(self, fit: Fit, offset: Array) -> Array:
-        """Take a Newton step, tune the variances as `_shrinkage` does, give the offset."""
+        """Take a Newton step, tune the variances, and give the new offset."""
         X, curvature, information = (
             self._covariates,
             fit.expansion.curvature,

@@ -64,7 +64,7 @@ class Likelihood:
         raise NotImplementedError
 
     def sample(self, chance: Array | float) -> tuple[Self, Array]:
-        """Give the likelihood of rows drawn with some chance, always the same, and those."""
+        """Draw rows with some chance, always the same; give their likelihood too."""
         n = len(self.weights)
         rows = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
         part = copy.copy(self)

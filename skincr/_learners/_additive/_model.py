@@ -179,7 +179,7 @@ def _terms(
 def _fit_linear(
     likelihood: Likelihood, covariates: Array, main: list[Group], groups: list[Group]
 ) -> Fit | None:
-    """Fit the linear terms, if screening or design effects will need their residuals."""
+    """Fit the linear terms, if screening or design effects need the residuals."""
     features, crude = [np.ones(covariates.shape[1]), *covariates], None
     if likelihood.units is not None:
         crude = fit_terms(likelihood, features, Terms.of(main))
