@@ -94,12 +94,12 @@ def read_covariate(label: str, values: Values) -> Covariate:
         return LabelledNumbers(Numbers(fill, False), Levels(sorted(map(str, words))))
     if not is_categorical and all(map(is_quantity, labels)):
         return _as_numbers(label, values)
+    if not is_categorical:
+        _check_not_numbers(label, labels)
     # Declared categories may be many and small, as wards and postcodes are.
     _check_not_identifier(
         label, labels, int((codes >= 0).sum()), 0.9 if is_categorical else 0.5
     )
-    if not is_categorical:
-        _check_not_numbers(label, labels)
     return Levels(_repeated_levels(label, values))
 
 

@@ -4,11 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._utils._messages import show_values
+from .._utils._messages import count_rows, show_values
 from .._utils._settings import check_choice
 from .._utils._typing import Array
 from ._clock import Times, is_nearly_at, restore_ties
+from ._columns import read_numbers
 
 TIES = ("rounded", "treatment_first", "exit_first")  # stored by position: only append
 _FINEST_COARSE = 1 / 128
@@ -70,6 +72,21 @@ class FollowUp:
                 "come before the starts at that time."
             )
         return "rounded"
+
+
+def read_outcome(column: pd.Series, *, may_be_missing: bool) -> Array:
+    """Read outcomes, with NaN for a dropout's if there may be any."""
+    outcome = read_numbers(column, "outcome", words=True)
+    if (
+        unknown := np.isinf(outcome) if may_be_missing else ~np.isfinite(outcome)
+    ).any():
+        raise ValueError(
+            f"outcome is missing or infinite in {count_rows(unknown, column)}. "
+            "Dropping such rows can bias the result. If these subjects dropped out, "
+            "leave their outcome blank and pass end_time=: when each was last seen, "
+            "or the horizon if they only missed the last visit."
+        )
+    return outcome
 
 
 def is_coarse(time: Array, end: Array, horizon: float) -> bool:

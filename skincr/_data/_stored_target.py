@@ -11,9 +11,9 @@ from .._utils._messages import count_rows, show_values
 from .._utils._typing import Array
 from ._clock import read_horizon, read_times
 from ._columns import as_series, read_columns, read_flags, read_ids
-from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon
+from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon, read_outcome
 from ._notes import notes_of
-from ._target import make_target, read_clusters, read_outcome
+from ._target import make_target, read_clusters
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,17 +8,17 @@ import pandas as pd
 from .._utils._messages import count_rows, show_values
 from .._utils._settings import check_choice
 from .._utils._typing import Array, Column
-from ._clock import Times, is_at, is_nearly_at, read_horizon, read_times
+from ._clock import Times, read_horizon, read_times
 from ._columns import (
     blaming_blank_rows,
     read_columns,
     read_flags,
     read_ids,
     read_labels,
-    read_numbers,
 )
-from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon
+from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon, read_outcome
 from ._notes import dtype_with, take_notes
+from ._one_horizon import follow_everyone
 
 
 def make_target(
@@ -102,7 +102,7 @@ def make_target(
     with blaming_blank_rows(columns):
         times, flags = _read_times(columns)
         if end_time is None:
-            follow_up, in_days = _to_one_horizon(
+            follow_up, in_days = follow_everyone(
                 times[0], flags, columns["outcome"], horizon
             )
         else:
@@ -226,21 +226,6 @@ def assemble(
     return target
 
 
-def read_outcome(column: pd.Series, *, may_be_missing: bool) -> Array:
-    """Read outcomes, with NaN for a dropout's if there may be any."""
-    outcome = read_numbers(column, "outcome", words=True)
-    if (
-        unknown := np.isinf(outcome) if may_be_missing else ~np.isfinite(outcome)
-    ).any():
-        raise ValueError(
-            f"outcome is missing or infinite in {count_rows(unknown, column)}. "
-            "Dropping such rows can bias the result. If these subjects dropped out, "
-            "leave their outcome blank and pass end_time=: when each was last seen, "
-            "or the horizon if they only missed the last visit."
-        )
-    return outcome
-
-
 def read_clusters(column: pd.Series) -> Array:
     """Give each subject's cluster as an integer code."""
     codes, _ = read_labels(column, "clusters")
@@ -283,73 +268,6 @@ def _read_times(columns: dict[str, pd.Series]) -> tuple[list[Times], Array | Non
             f"{start.rows(unknown)}. Fill in the times, or correct treated."
         )
     return times, flags
-
-
-def _to_one_horizon(
-    start: Times, flags: Array | None, outcome: pd.Series, horizon: Any
-) -> tuple[FollowUp, bool]:
-    """Read a cohort in which everyone reaches the horizon."""
-    time = start.values
-    if (negative := time < 0).any():
-        raise ValueError(
-            f"treatment_time is negative in {start.rows(negative)}, so it is before "
-            "baseline. Leave out people treated before baseline; if such a value "
-            "means 'never', make it missing."
-        )
-    if flags is not None and horizon is None:
-        horizon, in_days = _shared_horizon(start, flags), bool(start.in_days)
-    else:
-        horizon, in_days = read_horizon(horizon, start)
-    time[is_at(time, horizon)] = horizon
-    started = _started_by_horizon(start, flags, horizon)
-    values, end = (
-        read_outcome(outcome, may_be_missing=False),
-        np.full(len(time), horizon),
-    )
-    time = np.where(started, time, horizon)
-    return FollowUp(started, time, end, values, horizon, None), in_days
-
-
-def _shared_horizon(start: Times, treated: Array) -> float:
-    time, ends = start.values, start.values[~treated]
-    horizon = float(ends.max()) if len(ends) else np.nan
-    if 0 < horizon < np.inf and not is_at(ends, horizon).all():
-        horizon = float(np.sort(ends)[len(ends) // 2])
-    if not (0 < horizon < np.inf and is_nearly_at(start, horizon)[~treated].all()):
-        found = f"have the times {show_values(ends)}" if len(ends) else "number 0"
-        raise ValueError(
-            "Pass horizon=: it cannot be inferred, because the untreated subjects "
-            f"share no time (they {found})."
-        )
-    if (later := treated & (time > horizon) & ~is_at(time, horizon)).any():
-        raise ValueError(
-            f"Pass horizon=: the untreated share the time {horizon:g}, but treatment "
-            f"starts later than that in {start.rows(later)}."
-        )
-    return horizon
-
-
-def _started_by_horizon(start: Times, treated: Array | None, horizon: float) -> Array:
-    time = start.values
-    waiting = (time < horizon) & ~is_nearly_at(start, horizon)
-    if treated is None:
-        missing, at_horizon = np.isnan(time), time == horizon
-        if missing.any() and at_horizon.any():
-            raise ValueError(
-                f"treatment_time is missing in {count_rows(missing)} and equals the "
-                f"horizon in {start.rows(at_horizon)}. The latter may or may not have "
-                "been treated: pass treated= to say."
-            )
-        # Where blanks mark the untreated, a time just short of the horizon is a start.
-        return time < horizon if missing.any() else waiting
-    if (dropped_out := ~treated & waiting).any():
-        raise ValueError(
-            f"treatment_time is before the horizon ({horizon:g}) for untreated "
-            f"subjects in {start.rows(dropped_out)}. That is dropout, or death. For "
-            "the risk of an event, use make_event_target; for an outcome at the "
-            "horizon, pass end_time=."
-        )
-    return treated & (time <= horizon)
 
 
 def _check_not_censored(follow_up: FollowUp) -> None:

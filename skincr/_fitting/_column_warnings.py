@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,7 @@ def warn_about_columns(cohort: Cohort) -> None:
             )
         elif (numbers := numbers_if_any(column)) is None:
             _warn_of_labelled_codes(label, column)
-            _warn_of_letter_case(label, column)
+            _warn_of_twin_levels(label, column)
         elif not blank.any():
             _warn_of_row_number(label, name, numbers)
             _warn_of_leaked_flag(label, numbers, cohort)
@@ -74,16 +75,17 @@ def _warn_of_labelled_codes(label: str, column: Array | pd.Series) -> None:
             )
 
 
-def _warn_of_letter_case(label: str, column: Array | pd.Series) -> None:
+def _warn_of_twin_levels(label: str, column: Array | pd.Series) -> None:
     with suppress(TypeError):  # lists and the like, for the user's own learners
         labels = pd.Series(read_labels(pd.Series(column), label)[1], dtype=object)
         words = labels[[isinstance(value, str) for value in labels]]
-        twins = words[words.map(str.casefold).duplicated(keep=False)]
-        if len(twins):
+        plain = words.map(lambda word: normalize("NFKC", word).casefold().rstrip("."))
+        if (repeated := plain.duplicated()).any():
+            twins = words[plain == plain[repeated].iloc[0]]
             warn(
-                f"The {label} has levels that differ only in letter case, such as "
-                f"{show_values(sorted(twins, key=str.casefold), 2)}, and each is read "
-                "on its own. If they mean the same, use column.str.lower()."
+                f"The {label} has levels that differ only in letter case or in how "
+                f"they are typed, such as {show_values(twins, 2)}, and each is read on "
+                "its own. If they mean the same, merge them."
             )
 
 

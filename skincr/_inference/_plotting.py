@@ -94,7 +94,7 @@ def _draw_curve(ax: "Axes", picture: Picture, name: str) -> None:
     xlabel = "Hazard multiplier θ" if is_constant else picture.axis.name
     ax.set_xlabel(xlabel, parse_math=False)
     # Wrapped by hand, as matplotlib's wrapping reads dollar signs as TeX regardless.
-    ax.set_ylabel(textwrap.fill(picture.quantity, 48), parse_math=False)
+    ax.set_ylabel(textwrap.fill(picture.quantity, 42), parse_math=False)
 
 
 def _scale_multipliers(ax: "Axes") -> None:

@@ -138,7 +138,10 @@ class Sensitivity(Result):
         bounds = picture.pointwise.assign(
             lower=limits["lower_bound"], upper=limits["upper_bound"]
         )
-        names = f"Their {100 * confidence_level:g}% limits", f"Bounds at Γ = {gamma:g}"
+        names = (
+            f"{100 * confidence_level:g}% limits of the bounds",
+            f"Bounds at Γ = {gamma:g}",
+        )
         return draw(replace(picture, pointwise=bounds, interval_names=names), ax, None)
 
     def _critical_value(self, confidence_level: float) -> float:
