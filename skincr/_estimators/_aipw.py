@@ -4,14 +4,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from .._answers import _moved, _over_time, _subgroups, _target_uptake
+from .._answers._prediction import predict_means, score_learners
 from .._data._cohort import read_cohort
 from .._data._history import History
 from .._data._tables import convert_like, read_table
-from .._fitting import _moved, _over_time, _subgroups, _target_uptake
 from .._fitting._evaluation import count_tasks
-from .._fitting._learner_warnings import warn_about_learners
 from .._fitting._limits import explaining_memory
-from .._fitting._prediction import predict_means, score_learners
 from .._fitting._questions import OUTCOME, START
 from .._inference import EffectCurve, EffectCurves, Sensitivity
 from .._learners import SplineHazard, SplineOutcome
@@ -19,6 +18,7 @@ from .._theta._binned_theta import BinnedTheta
 from .._utils._messages import recording
 from .._utils._parallel import start_runner
 from .._utils._typing import Array, Column, Learner, Seed, Table, Theta
+from .._warnings._learners import warn_about_learners
 from ._base import BaseIncrementalEstimator
 
 

@@ -8,23 +8,23 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._answers._balance import balance
+from .._answers._summary import summarise
 from .._data._checks import check_covariates, check_estimable, check_width
 from .._data._cohort import read_cohort
 from .._data._history import History
 from .._data._tables import read_table, with_text_names
-from .._fitting._balance import balance
-from .._fitting._cohort_warnings import warn_about_cohort
-from .._fitting._column_warnings import warn_about_columns
 from .._fitting._cross_fitting import Learners
 from .._fitting._fit import Fit, bin_theta
 from .._fitting._limits import bytes_to_evaluate, bytes_to_fit, check_memory, check_size
 from .._fitting._slots import build_slots
 from .._fitting._splits import Split, make_splits
-from .._fitting._summary import summarise
 from .._inference import EffectCurve, FitSummary, UniformBand
 from .._theta._interventions import read_interventions
 from .._utils._settings import draw_seed
 from .._utils._typing import Column, Seed, Table, Theta
+from .._warnings._cohort import warn_about_cohort
+from .._warnings._columns import warn_about_columns
 from ._learner_choice import choose_learners, reads_covariates_itself
 
 if TYPE_CHECKING:

@@ -7,7 +7,6 @@ import numpy as np
 from .._data._history import History
 from .._fitting._bootstrap import draw_replicates, plan_batches
 from .._fitting._evaluation import count_tasks
-from .._fitting._learner_warnings import warn_about_learners
 from .._fitting._limits import explaining_memory
 from .._inference import from_replicates
 from .._learners import ProportionalHazard
@@ -15,6 +14,7 @@ from .._utils._messages import recording
 from .._utils._parallel import start_runner
 from .._utils._settings import MAX_BOOTSTRAP, check_count
 from .._utils._typing import Column, Learner, Seed, Table, Theta
+from .._warnings._learners import warn_about_learners
 from ._base import BaseIncrementalEstimator
 
 

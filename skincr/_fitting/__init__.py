@@ -1,1 +1,1 @@
-"""Fit the learners fold by fold, feed the formulas from them, and check the result."""
+"""Fit the learners fold by fold, and feed the formulas from them."""

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._fitting._cross_fitting import Fold, Learners
+from .._fitting._fit import Fit
+from .._fitting._report import HAZARD_NAMES, Report
+from .._fitting._splits import Split
 from .._formulas._scores import BrierSums
 from .._utils._messages import warn
-from ._cross_fitting import Fold, Learners
-from ._fit import Fit
-from ._report import HAZARD_NAMES, Report
-from ._splits import Split
 from ._underfitting import warn_of_underfitting
 
 _ALMOST_NO_CHANCE = 0.05

@@ -14,13 +14,13 @@ from .._data._tables import (
     read_frame,
     take_rows,
 )
+from .._fitting._fit import Fit
 from .._inference import EffectCurves, from_influence
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import Axis, label_array
 from .._utils._messages import show_values, warn
 from .._utils._settings import MAX_GROUPS, is_integer
 from .._utils._typing import Array, Table
-from ._fit import Fit
 
 _ONLY_X = "Groups must follow from the covariates, since only those were adjusted for."
 

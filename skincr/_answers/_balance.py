@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from .._data._covariates import read_covariates
+from .._fitting._fit import Fit
 from .._utils._typing import Theta
-from ._fit import Fit
 
 
 def balance(fit: Fit, theta: Theta) -> pd.DataFrame:

@@ -7,13 +7,13 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from .._data._columns import as_series, read_numbers
+from .._fitting._diagnostics import is_strained
+from .._fitting._fit import Fit
+from .._fitting._questions import OUTCOME, START
 from .._inference import EffectCurve
 from .._theta._interventions import Axis
 from .._utils._messages import show_values, warn
 from .._utils._typing import Array
-from ._diagnostics import is_strained
-from ._fit import Fit
-from ._questions import OUTCOME, START
 
 _LADDER = np.concatenate([[0], 2.0 ** np.arange(-5, 0), 2.0 ** (np.arange(25) / 4)])
 _STEP = 1e-4  # of the finite differences

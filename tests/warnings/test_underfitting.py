@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegressionCV
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from skincr import IncrementalIPWEstimator, make_target
-from skincr._fitting import _underfitting
+from skincr._warnings import _underfitting
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import (
     ClassifierHazard,

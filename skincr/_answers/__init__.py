@@ -1,0 +1,1 @@
+"""What can be asked of a finished fit, with no refit."""
