@@ -58,6 +58,8 @@ _MOVED = {
     "learners._steps": "_learners._additive._steps",
     "learners._terms": "_learners._additive._terms",
 }
+# Classes that did not move with their module.
+_RENAMED = {"learners._encoding": {"_Numbers": Numbers, "_Levels": Levels}}
 
 
 def _adding(**defaults: Any) -> Callable[[State], State]:
@@ -75,32 +77,29 @@ def _estimator(state: State) -> State:
     no_dropout = build_grid("auto", cohort.end, cohort.dropped, cohort.horizon)
     slots = Slots(grid, no_dropout, True, cohort.ties, 0)
     fit = Fit(cohort, slots, folds, state.pop("_theta"), state.pop("_seed"))
-    added: State = {
+    return state | {
+        "_fit": fit,
         "_values": [[] for _ in folds],
         "_history": None,
+        "_reference": cohort.outcome,
+        "_warnings": [],
+        "_scores": state.get("nuisance_scores_", {}),
         "dropout_models_": [],
     }
-    return (
-        state
-        | added
-        | {
-            "_fit": fit,
-            "_reference": cohort.outcome,
-            "_warnings": [],
-            "_scores": state.get("nuisance_scores_", {}),
-        }
-    )
 
 
 def _cohort(state: State) -> State:
     if "end" in state:
         return state
     n = len(state["time"])
-    added = {"end": np.full(n, state["horizon"]), "exited": np.zeros(n, bool)}
-    unknown = dict.fromkeys(["changes", "tally", "rank"])
-    return (
-        state | added | unknown | {"has_events": False, "ties": "rounded", "notes": {}}
-    )
+    return state | {
+        "end": np.full(n, state["horizon"]),
+        "exited": np.zeros(n, bool),
+        "has_events": False,
+        "ties": "rounded",
+        "notes": {},
+        **dict.fromkeys(["changes", "tally", "rank"]),
+    }
 
 
 def _step_hazard(state: State) -> State:
@@ -128,24 +127,14 @@ _MIGRATIONS: dict[type, Callable[[State], State]] = {
 _PUBLIC = BaseIncrementalEstimator, UntidyInputMixin, Result, Family, History
 
 
-# Classes that did not move with their module.
-_RENAMED = {"learners._encoding": {"_Numbers": Numbers, "_Levels": Levels}}
-
-
 def install() -> None:
     """Make old module paths importable, and hook into the stored classes."""
     for old, new in _MOVED.items():
         alias = sys.modules[f"skincr.{old}"] = ModuleType(f"skincr.{old}")
-        vars(alias).update(
-            {
-                k: v
-                for k, v in vars(importlib.import_module(f"skincr.{new}")).items()
-                if not k.startswith("__")
-            }
-            | _RENAMED.get(old, {})
-        )
+        names = vars(importlib.import_module(f"skincr.{new}")) | _RENAMED.get(old, {})
+        vars(alias).update({k: v for k, v in names.items() if not k.startswith("__")})
     for public in _PUBLIC:
-        public.__reduce_ex__ = _reduce  # type: ignore[assignment,method-assign]
+        public.__reduce__ = _reduce  # type: ignore[assignment,method-assign]
     for stored, migrate in _MIGRATIONS.items():
         _migrate_on_load(stored, migrate)
 
@@ -171,7 +160,7 @@ class _FormatCheck:
         return check_format, (FORMAT,)
 
 
-def _reduce(self: Any, protocol: int) -> tuple[Any, ...]:
+def _reduce(self: Any) -> tuple[Any, ...]:
     return create, (_FormatCheck(), type(self)), self.__getstate__()
 
 

@@ -35,16 +35,12 @@ def take_notes(
         started = np.isfinite(start) & (
             (start < last) | ((start == last).sum() == 1) | np.isnan(start).any()
         )
-    given = flags | {"treated": started | follow_up.treated}
-    shares = {
-        k: float(np.asarray(v).mean())
-        for k, v in given.items()
-        if np.any(v != counted[k])
-    }
-    if shares or len(times) > 1:
+    given = {name: values for name, values in flags.items() if values is not None}
+    shares = {k: float(v.mean()) for k, v in given.items() if (v != counted[k]).any()}
+    n_late = int((started & ~follow_up.treated).sum())
+    if n_late or shares or len(times) > 1:
         values = np.concatenate([time.values for time in times])
         longest = float(values[np.isfinite(values)].max(initial=0))
-        n_late = int((started & ~follow_up.treated).sum())
         notes |= {
             "n_rows": len(start),
             "n_late": n_late,

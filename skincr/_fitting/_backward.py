@@ -55,9 +55,7 @@ class Backward:
         # gap.
         self._untreated = np.empty((len(treated), len(own) + 1, len(block.cohort)))
         np.multiply(own, ~treated, out=self._untreated[:, :-1].swapaxes(0, 1))
-        self._asked = [
-            self._prepare(*pair) for pair in zip(questions, values, strict=True)
-        ]
+        self._asked = list(zip(questions, values, strict=True))
 
     def influence(self, positions: Array, theta: Array) -> Iterator[Array]:
         """Yield each question's phi for a batch of interventions, (subjects, G)."""
@@ -68,7 +66,8 @@ class Backward:
         )
         if theta.ndim == 1:
             theta = np.broadcast_to(theta[:, None], (n_bins, len(theta), 1))
-        for matter, delta, a, V1, gap, Y, shift in self._asked:
+        for question, values in self._asked:
+            matter, delta, a, V1, gap, Y, shift = self._prepare(question, values)
             phi = np.empty((n, len(positions)))
             coef = np.append(
                 shift[:, positions], np.ones((len(shift), len(positions), 1)), 2

@@ -5,6 +5,7 @@ import pandas as pd
 
 from .._data._cohort import Cohort
 from .._data._grid import TimeGrid
+from .._data._tables import row_blocks
 from .._inference import from_influence, sum_by_group
 from .._theta._binned_theta import BinnedTheta
 from .._utils._messages import warn
@@ -57,7 +58,7 @@ def _tabulate(w: Array, cohort: Cohort) -> Array:
     sampling = cohort.weights_or_ones
     total = np.einsum("i,ig->g", sampling, w)
     squares = np.einsum("i,ig,ig->g", sampling**2, w, w)
-    largest = (w if sampling.all() else w[sampling > 0]).max(axis=0)
+    largest = w.max(axis=0, where=sampling[:, None] > 0, initial=0)
     return np.column_stack(
         [total**2 / np.maximum(squares, 1e-300), largest, total / sampling.sum()]
     )
@@ -87,13 +88,14 @@ def _few_subjects(effective: Array, cohort: Cohort) -> Array:
 
 def _far_from_one(w: Array, mean: Array, cohort: Cohort) -> Array:
     far = np.abs(mean - 1) > 0.05
-    if far.any():
-        ones = np.ones(len(cohort))
+    ones, suspects = np.ones(len(cohort)), np.flatnonzero(far)
+    for block in row_blocks(len(suspects), 8):  # few at a time, as they are copied
+        columns = suspects[block]
         estimates = from_influence(
-            w[:, far], ones, cohort.weights_or_ones, cohort.clusters
+            w[:, columns], ones, cohort.weights_or_ones, cohort.clusters
         )
         by_chance = estimates.pointwise_critical_value(0.9999) * estimates.std_errors()
-        far[far] = np.abs(mean[far] - 1) > np.minimum(by_chance[:-1], 1)
+        far[columns] = np.abs(mean[columns] - 1) > np.minimum(by_chance[:-1], 1)
     return far
 
 

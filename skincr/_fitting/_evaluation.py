@@ -20,7 +20,8 @@ from ._questions import Question
 from ._report import Report, Yardstick, report_on
 from ._slots import Slots
 from ._timeline import Timeline
-from ._values import Values, fit_values
+from ._value_regression import fit_values
+from ._values import Values
 
 
 @dataclass(eq=False)

@@ -87,11 +87,6 @@ class FollowUpDesign:
         x = np.asarray(X, dtype=float).T
         return t * self.start(t / 2, x, self._marker(x))
 
-    def dropout_hazard(self, t: Array, X: Table) -> Array:
-        """Give that of dropping out, likewise; the last column is the treated flag."""
-        x = np.asarray(X, dtype=float).T
-        return t * self.dropout(t / 2, x, self._marker(x), x[-1])
-
     def mean_outcome(self, t: Array, X: Table, treated: Array) -> Array:
         """Give the value with no intervention; the last column is the time now."""
         x = np.asarray(X, dtype=float).T

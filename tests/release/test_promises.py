@@ -71,6 +71,18 @@ def test_a_released_pickle_opens_and_works_also_when_stored_again(name):
         assert_same_results(stored.use(name, value), RELEASED["stored"][name])
 
 
+def test_a_released_estimator_answers_the_new_questions():
+    model = pickle.loads(PICKLES["default"])
+    halves = model.subgroup_curves(lambda X: X["x1"] < X["x1"].median())
+    assert_allclose(
+        (halves[True].estimate + halves[False].estimate) / 2,
+        model.effect_curve_.estimate,
+    )
+    assert model.summary().to_frame("cohort").loc["Subjects", "value"] == 400
+    assert model.dropout_models_ == []
+    assert model.get_params()["dropout_model"] is None
+
+
 @pytest.mark.parametrize(
     "path",
     [
