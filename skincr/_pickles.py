@@ -134,7 +134,7 @@ def install() -> None:
         names = vars(importlib.import_module(f"skincr.{new}")) | _RENAMED.get(old, {})
         vars(alias).update({k: v for k, v in names.items() if not k.startswith("__")})
     for public in _PUBLIC:
-        public.__reduce__ = _reduce  # type: ignore[assignment,method-assign]
+        public.__reduce__ = _reduce  # type: ignore[method-assign]
     for stored, migrate in _MIGRATIONS.items():
         _migrate_on_load(stored, migrate)
 

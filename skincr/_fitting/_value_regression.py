@@ -35,7 +35,7 @@ _QUESTIONS_AT_ONCE = 20  # each holds a weighted copy of the design
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """A block of the sample, with its landmarks and their parts for cross-validation."""
+    """A block of the sample, with its landmarks and their parts."""
 
     block: Block
     hazards: Hazards
