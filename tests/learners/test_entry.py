@@ -74,3 +74,19 @@ def test_an_entry_after_the_time_is_an_error():
     y = make_survival_target([True, False], [1, 2], [0.5, 2])
     with pytest.raises(ValueError, match="Each entry"):
         KaplanMeierHazard().fit(None, y)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [SplineHazard(n_periods=3), ClassifierHazard(LogisticRegression())],
+    ids=repr,
+)
+def test_those_censored_within_a_period_count_for_the_time_that_they_were_there(model):
+    rng = np.random.default_rng(0)
+    x = rng.choice([-1.0, 1.0], 20_000)
+    start, end = rng.exponential(size=20_000), rng.exponential(np.where(x > 0, 0.1, 2))
+    y = make_survival_target(start < end, np.minimum(start, end))
+    low, high = (
+        clone(model).fit(x[:, None], y).predict_cumulative_hazard([[-1], [1]], 0.5)
+    )
+    assert_allclose(high, low, rtol=0.15)
