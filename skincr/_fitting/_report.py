@@ -10,6 +10,7 @@ from .._adapters import FittedOutcome, OutcomeRows
 from .._data._cohort import Cohort
 from .._formulas._scores import BrierSums, brier_sums, share_waiting, slot_brier_sums
 from .._learners._risk_sets import MAX_CHANCE, MAX_INCREMENT
+from .._utils._parallel import single_threaded
 from .._utils._typing import Array
 from ._blocks import Block, Hazards
 from ._landmarks import N_LANDMARKS, Landmarks, every, thinning
@@ -130,7 +131,9 @@ def report_on(
     deltas = hazards.starting, hazards.dropping
     for k, process in enumerate(_processes(block)):
         if yardstick.screening or not block.slots.is_plain:
-            surprise = process.happened + np.expm1(-deltas[k])
+            # The screen alone needs few digits, and single precision is much faster.
+            delta = deltas[k].astype(np.float32 if block.slots.is_plain else float)
+            surprise = process.happened + (np.exp(-delta) - 1)
         if yardstick.screening:
             values = predicted[k] if predicted else 0
             report.surprise[:, k] = _by_state(block, process, surprise, values)
@@ -177,9 +180,10 @@ def _by_state(
     trend = np.linspace(-1, 1, len(surprise))
     both = surprise, surprise * predicted
     if block.cohort.changes is None:
-        return np.transpose(
-            [s for v in both for s in (v.sum(axis=0), np.einsum("k,ki->i", trend, v))]
-        )
+        with single_threaded:
+            return np.vstack(
+                [np.array([np.ones(len(trend)), trend]) @ v for v in both]
+            ).T
     state, size = process.by_cell(process.state).ravel(), len(block.states.since)
     sums = [
         np.bincount(state, (v * f).ravel(), size)

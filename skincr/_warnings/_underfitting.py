@@ -67,17 +67,22 @@ def _screen(surprise: Array, cohort: Cohort) -> list[bool]:
     X = cohort.covariates(states)
     weights = cohort.weights_or_ones[cohort.states.subject[states]]
     surprise = surprise[states].transpose(1, 2, 0) * weights
-    features = _bends(StateBasis(X, surprise[:, 0].copy(), _MOST_FEATURES).transform(X))
+    features = _bends(
+        StateBasis(X, surprise[:, 0].copy(), _MOST_FEATURES)
+        .transform(X)
+        .astype(np.float32)
+    )
     squares, fires = features**2, []
     for sums in surprise:
         plain, with_outcome = sums[:2], sums[2:]
+        single = plain.T.astype(np.float32)
         # Less their part that is due to the outcome's mere level.
         level = (with_outcome[0] @ plain[0]) / (plain[0] @ plain[0] + 1e-300)
         alone = np.vstack([plain, with_outcome - level * plain])
         noise = (alone**2).sum(axis=1) + 1e-20 * (sums**2).sum(axis=1)
         z = np.append(
             alone.sum(axis=1) / np.sqrt(noise + 1e-300),
-            features @ plain.T / np.sqrt(squares @ (plain**2).T + 1e-300),
+            features @ single / np.sqrt(squares @ single**2 + 1e-30),
         )
         fires.append(bool(np.abs(z).max() > norm.isf(0.025 / len(z))))
     return fires
@@ -91,7 +96,7 @@ def _bends(linear: Array) -> Array:
     shapes = linear, np.abs(linear), np.sin(2 * linear), linear > 0.7, linear < -0.7
     features = np.vstack([*shapes, linear[pairs[:, 0]] * linear[pairs[:, 1]]])
     features -= features.mean(axis=1, keepdims=True)
-    return features * (np.abs(features).max(axis=1, keepdims=True, initial=0) > 1e-9)
+    return features * (np.abs(features).max(axis=1, keepdims=True, initial=0) > 1e-5)
 
 
 def _harm(ours: Fit, default: Fit) -> str:

@@ -61,9 +61,12 @@ class Basis:
         layout.trends = {j: j + 1 for j in self._flexible}
         for j, smooth in self._smooths.items():
             rows = len(layout.features) + np.arange(smooth.n_bends)
-            if needed is None or smooth.is_skewed or np.isin(rows, needed).any():
-                trend, *bends = smooth.transform(covariates[j])
-            else:
+            has_bends = needed is None or bool(
+                np.isin(rows + smooth.is_skewed, needed).any()
+            )
+            if has_bends or smooth.is_skewed:
+                trend, *bends = smooth.transform(covariates[j], bends=has_bends)
+            if not has_bends:
                 bends = [np.empty(0)] * smooth.n_bends
             if smooth.is_skewed:
                 (layout.trends[j],) = layout.add([trend])

@@ -14,7 +14,7 @@ from .._base import safe_exp
 from .._risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 from ._terms import CONSTANT, Terms
 
-_ROWS_PER_BLOCK = 2048  # the features of one block stay in the cache
+_CELLS_PER_BLOCK = 150_000  # the features of one block stay in the cache
 
 
 @dataclass(eq=False)
@@ -109,7 +109,9 @@ class Likelihood:
     def _blocks(
         self, features: list[Array], rows: Array
     ) -> Iterator[tuple[slice, Array]]:
-        for block in row_blocks(len(self.weights), _ROWS_PER_BLOCK):
+        for block in row_blocks(
+            len(self.weights), max(_CELLS_PER_BLOCK // max(len(rows), 30), 1024)
+        ):
             yield block, np.array([features[row][block] for row in rows])
 
 

@@ -11,7 +11,7 @@ from ._background import MOST_WITHOUT_BACKGROUND, fit_background
 from ._basis import Basis, flexible_groups, linear_groups
 from ._likelihoods import Likelihood
 from ._screening import promise_of_shapes
-from ._shrinkage import Fit, fit_terms
+from ._shrinkage import MANY_ROWS, Fit, fit_terms
 from ._smooth import default_knots
 from ._steps import CutFinder, Step
 from ._terms import CONSTANT, Group, Terms
@@ -71,11 +71,7 @@ class AdditiveModel:
             covariates, category, is_flag = (
                 v[self._background.chosen] for v in (covariates, category, is_flag)
             )
-        # Terms that a quarter of a large cohort cannot show would move no estimate.
-        share = max(_ENOUGH_TO_CHOOSE / max(likelihood.informative().sum(), 1), 0.25)
-        sample, rows = (
-            likelihood.sample(share) if share < 0.6 else (likelihood, slice(None))
-        )
+        sample, rows = _sample_to_choose(likelihood)
         groups = main_groups, linear_groups(category), time_groups
         fit, features = self._choose(
             sample, covariates[:, rows], is_flag, *groups, settings
@@ -163,6 +159,19 @@ class AdditiveModel:
         mixing = mixing * time_features[self._terms.time_feature]
         centred = features[:-1] - self._typical[:, None]
         return ((mixing @ self._covariance @ mixing.T @ centred) * centred).sum(axis=0)
+
+
+def _sample_to_choose(likelihood: Likelihood) -> tuple[Likelihood, Array | slice]:
+    """Give the rows on which terms are chosen, if much fewer than all will do."""
+    is_event = likelihood.informative()
+    n_events, n_others = max(is_event.sum(), 1), max((~is_event).sum(), 1)
+    # Terms that a quarter of a large cohort cannot show would move no estimate. And a
+    # few other rows for each event tell nearly as much as all.
+    share = np.clip(_ENOUGH_TO_CHOOSE / n_events, 0.25, 1)
+    chance = share * np.where(is_event, 1, min(max(5 * n_events, 2000) / n_others, 1))
+    if len(chance) <= MANY_ROWS or chance.mean() >= 0.6:
+        return likelihood, slice(None)
+    return likelihood.sample(chance)
 
 
 def _terms(

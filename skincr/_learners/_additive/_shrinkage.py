@@ -17,6 +17,7 @@ from ..._utils._typing import Array
 from ._likelihoods import Expansion, Likelihood
 from ._terms import Terms
 
+MANY_ROWS = 6_000  # up to here, shortcuts are not worth their errors
 _ROWS_TO_WARM_UP = 3_000
 _SMALLEST_NOISE = 1e-8  # as a share of the outcome's variance
 
@@ -48,7 +49,7 @@ def fit_terms(
     """
     n_effective = likelihood.weights.sum() if likelihood.is_gaussian else None
     n_rows = len(likelihood.weights)
-    is_large = n_rows > 2 * _ROWS_TO_WARM_UP
+    is_large = n_rows > MANY_ROWS
     # With N events, a Newton step of some size leaves about its square over N to go.
     small_enough = max(0.05, is_large * np.sqrt(likelihood.informative().sum() / 100))
     if warm_up and is_large and not likelihood.is_gaussian:

@@ -61,9 +61,10 @@ class Smooth:
         """The number of features after the trend."""
         return len(self._taylor) - 1
 
-    def transform(self, values: Array) -> Array:
-        """Return the trend, then the bends, with shape (features, subjects)."""
-        features = np.empty((len(self._taylor), len(values)))
+    def transform(self, values: Array, *, bends: bool = True) -> Array:
+        """Return the trend, then any bends, with shape (features, subjects)."""
+        taylor = self._taylor if bends else self._taylor[:1]
+        features = np.empty((len(taylor), len(values)))
         for block in row_blocks(len(values), 1024):
             ramps = np.empty((3, len(self._starts), block.stop - block.start))
             linear = np.subtract(values[block], self._starts, out=ramps[0])
@@ -71,10 +72,8 @@ class Smooth:
             np.minimum(np.maximum(linear, 0, out=linear), 1, out=linear)
             np.multiply(linear, linear, out=ramps[1])
             np.multiply(ramps[1], linear, out=ramps[2])
-            np.matmul(
-                self._taylor, ramps.reshape(-1, ramps.shape[2]), out=features[:, block]
-            )
-        features += self._at_low
+            np.matmul(taylor, ramps.reshape(-1, ramps.shape[2]), out=features[:, block])
+        features += self._at_low[: len(taylor)]
         return features
 
 
