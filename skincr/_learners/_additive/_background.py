@@ -56,7 +56,8 @@ def fit_background(
         promise = promise_of_products(covariates, ones[None], fit.expansion)
         if round_ < 2:
             promise = np.maximum(
-                promise, promise_of_shapes(covariates, is_flag, fit.expansion)
+                promise,
+                promise_of_shapes(covariates, np.flatnonzero(~is_flag), fit.expansion),
             )
         factors = np.vstack([covariates[chosen[:5]], likelihood.trend()])
         promise = np.maximum(

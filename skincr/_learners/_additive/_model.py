@@ -68,14 +68,12 @@ class AdditiveModel:
             self._background = fit_background(
                 likelihood, covariates, is_flag, category, main_groups
             )
-            covariates, category, is_flag = (
-                v[self._background.chosen] for v in (covariates, category, is_flag)
+            covariates, category = (
+                v[self._background.chosen] for v in (covariates, category)
             )
         sample, rows = _sample_to_choose(likelihood)
         groups = main_groups, linear_groups(category), time_groups
-        fit, features = self._choose(
-            sample, covariates[:, rows], is_flag, *groups, settings
-        )
+        fit, features = self._choose(sample, covariates[:, rows], *groups, settings)
         if sample is not likelihood:
             self._basis.cover(covariates)
             features = self._basis.expand(covariates, fit.terms.feature).features
@@ -103,7 +101,6 @@ class AdditiveModel:
         self,
         likelihood: Likelihood,
         covariates: Array,
-        is_flag: Array,
         main: list[Group],
         linear: list[Group],
         time_groups: list[list[int]],
@@ -112,7 +109,7 @@ class AdditiveModel:
         """Build the basis, and keep the terms that the data support."""
         groups = main + linear
         straight = _fit_linear(likelihood, covariates, main, groups)
-        flexible = _screen(covariates, is_flag, straight)
+        flexible = _screen(covariates, straight)
         n_paired = _MOST_PAIRED if settings.interactions else 0
         self._basis = Basis(covariates, flexible, n_paired, settings.n_knots)
         layout = self._basis.expand(covariates)
@@ -199,7 +196,7 @@ def _fit_linear(
     )
 
 
-def _screen(covariates: Array, is_flag: Array, fit: Fit | None) -> Array:
+def _screen(covariates: Array, fit: Fit | None) -> Array:
     """Choose the covariates that get more than a linear term."""
     n_covariates, n_rows = covariates.shape
     everything = np.arange(n_covariates)
@@ -208,7 +205,7 @@ def _screen(covariates: Array, is_flag: Array, fit: Fit | None) -> Array:
     terms, expansion = fit.terms, fit.expansion
     linear = terms.coef**2 * expansion.hessian.diagonal() / terms.design_effect
     promise = np.bincount(terms.feature, linear, n_covariates + 1)[1:]
-    promise += promise_of_shapes(covariates, is_flag, expansion)
+    promise += promise_of_shapes(covariates, everything, expansion)
     n_flexible = int(np.clip(n_rows // 100, _MOST_PAIRED, 30))
     return np.argsort(-promise, kind="stable")[:n_flexible]
 

@@ -7,11 +7,13 @@ from ._likelihoods import Expansion
 from ._steps import CutFinder, Step
 
 
-def promise_of_shapes(covariates: Array, is_flag: Array, expansion: Expansion) -> Array:
-    """Give the squared z of what a U-shape or a threshold in each would explain."""
+def promise_of_shapes(
+    covariates: Array, candidates: Array, expansion: Expansion
+) -> Array:
+    """Give the squared z of what a U-shape or a threshold in a candidate would explain."""
     score, curvature = expansion.score, expansion.curvature
     promise = np.zeros(len(covariates))
-    for j in np.flatnonzero(~is_flag).tolist():
+    for j in candidates.tolist():
         found = CutFinder(covariates, np.array([j])).best_steps(
             score, curvature, Step()
         )
