@@ -10,7 +10,7 @@ from ._steps import CutFinder, Step
 def promise_of_shapes(
     covariates: Array, candidates: Array, expansion: Expansion
 ) -> Array:
-    """Give the squared z of what a U-shape or a threshold in a candidate would explain."""
+    """Give the squared z of a U-shape or a threshold in each of the candidates."""
     score, curvature = expansion.score, expansion.curvature
     promise = np.zeros(len(covariates))
     for j in candidates.tolist():
