@@ -57,10 +57,8 @@ class Oracle:
                 for L in levels
             ]
         )
-        until, is_time = (
-            min(question.until, slots.horizon),
-            question.kind == "event_free_time",
-        )
+        until = min(question.until, slots.horizon)
+        is_time = question.kind == "event_free_time"
         n_steps = int(np.ceil(12 * until))
         V = self.law.values(
             self.x,

@@ -143,10 +143,8 @@ def hidden_truth() -> tuple[np.ndarray, np.ndarray]:
             rows = np.flatnonzero(x == level)
             rates = np.exp(0.4 * level + 0.5 * np.array([[-1], [1]]))
             waiting = np.exp(-rates * grid)
-            hazard, draws = (
-                -np.log(waiting.mean(axis=0)),
-                rng.exponential(size=len(rows)),
-            )
+            hazard = -np.log(waiting.mean(axis=0))
+            draws = rng.exponential(size=len(rows))
             if theta > 1:  # starts are added
                 new[rows] = np.minimum(
                     wait[rows], np.interp(draws / (theta - 1), hazard, grid)

@@ -193,10 +193,8 @@ def against_cleverly() -> None:
             time_varying=[[name] for name in names("marker")],
         )
 
-    ours, other = (
-        default_fit(*COMPARISONS[1].read(long), repeats=5),
-        seconds(theirs, 5, time.process_time),
-    )
+    ours = default_fit(*COMPARISONS[1].read(long), repeats=5)
+    other = seconds(theirs, 5, time.process_time)
     print(
         f"Ours {ours:.1f} s, cleverly {other:.1f} s: {other / ours:.1f} times as fast"
     )

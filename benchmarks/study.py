@@ -62,10 +62,8 @@ def report_frequencies(
     options = parser.parse_args()
     for name in options.only:
         for event, happened in simulate(name, studies[name], options).items():
-            share, error = (
-                100 * happened.mean(axis=0),
-                100 * monte_carlo_error(happened).max(),
-            )
+            share = 100 * happened.mean(axis=0)
+            error = 100 * monte_carlo_error(happened).max()
             print(f"{name}: {event} in {share.round(1)} ± {error:.1f}%", flush=True)
 
 

@@ -138,7 +138,7 @@ CURVED = {
 
 
 class Frailty(FollowUpDesign):
-    """Curved hazards that change with time, and about 45% who drop out."""
+    """Curved hazards that change with time, and about 41% who drop out."""
 
     def start(self, t, x, L):
         """Give the rate of starting."""

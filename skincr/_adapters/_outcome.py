@@ -156,11 +156,9 @@ def fit_outcome(
     model: Learner, rows: OutcomeRows, grid: TimeGrid, seed: int, place: str
 ) -> FittedOutcome:
     """Fit a clone; `place` says which fold that is, for errors."""
-    name, outcome, weights = (
-        f"outcome_model {describe(model)} on {place}",
-        rows.outcome,
-        rows.weights,
-    )
+    name = f"outcome_model {describe(model)} on {place}"
+    outcome = rows.outcome
+    weights = rows.weights
     counted = outcome if weights is None else outcome[weights > 0]
     weights = (
         None if weights is None or np.ptp(weights) == 0 else weights / weights.mean()

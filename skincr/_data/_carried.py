@@ -132,10 +132,8 @@ def as_frame_like(X: Table, columns: dict[Any, pd.Series]) -> Table:
         cells = column.to_numpy()
         if column.dtype.kind not in "biuf" or column.hasnans:
             cells = column.astype(object).where(column.notna(), None).tolist()
-        new, dtype = (
-            nw.new_series(name, cells, backend=frame.implementation),
-            frame.schema[name],
-        )
+        new = nw.new_series(name, cells, backend=frame.implementation)
+        dtype = frame.schema[name]
         fits = new.dtype != dtype and _can_hold(dtype, column.dropna())
         series[name] = new.cast(dtype) if fits else new
     return nw.from_dict(series, backend=frame.implementation).to_native()

@@ -28,10 +28,8 @@ def follow_everyone(
         horizon, in_days = read_horizon(horizon, start)
     time[is_at(time, horizon)] = horizon
     started = _started_by_horizon(start, flags, horizon)
-    values, end = (
-        read_outcome(outcome, may_be_missing=False),
-        np.full(len(time), horizon),
-    )
+    values = read_outcome(outcome, may_be_missing=False)
+    end = np.full(len(time), horizon)
     time = np.where(started, time, horizon)
     return FollowUp(started, time, end, values, horizon, None), in_days
 

@@ -176,12 +176,10 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
                 fit, result, report = fit.completed(runner, learners, splits, [OUTCOME])
             warn_about_learners(fit, report, learners, splits)
             diagnostics = fit.diagnose(fit.theta, result.weights)
-        phi, values, scores, folds = (
-            result.phi[0],
-            result.values,
-            report.scores(fit.cohort),
-            fit.folds,
-        )
+        phi = result.phi[0]
+        values = result.values
+        scores = report.scores(fit.cohort)
+        folds = fit.folds
         del result  # its weights are as large as phi, and the curve needs as much again
         curve = fit.curve(fit.estimate(phi), fit.theta.interventions.axis)
 

@@ -118,11 +118,9 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         n_bootstrap = check_count(self.n_bootstrap, "n_bootstrap", 2, MAX_BOOTSTRAP)
         with recording() as warnings, explaining_memory():
             fit, learners, splits = self._prepare(X, y, sample_weight, history)
-            cohort, theta, batches = (
-                fit.cohort,
-                fit.theta,
-                plan_batches(learners, n_bootstrap),
-            )
+            cohort = fit.cohort
+            theta = fit.theta
+            batches = plan_batches(learners, n_bootstrap)
             n_tasks = 2 + count_tasks([splits[0][1]], fit.slots, False) + len(batches)
             with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
                 fit, result, report = fit.completed(runner, learners, splits, [])

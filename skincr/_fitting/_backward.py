@@ -20,7 +20,7 @@ _NO_DROPOUT = np.zeros((1, 1))
 
 
 class Backward:
-    """Gives influence values for a block: what no theta changes is worked out once."""
+    """Gives a block's influence values, sharing the work among interventions."""
 
     def __init__(
         self,
@@ -30,12 +30,9 @@ class Backward:
         questions: list[Question],
         values: list[Values],
     ) -> None:
-        self._block, self._hazards, slots = block, hazards, block.slots
-        starting, dropping, features = (
-            block.starting,
-            block.dropping,
-            values[0].features,
-        )
+        self._block, self._hazards = block, hazards
+        slots, starting, dropping = block.slots, block.starting, block.dropping
+        features = values[0].features
         states = features.of_states(block.X, hazards.by_state)
         self.predicted = [
             predict_cells(block, p, outcome) for p in (starting, dropping)
@@ -51,8 +48,7 @@ class Backward:
             states, state[0], predict_cells(block, starting, outcome, True)
         )
         self._own, self._started, self._treated = own, started, treated
-        # A last row takes V0 - V1 with no intervention, so that one product gives the
-        # gap.
+        # A last row is for V0 - V1 with no intervention: one product then gives a gap.
         self._untreated = np.empty((len(treated), len(own) + 1, len(block.cohort)))
         np.multiply(own, ~treated, out=self._untreated[:, :-1].swapaxes(0, 1))
         self._asked = list(zip(questions, values, strict=True))
@@ -60,10 +56,8 @@ class Backward:
     def influence(self, positions: Array, theta: Array) -> Iterator[Array]:
         """Yield each question's phi for a batch of interventions, (subjects, G)."""
         slots, n = self._block.slots, len(self._block.cohort)
-        is_dropout, n_bins = (
-            slots.order >= slots.treatment.n_bins,
-            slots.treatment.n_bins,
-        )
+        n_bins = slots.treatment.n_bins
+        is_dropout = slots.order >= n_bins
         if theta.ndim == 1:
             theta = np.broadcast_to(theta[:, None], (n_bins, len(theta), 1))
         for question, values in self._asked:
@@ -104,10 +98,8 @@ class Backward:
 
         # A treated dropout's value stands in for their outcome. That is the recursion's
         # own step, taken first, since the grid may have put it before their start.
-        Y, late = (
-            question.outcome(block),
-            block.dropping.happened & block.cohort.treated,
-        )
+        Y = question.outcome(block)
+        late = block.dropping.happened & block.cohort.treated
         stand_in = (V0[slots.positions[1]] * late).sum(axis=0)
         dropping = question.dropout_hazards(block, hazards) * ~late
         delta = slots.merge(hazards.starting, dropping)
@@ -131,10 +123,8 @@ def predict_cells(
     slots, nodes = block.slots, process.grid.nodes
     knots = np.unique(np.append(0, slots.times)[landmark_positions(slots)])
     position = np.interp(nodes, knots, np.arange(len(knots)))
-    below, above = (
-        np.floor(position + 1e-9).astype(int),
-        np.ceil(position - 1e-9).astype(int),
-    )
+    below = np.floor(position + 1e-9).astype(int)
+    above = np.ceil(position - 1e-9).astype(int)
     numbers = np.arange(len(knots))[:, None]
     needed = (numbers >= below[process.first]) & (numbers <= above[process.last - 1])
     knot, spell = np.nonzero(needed)

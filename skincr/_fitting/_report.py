@@ -98,10 +98,8 @@ class Report:
     def scores(self, cohort: Cohort) -> dict[str, float]:
         """Give the outcome model's R² and each hazard model's Brier skill."""
         subject, landmark = np.nonzero(self.scored)
-        predicted, weights = (
-            self.predicted[subject, landmark],
-            self.scored[subject, landmark],
-        )
+        predicted = self.predicted[subject, landmark]
+        weights = self.scored[subject, landmark]
         r2 = (
             r2_score(cohort.outcome[subject], predicted, sample_weight=weights)
             if len(subject)
@@ -121,10 +119,8 @@ def report_on(
     yardstick: Yardstick,
 ) -> Report:
     """Score the learners on a block; `predicted` has outcomes by process and cell."""
-    cohort, report = (
-        block.cohort,
-        Report.zeros(block.cohort, block.slots, yardstick.screening),
-    )
+    cohort = block.cohort
+    report = Report.zeros(block.cohort, block.slots, yardstick.screening)
     weights = cohort.weights_or_ones
     report.capped[:] = (hazards.starting > MAX_INCREMENT - 1e-9).any(axis=0)
     report.staying[:] = np.exp(-hazards.to_horizon)

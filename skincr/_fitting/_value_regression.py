@@ -156,10 +156,8 @@ class _Regression:
     def _tails(self, number: int, theta: Array) -> Iterator[tuple[slice, Array]]:
         """Yield (w - 1) (Y - level) for the untreated rows of a piece, (G, rows)."""
         piece, first = self._pieces[number], self._bounds[number]
-        marks, positions = (
-            piece.marks.select(self._waiting[number]),
-            piece.block.slots.positions[0],
-        )
+        marks = piece.marks.select(self._waiting[number])
+        positions = piece.block.slots.positions[0]
         matter = np.append(self._matter[positions], False)
         for rows, _ in cache_blocks(theta, (len(positions), len(marks.subject))):
             subject = marks.subject[rows]

@@ -217,11 +217,9 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
         matplotlib Axes
         """
         limits = self.uniform_band(confidence_level).to_frame() if band else None
-        size, prefix = (
-            len(self._members[0].theta),
-            {"theta": "θ = ", "intervention": ""}.get(
-                self._labels.name, f"{self._labels.name} = "
-            ),
+        size = len(self._members[0].theta)
+        prefix = {"theta": "θ = ", "intervention": ""}.get(
+            self._labels.name, f"{self._labels.name} = "
         )
         for k, label in enumerate(format_labels(list(self))):
             own = None if limits is None else limits.iloc[k * size : (k + 1) * size]

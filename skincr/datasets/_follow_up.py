@@ -61,12 +61,10 @@ def simulate(
     """Give X, y and any table of the marker's changes, by thinning a faster process."""
     X = rng.uniform(*law.bounds, size=(n, law.n_covariates))
     first = rng.choice(len(law.first_marker), n, p=law.first_marker)
-    L, now, start, ending = (
-        first.copy(),
-        np.zeros(n),
-        np.full(n, np.inf),
-        np.full(n, _NOTHING),
-    )
+    L = first.copy()
+    now = np.zeros(n)
+    start = np.full(n, np.inf)
+    ending = np.full(n, _NOTHING)
     active, visits = np.arange(n), [(np.arange(n), np.zeros(n), first)]
     while len(active):
         state = X[active].T, L[active], np.isfinite(start[active]) * 1

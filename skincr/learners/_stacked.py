@@ -102,10 +102,8 @@ class StackedHazard(HazardLearner):
         See :meth:`SplineHazard.fit` for the parameters.
         """
         self.__dict__.pop("weights_", None)  # unfitted, should this fail
-        n_folds, spells = (
-            check_count(self.cv, "cv", 2),
-            self._read_spells(X, y, sample_weight, groups),
-        )
+        n_folds = check_count(self.cv, "cv", 2)
+        spells = self._read_spells(X, y, sample_weight, groups)
         needs = {
             "n_columns": spells.X.shape[1],
             "needs_entry": spells.entry is not None,
@@ -210,10 +208,8 @@ def _error_products(
     """Sum the products of the members' errors, wherever rows are at risk."""
     products = np.zeros((len(members), len(members)))
     for block in row_blocks(len(held_out.time), 200_000 // grid.n_bins):
-        rows, nodes = (
-            _take(held_out, np.arange(block.start, block.stop)),
-            grid.nodes[:, None],
-        )
+        rows = _take(held_out, np.arange(block.start, block.stop))
+        nodes = grid.nodes[:, None]
         happened = np.arange(grid.n_bins)[:, None] == grid.bin_of(rows.time, rows.event)
         at_risk = happened | (nodes <= rows.time)
         if rows.entry is not None:

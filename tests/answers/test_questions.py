@@ -195,10 +195,8 @@ def test_the_bounds_start_at_the_contrast_and_reach_zero_at_the_reported_gamma(
     followed,
 ):
     sensitivity = pickle.loads(pickle.dumps(followed.sensitivity()))
-    contrast, table = (
-        followed.effect_curve_.contrast().to_frame(),
-        sensitivity.to_frame(),
-    )
+    contrast = followed.effect_curve_.contrast().to_frame()
+    table = sensitivity.to_frame()
     assert_allclose(
         sensitivity.bounds(0), contrast[["estimate", "estimate", "lower", "upper"]]
     )

@@ -326,10 +326,8 @@ def test_copies_in_one_cluster_add_no_information(small):
     X, y = small
     rows = np.repeat(np.arange(600), 3)
     copies = pd.DataFrame(y[rows]).assign(cluster=rows)
-    once, thrice = (
-        quick(X, y, n_repeats=2),
-        quick(X.to_numpy()[rows], copies, n_repeats=2),
-    )
+    once = quick(X, y, n_repeats=2)
+    thrice = quick(X.to_numpy()[rows], copies, n_repeats=2)
     assert_near_truth(thrice.effect_curve_, once.effect_curve_.estimate, 0.5)
     assert_allclose(
         thrice.restricted_mean().std_error, once.restricted_mean().std_error, 0.05
@@ -361,11 +359,9 @@ def test_a_search_can_tune_the_dropout_model():
 
 def test_thin_follow_up_warns():
     rng = np.random.default_rng(0)
-    start, death, entry = (
-        rng.exponential(1, 1000),
-        rng.exponential(5, 1000),
-        rng.uniform(0, 4, 1000),
-    )
+    start = rng.exponential(1, 1000)
+    death = rng.exponential(5, 1000)
+    entry = rng.uniform(0, 4, 1000)
 
     def warnings(end, event, horizon):
         y = make_event_target(

@@ -109,10 +109,8 @@ def test_the_heart_data_agree_as_intervals_and_as_one_row_each(outside_data):
 @given(seeds)
 def test_shuffling_renaming_and_measuring_again_change_nothing(model, seed):
     rng = np.random.default_rng(seed)
-    order, names = (
-        rng.permutation(400),
-        np.array([f"p{k}" for k in rng.permutation(400)]),
-    )
+    order = rng.permutation(400)
+    names = np.array([f"p{k}" for k in rng.permutation(400)])
     later = VISITS.groupby("id")["time"].shift(-1).fillna(VISITS["time"] + 0.1)
     again = VISITS.assign(time=rng.uniform(VISITS["time"], later))
     visits = pd.concat([VISITS, again]).sample(frac=1, random_state=rng)
@@ -223,10 +221,8 @@ def test_searches_and_pipelines_pass_the_history_whole(routing):
 
 
 def test_scoring_new_subjects_needs_their_history(model):
-    y, visits = (
-        pd.DataFrame(Y).assign(id=Y["id"] + 1000),
-        VISITS.assign(id=VISITS["id"] + 1000),
-    )
+    y = pd.DataFrame(Y).assign(id=Y["id"] + 1000)
+    visits = VISITS.assign(id=VISITS["id"] + 1000)
     with pytest.raises(ValueError, match="none of y's ids"):
         model.score(X, y)
     assert model.score(

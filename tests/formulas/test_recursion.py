@@ -151,11 +151,9 @@ def test_without_dropout_no_intervention_returns_the_outcome():
 def test_without_exits_dropout_or_changes_it_is_the_papers_formula():
     rng, m, n = np.random.default_rng(0), 6, 50
     delta, mu = rng.uniform(0, 0.8, (m, n)), rng.normal(size=(m + 1, n))
-    theta, J, Y = (
-        rng.uniform(0, 3, (m, 2, n)),
-        rng.integers(m + 1, size=n),
-        rng.normal(size=n),
-    )
+    theta = rng.uniform(0, 3, (m, 2, n))
+    J = rng.integers(m + 1, size=n)
+    Y = rng.normal(size=n)
     V0 = np.tile(mu[m], (m, 2, 1))
     for k in reversed(range(m - 1)):
         waits = np.exp(-theta[k + 1] * delta[k + 1])

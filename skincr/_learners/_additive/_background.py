@@ -104,11 +104,9 @@ class _Ridge:
 
     def update(self, fit: Fit, offset: Array) -> Array:
         """Take a Newton step, tune the variances, and give the new offset."""
-        X, curvature, information = (
-            self._covariates,
-            fit.expansion.curvature,
-            self._information(fit),
-        )
+        X = self._covariates
+        curvature = fit.expansion.curvature
+        information = self._information(fit)
         # The intercept and the chosen covariates may move too, though that is not kept.
         total = curvature.sum()
         mean = X @ curvature / total

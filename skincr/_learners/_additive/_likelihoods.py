@@ -148,11 +148,9 @@ class OutcomeLikelihood(Likelihood):
         for block, design in self._blocks(features, terms.feature):
             for row in np.flatnonzero(terms.time_feature != CONSTANT):
                 design[row] *= self.time_features[terms.time_feature[row], block]
-            eta, y, weights = (
-                terms.coef @ design + self.offset[block],
-                self.outcome[block],
-                self.weights[block],
-            )
+            eta = terms.coef @ design + self.offset[block]
+            y = self.outcome[block]
+            weights = self.weights[block]
             if self.is_gaussian:
                 mean, variance, deviance = eta, 1.0, (y - eta) ** 2
             else:
