@@ -135,7 +135,11 @@ def as_frame_like(X: Table, columns: dict[Any, pd.Series]) -> Table:
         new = nw.new_series(name, cells, backend=frame.implementation)
         dtype = frame.schema[name]
         fits = new.dtype != dtype and _can_hold(dtype, column.dropna())
-        series[name] = new.cast(dtype) if fits else new
+        if fits and dtype == nw.Categorical and frame.implementation.is_pyarrow():
+            # A cast gives unsigned codes, which older Arrow cannot hand to pandas.
+            series[name] = new.to_native().dictionary_encode()
+        else:
+            series[name] = (new.cast(dtype) if fits else new).to_native()
     return nw.from_dict(series, backend=frame.implementation).to_native()
 
 

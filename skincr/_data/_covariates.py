@@ -193,7 +193,8 @@ def _check_not_numbers(label: str, labels: list[Any]) -> None:
         f"The {label} holds {len(numbers):,} different numbers as text "
         f"({show_values(numbers, 3)}){others}. If they are quantities, convert them "
         "with pd.to_numeric, or with na_values= and decimal= in read_csv. If they are "
-        "codes, make the column categorical, or put a letter before each."
+        "codes, make the column categorical, or put a letter before each. If it is an "
+        "identifier, drop it."
     )
 
 

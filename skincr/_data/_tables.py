@@ -174,7 +174,7 @@ def select_columns(frame: Table, names: list[Any], n_rows: int) -> Table:
         return np.empty((n_rows, 0))
     # One by one, as polars would read a name such as ^a$ as a pattern.
     source = nw.from_native(frame)
-    columns = {name: source.get_column(name) for name in names}
+    columns = {name: source.get_column(name).to_native() for name in names}
     return nw.from_dict(columns, backend=source.implementation).to_native()
 
 

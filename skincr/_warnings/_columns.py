@@ -28,10 +28,8 @@ def warn_about_columns(cohort: Cohort) -> None:
     for name, (label, column) in zip(names, iter_columns(cohort.X), strict=True):
         blank = np.asarray(pd.isna(column))
         if blank.mean() < 0.05:
-            n_rarely_blank, n_blank_at_foot = (
-                n_rarely_blank + 1,
-                n_blank_at_foot + blank[-1],
-            )
+            n_rarely_blank += 1
+            n_blank_at_foot += blank[-1]
         if blank.all() and name not in changing:
             warn(
                 f"The {label} is empty, so it adjusts for nothing. Check how it was "

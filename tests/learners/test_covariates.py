@@ -11,12 +11,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import BaseEstimator
 
-from skincr import make_target
+from skincr import ReliabilityWarning, make_target
 from skincr.datasets import make_cohort, true_effect
 
 from ..helpers import assert_near_truth, assert_same_curve, fit
 
-pytestmark = pytest.mark.filterwarnings("ignore:The column .blank. of X is empty")
+pytestmark = pytest.mark.filterwarnings("ignore:The column (.blank.|8) of X is empty")
 
 
 def read_only(X):
@@ -117,7 +117,8 @@ def test_other_learners_and_theta_get_x_untouched(untidy, container):
         assert list(table.dtypes) == list(X.dtypes)
         return 2
 
-    model = fit(X, y, RecordingOutcome(), RecordingHazard(), theta=theta, cv=1)
+    with pytest.warns(ReliabilityWarning, match="RecordingHazard underfits"):
+        model = fit(X, y, RecordingOutcome(), RecordingHazard(), theta=theta, cv=1)
     hazard, outcome = model.hazard_models_[0], model.outcome_models_[0]
     assert hazard.X_.equals(X)
     assert list(outcome.X_.columns) == [*X.columns, "treatment_time", "treated"]
