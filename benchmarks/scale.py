@@ -16,6 +16,7 @@ import pandas as pd
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from skincr import History, IncrementalEffectEstimator
+from skincr._fitting import _limits
 from skincr._fitting._cross_fitting import Learners
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import ProportionalHazard
@@ -116,7 +117,9 @@ def measurements() -> None:
         history = History(pd.DataFrame(table), id="id", time="time")
         took = default_fit(X, y, history)
         tracemalloc.start()
-        default_fit(X, y, history)
+        # The check for free memory reserves address space, which would count as used.
+        with mock.patch.object(_limits, "_BYTES_FOR_BLOCKS", np.inf):
+            default_fit(X, y, history)
         print(
             f"{count} measurements each: {took:.1f} s, "
             f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f} MB"
