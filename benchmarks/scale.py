@@ -16,8 +16,8 @@ import pandas as pd
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from skincr import History, IncrementalEffectEstimator
-from skincr._fitting import _limits
 from skincr._fitting._cross_fitting import Learners
+from skincr._utils import _memory
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import ProportionalHazard
 
@@ -118,7 +118,7 @@ def measurements() -> None:
         took = default_fit(X, y, history)
         tracemalloc.start()
         # The check for free memory reserves address space, which would count as used.
-        with mock.patch.object(_limits, "_BYTES_FOR_BLOCKS", np.inf):
+        with mock.patch.object(_memory, "_BYTES_FOR_BLOCKS", np.inf):
             default_fit(X, y, history)
         print(
             f"{count} measurements each: {took:.1f} s, "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._utils._memory import check_memory
 from .._utils._messages import show_values
 from .._utils._typing import Array, Table
 from ._columns import SAS_ZERO, as_series
@@ -140,6 +141,8 @@ def read_frame(
             f"{user} was given {len(source):,} rows, above the limit of {most_rows:,}. "
             "Keep only the measurements at which a value changes."
         )
+    # Its readers copy each column, and then sort and code the rows.
+    check_memory(8 * len(source) * (2 * len(names or present) + 6))
     return {name: _column(source, name) for name in names or present}
 
 

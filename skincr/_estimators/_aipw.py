@@ -10,11 +10,11 @@ from .._data._cohort import read_cohort
 from .._data._history import History
 from .._data._tables import convert_like, read_table
 from .._fitting._evaluation import count_tasks
-from .._fitting._limits import explaining_memory
 from .._fitting._questions import OUTCOME, START
 from .._inference import EffectCurve, EffectCurves, Sensitivity
 from .._learners import SplineHazard, SplineOutcome
 from .._theta._binned_theta import BinnedTheta
+from .._utils._memory import explaining_memory
 from .._utils._messages import recording
 from .._utils._parallel import start_runner
 from .._utils._typing import Array, Column, Learner, Seed, Table, Theta

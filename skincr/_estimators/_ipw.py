@@ -7,9 +7,9 @@ import numpy as np
 from .._data._history import History
 from .._fitting._bootstrap import draw_replicates, plan_batches
 from .._fitting._evaluation import count_tasks
-from .._fitting._limits import explaining_memory
 from .._inference import from_replicates
 from .._learners import ProportionalHazard
+from .._utils._memory import explaining_memory
 from .._utils._messages import recording
 from .._utils._parallel import start_runner
 from .._utils._settings import MAX_BOOTSTRAP, check_count

@@ -1,20 +1,11 @@
-"""Refuse at the start what is too large, for any machine or for this one."""
-
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+"""The size of a fit, so that one that is too large is refused at the start."""
 
 import numpy as np
-import psutil
 
 from .._data._cohort import Cohort
 from .._utils._settings import MAX_INFLUENCE_VALUES
 
 ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
-_BYTES_FOR_BLOCKS = 250_000_000
-_ADVICE = (
-    "Use fewer interventions or covariates, a sample of the rows, or a larger machine."
-)
 
 
 def check_size(n_rows: int, n_interventions: int) -> None:
@@ -46,51 +37,3 @@ def bytes_to_fit(cohort: Cohort, n_features: int) -> float:
     # Splines and products are built for a sample of the rows, if events are many.
     flexible = 12 * min(n_features, 30) * np.clip(15_000 / n_events, 0.4, 1)
     return 8 * n_rows * (2 * cohort.X.shape[1] + 3 * n_features + flexible + 20)
-
-
-def check_memory(needed: float) -> None:
-    """Say how much memory is needed, if this process cannot have it."""
-    if needed < _BYTES_FOR_BLOCKS:
-        return
-    needed += _BYTES_FOR_BLOCKS
-    free = min(
-        psutil.virtual_memory().available + psutil.swap_memory().free,
-        _free_in_container(),
-    )
-    with suppress(MemoryError):
-        if needed <= free:
-            np.empty(int(needed), np.uint8)  # touches nothing, but meets any ulimit
-            return
-    has = (
-        f"only {free / 1e9:.1f} GB is free"
-        if needed > free
-        else "this process may not have that much"
-    )
-    raise MemoryError(
-        f"This needs about {needed / 1e9:.1f} GB of memory, and {has}. {_ADVICE}"
-    )
-
-
-@contextmanager
-def explaining_memory() -> Iterator[None]:
-    """Give advice for a shortage that was not foreseen, as in a user's learner."""
-    try:
-        yield
-    except MemoryError as error:
-        if _ADVICE in str(error):
-            raise
-        raise MemoryError(
-            f"The fit needs more memory than there is ({error}). {_ADVICE}"
-        ) from error
-
-
-def _free_in_container() -> float:
-    folder = Path("/sys/fs/cgroup")
-    try:
-        statistics = dict(
-            map(str.split, (folder / "memory.stat").read_text().splitlines())
-        )
-        # Cached files give way, so only the rest counts as used.
-        return int((folder / "memory.max").read_text()) - int(statistics["anon"])
-    except (OSError, ValueError, KeyError):  # no such limit
-        return np.inf

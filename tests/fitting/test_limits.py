@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from skincr import History
-from skincr._fitting import _limits
+from skincr._utils import _memory
 from skincr.datasets import make_cohort
 
 from ..adapters.test_quirks import NeverFitted
@@ -30,6 +30,11 @@ except MemoryError as error:
 """
 
 
+def zeros(n_rows):
+    """Give a table that takes no memory."""
+    return pd.DataFrame(np.broadcast_to(0.0, (n_rows, 3)), columns=[*"itx"], copy=False)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on address space")
 def test_a_fit_that_cannot_have_its_memory_says_how_much_it_needs():
     output = subprocess.check_output(
@@ -40,8 +45,8 @@ def test_a_fit_that_cannot_have_its_memory_says_how_much_it_needs():
     assert "Use fewer interventions" in output
 
 
-def test_wide_data_and_later_questions_are_checked_too(monkeypatch, followed):
-    monkeypatch.setattr(_limits, "_free_in_container", lambda: 5e8)
+def test_wide_data_histories_and_later_questions_are_checked_too(monkeypatch, followed):
+    monkeypatch.setattr(_memory, "_free_in_container", lambda: 5e8)
     X, y = make_cohort(50_000, as_frame=True, random_state=0)
     with pytest.raises(MemoryError, match=r"GB of memory, and only 0\.5 GB is free"):
         fit(
@@ -52,16 +57,15 @@ def test_wide_data_and_later_questions_are_checked_too(monkeypatch, followed):
         )
     with pytest.raises(MemoryError, match="GB of memory"):
         followed.risk_curves(np.linspace(0.5, 2, 100), np.linspace(0, 2, 500))
+    with pytest.raises(MemoryError, match="GB of memory"):
+        History(zeros(10_000_000), id="i", time="t")
 
 
 def test_columns_history_rows_and_times_have_limits(followed):
     y = make_cohort(100, random_state=0)[1]
     with pytest.raises(ValueError, match="50,001 columns, above the limit of 50,000"):
         fit(sparse.csr_array((100, 50_001)), y, None, NeverFitted())
-    endless = pd.DataFrame(
-        np.broadcast_to(0.0, (500_000_001, 3)), columns=[*"itx"], copy=False
-    )
     with pytest.raises(ValueError, match="above the limit of 500,000,000"):
-        History(endless, id="i", time="t")
+        History(zeros(500_000_001), id="i", time="t")
     with pytest.raises(ValueError, match="from 1 to 1,000 values"):
         followed.risk_curves(times=np.linspace(0, 2, 1001))
