@@ -25,9 +25,8 @@ def sensitivity(fit: Fit, theta: BinnedTheta, phi: Array) -> Sensitivity:
     constant = np.flatnonzero(~theta.is_function)
     if len(constant):
         values = np.array([members[k] for k in constant])
-        moved[:, constant] = fit.ask(fit.read(_faster(values)), START).phi[
-            0, :, :-1
-        ] * _worth(values)
+        uptake = fit.ask(fit.read(_faster(values)), START).phi[0, :, :-1]
+        moved[:, constant] = uptake * _worth(values)
     for k, member in enumerate(members):
         if isinstance(member, ThetaFunction):
             question = Question("start", worth=fit.read(_Of(_worth, member)))

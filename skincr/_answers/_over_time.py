@@ -22,10 +22,8 @@ _N_STEPS = 20
 def risk_curves(fit: Fit, theta: Theta, times: Any) -> EffectCurves:
     """Estimate the risk by each time, under each intervention."""
     _check_events(fit, "risk_curves")
-    binned, times = (
-        _few(fit) if theta is None else fit.read(theta),
-        _read_times(fit, times),
-    )
+    binned = _few(fit) if theta is None else fit.read(theta)
+    times = _read_times(fit, times)
     labels = binned.interventions.axis
     if len(set(labels.labels.tolist())) < len(binned):
         raise ValueError(

@@ -74,7 +74,8 @@ def _column(X: Table, by: Any) -> tuple[pd.Series, str]:
         if is_integer(by) and -X.shape[1] <= by < X.shape[1]:
             if not names:
                 return pd.Series(next(iter_columns(X, [by]))[1]), f"column {by}"
-            return list(read_frame(X, None, "X").values())[by], names[by]
+            label = X.columns[by] if isinstance(X, pd.DataFrame) else names[by]
+            return read_frame(X, [label], "X")[label], names[by]
         listed = show_values(names, 12) if names else f"{X.shape[1]} without names"
         raise ValueError(
             f"by={by!r} is not a column of X, which has {listed}. {_ONLY_X}"

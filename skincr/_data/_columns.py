@@ -111,9 +111,8 @@ def blaming_blank_rows(columns: dict[str, pd.Series]) -> Iterator[None]:
         blanks = np.array([read_labels(c, name)[0] < 0 for name, c in columns.items()])
         empty: Array = np.asarray(blanks.all(axis=0))
         # At the foot, a word such as "Total" or a sum may fill some of the cells.
-        foot = np.logical_and.accumulate(2 * blanks.sum(axis=0)[::-1] > len(columns))[
-            ::-1
-        ]
+        mostly_blank = 2 * blanks.sum(axis=0) > len(columns)
+        foot = np.logical_and.accumulate(mostly_blank[::-1])[::-1]
         candidates = [foot, empty] if len(columns) > 2 else [foot]
         named = [
             rows

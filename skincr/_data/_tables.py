@@ -1,5 +1,6 @@
 """Row and column operations that keep the container and dtypes of the user's X."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -27,8 +28,7 @@ def read_table(X: Any, n_rows: int = 1) -> Table:
     if X is None:
         return np.empty((n_rows, 0))
     if isinstance(X, pd.DataFrame):
-        names = column_names(X) or []
-        if repeated := [name for name in set(names) if names.count(name) > 1]:
+        if repeated := [k for k, n in Counter(column_names(X)).items() if n > 1]:
             raise ValueError(
                 f"X has several columns named {show_values(repeated)}. Rename them."
             )

@@ -51,9 +51,8 @@ class Question:
             return np.where(cohort.dropped, np.nan, cohort.end)
         if self.kind == "risk":
             early = (cohort.outcome == 1) & (cohort.end <= self.until + slots.slack)
-            lost = np.append(self.slots_that_matter(slots), False)[
-                block.dropout_position
-            ]
+            matters = np.append(self.slots_that_matter(slots), False)
+            lost = matters[block.dropout_position]
             return np.where(lost, np.nan, early)
         return cohort.outcome
 

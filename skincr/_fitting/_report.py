@@ -154,8 +154,7 @@ def report_on(
         if len(marks.subject):
             cells = marks.subject, marks.number
             report.predicted[cells] = outcome.predict(marks.outcome_rows(cohort))
-            # By the crude hazard, so that a dropout model cannot pick its own
-            # examiners.
+            # Weighted by the crude hazard, so that a dropout model cannot sway the R².
             crude = -np.log1p(-np.minimum(yardstick.crude[-1][0], MAX_CHANCE))
             dropping = crude[: len(hazards.dropping), None] * block.dropping.at_risk
             staying = marks.inverse_chance_of_staying(dropping, block.slots)

@@ -174,9 +174,8 @@ class Timeline:
         end[(cohort.end == slots.horizon) & ~cohort.exited] = np.inf
         had_chance: Any = slots.ties == "treatment_first"
         if slots.ties == "rounded" and cohort.rank is not None:
-            had_chance = (
-                cohort.rank % 2 == slots.coin
-            )  # tied subjects rank side by side
+            # Tied subjects rank side by side, so every other one had it.
+            had_chance = cohort.rank % 2 == slots.coin
         slack = np.where(had_chance, slots.slack, -slots.slack)
         return np.searchsorted(slots.treatment.nodes, end + slack)
 

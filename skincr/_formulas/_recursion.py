@@ -42,9 +42,8 @@ def follow_back(
         correction = gap[s] * (factor * surprise[s] * exponent)
         if len(i := np.flatnonzero(a[s])):
             theta_i = theta[s] if theta[s].shape[1] == 1 else theta[s][:, i]
-            factor[:, i] = np.expm1(-theta_i * delta[s, i]) / np.expm1(
-                -delta[s, i]
-            )  # r
+            delta_i = delta[s, i]
+            factor[:, i] = np.expm1(-theta_i * delta_i) / np.expm1(-delta_i)  # r
         phi -= V1[s]
         phi *= factor
         phi += correction

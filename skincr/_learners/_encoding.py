@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._data._covariates import Levels, read_covariate
-from .._data._tables import iter_columns
+from .._data._tables import iter_columns, row_blocks
 from .._utils._typing import Array, Table
 
 
@@ -67,11 +67,10 @@ def _repeats_an_earlier(features: Array) -> Array:
     sketch = features @ np.random.default_rng(0).random((features.shape[1], 4))
     sketch /= np.linalg.norm(sketch, axis=1, keepdims=True) + 1e-300
     repeats = np.zeros(len(features), dtype=bool)
-    for later, earlier in np.argwhere(
-        np.tril(np.abs(sketch @ sketch.T) > 1 - 1e-7, -1)
-    ):
-        if not repeats[later]:
-            repeats[later] = (
-                abs(np.corrcoef(features[[later, earlier]])[0, 1]) > 1 - 1e-10
-            )
+    for block in row_blocks(len(features), 2_000_000 // len(features)):
+        is_alike = np.abs(sketch[block] @ sketch[: block.stop].T) > 1 - 1e-7
+        for row, earlier in np.argwhere(np.tril(is_alike, block.start - 1)):
+            if not repeats[later := block.start + row]:
+                correlation = np.corrcoef(features[[later, earlier]])[0, 1]
+                repeats[later] = abs(correlation) > 1 - 1e-10
     return repeats

@@ -12,6 +12,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from skincr import ReliabilityWarning, make_target
+from skincr._learners._encoding import Encoder
 from skincr.datasets import make_cohort, true_effect
 
 from ..helpers import assert_near_truth, assert_same_curve, fit
@@ -292,3 +293,10 @@ def test_the_users_data_are_neither_changed_nor_shared(make_estimator, untidy):
     assert_array_equal(weights, before[2])
     X.iloc[:, 0], y["time"], weights[:] = 0.0, 1.0, 1.0
     assert_allclose(model.diagnostics(2), model.diagnostics())
+
+
+def test_repeats_are_found_among_thousands_of_columns():
+    X = np.random.default_rng(0).normal(size=(20, 3000))
+    X[:, [1500, 2999]] = 1 - 2 * X[:, [1499, 7]]
+    kept = np.delete(X, [1500, 2999], axis=1)
+    assert_array_equal(Encoder().fit_transform(X), Encoder().fit_transform(kept))
