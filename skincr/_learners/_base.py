@@ -226,4 +226,5 @@ class StepHazardLearner(HazardLearner):
 
 def safe_exp(log_hazard: Array) -> Array:
     """Exponentiate a log relative hazard, which extrapolation can make enormous."""
-    return np.exp(log_hazard.clip(-100, 100))
+    clipped = log_hazard.clip(-100, 100)
+    return np.exp(clipped, out=clipped)

@@ -98,7 +98,8 @@ class SplineHazard(StepHazardLearner):
         # survival is averaged over the uncertainty of the relative hazard, taken as
         # gamma, which tempers the hazard only where it is both high and unsure.
         variance = self._model.variance(features, self._latest).clip(1e-12, None)
-        return np.log1p(variance * (baseline @ relative)) / variance
+        cumulative = baseline @ (variance * relative)
+        return np.divide(np.log1p(cumulative, out=cumulative), variance, out=cumulative)
 
 
 def _polynomials(risk: RiskSets, periods: Array) -> Array:

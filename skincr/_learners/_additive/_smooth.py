@@ -11,6 +11,7 @@ from ..._utils._typing import Array
 # Below this correlation with its own ranks, a variable counts as skewed.
 _STRAIGHT_ENOUGH = 0.97
 _N_QUANTILES = 257  # stand in for the data when features are scaled
+_ROWS_IN_CACHE = 4096
 
 
 class Smooth:
@@ -65,11 +66,12 @@ class Smooth:
         """Return the trend, then any bends, with shape (features, subjects)."""
         taylor = self._taylor if bends else self._taylor[:1]
         features = np.empty((len(taylor), len(values)))
-        for block in row_blocks(len(values), 1024):
-            ramps = np.empty((3, len(self._starts), block.stop - block.start))
+        space = np.empty((3, len(self._starts), min(len(values), _ROWS_IN_CACHE)))
+        for block in row_blocks(len(values), _ROWS_IN_CACHE):
+            ramps = space[:, :, : block.stop - block.start]
             linear = np.subtract(values[block], self._starts, out=ramps[0])
             linear *= 1 / self._widths
-            np.minimum(np.maximum(linear, 0, out=linear), 1, out=linear)
+            linear.clip(0, 1, out=linear)
             np.multiply(linear, linear, out=ramps[1])
             np.multiply(ramps[1], linear, out=ramps[2])
             np.matmul(taylor, ramps.reshape(-1, ramps.shape[2]), out=features[:, block])
