@@ -1,0 +1,103 @@
+"""From format 1, of skincr 0.1, to format 2."""
+
+import numpy as np
+
+from .._adapters import FittedOutcome
+from .._data._cohort import Cohort
+from .._data._covariates import Levels, Numbers
+from .._data._grid import build_grid
+from .._estimators._base import BaseIncrementalEstimator
+from .._fitting._cross_fitting import Fold
+from .._fitting._fit import Fit
+from .._fitting._slots import Slots
+from .._inference import EffectCurve, Estimates
+from .._inference._results import NoEffectTest
+from .._learners._additive._model import AdditiveModel
+from .._learners._additive._terms import Terms
+from .._learners._base import StepHazardLearner
+from ._steps import Migrations, State, adding
+
+MOVED = {
+    "_base": "_estimators._base",
+    "_binned_theta": "_theta._binned_theta",
+    "_cohort": "_data._cohort",
+    "_cross_fitting": "_fitting._cross_fitting",
+    "_estimator": "_estimators._aipw",
+    "_grid": "_data._grid",
+    "_interventions": "_theta._interventions",
+    "_ipw": "_estimators._ipw",
+    "_messages": "_utils._messages",
+    "_target": "_data._target",
+    "learners._additive_model": "_learners._additive._model",
+    "learners._base": "_learners._base",
+    "learners._basis": "_learners._additive._basis",
+    "learners._classifier_hazard": "_learners._classifier_hazard",
+    "learners._encoding": "_learners._encoding",
+    "learners._kaplan_meier": "_learners._kaplan_meier",
+    "learners._known": "_learners._known",
+    "learners._proportional_hazard": "_learners._proportional_hazard",
+    "learners._smooth": "_learners._additive._smooth",
+    "learners._spline_hazard": "_learners._spline_hazard",
+    "learners._spline_outcome": "_learners._spline_outcome",
+    "learners._steps": "_learners._additive._steps",
+    "learners._terms": "_learners._additive._terms",
+}
+# Classes that did not move with their module.
+RENAMED = {"learners._encoding": {"_Numbers": Numbers, "_Levels": Levels}}
+
+
+def _estimator(state: State) -> State:
+    state = {"dropout_model": None} | state
+    if "_cohort" not in state:
+        return state
+    cohort, grid = state.pop("_cohort"), state.pop("_grid")
+    folds = state.pop("_folds", None) or [
+        Fold(np.arange(len(cohort)), state.pop("_hazard"), None, None, None)
+    ]
+    no_dropout = build_grid("auto", cohort.end, cohort.dropped, cohort.horizon)
+    slots = Slots(grid, no_dropout, True, cohort.ties, 0)
+    fit = Fit(cohort, slots, folds, state.pop("_theta"), state.pop("_seed"))
+    return state | {
+        "_fit": fit,
+        "_values": [[] for _ in folds],
+        "_history": None,
+        "_reference": cohort.outcome,
+        "_warnings": [],
+        "_scores": state.get("nuisance_scores_", {}),
+        "dropout_models_": [],
+    }
+
+
+def _cohort(state: State) -> State:
+    if "end" in state:
+        return state
+    n = len(state["time"])
+    return state | {
+        "end": np.full(n, state["horizon"]),
+        "exited": np.zeros(n, bool),
+        "has_events": False,
+        "ties": "rounded",
+        "notes": {},
+        **dict.fromkeys(["changes", "tally", "rank"]),
+    }
+
+
+def _step_hazard(state: State) -> State:
+    if "_is_exhausted" in state:
+        last = len(state["_baseline"].periods) - 1
+        state["_exhausted"] = np.array([last] * state.pop("_is_exhausted"), dtype=int)
+    return state
+
+
+MIGRATIONS: Migrations = {
+    AdditiveModel: adding(_background=None),
+    BaseIncrementalEstimator: _estimator,
+    Cohort: _cohort,
+    EffectCurve: adding(_unchanged="observed"),
+    Estimates: adding(n_references=1, units=None),
+    FittedOutcome: adding(is_badly_scaled=False),
+    Fold: adding(dropout=None, sample=None),
+    NoEffectTest: adding(_at_floor=False),
+    StepHazardLearner: _step_hazard,
+    Terms: lambda state: {"design_effect": np.ones(len(state["coef"]))} | state,
+}
