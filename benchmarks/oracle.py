@@ -3,7 +3,7 @@
 import numpy as np
 
 from skincr import EffectCurve
-from skincr._data._cohort import read_cohort
+from skincr._cohort._cohort import read_cohort
 from skincr._fitting._blocks import Block
 from skincr._fitting._fit import Fit, bin_theta
 from skincr._fitting._questions import Question

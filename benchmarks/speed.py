@@ -25,7 +25,7 @@ from sksurv.ensemble import RandomSurvivalForest
 from threadpoolctl import threadpool_limits
 
 from skincr import IncrementalEffectEstimator
-from skincr._data._tables import row_blocks
+from skincr._columns._tables import row_blocks
 from skincr._fitting._blocks import block_size
 from skincr._fitting._closed_form import influence_in_blocks
 from skincr.datasets import make_cohort

@@ -1,9 +1,9 @@
 """The mean outcome, had people started treatment sooner or later than they did."""
 
 from . import _pickles, datasets, learners
-from ._data._history import History
-from ._data._intervals import from_intervals
-from ._data._target import make_event_target, make_target
+from ._cohort._history import History
+from ._cohort._intervals import from_intervals
+from ._cohort._target import make_event_target, make_target
 from ._estimators._aipw import IncrementalEffectEstimator
 from ._estimators._ipw import IncrementalIPWEstimator
 from ._inference import EffectCurve, EffectCurves, Sensitivity, UniformBand

@@ -7,8 +7,8 @@ from sklearn import config_context
 from sklearn.base import is_classifier, is_regressor
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from .._data._grid import TimeGrid
-from .._data._tables import read_table, with_text_names
+from .._cohort._grid import TimeGrid
+from .._columns._tables import read_table, with_text_names
 from .._learners import KaplanMeierHazard, KnownHazard
 from .._learners._calls import fit_learner, shielded
 from .._learners._risk_sets import MAX_INCREMENT, make_survival_target

@@ -8,9 +8,9 @@ from sklearn.base import is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyRegressor
 
-from .._data._cohort import Cohort
-from .._data._grid import TimeGrid
-from .._data._tables import (
+from .._cohort._cohort import Cohort
+from .._cohort._grid import TimeGrid
+from .._columns._tables import (
     TIME_COLUMN,
     append_columns,
     cross_with_times,

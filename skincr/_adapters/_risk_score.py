@@ -5,7 +5,7 @@ from sklearn.base import clone
 from sklearn.model_selection import StratifiedGroupKFold, StratifiedKFold
 from sksurv.meta import EnsembleSelection
 
-from .._data._tables import copy_table, sample_rows, take_rows
+from .._columns._tables import copy_table, sample_rows, take_rows
 from .._learners import SplineHazard
 from .._learners._calls import fit_learner
 from .._utils._typing import Array, Learner, Table

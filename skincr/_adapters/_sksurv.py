@@ -7,7 +7,7 @@ from sksurv.ensemble import (
 )
 from sksurv.linear_model import CoxPHSurvivalAnalysis, IPCRidge
 
-from .._data._tables import sample_rows, take_rows
+from .._columns._tables import sample_rows, take_rows
 from .._learners._risk_sets import MAX_CHANCE
 from .._utils._composites import iter_parts
 from .._utils._typing import Array, Learner, Table

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._data._covariates import read_covariates
+from .._columns._covariates import read_covariates
 from .._fitting._fit import Fit
 from .._utils._typing import Theta
 

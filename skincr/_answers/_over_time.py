@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._data._clock import is_at, read_times
-from .._data._columns import as_series
+from .._columns._clock import is_at, read_times
+from .._columns._series import as_series
 from .._fitting._fit import Fit
 from .._fitting._questions import Question
 from .._inference import EffectCurve, EffectCurves

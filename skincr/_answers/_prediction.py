@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._adapters import OutcomeRows
-from .._data._cohort import Cohort
-from .._data._tables import table_blocks
+from .._cohort._cohort import Cohort
+from .._columns._tables import table_blocks
 from .._fitting._blocks import block_size, cache_blocks
 from .._fitting._evaluation import evaluate_folds
 from .._fitting._fit import Fit

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data._columns import as_series, read_labels
-from .._data._tables import (
+from .._columns._series import as_series, read_labels
+from .._columns._tables import (
     column_names,
     copy_table,
     iter_columns,

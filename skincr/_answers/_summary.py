@@ -5,16 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from .._data._cohort import Cohort
-from .._data._columns import read_labels
-from .._data._covariates import (
+from .._cohort._cohort import Cohort
+from .._columns._covariates import (
     Covariate,
     LabelledNumbers,
     Levels,
     Values,
     read_covariates,
 )
-from .._data._tables import column_names
+from .._columns._series import read_labels
+from .._columns._tables import column_names
 from .._fitting._fit import Fit
 from .._fitting._questions import START
 from .._inference import EffectCurve, FitSummary

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from .._data._columns import as_series, read_numbers
+from .._columns._series import as_series, read_numbers
 from .._fitting._diagnostics import is_strained
 from .._fitting._fit import Fit
 from .._fitting._questions import OUTCOME, START

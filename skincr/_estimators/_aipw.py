@@ -6,9 +6,9 @@ import numpy as np
 
 from .._answers import _moved, _over_time, _subgroups, _target_uptake
 from .._answers._prediction import predict_means, score_learners
-from .._data._cohort import read_cohort
-from .._data._history import History
-from .._data._tables import convert_like, read_table
+from .._cohort._cohort import read_cohort
+from .._cohort._history import History
+from .._columns._tables import convert_like, read_table
 from .._fitting._evaluation import count_tasks
 from .._fitting._questions import OUTCOME, START
 from .._inference import EffectCurve, EffectCurves, Sensitivity

@@ -10,10 +10,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._answers._balance import balance
 from .._answers._summary import summarise
-from .._data._checks import check_covariates, check_estimable, check_width
-from .._data._cohort import read_cohort
-from .._data._history import History
-from .._data._tables import read_table, with_text_names
+from .._cohort._checks import check_covariates, check_estimable, check_width
+from .._cohort._cohort import read_cohort
+from .._cohort._history import History
+from .._columns._tables import read_table, with_text_names
 from .._fitting._cross_fitting import Learners
 from .._fitting._fit import Fit, bin_theta
 from .._fitting._limits import bytes_to_evaluate, bytes_to_fit, check_size

@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._data._history import History
+from .._cohort._history import History
 from .._fitting._bootstrap import draw_replicates, plan_batches
 from .._fitting._evaluation import count_tasks
 from .._inference import from_replicates

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from .._adapters import choose_hazard_model, choose_outcome_model, hazard_uses_weights
-from .._data._cohort import Cohort
+from .._cohort._cohort import Cohort
 from .._fitting._cross_fitting import Learners
 from .._learners import (
     KaplanMeierHazard,

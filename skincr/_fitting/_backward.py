@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._adapters import FittedOutcome, OutcomeRows
-from .._data._tables import row_blocks, take_rows
+from .._columns._tables import row_blocks, take_rows
 from .._formulas._recursion import follow_back
 from .._utils._parallel import single_threaded
 from .._utils._typing import Array

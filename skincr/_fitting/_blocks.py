@@ -8,8 +8,8 @@ from itertools import pairwise
 import numpy as np
 
 from .._adapters import FittedHazard
-from .._data._cohort import Cohort
-from .._data._tables import row_blocks
+from .._cohort._cohort import Cohort
+from .._columns._tables import row_blocks
 from .._formulas._influence import weights
 from .._theta._binned_theta import BinnedTheta
 from .._utils._typing import Array, Table

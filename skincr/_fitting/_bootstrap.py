@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from .._adapters import FittedHazard, hazard_uses_weights
-from .._data._cohort import Cohort
-from .._data._tables import row_blocks
+from .._cohort._cohort import Cohort
+from .._columns._tables import row_blocks
 from .._learners import KaplanMeierHazard, KnownHazard, ProportionalHazard, SplineHazard
 from .._theta._binned_theta import BinnedTheta
 from .._utils._parallel import Runner

@@ -11,7 +11,7 @@ from .._adapters import (
     fit_hazard,
     fit_outcome,
 )
-from .._data._cohort import Cohort
+from .._cohort._cohort import Cohort
 from .._learners import SplineHazard
 from .._utils._parallel import Runner
 from .._utils._settings import derive_seed

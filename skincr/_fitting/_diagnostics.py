@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from .._data._cohort import Cohort
-from .._data._grid import TimeGrid
-from .._data._tables import row_blocks
+from .._cohort._cohort import Cohort
+from .._cohort._grid import TimeGrid
+from .._columns._tables import row_blocks
 from .._inference import from_influence, sum_by_group
 from .._theta._binned_theta import BinnedTheta
 from .._utils._messages import warn

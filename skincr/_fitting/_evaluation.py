@@ -6,8 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._data._cohort import Cohort
-from .._data._tables import row_blocks
+from .._cohort._cohort import Cohort
+from .._columns._tables import row_blocks
 from .._theta._binned_theta import BinnedTheta
 from .._utils._parallel import Runner
 from .._utils._typing import Array

@@ -6,8 +6,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from .._data._cohort import Cohort
-from .._data._tables import sample_rows
+from .._cohort._cohort import Cohort
+from .._columns._tables import sample_rows
 from .._inference import EffectCurve, Estimates, from_influence
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import Axis, Interventions, read_interventions

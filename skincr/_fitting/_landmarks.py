@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from .._adapters import OutcomeRows
-from .._data._cohort import Cohort
+from .._cohort._cohort import Cohort
 from .._utils._typing import Array
 from ._slots import Slots
 from ._timeline import Timeline

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._data._cohort import Cohort
+from .._cohort._cohort import Cohort
 from .._utils._settings import MAX_INFLUENCE_VALUES
 
 ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.metrics import r2_score
 
 from .._adapters import FittedOutcome, OutcomeRows
-from .._data._cohort import Cohort
+from .._cohort._cohort import Cohort
 from .._formulas._scores import BrierSums, brier_sums, share_waiting, slot_brier_sums
 from .._learners._risk_sets import MAX_CHANCE, MAX_INCREMENT
 from .._utils._parallel import single_threaded

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._data._clock import TIED
-from .._data._cohort import Cohort
-from .._data._follow_up import is_coarse
-from .._data._grid import TimeGrid, build_grid
+from .._cohort._cohort import Cohort
+from .._cohort._follow_up import is_coarse
+from .._cohort._grid import TimeGrid, build_grid
+from .._columns._clock import TIED
 from .._utils._settings import MAX_BINS, derive_seed, is_integer
 from .._utils._typing import Array
 

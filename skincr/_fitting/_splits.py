@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import GroupKFold, KFold
 
-from .._data._cohort import Cohort
+from .._cohort._cohort import Cohort
 from .._utils._messages import count_rows, warn
 from .._utils._settings import MAX_REPEATS, check_count, is_integer
 from .._utils._typing import Array

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._data._covariates import read_covariates
-from .._data._tables import iter_columns
+from .._columns._covariates import read_covariates
+from .._columns._tables import iter_columns
 from .._utils._typing import Array, Table
 
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from .._adapters import Spells
-from .._data._clock import TIED
-from .._data._cohort import Cohort
-from .._data._grid import TimeGrid
-from .._data._tables import append_columns, treatment_columns
+from .._cohort._cohort import Cohort
+from .._cohort._grid import TimeGrid
+from .._columns._clock import TIED
+from .._columns._tables import append_columns, treatment_columns
 from .._utils._typing import Array, Table
 from ._slots import Slots
 

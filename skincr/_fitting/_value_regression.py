@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._data._cohort import Cohort
-from .._data._tables import row_blocks
+from .._cohort._cohort import Cohort
+from .._columns._tables import row_blocks
 from .._formulas._influence import weights
 from .._formulas._ridge import Ridge
 from .._theta._binned_theta import BinnedTheta

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from .._adapters import FittedHazard, FittedOutcome, OutcomeRows, fit_outcome
-from .._data._cohort import Cohort
+from .._cohort._cohort import Cohort
 from .._utils._typing import Array, Learner
 from ._blocks import iter_blocks
 from ._landmarks import Landmarks, every, thinning

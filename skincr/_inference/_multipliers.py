@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._data._tables import row_blocks
+from .._columns._tables import row_blocks
 from .._utils._parallel import single_threaded
 from .._utils._settings import MAX_DRAWS, check_choice, check_count
 from .._utils._typing import Array

@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._data._cohort import read_weights
-from .._data._columns import as_series
-from .._data._tables import read_table, table_blocks, take_rows, with_text_names
+from .._cohort._cohort import read_weights
+from .._columns._series import as_series
+from .._columns._tables import read_table, table_blocks, take_rows, with_text_names
 from .._formulas._scores import BrierSums
 from .._utils._typing import Array, Column, Table
 from ._risk_sets import MAX_INCREMENT, RiskSets, read_survival_target

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn import config_context
 from sklearn.pipeline import Pipeline
 
-from .._data._tables import copy_table
+from .._columns._tables import copy_table
 from .._utils._composites import fit_keyword, is_search
 from .._utils._typing import Array, Learner, Table
 from ._base import UntidyInputMixin

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from sklearn.base import clone
 
-from .._data._tables import (
+from .._columns._tables import (
     append_columns,
     column_names,
     copy_table,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._data._covariates import Levels, read_covariate
-from .._data._tables import iter_columns, row_blocks
+from .._columns._covariates import Levels, read_covariate
+from .._columns._tables import iter_columns, row_blocks
 from .._utils._typing import Array, Table
 
 

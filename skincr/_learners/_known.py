@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from .._data._tables import cross_with_times, split_treatment
+from .._columns._tables import cross_with_times, split_treatment
 from .._utils._functions import call_row_by_row
 from .._utils._typing import Array, Column, Table
 from ._base import HazardLearner, UntidyInputMixin

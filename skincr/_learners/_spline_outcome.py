@@ -7,7 +7,7 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
-from .._data._tables import (
+from .._columns._tables import (
     TREATMENT_COLUMNS,
     column_names,
     split_treatment,

@@ -12,10 +12,10 @@ from types import ModuleType
 from typing import Any
 
 from .._adapters import FittedOutcome
-from .._data._cohort import Cohort
-from .._data._covariates import Levels, Numbers
-from .._data._grid import build_grid
-from .._data._history import History
+from .._cohort._cohort import Cohort
+from .._cohort._grid import build_grid
+from .._cohort._history import History
+from .._columns._covariates import Levels, Numbers
 from .._estimators._base import BaseIncrementalEstimator
 from .._fitting._cross_fitting import Fold
 from .._fitting._fit import Fit
@@ -26,11 +26,11 @@ from .._learners._additive._model import AdditiveModel
 from .._learners._additive._terms import Terms
 from .._learners._base import StepHazardLearner, UntidyInputMixin
 from .._theta._interventions import Family
-from . import _format1
+from . import _format1, _format2
 from ._steps import State
 
-FORMAT = 2  # pickles of format 1 record none
-_FORMATS = (_format1,)  # oldest first
+FORMAT = 3  # pickles of format 1 record none
+_FORMATS = _format1, _format2  # oldest first
 
 # Everything else is stored inside one of these.
 _PUBLIC = BaseIncrementalEstimator, UntidyInputMixin, Result, Family, History

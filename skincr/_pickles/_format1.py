@@ -3,9 +3,9 @@
 import numpy as np
 
 from .._adapters import FittedOutcome
-from .._data._cohort import Cohort
-from .._data._covariates import Levels, Numbers
-from .._data._grid import build_grid
+from .._cohort._cohort import Cohort
+from .._cohort._grid import build_grid
+from .._columns._covariates import Levels, Numbers
 from .._estimators._base import BaseIncrementalEstimator
 from .._fitting._cross_fitting import Fold
 from .._fitting._fit import Fit

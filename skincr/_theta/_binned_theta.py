@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data._grid import TimeGrid, mean_times
-from .._data._tables import cross_with_times, row_blocks, take_rows
+from .._cohort._grid import TimeGrid, mean_times
+from .._columns._tables import cross_with_times, row_blocks, take_rows
 from .._utils._typing import Array, Table
 from ._interventions import Interventions, ThetaFunction
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._data._cohort import Cohort
-from .._data._follow_up import is_coarse
+from .._cohort._cohort import Cohort
+from .._cohort._follow_up import is_coarse
 from .._utils._messages import warn
 
 _FEW = 10

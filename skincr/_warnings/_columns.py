@@ -7,10 +7,10 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from .._data._cohort import Cohort
-from .._data._columns import read_labels
-from .._data._covariates import FEW_LEVELS, numbers_if_any
-from .._data._tables import column_names, iter_columns
+from .._cohort._cohort import Cohort
+from .._columns._covariates import FEW_LEVELS, numbers_if_any
+from .._columns._series import read_labels
+from .._columns._tables import column_names, iter_columns
 from .._utils._messages import show_values, warn
 from .._utils._settings import is_number
 from .._utils._typing import Array

@@ -11,8 +11,8 @@ from itertools import combinations
 import numpy as np
 from scipy.stats import norm
 
-from .._data._cohort import Cohort
-from .._data._tables import sample_rows
+from .._cohort._cohort import Cohort
+from .._columns._tables import sample_rows
 from .._fitting._cross_fitting import Learners, is_default, refit_hazards
 from .._fitting._fit import Fit
 from .._fitting._questions import OUTCOME

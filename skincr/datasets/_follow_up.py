@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import qmc
 
-from .._data._history import History
-from .._data._target import make_event_target, make_target
+from .._cohort._history import History
+from .._cohort._target import make_event_target, make_target
 from .._theta._interventions import ThetaFunction
 from .._utils._settings import check_choice, check_count, draw_seed
 from .._utils._typing import Array, Seed

@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from scipy.stats import qmc
 
-from .._data._tables import cross_with_times, row_blocks
-from .._data._target import make_target
+from .._cohort._target import make_target
+from .._columns._tables import cross_with_times, row_blocks
 from .._learners import KnownHazard, KnownOutcome
 from .._theta._interventions import ThetaFunction, read_interventions
 from .._utils._settings import check_choice, check_count, draw_seed

@@ -15,8 +15,8 @@ from .._adapters import (
     inner_splits,
     supports_entry,
 )
-from .._data._grid import TimeGrid, build_grid
-from .._data._tables import row_blocks, take_rows
+from .._cohort._grid import TimeGrid, build_grid
+from .._columns._tables import row_blocks, take_rows
 from .._learners._base import HazardLearner, drop_weightless, read_groups
 from .._learners._risk_sets import read_survival_target
 from .._utils._settings import check_count

@@ -23,7 +23,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from benchmarks.follow_up import when_worst
 from benchmarks.peers import COMPARISONS
 from skincr import History, IncrementalIPWEstimator, from_intervals, make_event_target
-from skincr._data._cohort import read_cohort
+from skincr._cohort._cohort import read_cohort
 from skincr._fitting._backward import predict_cells
 from skincr._fitting._blocks import Block
 from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skincr import History, make_event_target
-from skincr._data._cohort import read_cohort
+from skincr._cohort._cohort import read_cohort
 from skincr._fitting._slots import build_slots
 from skincr._fitting._timeline import Timeline
 

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import expit
 
-from ..._data._tables import row_blocks
+from ..._columns._tables import row_blocks
 from ..._utils._typing import Array
 from .._base import safe_exp
 from .._risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives

@@ -5,7 +5,7 @@ from math import factorial
 import numpy as np
 from scipy.interpolate import BSpline
 
-from ..._data._tables import row_blocks
+from ..._columns._tables import row_blocks
 from ..._utils._typing import Array
 
 # Below this correlation with its own ranks, a variable counts as skewed.

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._columns._clock import Times, is_nearly_at, restore_ties
+from .._columns._series import read_numbers
 from .._utils._messages import count_rows, show_values
 from .._utils._settings import check_choice
 from .._utils._typing import Array
-from ._clock import Times, is_nearly_at, restore_ties
-from ._columns import read_numbers
 
 TIES = ("rounded", "treatment_first", "exit_first")  # stored by position: only append
 _FINEST_COARSE = 1 / 128

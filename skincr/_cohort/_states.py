@@ -6,8 +6,8 @@ from typing import Self
 
 import numpy as np
 
+from .._columns._tables import take_rows
 from .._utils._typing import Array, Table
-from ._tables import take_rows
 
 
 @dataclass(frozen=True, eq=False)

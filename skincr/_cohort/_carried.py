@@ -7,9 +7,9 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from .._columns._series import holds_durations, is_quantity, read_labels, read_numbers
 from .._utils._messages import show_values, warn
 from .._utils._typing import Array, Table
-from ._columns import holds_durations, is_quantity, read_labels, read_numbers
 
 _SCALER_ADVICE = (
     "Give both in the same units. A scaler or encoder in front of the estimator does "

@@ -7,10 +7,10 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from .._columns._clock import read_horizon, read_times
+from .._columns._series import as_series, read_columns, read_flags, read_ids
 from .._utils._messages import count_rows, show_values
 from .._utils._typing import Array
-from ._clock import read_horizon, read_times
-from ._columns import as_series, read_columns, read_flags, read_ids
 from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon, read_outcome
 from ._notes import notes_of
 from ._target import make_target, read_clusters

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._columns._clock import Times
 from .._utils._typing import Array
-from ._clock import Times
 from ._follow_up import FollowUp
 
 _KEY = "skincr"

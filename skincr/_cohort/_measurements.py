@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._columns._clock import TIED, restore_ties
+from .._columns._tables import column_names, read_frame, replace_columns, take_rows
 from .._utils._messages import show_values, warn
 from .._utils._typing import Array, Table
 from ._carried import Carried, as_frame_like
-from ._clock import TIED, restore_ties
 from ._history import History
 from ._states import States
 from ._stored_target import Target
-from ._tables import column_names, read_frame, replace_columns, take_rows
 
 
 @dataclass(frozen=True)

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._utils._messages import count_rows, show_values
-from .._utils._settings import check_choice
-from .._utils._typing import Array, Column
-from ._clock import Times, read_horizon, read_times
-from ._columns import (
+from .._columns._clock import Times, read_horizon, read_times
+from .._columns._series import (
     blaming_blank_rows,
     read_columns,
     read_flags,
     read_ids,
     read_labels,
 )
+from .._utils._messages import count_rows, show_values
+from .._utils._settings import check_choice
+from .._utils._typing import Array, Column
 from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon, read_outcome
 from ._notes import dtype_with, take_notes
 from ._one_horizon import follow_everyone

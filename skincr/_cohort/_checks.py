@@ -3,12 +3,17 @@
 import numpy as np
 import pandas as pd
 
+from .._columns._covariates import finite_or_missing, numbers_if_any, read_covariate
+from .._columns._tables import (
+    TIME_COLUMN,
+    TREATMENT_COLUMNS,
+    column_names,
+    iter_columns,
+)
 from .._utils._messages import warn
 from .._utils._settings import MAX_COLUMNS
 from .._utils._typing import Array, Table
 from ._cohort import Cohort
-from ._covariates import finite_or_missing, numbers_if_any, read_covariate
-from ._tables import TIME_COLUMN, TREATMENT_COLUMNS, column_names, iter_columns
 
 
 def check_width(X: Table) -> None:

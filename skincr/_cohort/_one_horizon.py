@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._columns._clock import Times, is_at, is_nearly_at, read_horizon
 from .._utils._messages import count_rows, show_values
 from .._utils._typing import Array
-from ._clock import Times, is_at, is_nearly_at, read_horizon
 from ._follow_up import FollowUp, read_outcome
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 
 from .._utils._messages import count_rows
 from .._utils._typing import Array
-from ._columns import as_series, holds_durations, read_numbers
 from ._dates import read_dates
+from ._series import as_series, holds_durations, read_numbers
 
 # Times this close, as a share of the horizon, differ only by rounding.
 TIED = 1e-9

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._utils._messages import count_rows, show_values
-from ._columns import is_date, read_labels
+from ._series import is_date, read_labels
 
 _TIME_OF_DAY = re.compile(r"(.*?\d)(?:[Tt:]|,?\s+)(\d\d?:\d\d.*)")
 _PLAIN_FORMATS = (

@@ -11,7 +11,7 @@ import pandas as pd
 from .._utils._messages import count_rows, show_values
 from .._utils._settings import MAX_LEVELS, is_number
 from .._utils._typing import Array, Table
-from ._columns import is_date, is_quantity, read_labels, read_numbers
+from ._series import is_date, is_quantity, read_labels, read_numbers
 from ._tables import column_names, iter_columns
 
 FEW_LEVELS = 20  # a flag each can follow any effect of so few values

@@ -12,7 +12,7 @@ from scipy import sparse
 from .._utils._memory import check_memory
 from .._utils._messages import show_values
 from .._utils._typing import Array, Table
-from ._columns import SAS_ZERO, as_series
+from ._series import SAS_ZERO, as_series
 
 # The two columns that follow X in what an outcome model sees.
 TREATMENT_COLUMNS = ("treatment_time", "treated")

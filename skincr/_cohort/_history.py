@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._columns._clock import read_times
+from .._columns._series import read_ids
+from .._columns._tables import read_frame
 from .._utils._messages import show_values
 from .._utils._settings import MAX_HISTORY_ROWS
-from ._clock import read_times
-from ._columns import read_ids
-from ._tables import read_frame
 
 
 class History:

@@ -7,14 +7,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._columns._series import as_series, check_aligned, read_labels, read_numbers
+from .._columns._tables import iter_columns, read_table, replace_columns, take_rows
 from .._utils._messages import count_rows
 from .._utils._typing import Array, Column, Table
-from ._columns import as_series, check_aligned, read_labels, read_numbers
 from ._history import History
 from ._measurements import Tally, check_paired, read_history
 from ._states import States
 from ._stored_target import read_target
-from ._tables import iter_columns, read_table, replace_columns, take_rows
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._columns._clock import is_nearly_at, read_horizon, read_times, restore_ties
+from .._columns._series import read_flags, read_ids, read_labels, read_numbers
+from .._columns._tables import read_frame, select_columns, take_rows
 from .._utils._messages import show_values
 from .._utils._settings import MAX_HISTORY_ROWS
 from .._utils._typing import Array, Table
-from ._clock import is_nearly_at, read_horizon, read_times, restore_ties
-from ._columns import read_flags, read_ids, read_labels, read_numbers
 from ._follow_up import FollowUp, read_outcome
 from ._history import History
 from ._notes import notes_on_names
-from ._tables import read_frame, select_columns, take_rows
 from ._target import assemble, read_clusters
 
 

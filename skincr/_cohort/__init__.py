@@ -1,0 +1,1 @@
+"""Targets, histories and intervals, and the cohort that they make."""

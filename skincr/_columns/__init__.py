@@ -1,0 +1,1 @@
+"""Containers, dtypes, dates and clocks: what the user holds, as plain arrays."""

@@ -1,1 +1,0 @@
-"""What the user's columns mean, and the time grid that they fall on."""
