@@ -7,7 +7,6 @@ from sklearn import config_context
 from sklearn.base import is_classifier, is_regressor
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from .._cohort._grid import TimeGrid
 from .._columns._tables import read_table, with_text_names
 from .._learners import KaplanMeierHazard, KnownHazard
 from .._learners._calls import fit_learner, shielded
@@ -123,7 +122,7 @@ class FittedHazard:
 def fit_hazard(
     model: Learner,
     spells: Spells,
-    grid: TimeGrid,
+    right_edges: Array,
     seed: int,
     parameter: str,
     place: str,
@@ -136,9 +135,7 @@ def fit_hazard(
     if not counted.any() and not isinstance(model, KnownHazard):
         model = KnownHazard(_never)  # a fold may well hold out the only dropouts
     X = with_text_names(spells.X)
-    time, right_edges = _sksurv.make_room(
-        model, spells.time, spells.event, grid.edges[1:]
-    )
+    time, right_edges = _sksurv.make_room(model, spells.time, spells.event, right_edges)
     y = make_survival_target(spells.event, time, spells.entry)
     with blaming(name, remedy), config_context(enable_metadata_routing=False):
         fitted = seeded_clone(model, seed)

@@ -45,7 +45,7 @@ def risk_curves(fit: Fit, theta: Theta, times: Any) -> EffectCurves:
 def restricted_mean(fit: Fit, theta: Theta) -> EffectCurve:
     """Estimate the mean time free of either event, under each intervention."""
     _check_events(fit, "restricted_mean")
-    quantity = f"Mean event-free time, out of {fit.cohort.show(fit.slots.horizon)}"
+    quantity = f"Mean event-free time, out of {fit.cohort.show(fit.cohort.horizon)}"
     return fit.curve_over(theta, Question("event_free_time"), quantity)
 
 
@@ -71,7 +71,7 @@ def _few(fit: Fit) -> BinnedTheta:
 
 
 def _read_times(fit: Fit, times: Any) -> Array:
-    horizon = fit.slots.horizon
+    horizon = fit.cohort.horizon
     if times is None:
         return np.linspace(0, horizon, _N_STEPS + 1)[1:]
     read = read_times(

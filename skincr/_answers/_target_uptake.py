@@ -7,7 +7,6 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from .._columns._series import as_series, read_numbers
-from .._fitting._diagnostics import is_strained
 from .._fitting._fit import Fit
 from .._fitting._questions import OUTCOME, START
 from .._inference import EffectCurve
@@ -91,7 +90,7 @@ def _bracket(fit: Fit, shares: Array) -> tuple[Array, Array, Array]:
     ladder = fit.read(_LADDER)
     evaluation = fit.ask(ladder, START)
     # Beyond the first theta that would draw a warning, the estimate is noise.
-    strained = is_strained(evaluation.weights, fit.cohort, fit.slots.treatment)
+    strained = fit.is_strained(evaluation)
     theta = _LADDER[np.cumsum(strained & (_LADDER > 1)) == 0]
     uptake = fit.estimate(evaluation.phi[0]).values[: len(theta)]
     uptake[0] = 0  # but for rounding

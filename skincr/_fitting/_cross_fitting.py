@@ -106,7 +106,9 @@ def fit_starting(
     process = Timeline(cohort, slots).starting
     X = cohort.X if slots.is_plain else cohort.covariates(process.state)
     spells = process.spells(X, cohort, with_entry=cohort.changes is not None)
-    return fit_hazard(model, spells, slots.treatment, seed, "hazard_model", place)
+    return fit_hazard(
+        model, spells, slots.treatment.edges[1:], seed, "hazard_model", place
+    )
 
 
 def fit_dropping(
@@ -117,7 +119,9 @@ def fit_dropping(
         return None
     timeline = Timeline(cohort, slots)
     spells = timeline.dropping.spells(timeline.dropout_table(), cohort, with_entry=True)
-    return fit_hazard(model, spells, slots.dropout, seed, "dropout_model", place)
+    return fit_hazard(
+        model, spells, slots.dropout.edges[1:], seed, "dropout_model", place
+    )
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:

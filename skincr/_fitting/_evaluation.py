@@ -136,7 +136,14 @@ def _learn_values(
     if slots.is_plain or theta is None or not questions:
         return [[] for _ in folds]
     tasks = (
-        (fold, cohort.take(fold.sample.subjects), slots, theta, questions)
+        (
+            (fold.hazard, fold.dropout),
+            fold.sample,
+            cohort.take(fold.sample.subjects),
+            slots,
+            theta,
+            questions,
+        )
         for fold in folds
         if fold.sample
     )

@@ -16,7 +16,7 @@ from .._utils._parallel import Runner, start_runner
 from .._utils._settings import derive_seed
 from .._utils._typing import Array, Theta
 from ._cross_fitting import Fold, Learners, fit_folds
-from ._diagnostics import diagnose
+from ._diagnostics import diagnose, is_strained
 from ._evaluation import Evaluation, count_tasks, evaluate_folds
 from ._limits import bytes_to_evaluate, check_size
 from ._questions import Question
@@ -86,6 +86,10 @@ class Fit:
     ) -> pd.DataFrame:
         """Summarise the weights, and warn of interventions that strain them."""
         return diagnose(weights, self.cohort, self.slots.treatment, theta, see=see)
+
+    def is_strained(self, evaluation: Evaluation) -> Array:
+        """Mark the interventions whose weights would draw a warning."""
+        return is_strained(evaluation.weights, self.cohort, self.slots.treatment)
 
     def estimate(self, phi: Array, reference: Array | None = None) -> Estimates:
         """Average influence values; by default the last column is the reference."""

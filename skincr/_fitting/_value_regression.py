@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._adapters import FittedHazard
 from .._cohort._cohort import Cohort
 from .._columns._tables import row_blocks
 from .._formulas._influence import weights
@@ -21,7 +22,6 @@ from .._theta._binned_theta import BinnedTheta
 from .._utils._parallel import single_threaded
 from .._utils._typing import Array
 from ._blocks import Block, Hazards, cache_blocks, iter_blocks
-from ._cross_fitting import Fold
 from ._landmarks import LARGEST_WEIGHT, Landmarks
 from ._questions import Question
 from ._slots import Slots
@@ -56,22 +56,20 @@ class _Rows(NamedTuple):
 
 @single_threaded
 def fit_values(
-    fold: Fold,
+    models: tuple[FittedHazard, FittedHazard | None],
+    drawn: ValueSample,
     sample: Cohort,
     slots: Slots,
     theta: BinnedTheta,
     questions: list[Question],
 ) -> list[Values]:
     """Learn one fold's values from its `sample` of training subjects."""
-    assert fold.sample is not None
     pieces, values = [], []
     for rows, block in iter_blocks(sample, slots):
-        hazards = block.hazards(fold.hazard, fold.dropout)
-        marks = Landmarks.of(block, fold.sample.wanted[rows])
-        pieces.append(
-            _Piece(block, hazards, marks, fold.sample.parts[rows][marks.subject])
-        )
-    features, table = _read_features(pieces, fold.sample, slots)
+        hazards = block.hazards(*models)
+        marks = Landmarks.of(block, drawn.wanted[rows])
+        pieces.append(_Piece(block, hazards, marks, drawn.parts[rows][marks.subject]))
+    features, table = _read_features(pieces, drawn, slots)
     for some in row_blocks(len(questions), _QUESTIONS_AT_ONCE):
         regressions = [
             _Regression(q, pieces, features, table, len(theta)) for q in questions[some]

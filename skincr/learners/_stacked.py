@@ -119,7 +119,8 @@ class StackedHazard(HazardLearner):
 
         def fit_all(rows: Spells, place: str) -> list[FittedHazard]:
             return [
-                fit_hazard(m, rows, grid, 0, name, place) for name, m in members.items()
+                fit_hazard(m, rows, grid.edges[1:], 0, name, place)
+                for name, m in members.items()
             ]
 
         errors = [
