@@ -10,7 +10,7 @@ from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 
 from skincr import History, IncrementalEffectEstimator, make_event_target
-from skincr._fitting._questions import OUTCOME, Question
+from skincr._values._questions import OUTCOME, Question
 from skincr.datasets._follow_up import simulate, true_mean
 from skincr.datasets._follow_up_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
 

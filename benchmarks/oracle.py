@@ -4,11 +4,11 @@ import numpy as np
 
 from skincr import EffectCurve
 from skincr._cohort._cohort import read_cohort
-from skincr._fitting._blocks import Block
 from skincr._fitting._fit import Fit, bin_theta
-from skincr._fitting._questions import Question
-from skincr._fitting._slots import build_slots
 from skincr._formulas._recursion import follow_back
+from skincr._timeline._blocks import Block
+from skincr._timeline._slots import build_slots
+from skincr._values._questions import Question
 
 
 class Oracle:

@@ -26,8 +26,8 @@ from threadpoolctl import threadpool_limits
 
 from skincr import IncrementalEffectEstimator
 from skincr._columns._tables import row_blocks
-from skincr._fitting._blocks import block_size
 from skincr._fitting._closed_form import influence_in_blocks
+from skincr._timeline._blocks import block_size
 from skincr.datasets import make_cohort
 from skincr.learners import ClassifierHazard, ProportionalHazard
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._fitting._fit import Fit
-from .._fitting._questions import START, Question
 from .._inference import Sensitivity
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import ThetaFunction
 from .._utils._typing import Array, Table
+from .._values._questions import START, Question
 
 
 def sensitivity(fit: Fit, theta: BinnedTheta, phi: Array) -> Sensitivity:

@@ -7,13 +7,13 @@ import numpy as np
 from .._columns._clock import is_at, read_times
 from .._columns._series import as_series
 from .._fitting._fit import Fit
-from .._fitting._questions import Question
 from .._inference import EffectCurve, EffectCurves
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import Axis, Interventions, label_array
 from .._utils._messages import show_values
 from .._utils._settings import MAX_TIMES
 from .._utils._typing import Array, Theta
+from .._values._questions import Question
 
 _MOST_CURVES = 5
 _N_STEPS = 20

@@ -7,13 +7,13 @@ import numpy as np
 from .._adapters import OutcomeRows
 from .._cohort._cohort import Cohort
 from .._columns._tables import table_blocks
-from .._fitting._blocks import block_size, cache_blocks
 from .._fitting._evaluation import evaluate_folds
 from .._fitting._fit import Fit
-from .._fitting._values import Values
 from .._formulas._influence import conditional_mean
+from .._timeline._blocks import block_size, cache_blocks
 from .._utils._parallel import Runner
 from .._utils._typing import Array, Table
+from .._values._values import Values
 
 
 def predict_means(fit: Fit, values: list[list[Values]], X: Table) -> Array:

@@ -16,13 +16,13 @@ from .._columns._covariates import (
 from .._columns._series import read_labels
 from .._columns._tables import column_names
 from .._fitting._fit import Fit
-from .._fitting._questions import START
 from .._inference import EffectCurve, FitSummary
 from .._inference._display import Summary, format_labels, format_pvalue, number_format
 from .._theta._interventions import Axis, Interventions
 from .._utils._composites import describe
 from .._utils._messages import show_values
 from .._utils._typing import Array
+from .._values._questions import START
 
 _MOST_INTERVENTIONS = 5
 _SUBJECTS = {

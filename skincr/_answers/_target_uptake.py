@@ -8,11 +8,11 @@ from scipy.interpolate import PchipInterpolator
 
 from .._columns._series import as_series, read_numbers
 from .._fitting._fit import Fit
-from .._fitting._questions import OUTCOME, START
 from .._inference import EffectCurve
 from .._theta._interventions import Axis
 from .._utils._messages import show_values, warn
 from .._utils._typing import Array
+from .._values._questions import OUTCOME, START
 
 _LADDER = np.concatenate([[0], 2.0 ** np.arange(-5, 0), 2.0 ** (np.arange(25) / 4)])
 _STEP = 1e-4  # of the finite differences

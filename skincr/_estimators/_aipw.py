@@ -10,7 +10,6 @@ from .._cohort._cohort import read_cohort
 from .._cohort._history import History
 from .._columns._tables import convert_like, read_table
 from .._fitting._evaluation import count_tasks
-from .._fitting._questions import OUTCOME, START
 from .._inference import EffectCurve, EffectCurves, Sensitivity
 from .._learners import SplineHazard, SplineOutcome
 from .._theta._binned_theta import BinnedTheta
@@ -18,6 +17,7 @@ from .._utils._memory import explaining_memory
 from .._utils._messages import recording
 from .._utils._parallel import start_runner
 from .._utils._typing import Array, Column, Learner, Seed, Table, Theta
+from .._values._questions import OUTCOME, START
 from .._warnings._learners import warn_about_learners
 from ._base import BaseIncrementalEstimator
 

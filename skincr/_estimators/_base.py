@@ -17,10 +17,10 @@ from .._columns._tables import read_table, with_text_names
 from .._fitting._cross_fitting import Learners
 from .._fitting._fit import Fit, bin_theta
 from .._fitting._limits import bytes_to_evaluate, bytes_to_fit, check_size
-from .._fitting._slots import build_slots
 from .._fitting._splits import Split, make_splits
 from .._inference import EffectCurve, FitSummary, UniformBand
 from .._theta._interventions import read_interventions
+from .._timeline._slots import build_slots
 from .._utils._memory import check_memory
 from .._utils._settings import draw_seed
 from .._utils._typing import Column, Seed, Table, Theta

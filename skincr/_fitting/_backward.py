@@ -7,13 +7,13 @@ import numpy as np
 from .._adapters import FittedOutcome, OutcomeRows
 from .._columns._tables import row_blocks, take_rows
 from .._formulas._recursion import follow_back
+from .._timeline._blocks import Block, Hazards
+from .._timeline._timeline import Process
 from .._utils._parallel import single_threaded
 from .._utils._typing import Array
-from ._blocks import Block, Hazards
-from ._landmarks import landmark_positions
-from ._questions import Question
-from ._timeline import Process
-from ._values import Values
+from .._values._landmarks import landmark_positions
+from .._values._questions import Question
+from .._values._values import Values
 
 _CELLS_PER_SLOT = 16_384  # of the recursion, whose arrays then stay in the cache
 _NO_DROPOUT = np.zeros((1, 1))

@@ -9,13 +9,13 @@ from .._cohort._cohort import Cohort
 from .._columns._tables import row_blocks
 from .._learners import KaplanMeierHazard, KnownHazard, ProportionalHazard, SplineHazard
 from .._theta._binned_theta import BinnedTheta
+from .._timeline._blocks import iter_blocks
+from .._timeline._slots import Slots
 from .._utils._parallel import Runner
 from .._utils._settings import derive_seed
 from .._utils._typing import Array
-from ._blocks import iter_blocks
 from ._cross_fitting import Learners, fit_dropping, fit_starting
 from ._evaluation import check_finite
-from ._slots import Slots
 
 _SMALL = KaplanMeierHazard | KnownHazard | ProportionalHazard | SplineHazard | None
 

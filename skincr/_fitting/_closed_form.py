@@ -6,9 +6,9 @@ import numpy as np
 
 from .._adapters import FittedOutcome
 from .._formulas._influence import influence
+from .._timeline._blocks import Block, Hazards, cache_blocks
 from .._utils._typing import Array
-from ._blocks import Block, Hazards, cache_blocks
-from ._questions import Question
+from .._values._questions import Question
 
 
 class ClosedForm:

@@ -13,13 +13,13 @@ from .._adapters import (
 )
 from .._cohort._cohort import Cohort
 from .._learners import SplineHazard
+from .._timeline._slots import Slots
+from .._timeline._timeline import Timeline
 from .._utils._parallel import Runner
 from .._utils._settings import derive_seed
 from .._utils._typing import Array, Learner
-from ._slots import Slots
+from .._values._value_sample import ValueSample, fit_on_landmarks
 from ._splits import Split
-from ._timeline import Timeline
-from ._value_sample import ValueSample, fit_on_landmarks
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,19 +9,19 @@ import numpy as np
 from .._cohort._cohort import Cohort
 from .._columns._tables import row_blocks
 from .._theta._binned_theta import BinnedTheta
+from .._timeline._blocks import Block, iter_blocks
+from .._timeline._slots import Slots
+from .._timeline._timeline import Timeline
 from .._utils._parallel import Runner
 from .._utils._typing import Array
+from .._values._questions import Question
+from .._values._value_regression import fit_values
+from .._values._values import Values
 from ._backward import Backward
-from ._blocks import Block, iter_blocks
 from ._closed_form import ClosedForm
 from ._cross_fitting import Fold
 from ._limits import ROWS_PER_TASK
-from ._questions import Question
 from ._report import Report, Yardstick, report_on
-from ._slots import Slots
-from ._timeline import Timeline
-from ._value_regression import fit_values
-from ._values import Values
 
 
 @dataclass(eq=False)

@@ -11,17 +11,17 @@ from .._columns._tables import sample_rows
 from .._inference import EffectCurve, Estimates, from_influence
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import Axis, Interventions, read_interventions
+from .._timeline._slots import Slots
 from .._utils._memory import check_memory
 from .._utils._parallel import Runner, start_runner
 from .._utils._settings import derive_seed
 from .._utils._typing import Array, Theta
+from .._values._questions import Question
 from ._cross_fitting import Fold, Learners, fit_folds
 from ._diagnostics import diagnose, is_strained
 from ._evaluation import Evaluation, count_tasks, evaluate_folds
 from ._limits import bytes_to_evaluate, check_size
-from ._questions import Question
 from ._report import Report
-from ._slots import Slots
 from ._splits import Split
 
 _PROBE_STATES = 64, 4096  # those scanned at many times, and those at a few

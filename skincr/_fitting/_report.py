@@ -10,12 +10,12 @@ from .._adapters import FittedOutcome, OutcomeRows
 from .._cohort._cohort import Cohort
 from .._formulas._scores import BrierSums, brier_sums, share_waiting, slot_brier_sums
 from .._learners._risk_sets import MAX_CHANCE, MAX_INCREMENT
+from .._timeline._blocks import Block, Hazards
+from .._timeline._slots import Slots
+from .._timeline._timeline import Process, Timeline
 from .._utils._parallel import single_threaded
 from .._utils._typing import Array
-from ._blocks import Block, Hazards
-from ._landmarks import N_LANDMARKS, Landmarks, every, thinning
-from ._slots import Slots
-from ._timeline import Process, Timeline
+from .._values._landmarks import N_LANDMARKS, Landmarks, every, thinning
 
 HAZARD_NAMES = ("hazard", "dropout")
 

@@ -9,12 +9,12 @@ from .._columns._covariates import Levels, Numbers
 from .._estimators._base import BaseIncrementalEstimator
 from .._fitting._cross_fitting import Fold
 from .._fitting._fit import Fit
-from .._fitting._slots import Slots
 from .._inference import EffectCurve, Estimates
 from .._inference._results import NoEffectTest
 from .._learners._additive._model import AdditiveModel
 from .._learners._additive._terms import Terms
 from .._learners._base import StepHazardLearner
+from .._timeline._slots import Slots
 from ._steps import Migrations, State, adding
 
 MOVED = {

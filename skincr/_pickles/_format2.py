@@ -14,6 +14,10 @@ MOVED = {
     "_data._measurements": "_cohort._measurements",
     "_data._states": "_cohort._states",
     "_data._target": "_cohort._target",
+    "_fitting._slots": "_timeline._slots",
+    "_fitting._state_basis": "_values._state_basis",
+    "_fitting._value_sample": "_values._value_sample",
+    "_fitting._values": "_values._values",
 }
 RENAMED: dict[str, dict[str, Any]] = {}
 MIGRATIONS: Migrations = {}

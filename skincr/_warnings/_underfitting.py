@@ -15,10 +15,8 @@ from .._cohort._cohort import Cohort
 from .._columns._tables import sample_rows
 from .._fitting._cross_fitting import Learners, is_default, refit_hazards
 from .._fitting._fit import Fit
-from .._fitting._questions import OUTCOME
 from .._fitting._report import HAZARD_NAMES, Report
 from .._fitting._splits import Split
-from .._fitting._state_basis import StateBasis
 from .._inference import Estimates
 from .._learners import SplineHazard
 from .._theta._interventions import Axis, Interventions, label_array
@@ -26,6 +24,8 @@ from .._utils._composites import describe
 from .._utils._messages import warn
 from .._utils._parallel import Runner, single_threaded
 from .._utils._typing import Array
+from .._values._questions import OUTCOME
+from .._values._state_basis import StateBasis
 
 _MOST_FEATURES, _MOST_PAIRED, _MOST_CELLS = 200, 8, 1_000_000
 _HARM = 1.25  # standard errors, at which a 95% interval covers in three samples of four

@@ -25,7 +25,7 @@ from benchmarks.peers import COMPARISONS
 from skincr import History, IncrementalIPWEstimator, from_intervals, make_event_target
 from skincr._cohort._cohort import read_cohort
 from skincr._fitting._backward import predict_cells
-from skincr._fitting._blocks import Block
+from skincr._timeline._blocks import Block
 from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect
 from skincr.datasets._follow_up import simulate
 from skincr.datasets._follow_up_designs import FOLLOW_UP_DESIGNS

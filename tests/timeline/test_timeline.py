@@ -7,8 +7,8 @@ from numpy.testing import assert_array_equal
 
 from skincr import History, make_event_target
 from skincr._cohort._cohort import read_cohort
-from skincr._fitting._slots import build_slots
-from skincr._fitting._timeline import Timeline
+from skincr._timeline._slots import build_slots
+from skincr._timeline._timeline import Timeline
 
 
 def timeline(start, end, event, edges="auto", visits=None, ties="rounded"):

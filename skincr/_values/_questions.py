@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from .._theta._binned_theta import BinnedTheta
+from .._timeline._blocks import Block, Hazards
+from .._timeline._slots import Slots
 from .._utils._typing import Array
-from ._blocks import Block, Hazards
-from ._slots import Slots
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,12 @@ import pandas as pd
 
 from .._adapters import FittedHazard, FittedOutcome, OutcomeRows, fit_outcome
 from .._cohort._cohort import Cohort
+from .._timeline._blocks import iter_blocks
+from .._timeline._slots import Slots
+from .._timeline._timeline import Timeline
 from .._utils._typing import Array, Learner
-from ._blocks import iter_blocks
 from ._landmarks import Landmarks, every, thinning
-from ._slots import Slots
 from ._state_basis import StateBasis
-from ._timeline import Timeline
 
 _MOST_FEATURES = 12
 _N_PARTS = 4

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._adapters import OutcomeRows
 from .._cohort._cohort import Cohort
+from .._timeline._slots import Slots
+from .._timeline._timeline import Timeline
 from .._utils._typing import Array
-from ._slots import Slots
-from ._timeline import Timeline
 
 N_LANDMARKS = 8
 # Heavier weights would hand the regressions to a few subjects. Errors in the values

@@ -19,12 +19,12 @@ from .._columns._tables import row_blocks
 from .._formulas._influence import weights
 from .._formulas._ridge import Ridge
 from .._theta._binned_theta import BinnedTheta
+from .._timeline._blocks import Block, Hazards, cache_blocks, iter_blocks
+from .._timeline._slots import Slots
 from .._utils._parallel import single_threaded
 from .._utils._typing import Array
-from ._blocks import Block, Hazards, cache_blocks, iter_blocks
 from ._landmarks import LARGEST_WEIGHT, Landmarks
 from ._questions import Question
-from ._slots import Slots
 from ._value_sample import ValueSample
 from ._values import Features, Values, chance_of_starting
 

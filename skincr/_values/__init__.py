@@ -1,0 +1,1 @@
+"""The values: the expected outcome in any state, under any intervention."""
