@@ -1,7 +1,7 @@
-"""What the two estimators share: scikit-learn's contract, and shortcuts to results."""
+"""What the two estimators share: scikit-learn's contract, and the checks of weights."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 from sklearn.base import BaseEstimator
@@ -9,7 +9,6 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._answers._balance import balance
-from .._answers._summary import summarise
 from .._cohort._checks import check_covariates, check_estimable, check_width
 from .._cohort._cohort import read_cohort
 from .._cohort._history import History
@@ -18,7 +17,7 @@ from .._fitting._cross_fitting import Learners
 from .._fitting._fit import Fit, bin_theta
 from .._fitting._limits import bytes_to_evaluate, bytes_to_fit, check_size
 from .._fitting._splits import Split, make_splits
-from .._inference import EffectCurve, FitSummary, UniformBand
+from .._inference import EffectCurve
 from .._theta._interventions import read_interventions
 from .._timeline._slots import build_slots
 from .._utils._memory import check_memory
@@ -27,12 +26,10 @@ from .._utils._typing import Column, Seed, Table, Theta
 from .._warnings._cohort import warn_about_cohort
 from .._warnings._columns import warn_about_columns
 from ._learner_choice import choose_learners, reads_covariates_itself
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._showing import ShowingMixin
 
 
-class BaseIncrementalEstimator(BaseEstimator):
+class BaseIncrementalEstimator(ShowingMixin, BaseEstimator):
     """Base class; fitted attributes are set all at once, or not at all."""
 
     # What a search or pipeline is given must never be left behind.
@@ -64,43 +61,6 @@ class BaseIncrementalEstimator(BaseEstimator):
             if is_tuned and params.get(name, getattr(self, name)) is None:
                 params[name] = default()
         return super().set_params(**params)
-
-    def uniform_band(
-        self,
-        confidence_level: float = 0.95,
-        *,
-        n_draws: int = 10_000,
-        multiplier: str = "auto",
-        random_state: Seed = None,
-    ) -> UniformBand:
-        """Compute limits that cover all of ``effect_curve_`` at once.
-
-        See :meth:`EffectCurve.uniform_band` for the parameters.
-        """
-        check_is_fitted(self)
-        return self.effect_curve_.uniform_band(
-            confidence_level,
-            n_draws=n_draws,
-            multiplier=multiplier,
-            random_state=random_state,
-        )
-
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        confidence_level: float = 0.95,
-        band: bool = True,
-        label: str | None = None,
-    ) -> "Axes":
-        """Draw ``effect_curve_``.
-
-        See :meth:`EffectCurve.plot` for the parameters.
-        """
-        check_is_fitted(self)
-        return self.effect_curve_.plot(
-            ax, confidence_level=confidence_level, band=band, label=label
-        )
 
     def diagnostics(self, theta: Theta = None) -> pd.DataFrame:
         """Show how hard each intervention leans on a few subjects.
@@ -141,24 +101,6 @@ class BaseIncrementalEstimator(BaseEstimator):
             differences in standard deviations. They should be near 0.
         """
         return balance(self._fitted(), theta)
-
-    def summary(self) -> FitSummary:
-        """Show on one screen what was read, what was found, and what to check.
-
-        It has the counts, how each covariate was read, the learners, a few of the
-        interventions, the test of no effect, and the warnings of `fit`.
-
-        Returns
-        -------
-        FitSummary
-            It prints as text, and as HTML in a notebook. ``to_frame(table)`` exports
-            its "estimates" (the default), "cohort", "covariates", "learners" or
-            "warnings".
-        """
-        fit = replace(self._fitted(), verbose=0)
-        return summarise(
-            fit, self.effect_curve_, self._scores, self._warnings, self._method
-        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
