@@ -11,21 +11,11 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from .._adapters import FittedOutcome
-from .._cohort._cohort import Cohort
-from .._cohort._grid import build_grid
 from .._cohort._history import History
-from .._columns._covariates import Levels, Numbers
 from .._estimators._base import BaseIncrementalEstimator
-from .._fitting._cross_fitting import Fold
-from .._fitting._fit import Fit
-from .._inference import EffectCurve, Estimates
-from .._inference._results import NoEffectTest, Result
-from .._learners._additive._model import AdditiveModel
-from .._learners._additive._terms import Terms
-from .._learners._base import StepHazardLearner, UntidyInputMixin
+from .._inference._results import Result
+from .._learners._base import UntidyInputMixin
 from .._theta._interventions import Family
-from .._timeline._slots import Slots
 from . import _format1, _format2
 from ._steps import State
 
