@@ -10,7 +10,7 @@ from ._inference import EffectCurve, EffectCurves, Sensitivity, UniformBand
 from ._theta._interventions import Family
 from ._utils._messages import ReliabilityWarning
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _pickles.install()
 
