@@ -10,14 +10,18 @@ from ._hazard import (
 )
 from ._outcome import FittedOutcome, OutcomeRows, choose_outcome_model, fit_outcome
 from ._risk_score import inner_splits
+from ._visits import FittedChance, choose_visit_model, fit_chance
 
 __all__ = [
+    "FittedChance",
     "FittedHazard",
     "FittedOutcome",
     "OutcomeRows",
     "Spells",
     "choose_hazard_model",
     "choose_outcome_model",
+    "choose_visit_model",
+    "fit_chance",
     "fit_hazard",
     "fit_outcome",
     "hazard_uses_weights",

@@ -4,7 +4,6 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-from sklearn.base import is_classifier
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyRegressor
 
@@ -21,17 +20,17 @@ from .._columns._tables import (
     with_text_names,
 )
 from .._learners import KnownOutcome, SplineOutcome
-from .._learners._calls import fit_learner, shielded
 from .._utils._composites import (
     describe,
     final_estimators,
     iter_parts,
-    seeded_clone,
+    may_offer,
     unwrap_fitted,
 )
 from .._utils._messages import count_rows, show_values
 from .._utils._typing import Array, Learner, Table
 from ._errors import blaming, check_is_estimator
+from ._regression import check_probabilities, classifies, fit_mean, predict_mean
 from ._sksurv import is_from_sksurv
 
 _PROBE_ROWS = 200
@@ -84,23 +83,20 @@ def choose_outcome_model(model: Learner, cohort: Cohort) -> Learner:
     is_hazard = any(
         is_from_sksurv(m) or hasattr(m, "predict_cumulative_hazard") for m in finals
     )
-    if is_hazard or not all(hasattr(final, "predict") for final in finals):
+    if is_hazard or not all(may_offer(final, "predict") for final in finals):
         raise TypeError(
             f"outcome_model must be a regressor or classifier, and {describe(model)} "
             "is neither. The outcome model comes first, the hazard model second."
         )
-    if any(map(_classifies, finals)):
-        if (other := ~np.isin(cohort.outcome, (0, 1)) & ~cohort.dropped).any():
-            raise ValueError(
-                f"outcome_model {describe(model)} is a classifier, but the outcome is "
-                f"not 0/1 in {count_rows(other)}: {show_values(cohort.outcome[other])}."
-                " Use a regressor, or recode the outcome."
-            )
-        if not all(hasattr(m, "predict_proba") for m in finals if _classifies(m)):
-            raise TypeError(
-                f"outcome_model {describe(model)} has no predict_proba. Choose another "
-                "classifier, or wrap it in CalibratedClassifierCV."
-            )
+    name = f"outcome_model {describe(model)}"
+    other = ~np.isin(cohort.outcome, (0, 1)) & ~cohort.dropped
+    if classifies(model) and other.any():
+        raise ValueError(
+            f"{name} is a classifier, but the outcome is not 0/1 in "
+            f"{count_rows(other)}: {show_values(cohort.outcome[other])}. Use a "
+            "regressor, or recode the outcome."
+        )
+    check_probabilities(model, name)
     return model
 
 
@@ -124,15 +120,7 @@ class FittedOutcome:
     def predict(self, rows: OutcomeRows) -> Array:
         """Give each row's mean outcome."""
         with blaming(self.name):
-            table = shielded(self.model, rows.table_for(self.model))
-            if _classifies(unwrap_fitted(self.model)[1]):
-                mean = self.model.predict_proba(table)[:, 1]
-            else:
-                mean = self.model.predict(table)
-            mean = np.array(mean, dtype=float).reshape(len(rows.time))
-            if not np.isfinite(mean).all():
-                raise ValueError("it returned NaN or infinite predictions")
-            return mean
+            return predict_mean(self.model, rows.table_for(self.model))
 
     def means(self, X: Table) -> Array:
         """Give mu with shape (bins + 1, subjects)."""
@@ -157,26 +145,9 @@ def fit_outcome(
 ) -> FittedOutcome:
     """Fit a clone; `place` says which fold that is, for errors."""
     name = f"outcome_model {describe(model)} on {place}"
-    outcome = rows.outcome
-    weights = rows.weights
-    counted = outcome if weights is None else outcome[weights > 0]
-    weights = (
-        None if weights is None or np.ptp(weights) == 0 else weights / weights.mean()
-    )
-    if np.ptp(counted) == 0 and not isinstance(model, KnownOutcome):
-        # Classifiers refuse a single class, and regressors return it only roughly.
-        model = DummyRegressor(strategy="constant", constant=counted[0])
     with blaming(name):
-        fitted = seeded_clone(model, seed)
-        table = rows.table_for(fitted)
-        classifies = any(map(_classifies, final_estimators(fitted)))
-        fit_learner(
-            fitted,
-            table,
-            outcome.astype(int if classifies else float),
-            weights,
-            rows.groups,
-        )
+        table = rows.table_for(model)
+        fitted = fit_mean(model, table, rows.outcome, rows.weights, rows.groups, seed)
     adapter = FittedOutcome(
         fitted,
         name,
@@ -187,7 +158,7 @@ def fit_outcome(
 
     may_thin = (
         rows.now is None
-        and len(outcome) >= _ROWS_WORTH_THINNING
+        and len(rows.time) >= _ROWS_WORTH_THINNING
         and adapter.may_memorise
     )
     may_drop = any(
@@ -233,10 +204,6 @@ def _is_badly_scaled(model: Learner, table: Table) -> bool:
         if isinstance(c, np.ndarray) and np.ptp(c) > 0
     ]
     return bool(spreads) and max(spreads) > 1e5 * min(spreads)
-
-
-def _classifies(model: Learner) -> bool:
-    return hasattr(model, "__sklearn_tags__") and is_classifier(model)
 
 
 def _widest_stride(mu: Array, probe: OutcomeRows, grid: TimeGrid) -> int:

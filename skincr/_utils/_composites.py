@@ -116,6 +116,14 @@ def fit_keyword(model: Learner, name: str = "sample_weight") -> str | None:
     return name if takes else None
 
 
+def may_offer(model: Learner, method: str) -> bool:
+    """Tell whether a model may have a method once it is fitted.
+
+    scikit-learn hides a method that rests on a part, until that part has been made.
+    """
+    return hasattr(model, method) or hasattr(type(model), method)
+
+
 def describe(model: Learner) -> str:
     """Name a model briefly, by its class and that of the estimator inside."""
     outer = type(model).__name__
