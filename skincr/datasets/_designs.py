@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from scipy.stats import qmc
 
 from .._utils._typing import Array, Table
 
@@ -107,6 +108,12 @@ DESIGNS = {
     "ineligible": _Ineligible(),
     "rare": _Rare(),
 }
+
+
+def sobol_points(n_covariates: int, bounds: tuple[float, float], power: int) -> Array:
+    """Give 2 ** power equally weighted points that fill a cube evenly."""
+    net = qmc.Sobol(n_covariates, scramble=False).random_base2(power)
+    return qmc.scale(net + 0.5 / len(net), *bounds)
 
 
 def as_frame(X: Array) -> pd.DataFrame:

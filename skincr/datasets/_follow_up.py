@@ -2,14 +2,14 @@
 
 import numpy as np
 import pandas as pd
-from scipy.stats import qmc
 
 from .._cohort._history import History
 from .._cohort._target import make_event_target, make_target
 from .._theta._interventions import ThetaFunction
 from .._utils._settings import check_choice, check_count, draw_seed
 from .._utils._typing import Array, Seed
-from ._designs import HORIZON, NOISE, as_frame
+from ._clinic_designs import CLINIC_DESIGNS, simulate_clinic
+from ._designs import HORIZON, NOISE, as_frame, sobol_points
 from ._follow_up_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
 
 _START, _UP, _DOWN, _EVENT, _COMPETING, _DROPOUT, _NOTHING = range(7)
@@ -25,21 +25,29 @@ def make_follow_up(
     n_samples : int, default=1000
         The number of subjects.
     design : str, default="waiting_list"
-        "waiting_list" (an event, a competing event and dropout), "no_benefit" (the
-        same, with a treatment that does nothing), "marker" (people start because a
-        marker got worse, and treatment improves it) or "attrition" (the same marker,
-        with dropout and an outcome at the horizon). The horizon is always 2.
+        With a horizon of 2: "waiting_list" (an event, a competing event and dropout),
+        "no_benefit" (the same, with a treatment that does nothing), "fast_track" (the
+        same, but few wait long), "marker" (people start because a marker got worse,
+        and treatment improves it) or "attrition" (the same marker, with dropout and
+        an outcome at the horizon).
+
+        Health records, with a horizon of 730 days: "clinic" (people come in when they
+        are worse, are measured, and start at that visit or soon after),
+        "clinic_no_benefit" (treatment does nothing), "last_contact" (dropout is dated
+        at the last visit) or "next_day" (starts come the day after a visit).
     random_state : int, RandomState or Generator, optional
         The seed.
 
     Returns
     -------
     X : data frame
-        The covariates ``x0`` to ``x4`` and, in the last two designs, ``marker``.
+        The covariates ``x0`` to ``x4``, and ``marker`` where there is one. Health
+        records have ``x0``, ``x1`` and ``lab``.
     y : ndarray of shape (n_samples,)
         The target.
     history : History or None
-        The marker (0, 1 or 2) at baseline and at every change, if there is one.
+        The marker at baseline and at every change, or the lab value at every visit.
+        Each is 0, 1 or 2.
 
     Examples
     --------
@@ -48,10 +56,14 @@ def make_follow_up(
     >>> list(X.columns)
     ['x0', 'x1', 'x2', 'x3', 'x4', 'marker']
     """
-    check_choice(design, "design", tuple(FOLLOW_UP_DESIGNS))
+    check_choice(design, "design", (*FOLLOW_UP_DESIGNS, *CLINIC_DESIGNS))
     n = check_count(n_samples, "n_samples", 1)
     rng = np.random.default_rng(draw_seed(random_state))
-    X, y, visits = simulate(FOLLOW_UP_DESIGNS[design], n, rng)
+    visits: pd.DataFrame | None
+    if design in CLINIC_DESIGNS:
+        X, y, visits = simulate_clinic(CLINIC_DESIGNS[design], n, rng)
+    else:
+        X, y, visits = simulate(FOLLOW_UP_DESIGNS[design], n, rng)
     return X, y, None if visits is None else History(visits, id="id", time="time")
 
 
@@ -118,8 +130,7 @@ def true_mean(
 ) -> float:
     """Average the value at baseline over the covariates, on a Sobol net."""
     n_points, n_levels = 2**12, len(law.first_marker)
-    net = qmc.Sobol(law.n_covariates, scramble=False).random_base2(12) + 0.5 / n_points
-    x = qmc.scale(net, *law.bounds).T
+    x = sobol_points(law.n_covariates, law.bounds, 12).T
     table = as_frame(np.tile(x.T, (n_levels, 1)))
     if n_levels > 1:
         table["marker"] = np.repeat(np.arange(n_levels), n_points)

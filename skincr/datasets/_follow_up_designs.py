@@ -122,6 +122,11 @@ class _NoBenefit(_WaitingList):
     benefit = 1.0
 
 
+class _FastTrack(_WaitingList):
+    def start(self, t: Any, x: Array, L: Any) -> Any:
+        return 2 * np.exp(x[0] - 0.4 * x[1])
+
+
 class _Marker(FollowUpDesign):
     first_marker = (0.6, 0.3, 0.1)
 
@@ -151,6 +156,7 @@ class _Attrition(_Marker):
 FOLLOW_UP_DESIGNS = {
     "waiting_list": _WaitingList(),
     "no_benefit": _NoBenefit(),
+    "fast_track": _FastTrack(),
     "marker": _Marker(),
     "attrition": _Attrition(),
 }

@@ -1,7 +1,6 @@
 """Samples from the designs, their true effects, and their true models."""
 
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from scipy.stats import qmc
@@ -13,9 +12,13 @@ from .._theta._interventions import ThetaFunction, read_interventions
 from .._utils._settings import check_choice, check_count, draw_seed
 from .._utils._typing import Array, Seed, Table, Theta
 from . import _designs
+from ._clinic_designs import CLINIC_DESIGNS, ClinicDesign
 from ._designs import DESIGNS, HORIZON, NOISE, Design
 from ._follow_up import true_mean
 from ._follow_up_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
+from ._forward import clinic_truth
+
+AnyDesign = Design | FollowUpDesign | ClinicDesign
 
 
 def make_cohort(
@@ -79,7 +82,8 @@ def oracle_models(design: str = "linear") -> tuple[KnownOutcome, KnownHazard]:
     Parameters
     ----------
     design : str, default="linear"
-        A design of :func:`make_cohort` or :func:`make_follow_up`.
+        A design of :func:`make_cohort` or :func:`make_follow_up`, other than the
+        health records.
 
     Returns
     -------
@@ -93,6 +97,11 @@ def oracle_models(design: str = "linear") -> tuple[KnownOutcome, KnownHazard]:
     >>> oracle = IncrementalEffectEstimator(*oracle_models("crossing"), cv=1)
     """
     law = _get_design(design)
+    if isinstance(law, ClinicDesign):
+        raise ValueError(
+            f"The design {design!r} has no oracle models, because its outcome depends "
+            "on a severity that is hidden. true_effect gives its exact effects."
+        )
     return KnownOutcome(law.mean_outcome), KnownHazard(law.cumulative_hazard)
 
 
@@ -121,16 +130,20 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
     array([1.5537, 1.1486, 0.8084])
     """
     law, interventions = _get_design(design), read_interventions(theta)
-    if isinstance(law, FollowUpDesign):
-        mean = partial(true_mean, law)
-    else:
-        mean = partial(_integrate, law, _covariate_points(law))
-    values = np.array([mean(member) for member in interventions.members])
+    values = np.array([_true_mean(law, member) for member in interventions.members])
     return float(values[0]) if interventions.is_single else values
 
 
-def _get_design(name: str) -> Design | FollowUpDesign:
-    designs = DESIGNS | FOLLOW_UP_DESIGNS
+def _true_mean(law: AnyDesign, theta: float | ThetaFunction) -> float:
+    if isinstance(law, ClinicDesign):
+        return clinic_truth(law, theta).outcome
+    if isinstance(law, FollowUpDesign):
+        return true_mean(law, theta)
+    return _integrate(law, _covariate_points(law), theta)
+
+
+def _get_design(name: str) -> AnyDesign:
+    designs = DESIGNS | FOLLOW_UP_DESIGNS | CLINIC_DESIGNS
     check_choice(name, "design", tuple(designs))
     return designs[name]
 
