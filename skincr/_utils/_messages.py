@@ -24,10 +24,34 @@ class ReliabilityWarning(UserWarning):
     """
 
 
-def warn(message: str, category: type[Warning] = ReliabilityWarning) -> None:
-    """Warn, pointing at the user's own line: outside this package and its plumbing."""
+class Notice(str):
+    """A recorded warning, with the text that may stand for it in a shared report."""
+
+    shareable: str | None = None
+
+
+def shareable_text(warning: str) -> str:
+    """Give a recorded warning without anything on one person, and without counts."""
+    return getattr(warning, "shareable", None) or (
+        "A warning is left out here, as it may describe individuals. summary() has it."
+    )
+
+
+def warn(
+    message: str,
+    category: type[Warning] = ReliabilityWarning,
+    *,
+    shareable: str | bool = False,
+) -> None:
+    """Warn, pointing at the user's own line: outside this package and its plumbing.
+
+    `shareable` is a sentence for the readers of a report, or True if the message will
+    do. It may name columns and interventions, but has no id, value, count or share.
+    """
     if (recorded := _RECORDED.get()) is not None:
-        recorded.append(message)
+        notice = Notice(message)
+        notice.shareable = message if shareable is True else shareable or None
+        recorded.append(notice)
     frame, level = inspect.currentframe(), 1
     while (
         frame

@@ -7,6 +7,7 @@ from .._cohort._follow_up import is_coarse
 from .._utils._messages import warn
 
 _FEW = 10
+_AT_ZERO = "Starts at time 0 stand out: they may have come before baseline, or never."
 
 
 def warn_about_cohort(cohort: Cohort) -> None:
@@ -23,7 +24,8 @@ def _warn_about_starts(cohort: Cohort) -> None:
         warn(
             f"{counts[0]:,} subjects start treatment at time 0, far more than at any "
             "other time. Leave out people who were already on treatment; and if 0 "
-            "stands for 'never', make it missing."
+            "stands for 'never', make it missing.",
+            shareable=_AT_ZERO,
         )
     elif (
         times[0] == 0
@@ -34,14 +36,16 @@ def _warn_about_starts(cohort: Cohort) -> None:
         warn(
             f"{counts[0]:,} subjects start treatment at time 0, and the others from "
             f"{times[1]:g} to {times[-1]:g}. If 0 stands for 'never', make it missing; "
-            "for calendar times, pass baseline= too."
+            "for calendar times, pass baseline= too.",
+            shareable=_AT_ZERO,
         )
     weights = cohort.weights_or_ones
     if cohort.treated[weights > 0].all():
         warn(
             "Everybody is treated, so slower treatment (theta < 1) extrapolates to "
             "waits that nobody had, and its intervals do not hold. Check that the "
-            "untreated are in the data, or choose an earlier horizon."
+            "untreated are in the data, or choose an earlier horizon.",
+            shareable=True,
         )
     n_treated, horizon = cohort.treated[weights > 0].sum(), cohort.show(cohort.horizon)
     share_late = cohort.notes.get("n_late", 0) / cohort.notes.get("n_rows", 1)
@@ -49,13 +53,15 @@ def _warn_about_starts(cohort: Cohort) -> None:
         warn(
             f"Only {n_treated} of {len(cohort):,} subjects are treated by the horizon "
             f"({horizon}), too few for the intervals to hold. Check that the times and "
-            "the horizon share a unit, or choose a later horizon."
+            "the horizon share a unit, or choose a later horizon.",
+            shareable="Too few subjects are treated for the intervals to hold.",
         )
     elif cohort.treated.mean() < min(0.1, share_late / 5):
         warn(
             f"Only {cohort.treated.mean():.1%} of subjects are treated by the horizon "
             f"({horizon}), and {share_late:.0%} after it. Check that the times and the "
-            "horizon share a unit."
+            "horizon share a unit.",
+            shareable="Far more subjects are treated after the horizon than before.",
         )
 
 
@@ -66,12 +72,14 @@ def _warn_about_follow_up(cohort: Cohort) -> None:
         warn(
             f"Few subjects remain at the horizon ({horizon}): {n_remaining} of "
             f"{counted.sum():,}. They stand in for all who dropped out, so the "
-            "intervals may not hold. Choose an earlier horizon."
+            "intervals may not hold. Choose an earlier horizon.",
+            shareable="Few subjects remain at the horizon, so intervals may not hold.",
         )
     if cohort.has_events and (n_events := (cohort.outcome[counted] == 1).sum()) < _FEW:
         warn(
             f"Events are few: {n_events} by the horizon ({horizon}), too few for the "
-            "intervals to hold. Check the event flag, or choose a later horizon."
+            "intervals to hold. Check the event flag, or choose a later horizon.",
+            shareable="Events are too few for the intervals to hold.",
         )
 
 
@@ -97,10 +105,12 @@ def _warn_about_clusters(cohort: Cohort) -> None:
     if (n_clusters := np.count_nonzero(shares)) < 10:
         warn(
             f"There are only {n_clusters} clusters, so standard errors are rough. "
-            "Try finer clusters, if those are independent, or gather more."
+            "Try finer clusters, if those are independent, or gather more.",
+            shareable="Clusters are few, so standard errors are rough.",
         )
     elif shares.max() > 0.25:
         warn(
             f"One cluster dominates, with {shares.max():.0%} of the data, so intervals "
-            "may be too narrow. Try finer clusters, or analyse that one separately."
+            "may be too narrow. Try finer clusters, or analyse that one separately.",
+            shareable="One cluster dominates, so intervals may be too narrow.",
         )
