@@ -7,6 +7,7 @@ from ._published import (
     fetch_hpv,
     fetch_minimum_wage,
 )
+from ._records import make_records
 from ._register import make_register
 from ._simulation import make_cohort, oracle_models, true_effect
 
@@ -17,6 +18,7 @@ __all__ = [
     "fetch_minimum_wage",
     "make_cohort",
     "make_follow_up",
+    "make_records",
     "make_register",
     "oracle_models",
     "true_effect",

@@ -1,0 +1,112 @@
+"""Simulated raw tables of a health system, drawn from the design "clinic"."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._utils._settings import check_count, draw_seed
+from .._utils._typing import Array, Seed
+from ._clinic_designs import CLINIC_DESIGNS, simulate_clinic
+
+# The range of eGFR at each severity. Ranges do not overlap, so the lab results hold
+# all that drove a start, and the design's true effects apply.
+_EGFR_FROM, _EGFR_BELOW = np.array([[60, 45, 30], [75, 60, 45]])
+
+
+class Records(NamedTuple):
+    """The tables of :func:`make_records`."""
+
+    people: pd.DataFrame
+    labs: pd.DataFrame
+    diagnoses: pd.DataFrame
+
+
+def make_records(n_samples: int = 2000, *, random_state: Seed = None) -> Records:
+    """Simulate the raw tables of a kidney clinic.
+
+    People are enrolled from 2015 to 2020, and followed for 730 days unless they die or
+    move away. They come in more often when they are worse, and mostly start the drug
+    at a visit with a low eGFR, or soon after. The drug halves the rate of death. The
+    true effects are those of ``true_effect(theta, design="clinic")``.
+
+    Parameters
+    ----------
+    n_samples : int, default=2000
+        The number of people.
+    random_state : int, RandomState or Generator, optional
+        The seed.
+
+    Returns
+    -------
+    people : DataFrame
+        ``id``; the dates ``enrolled``, ``started`` (blank if never) and ``last_seen``;
+        ``died`` ("yes" or "no"); ``age`` and ``sex``.
+    labs : DataFrame
+        A row per result: ``id``, ``date``, ``test`` ("egfr" or "haemoglobin") and
+        ``result``. Some are from before enrolment, and some visits lack haemoglobin.
+    diagnoses : DataFrame
+        ``id``, ``date`` and ``diagnosis``: "hypertension", from before enrolment, or
+        "anaemia", at each visit that finds it.
+
+    Examples
+    --------
+    >>> from skincr.datasets import make_records
+    >>> people, labs, diagnoses = make_records(100, random_state=0)
+    >>> list(labs.columns)
+    ['id', 'date', 'test', 'result']
+    """
+    n = check_count(n_samples, "n_samples", 1)
+    rng = np.random.default_rng(draw_seed(random_state))
+    X, y, visits = simulate_clinic(CLINIC_DESIGNS["clinic"], n, rng)
+    ids = np.array([f"P{number:05d}" for number in range(1, n + 1)])
+    enrolled = pd.Timestamp("2015-01-01") + _days(rng.integers(6 * 365, size=n))
+    people = pd.DataFrame(
+        {
+            "id": ids,
+            "enrolled": enrolled,
+            "started": enrolled + _days(np.where(y["treated"], y["time"], np.nan)),
+            "last_seen": enrolled + _days(np.ceil(y["end_time"])),
+            "died": np.where(y["outcome"] == 1, "yes", "no"),
+            "age": (65 + 20 * X["x0"]).round().astype(int),
+            "sex": np.where(X["x1"] > 0, "male", "female"),
+        }
+    )
+
+    def dated(rows: pd.DataFrame, **columns: object) -> pd.DataFrame:
+        who = rows["id"].to_numpy()
+        date = enrolled[who] + _days(rows["time"].to_numpy())
+        return pd.DataFrame({"id": ids[who], "date": date, **columns})
+
+    visits = _with_earlier_visits(visits, rng)
+    severity = visits["lab"].to_numpy()
+    egfr = rng.integers(_EGFR_FROM[severity], _EGFR_BELOW[severity]) * 1.0
+    haemoglobin = rng.normal(13.5 - 0.8 * severity, 1.1).round(1)
+    is_taken = rng.random(len(visits)) < 0.7
+    labs = _stack(
+        dated(visits, test="egfr", result=egfr),
+        dated(visits, test="haemoglobin", result=haemoglobin)[is_taken],
+    )
+    years_before = pd.DataFrame({"id": range(n), "time": -rng.integers(1, 3650, n)})
+    diagnoses = _stack(
+        dated(years_before, diagnosis="hypertension")[rng.random(n) < 0.4],
+        dated(visits, diagnosis="anaemia")[is_taken & (haemoglobin < 11)],
+    )
+    return Records(people, labs, diagnoses)
+
+
+def _with_earlier_visits(
+    visits: pd.DataFrame, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Give half the people a visit in the year before enrolment."""
+    first = visits[visits["time"] == 0]
+    earlier = first.assign(time=-rng.integers(1, 366, len(first)))
+    return pd.concat([earlier[rng.random(len(first)) < 0.5], visits])
+
+
+def _stack(*tables: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat(tables).sort_values(["id", "date"], ignore_index=True)
+
+
+def _days(counts: Array) -> pd.TimedeltaIndex:
+    return pd.to_timedelta(counts, unit="D")
