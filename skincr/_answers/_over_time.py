@@ -1,5 +1,6 @@
 """The course of an event target: risk over time, and time free of events."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,12 +35,10 @@ def risk_curves(fit: Fit, theta: Theta, times: Any) -> EffectCurves:
     members = (
         fit.estimate(phi[:, :, g].T, phi[:, :, -1].T) for g in range(len(binned))
     )
-    return EffectCurves(
-        tuple(
-            fit.curve(m, axis, f"Risk{fit.of_outcome}", is_share=True) for m in members
-        ),
-        labels,
+    curves = (
+        fit.curve(m, axis, f"Risk{fit.of_outcome}", is_share=True) for m in members
     )
+    return EffectCurves(tuple(replace(c, _is_over_time=True) for c in curves), labels)
 
 
 def restricted_mean(fit: Fit, theta: Theta) -> EffectCurve:

@@ -1,7 +1,7 @@
 """The effect curve, and everything that follows from it."""
 
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,17 +18,14 @@ from .._utils._typing import Array, Seed
 from ._display import Summary
 from ._estimates import Estimates
 from ._multipliers import draw_maxima, monte_carlo_pvalue
-from ._plotting import Picture, draw
+from ._plot_methods import CurvePlot
 from ._results import NoEffectTest, Result, UniformBand
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _SCALES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EffectCurve(Result):
+class EffectCurve(CurvePlot, Result):
     """Estimates for a set of interventions, with their joint uncertainty.
 
     Get one from a fitted estimator. It is immutable, and holds no models and no
@@ -59,6 +56,9 @@ class EffectCurve(Result):
     _scale: str | None = None  # None unless this is a contrast
     _is_share: bool = False
     _unchanged: str = "observed"  # the name of the value under no intervention
+    _is_over_time: bool = False
+    _is_gap: bool = False  # one curve minus another
+    _in_percent: bool = False  # for plots: of shares, though not itself a share
     estimate: Array = field(init=False)
     std_error: Array = field(init=False)
     covariance: Array = field(init=False)
@@ -212,49 +212,6 @@ class EffectCurve(Result):
         maxima = draw_maxima(estimates, curve._gram, n_draws, "auto", seed)
         pvalue = monte_carlo_pvalue(maxima, statistic)
         return NoEffectTest(statistic, pvalue, method, pvalue * (1 + n_draws) < 1.5)
-
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        confidence_level: float = 0.95,
-        band: bool = True,
-        label: str | None = None,
-    ) -> "Axes":
-        """Draw the estimate, its pointwise interval, its band and the observed value.
-
-        Numbers give a curve, and named interventions a forest plot. A contrast shows
-        its null value. Needs the ``plot`` extra.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw; it may hold other curves. By default, a new figure.
-        confidence_level : float, default=0.95
-            For both the interval and the band.
-        band : bool, default=True
-            Whether to draw the uniform band.
-        label : str, optional
-            The curve's name in the legend.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        limits = self.uniform_band(confidence_level).to_frame() if band else None
-        return draw(self._picture(confidence_level, limits), ax, label)
-
-    def _picture(self, confidence_level: float, band: pd.DataFrame | None) -> Picture:
-        name = "No effect" if self._scale else self._unchanged.capitalize()
-        return Picture(
-            axis=self._axis,
-            quantity=self._quantity,
-            pointwise=self.to_frame(confidence_level),
-            band=band,
-            confidence_level=confidence_level,
-            reference=self._untransform(self._estimates.values[len(self.theta) :]),
-            reference_name=name,
-        )
 
     @property
     def _points(self) -> slice:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,12 @@ from ._curve import EffectCurve
 from ._display import Summary, format_labels
 from ._estimates import joint_covariance
 from ._multipliers import draw_joint_errors, monte_carlo_pvalue
-from ._plotting import draw
+from ._plot_methods import CurvesPlot
 from ._results import HomogeneityTest, Result, UniformBand
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class EffectCurves(Result, Mapping[Any, EffectCurve]):
+class EffectCurves(CurvesPlot, Result, Mapping[Any, EffectCurve]):
     """An immutable mapping from label to :class:`EffectCurve`.
 
     Get one from ``risk_curves``, with a curve over time for each intervention, or from
@@ -151,6 +148,8 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
             _estimates=first._estimates.minus(second._estimates),
             _quantity=f"{first._quantity}, {self._labels.name} {word.join(names)}",
             _is_share=False,
+            _is_gap=True,
+            _in_percent=first._is_share or first._in_percent,
         )
 
     def homogeneity_test(
@@ -193,48 +192,6 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
         maxima = [largest(z.reshape(len(z), -1) * np.sqrt(own)) for z in draws]
         pvalue = monte_carlo_pvalue(np.concatenate(maxima), statistic)
         return HomogeneityTest(statistic, pvalue, pvalue * (1 + n_draws) < 1.5)
-
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        confidence_level: float = 0.95,
-        band: bool = True,
-    ) -> "Axes":
-        """Draw all members, with the band that covers them all at once.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default, a new figure.
-        confidence_level : float, default=0.95
-            For the intervals and the band.
-        band : bool, default=True
-            Whether to draw the band, or else the pointwise intervals.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        limits = self.uniform_band(confidence_level).to_frame() if band else None
-        size = len(self._members[0].theta)
-        prefix = {"theta": "θ = ", "intervention": ""}.get(
-            self._labels.name, f"{self._labels.name} = "
-        )
-        for k, label in enumerate(format_labels(list(self))):
-            own = None if limits is None else limits.iloc[k * size : (k + 1) * size]
-            picture = self._members[k]._picture(confidence_level, own)
-            if band:  # several curves are easier to tell apart with one region each
-                level = f"{100 * confidence_level:g}%"
-                picture = replace(
-                    picture,
-                    pointwise=own,
-                    band=None,
-                    interval_names=("", f"{level} band, over all curves"),
-                )
-            ax = draw(picture, ax, prefix + label)
-        assert ax is not None
-        return ax
 
     @property
     def _pairs(self) -> Axis:

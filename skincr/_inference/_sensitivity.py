@@ -1,7 +1,6 @@
 """Bounds on an effect, should a confounder have been missed."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,15 +9,12 @@ from .._utils._settings import check_confidence_level, is_number
 from .._utils._typing import Array
 from ._curve import EffectCurve
 from ._display import Summary
-from ._plotting import draw
+from ._plot_methods import SensitivityPlot
 from ._results import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Result):
+class Sensitivity(SensitivityPlot, Result):
     """How much unmeasured confounding it would take to change the conclusion.
 
     An intervention moves the start of some people, and leaves the others as they were.
@@ -106,43 +102,6 @@ class Sensitivity(Result):
             )
         gamma, of_interval = np.where(moved > 1e-12, gammas, np.nan)
         return frame.assign(moved=moved, gamma=gamma, gamma_interval=of_interval)
-
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        gamma: float | None = None,
-        confidence_level: float = 0.95,
-    ) -> "Axes":
-        """Draw the contrast, with its bounds and their limits.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default, a new figure.
-        gamma : float, optional
-            As in `bounds`. By default about half of what would explain the effects
-            away.
-        confidence_level : float, default=0.95
-            For the limits.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        if gamma is None:
-            needed = self.to_frame()["gamma"].dropna()
-            gamma = float(f"{needed.median() / 2:.1g}") if len(needed) else 0.0
-        limits = self.bounds(gamma, confidence_level)
-        picture = self._contrast._picture(confidence_level, limits)
-        bounds = picture.pointwise.assign(
-            lower=limits["lower_bound"], upper=limits["upper_bound"]
-        )
-        names = (
-            f"{100 * confidence_level:g}% limits of the bounds",
-            f"Bounds at Γ = {gamma:g}",
-        )
-        return draw(replace(picture, pointwise=bounds, interval_names=names), ax, None)
 
     def _critical_value(self, confidence_level: float) -> float:
         level = check_confidence_level(confidence_level)
