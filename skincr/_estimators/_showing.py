@@ -1,15 +1,17 @@
 """How either fitted estimator shows its results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
+import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._answers._summary import summarise
+from .._answers._summary import _round_positions, summarise
 from .._fitting._fit import Fit
 from .._inference import EffectCurve, FitSummary, UniformBand
-from .._utils._typing import Seed
+from .._inference._plotting import Words, draw_balance
+from .._utils._typing import Seed, Theta
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,6 +25,7 @@ class ShowingMixin:
     _scores: dict[str, float]
     _warnings: list[str]
     _fitted: Callable[[], Fit]
+    balance: Callable[..., pd.DataFrame]
 
     def uniform_band(
         self,
@@ -51,6 +54,9 @@ class ShowingMixin:
         confidence_level: float = 0.95,
         band: bool = True,
         label: str | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
         """Draw ``effect_curve_``.
 
@@ -58,8 +64,53 @@ class ShowingMixin:
         """
         check_is_fitted(self)
         return self.effect_curve_.plot(
-            ax, confidence_level=confidence_level, band=band, label=label
+            ax,
+            confidence_level=confidence_level,
+            band=band,
+            label=label,
+            xlabel=xlabel,
+            ylabel=ylabel,
+            labels=labels,
         )
+
+    def plot_balance(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        theta: Theta = None,
+        at: str = "baseline",
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> "Axes":
+        """Draw the table of `balance`, with a row of dots for each covariate.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default up to five of those of `fit`.
+        at : {"baseline", "start"}, default="baseline"
+            The view, as in `balance`.
+        xlabel, ylabel : str, optional
+            Your words for the axes.
+        labels : mapping, optional
+            Your words for any row or column of the table.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        words = Words(xlabel, ylabel, labels or {})
+        frame = self.balance(theta) if at == "baseline" else self.balance(theta, at=at)
+        if theta is None and at == "baseline":
+            frame = frame.iloc[:, _round_positions(self.effect_curve_._axis)]
+        if frame.empty:
+            raise ValueError(
+                "There is no balance to plot, as the fit has no covariates."
+            )
+        return draw_balance(frame, ax, words)
 
     def summary(self) -> FitSummary:
         """Show on one screen what was read, what was found, and what to check.

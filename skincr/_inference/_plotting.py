@@ -1,8 +1,9 @@
-"""Pictures of a curve: a line over numbers, or a forest plot over names."""
+"""Pictures of a curve: a line or dots over numbers, or a forest plot over names."""
 
 import textwrap
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,212 +11,257 @@ import pandas as pd
 from .._theta._interventions import Axis
 from .._utils._typing import Array
 from ._display import format_labels
+from ._plot_axes import (
+    ESTIMATE,
+    REFERENCE,
+    UPRIGHT,
+    draw_legend,
+    estimates_on,
+    ink,
+    look_of_next,
+    new_axes,
+    place_rows,
+    scale_multipliers,
+    show_percent,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Marks our artists, so that a second curve on the same axes can find them.
-_ESTIMATE, _REFERENCE = "skincr-estimate", "skincr-reference"
-_GREY = "0.5"
+_MOST_DOTS = 6  # so few points do not tell what lies between them
+_MOST_REGIONS = 2  # more of them overlap into mud
+_DODGE = 4.5  # points between the bars of neighbouring curves
+
+
+class Limits(NamedTuple):
+    """One kind of interval around the estimates."""
+
+    name: str
+    lower: Array
+    upper: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One curve, with its limits, widest first, and what to compare it with."""
+
+    name: str
+    estimate: Array
+    limits: list[Limits]
+    reference: Array  # one value, or one for each point
+    reference_name: str
 
 
 @dataclass(frozen=True, eq=False)
 class Picture:
-    """What to draw. The frames have ``estimate``, ``lower`` and ``upper``."""
+    """What to draw: curves of one quantity over one axis."""
 
     axis: Axis
     quantity: str
-    pointwise: pd.DataFrame
-    band: pd.DataFrame | None
-    confidence_level: float
-    reference: Array  # one value, or one for each point
-    reference_name: str
-    interval_names: tuple[str, str] | None = None  # of the band, then of the others
-
-    def intervals(self) -> list[tuple[pd.DataFrame, str, bool]]:
-        """List the limits, widest first, with their names and whether pointwise."""
-        level = f"{100 * self.confidence_level:g}%"
-        names = self.interval_names or (
-            f"{level} uniform band",
-            f"{level} pointwise interval",
-        )
-        pointwise = (self.pointwise, names[1], True)
-        return (
-            [pointwise]
-            if self.band is None
-            else [(self.band, names[0], False), pointwise]
-        )
+    series: list[Series]
+    percent: Literal["", "share", "points"] = ""
+    is_over_time: bool = False
+    zero_at: float | None = None  # where every curve is 0, with no need to estimate
 
 
-def draw(picture: Picture, ax: "Axes | None", label: str | None) -> "Axes":
+@dataclass(frozen=True)
+class Words:
+    """The user's own words; None leaves ours."""
+
+    xlabel: str | None = None
+    ylabel: str | None = None
+    labels: Mapping[Any, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.labels, Mapping):
+            raise TypeError(
+                "labels must map names in the plot to your words, as in "
+                f"{{'Observed': 'Usual care'}}; got {self.labels!r}."
+            )
+
+    def of(self, text: str, label: Any = None) -> str:
+        """Give the words for a text, which may stand for a label."""
+        return str(self.labels.get(label, self.labels.get(text, text)))
+
+    def name_axes(self, ax: "Axes", xlabel: str, ylabel: str) -> None:
+        """Label both axes, with the user's words before ours."""
+        # Wrapped by hand, as matplotlib's wrapping reads dollar signs as TeX anyway.
+        for axis, given, ours, width in (
+            (ax.xaxis, self.xlabel, xlabel, 56),
+            (ax.yaxis, self.ylabel, ylabel, 46),
+        ):
+            lines = str(ours if given is None else given).split("\n")
+            text = "\n".join(textwrap.fill(line, width) for line in lines)
+            axis.set_label_text(text, parse_math=False)
+
+
+def draw(picture: Picture, ax: "Axes | None", words: Words) -> "Axes":
     """Draw on the axes, or on a new figure."""
-    try:
-        import matplotlib.pyplot as plt
-    except ImportError as error:
-        raise ImportError(
-            "Plotting needs matplotlib, from the extra skincr[plot]: "
-            "pip install matplotlib"
-        ) from error
-    labels = picture.axis.labels
-    is_curve = picture.axis.kind != "named" and len(np.unique(labels)) > 1
+    axis, n_series = picture.axis, len(picture.series)
+    is_curve = axis.kind != "named" and len(np.unique(axis.labels)) > 1
     if ax is None:
-        height = 4.2 if is_curve else min(1.9 + 0.42 * len(labels), 20)
-        ax = plt.subplots(figsize=(6.6, height), layout="constrained")[1]
-    name = "Estimate" if label is None else str(label)
+        ax = new_axes(None if is_curve else len(axis.labels) * (2 + n_series) / 3)
+    quantity = picture.quantity + " (percentage points)" * (picture.percent == "points")
     if is_curve:
-        _draw_curve(ax, picture, name)
+        for position, series in enumerate(picture.series):
+            _draw_curve(ax, picture, series, position, words)
+        if axis.kind == "constant":
+            scale_multipliers(ax)
+        words.name_axes(ax, _name_of(picture), quantity)
     else:
-        _draw_forest(ax, picture, name)
-    _draw_reference(ax, picture, is_curve)
-    _draw_legend(ax, is_curve)
+        for position, series in enumerate(picture.series):
+            _draw_forest(ax, picture, series, position, words)
+        words.name_axes(ax, quantity, "" if axis.kind == "named" else _name_of(picture))
+    if picture.percent:
+        show_percent(ax.yaxis if is_curve else ax.xaxis, picture.percent == "share")
+    _draw_references(ax, picture, is_curve, words)
+    draw_legend(ax)
     return ax
 
 
-def _draw_curve(ax: "Axes", picture: Picture, name: str) -> None:
-    order = np.argsort(picture.axis.labels)
-    x = picture.axis.labels[order]
-    estimate = picture.pointwise["estimate"].to_numpy()[order]
-    marker = "o" if len(x) <= 8 else ""
-    (line,) = ax.plot(x, estimate, marker=marker, label=name, gid=_ESTIMATE, zorder=3)
-    for frame, interval, is_pointwise in picture.intervals():
-        ax.fill_between(
-            x,
-            frame["lower"].to_numpy()[order],
-            frame["upper"].to_numpy()[order],
-            facecolor=(line.get_color(), 0.26 if is_pointwise else 0.12),
-            # The band is often barely wider, and only its outline would show.
-            edgecolor=(line.get_color(), 0 if is_pointwise else 0.8),
-            linewidth=0.6,
-            label=interval,
-        )
-    is_constant = picture.axis.kind == "constant"
-    if is_constant:
-        _scale_multipliers(ax)
-    xlabel = "Hazard multiplier θ" if is_constant else picture.axis.name
-    ax.set_xlabel(xlabel, parse_math=False)
-    # Wrapped by hand, as matplotlib's wrapping reads dollar signs as TeX regardless.
-    ax.set_ylabel(textwrap.fill(picture.quantity, 42), parse_math=False)
+def draw_balance(frame: pd.DataFrame, ax: "Axes | None", words: Words) -> "Axes":
+    """Draw a row of dots for each covariate, one for each column of differences."""
+    ax = new_axes(0.7 * len(frame)) if ax is None else ax
+    rows = place_rows(ax, [words.of(str(name), name) for name in frame.index])
+    names = name_members(frame.columns.tolist(), frame.columns.name, words)
+    for name, values in zip(names, frame.to_numpy(float).T, strict=True):
+        look = look_of_next(ax) | {"linestyle": "none"}
+        if estimates_on(ax):  # hollow, so that none hides another
+            look["markerfacecolor"] = "none"
+        ax.plot(values, rows, label=name, gid=ESTIMATE, zorder=3, **look)
+    ax.axvline(0, color=ink(), alpha=0.6, linewidth=0.8)
+    guide: dict[str, Any] = {"color": ink(), "alpha": 0.6, "linestyle": ":"}
+    ax.axvline(-0.1, linewidth=1, **guide)
+    ax.axvline(0.1, linewidth=1, label=words.of("±0.1"), **guide)
+    words.name_axes(ax, "Difference, in standard deviations", "")
+    draw_legend(ax)
+    return ax
 
 
-def _scale_multipliers(ax: "Axes") -> None:
-    """Use a log axis, on which halving and doubling are equally far from 1."""
-    from matplotlib import ticker
+def name_members(labels: list[Any], name: Any, words: Words) -> list[str]:
+    """Name interventions or groups in a legend."""
+    prefix = {"theta": "θ = ", "intervention": "", None: ""}.get(name, f"{name} = ")
+    return [
+        words.of(prefix + text, label)
+        for label, text in zip(labels, format_labels(labels), strict=True)
+    ]
 
-    low, high = ax.dataLim.intervalx
-    if low <= 0:
-        _scale_from_zero(ax, high)
+
+def _name_of(picture: Picture) -> str:
+    name = str(picture.axis.name)
+    if picture.is_over_time:
+        return f"{name.capitalize()} since baseline"
+    return "Hazard multiplier θ" if picture.axis.kind == "constant" else name
+
+
+def _along(picture: Picture, values: Array) -> tuple[Array, Array]:
+    """Put a curve's values in the order of its axis, with any zero that is known."""
+    x, zero_at = picture.axis.labels, picture.zero_at
+    if zero_at is not None and not np.isclose(x, zero_at).any():
+        x, values = np.append(x, zero_at), np.append(values, 0)
+    order = np.argsort(x, kind="stable")
+    return x[order], values[order]
+
+
+def _draw_curve(
+    ax: "Axes", picture: Picture, series: Series, position: int, words: Words
+) -> None:
+    from matplotlib.transforms import ScaledTranslation
+
+    n_series, n_earlier = len(picture.series), len(estimates_on(ax))
+    is_sparse = len(picture.axis.labels) <= _MOST_DOTS
+    x, estimate = _along(picture, series.estimate)
+    look = look_of_next(ax)
+    if is_sparse and not picture.is_over_time:
+        look["linestyle"] = "none"
+    has_bars = is_sparse or n_series > _MOST_REGIONS
+    # Dots are drawn with their bars, so here the marker is for the legend alone.
+    look |= {"markevery": []} if has_bars else {"marker": ""}
+    (line,) = ax.plot(x, estimate, label=series.name, gid=ESTIMATE, zorder=3, **look)
+    colour = line.get_color()
+    limits = [
+        (words.of(name), _along(picture, lower)[1], _along(picture, upper)[1])
+        for name, lower, upper in series.limits
+    ]
+    if not has_bars:
+        for rank, (name, lower, upper) in enumerate(limits):
+            is_widest = rank == 0
+            ax.fill_between(
+                x,
+                lower,
+                upper,
+                facecolor=(colour, 0.12 if is_widest else 0.2),
+                # A band is often barely wider, and only its outline would show.
+                edgecolor=(colour, 0.8 * is_widest),
+                linestyle=look["linestyle"],
+                linewidth=0.6,
+                label=name,
+            )
         return
-    ax.set_xscale("log")
-    if high / low < 3:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
-    else:
-        ticks = [1, 1.5, 2, 3, 5, 7] if high / low < 15 else [1, 2, 5]
-        ax.xaxis.set_major_locator(
-            ticker.LogLocator(subs=ticks if high / low < 2000 else [1])
-        )
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
+    estimated = np.flatnonzero(np.isin(x, picture.axis.labels))
+    dots = estimated[::-1][:: -(-len(estimated) // _MOST_DOTS)][::-1]
+    shift = _DODGE * _offset(position, n_series, n_earlier) * min(1, 6 / n_series)
+    aside = ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
+    for rank, (name, lower, upper) in enumerate(limits):
+        bars = ax.vlines(x[dots], lower[dots], upper[dots], **_bar(colour, rank, name))
+        bars.set(transform=aside, gid=UPRIGHT)
+    (marks,) = ax.plot(x[dots], estimate[dots], color=colour, zorder=4)
+    marks.set(transform=aside, linestyle="none", marker=line.get_marker())
 
 
-def _scale_from_zero(ax: "Axes", high: float) -> None:
-    """Make room for 0: linear up to the smallest other multiplier, then logarithmic."""
-    from matplotlib import ticker
-
-    drawn = np.concatenate(
-        [line.get_xdata() for line in ax.lines if line.get_gid() == _ESTIMATE]
-    )
-    if high <= 4:
-        ax.set_xscale("linear")
-        return
-    linear = float(np.clip(drawn[drawn > 0].min(), high / 1000, 1))
-    ax.set_xscale("symlog", linthresh=linear, linscale=0.35)
-    steps = np.outer(
-        10.0 ** np.arange(-3, 7), [1, 2, 5] if high / linear < 500 else [1]
-    ).ravel()
-    ax.xaxis.set_major_locator(
-        ticker.FixedLocator([0, *steps[(steps >= linear) & (steps <= high)]])
-    )
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
-    ax.set_xlim(-0.15 * linear, 1.15 * high)
+def _draw_forest(
+    ax: "Axes", picture: Picture, series: Series, position: int, words: Words
+) -> None:
+    labels, n_series = picture.axis.labels.tolist(), len(picture.series)
+    rows = place_rows(ax, list(map(words.of, format_labels(labels), labels)))
+    offset = _offset(position, n_series, len(estimates_on(ax)))
+    y = rows + offset * min(0.2, 0.7 / n_series)
+    look = look_of_next(ax) | {"linestyle": "none", "gid": ESTIMATE, "zorder": 3}
+    (dots,) = ax.plot(series.estimate, y, label=series.name, **look)
+    for rank, (name, lower, upper) in enumerate(series.limits):
+        ax.hlines(y, lower, upper, **_bar(dots.get_color(), rank, words.of(name)))
 
 
-def _draw_forest(ax: "Axes", picture: Picture, name: str) -> None:
-    n_earlier = sum(line.get_gid() == _ESTIMATE for line in ax.lines)
-    # Panels that share the axis share its labels, so each must keep its row.
-    panels = ax.get_shared_y_axes().get_siblings(ax)
-    is_labelled = any(
-        line.get_gid() == _ESTIMATE for panel in panels for line in panel.lines
-    )
-    rows = (
-        ax.yaxis.get_major_formatter().format_ticks(list(ax.get_yticks()))
-        if is_labelled
-        else []
-    )
-    texts = format_labels(picture.axis.labels.tolist())
-    rows += [text for text in dict.fromkeys(texts) if text not in rows]
-    # Later curves sit alternately below and above the first.
-    shift = 0.2 * ((n_earlier + 1) // 2) * (1 if n_earlier % 2 else -1)
-    y = np.array([rows.index(text) for text in texts]) + shift
-
-    estimate = picture.pointwise["estimate"].to_numpy()
-    (points,) = ax.plot(estimate, y, "o", label=name, gid=_ESTIMATE, zorder=3)
-    for frame, interval, is_pointwise in picture.intervals():
-        ax.hlines(
-            y,
-            frame["lower"].to_numpy(),
-            frame["upper"].to_numpy(),
-            color=points.get_color(),
-            alpha=0.55 if is_pointwise else 1,
-            linewidth=4.5 if is_pointwise else 1,
-            label=interval,
-        )
-    for panel in panels:
-        panel.set_yticks(range(len(rows)), rows)
-        for tick in panel.yaxis.get_major_ticks():
-            tick.label1.set_parse_math(False)
-    ax.set_ylim(len(rows) - 0.4, -0.6)
-    ax.set_xlabel(textwrap.fill(picture.quantity, 60), parse_math=False)
-    ax.set_ylabel(picture.axis.name, parse_math=False)
+def _offset(position: int, n_series: int, n_earlier: int) -> float:
+    """Centre curves that come together; a later one goes to either side in turn."""
+    if n_series > 1:
+        return position - (n_series - 1) / 2
+    return (n_earlier + 1) // 2 * (1 if n_earlier % 2 else -1)
 
 
-def _draw_reference(ax: "Axes", picture: Picture, is_curve: bool) -> None:
-    drawn = [line for line in ax.lines if line.get_gid() == _REFERENCE]
-    reference = picture.reference
-    for line in drawn:
-        values = np.asarray(line.get_data()[is_curve])[: len(reference)]
-        if values.shape == reference.shape and np.allclose(values, reference, 1e-9, 0):
-            return
-    style: dict[str, Any] = {"color": _GREY, "linestyle": "--", "linewidth": 1}
-    style |= {"label": picture.reference_name, "gid": _REFERENCE}
-    if drawn:  # another cohort's mean: match its curve
-        style["color"] = ax.lines[-1].get_color()
-    if len(reference) > 1:
-        order = np.argsort(picture.axis.labels)
-        ax.plot(picture.axis.labels[order], reference[order], **style)
-    else:
-        (ax.axhline if is_curve else ax.axvline)(reference[0], **style)
+def _bar(colour: Any, rank: int, name: str) -> dict[str, Any]:
+    width, alpha = (1.1, 1) if rank == 0 else (4.5, 0.45)
+    return {"color": colour, "linewidth": width, "alpha": alpha, "label": name}
 
 
-def _draw_legend(ax: "Axes", is_curve: bool) -> None:
-    # Listed by hand, as matplotlib hides labels that start with an underscore.
-    estimates = [line for line in ax.lines if line.get_gid() == _ESTIMATE]
-    others: dict[str, Any] = {}
-    for handle, text in zip(*ax.get_legend_handles_labels(), strict=True):
-        if handle not in estimates:
-            others.setdefault(text, handle)
-    texts = [*(str(line.get_label()) for line in estimates), *others]
-    # Above a forest plot, whose rows leave no free corner.
-    above: dict[str, Any] = {
-        "loc": "lower center",
-        "bbox_to_anchor": (0.5, 1),
-        "ncols": 2,
-    }
-    legend = ax.legend(
-        [*estimates, *others.values()],
-        ["-"] * len(texts),
-        frameon=False,
-        **({} if is_curve else above),
-    )
-    for entry, text in zip(legend.get_texts(), texts, strict=True):
-        entry.set(text=text, parse_math=False)
+def _draw_references(
+    ax: "Axes", picture: Picture, is_curve: bool, words: Words
+) -> None:
+    """Draw each value to compare with, unless a line is there already."""
+    own = estimates_on(ax)[-len(picture.series) :]
+    first = picture.series[0].reference
+    is_shared = all(_same(series.reference, first) for series in picture.series)
+    for series, line in zip(picture.series, own, strict=True):
+        values, drawn = series.reference, estimates_on(ax, REFERENCE)
+        if is_over_x := is_curve and len(values) > 1:
+            x, values = _along(picture, values)
+        lines = [k for k in estimates_on(ax) if k.get_linestyle() != "None"] + drawn
+        if any(_same(np.asarray(k.get_data()[is_curve]), values) for k in lines):
+            continue
+        style: dict[str, Any] = {
+            # Another group's or cohort's value matches its curve.
+            "color": ink() if is_shared and not drawn else line.get_color(),
+            "alpha": 0.7,
+            "linestyle": ":",
+            "linewidth": 1.1,
+            "label": words.of(series.reference_name),
+            "gid": REFERENCE,
+        }
+        if is_over_x:
+            ax.plot(x, values, marker="", **style)
+        else:
+            (ax.axhline if is_curve else ax.axvline)(values[0], **style)
+
+
+def _same(drawn: Array, values: Array) -> bool:
+    return len(values) in (1, len(drawn)) and np.allclose(drawn, values, 1e-9, 0)

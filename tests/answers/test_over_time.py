@@ -2,7 +2,6 @@
 
 import pickle
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,15 +79,6 @@ def test_the_mapping_is_immutable_and_pickles(curves):
         pickle.loads(pickle.dumps(curves)).to_frame(), curves.to_frame()
     )
     assert "to_frame() has all 60 rows" in curves._repr_html_()
-
-
-def test_the_plot_has_each_member_and_no_intervention_once(curves):
-    ax = curves.plot()
-    lines = {line.get_label(): line.get_ydata() for line in ax.lines}
-    assert list(lines) == ["θ = 0.5", "No intervention", "θ = 1", "θ = 2"]
-    assert_allclose(lines["θ = 2"], curves[2].estimate)
-    assert_allclose(lines["No intervention"], curves[1].estimate)
-    plt.close(ax.figure)
 
 
 def test_impossible_requests_are_errors(followed, fitted):

@@ -70,12 +70,13 @@ def test_labels_stay_plain_text(named):
 
 
 def test_a_curve_shows_the_estimate_both_limits_and_the_observed_mean(fitted):
-    ax = fitted.plot(confidence_level=0.9)
-    pointwise = fitted.effect_curve_.to_frame(0.9).sort_index()
+    curve = fitted.evaluate([2, 1.7, 1.3, 1, 0.8, 0.6, 0.5])
+    ax = curve.plot(confidence_level=0.9)
+    pointwise = curve.to_frame(0.9).sort_index()
     estimate, observed = ax.lines
     assert_allclose(estimate.get_data(), [pointwise.index, pointwise["estimate"]])
     assert_allclose(observed.get_ydata(), pointwise.loc[1, "estimate"])
-    frames = fitted.uniform_band(0.9).to_frame(), pointwise
+    frames = curve.uniform_band(0.9).to_frame(), pointwise
     for area, frame in zip(ax.collections, frames, strict=True):
         heights = np.unique(area.get_paths()[0].vertices[:, 1])
         assert_allclose(heights, np.unique(frame[["lower", "upper"]]))
