@@ -9,7 +9,8 @@ import pandas as pd
 
 from .._columns._series import holds_durations, is_quantity, read_labels, read_numbers
 from .._utils._messages import show_values, warn
-from .._utils._typing import Array, Table
+from .._utils._typing import Array, Column, Table
+from ._states import States
 
 _SCALER_ADVICE = (
     "Give both in the same units. A scaler or encoder in front of the estimator does "
@@ -63,23 +64,25 @@ class Carried:
                 f"{_SCALER_ADVICE}"
             )
 
-    def carry_forward(
-        self, position: Array, n_rows: int, ids: Array, times: Array
-    ) -> Array:
-        """Give a code for each row, given the rows of X's values and the history's."""
-        given = np.concatenate([self.baseline, self.later])
-        codes, measured = np.full(n_rows, -1), given >= 0
-        codes[position[measured]] = given[measured]
-        if (clash := measured & (codes[position] != given)).any():
-            row = position[clash][:1]
-            both = self.values.iloc[[given[clash][0], codes[row[0]]]]
+    def place(self, state: Array, states: States, ids: Array) -> tuple[Array, Array]:
+        """Give the states with a value and its code, given each measurement's state."""
+        measured, firsts = self.later >= 0, states.bounds[:-1]
+        given = np.concatenate([self.baseline, self.later[measured]])
+        at, position = np.unique(
+            np.append(firsts, state[measured]), return_inverse=True
+        )
+        codes, known = np.full(len(at), -1), given >= 0
+        codes[position[known]] = given[known]
+        if (clash := known & (codes[position] != given)).any():
+            row = position[clash][0]
+            both = self.values.iloc[[given[clash][0], codes[row]]]
             raise ValueError(
                 f"The history has two different values of {self.name!r} "
-                f"({show_values(both)}) for the id {show_values(ids[row])} at time "
-                f"{times[row[0]]:g}. Keep one, or average them."
+                f"({show_values(both)}) for the id "
+                f"{show_values([ids[states.subject[at[row]]]])} at time "
+                f"{max(states.since[at[row]], 0):g}. Keep one, or average them."
             )
-        source = np.where((codes >= 0) | (times == 0), np.arange(n_rows), 0)
-        return codes[np.maximum.accumulate(source)]
+        return at, codes
 
     def decode(self, codes: Array) -> pd.Series:
         """Give values in X's dtype, widened only if it cannot hold them."""
@@ -123,24 +126,20 @@ class Carried:
             )
 
 
-def as_frame_like(X: Table, columns: dict[Any, pd.Series]) -> Table:
-    """Put decoded columns in a frame of X's library, with X's dtypes where they fit."""
+def as_column_like(X: Table, name: Any, column: pd.Series) -> Column:
+    """Put a decoded column in X's library, with X's dtype where it fits."""
     if isinstance(X, pd.DataFrame):
-        return pd.DataFrame(columns)
-    frame, series = nw.from_native(X), {}
-    for name, column in columns.items():
-        cells = column.to_numpy()
-        if column.dtype.kind not in "biuf" or column.hasnans:
-            cells = column.astype(object).where(column.notna(), None).tolist()
-        new = nw.new_series(name, cells, backend=frame.implementation)
-        dtype = frame.schema[name]
-        fits = new.dtype != dtype and _can_hold(dtype, column.dropna())
-        if fits and dtype == nw.Categorical and frame.implementation.is_pyarrow():
-            # A cast gives unsigned codes, which older Arrow cannot hand to pandas.
-            series[name] = new.to_native().dictionary_encode()
-        else:
-            series[name] = (new.cast(dtype) if fits else new).to_native()
-    return nw.from_dict(series, backend=frame.implementation).to_native()
+        return column
+    frame, cells = nw.from_native(X), column.to_numpy()
+    if column.dtype.kind not in "biuf" or column.hasnans:
+        cells = column.astype(object).where(column.notna(), None).tolist()
+    new = nw.new_series(name, cells, backend=frame.implementation)
+    dtype = frame.schema[name]
+    fits = new.dtype != dtype and _can_hold(dtype, column.dropna())
+    if fits and dtype == nw.Categorical and frame.implementation.is_pyarrow():
+        # A cast gives unsigned codes, which older Arrow cannot hand to pandas.
+        return new.to_native().dictionary_encode()
+    return (new.cast(dtype) if fits else new).to_native()
 
 
 def _can_hold(dtype: Any, values: pd.Series) -> bool:

@@ -8,11 +8,19 @@ import numpy as np
 import pandas as pd
 
 from .._columns._series import as_series, check_aligned, read_labels, read_numbers
-from .._columns._tables import iter_columns, read_table, replace_columns, take_rows
+from .._columns._tables import (
+    append_columns,
+    drop_columns,
+    iter_columns,
+    read_table,
+    replace_columns,
+    take_rows,
+)
 from .._utils._messages import count_rows
 from .._utils._typing import Array, Column, Table
 from ._history import History
 from ._measurements import Tally, check_paired, read_history
+from ._past import Past, choose_past
 from ._states import States
 from ._stored_target import read_target
 
@@ -22,8 +30,10 @@ class Cohort:
     """A private copy of the data, with a row per subject.
 
     The fields of the target are as in `FollowUp`. `weights` is None when all are
-    equal, and `changes` when no covariate changes. `rank` orders the subjects by
+    equal, and `changes` without visits after baseline. `rank` orders the subjects by
     their data, so that choices among them do not depend on the order of the rows.
+    `past` is the history's setting of who sees the `past_columns`. The last `n_added`
+    columns of X are those that only the history had.
     """
 
     X: Table
@@ -41,6 +51,9 @@ class Cohort:
     tally: Tally | None
     rank: Array | None
     notes: dict[str, Any]
+    past: bool | None = False
+    past_columns: Past | None = None
+    n_added: int = 0
 
     def __len__(self) -> int:
         return len(self.time)
@@ -86,14 +99,39 @@ class Cohort:
         """Write a time for a message."""
         return f"{time:g} {self.unit}".strip()
 
-    def covariates(self, states: Array | None = None) -> Table:
-        """Give X as it stands in some states, by default all."""
-        if self.changes is None:
-            return self.X if states is None else take_rows(self.X, states)
+    @property
+    def given_X(self) -> Table:
+        """The user's own columns of X."""
+        return drop_columns(self.X, self.X.shape[1] - self.n_added, self.X.shape[1])
+
+    def complete(self, X: Table) -> Table:
+        """Add the columns that only the history had to a table of the user's own."""
+        return X
+
+    def covariates(
+        self, states: Array | None = None, delay: Array | None = None
+    ) -> Table:
+        """Give X as it stands in some states, by default all.
+
+        With `delay`, the time since each of them began, the past's columns follow.
+        """
+        if states is None and self.changes is None and delay is None:
+            return self.X
         if states is None:
-            states = np.arange(len(self.changes.since))
-        X = take_rows(self.X, self.changes.subject[states])
-        return replace_columns(X, take_rows(self.changes.values, states))
+            states = np.arange(len(self.states.since))
+        if (changes := self.changes) is None:
+            X = take_rows(self.X, states)
+        else:
+            now = {label: changes.current(label, states) for label in changes.columns}
+            X = replace_columns(take_rows(self.X, changes.subject[states]), now)
+        if delay is None:
+            return X
+        past = Past.of(self).columns(self.X, self.states, states, delay)
+        return append_columns(X, past)
+
+    def without_repeats(self) -> Self:
+        """Forget the visits at which no value changed."""
+        return replace(self, changes=self.changes and self.changes.without_repeats())
 
     def take(self, rows: Array) -> Self:
         """Copy the subjects at the given positions."""
@@ -123,8 +161,9 @@ class Cohort:
         if self.changes is not None:
             subject, since = self.changes.subject, np.maximum(self.changes.since, 0)
             yield np.bincount(subject, since / self.horizon).round(6)
-            for label, column in iter_columns(self.changes.values):
-                yield np.bincount(subject, _sortable(label, column))
+            for name, measured in self.changes.columns.items():
+                values = _sortable(name, as_series(measured.values, name))
+                yield np.bincount(subject[measured.states], values)
 
 
 def _sortable(label: str, column: Array | pd.Series) -> Array:
@@ -140,9 +179,16 @@ def _sortable(label: str, column: Array | pd.Series) -> Array:
 
 
 def read_cohort(
-    X: Any, y: Any, sample_weight: Column | None, history: History | None = None
+    X: Any,
+    y: Any,
+    sample_weight: Column | None,
+    history: History | None = None,
+    like: Cohort | None = None,
 ) -> Cohort:
-    """Check the arguments of `fit` or `score`, and copy them."""
+    """Check the arguments of `fit` or `score`, and copy them.
+
+    The result has the columns of `like`, the cohort that the learners were fitted to.
+    """
     target = read_target(y)
     follow_up, n = target.follow_up, len(target.follow_up.time)
     table = read_table(X, n)
@@ -173,7 +219,11 @@ def read_cohort(
         tally=tally,
         rank=None,
         notes=target.notes | ({"in_days": True} if target.in_days else {}),
+        past=history is not None and history._past,
+        past_columns=None if history is None else choose_past(table, changes),
     )
+    if like is not None:
+        cohort = replace(cohort, past=like.past, past_columns=like.past_columns)
     return cohort.take(np.arange(n))
 
 

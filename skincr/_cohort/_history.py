@@ -31,6 +31,11 @@ class History:
         otherwise equal it.
     baseline : str, optional
         The column that holds the subject's time zero.
+    past : bool, optional
+        Who sees the past: ``time_since_visit``, and ``<column>_previous`` and
+        ``<column>_baseline`` for what changes. By default skincr's spline learners
+        do. With True, every learner does, and so do functions such as theta; with
+        False, none. A column of yours with such a name wins.
 
     Examples
     --------
@@ -44,8 +49,15 @@ class History:
     # No __len__, shape or __array__: scikit-learn would slice it by rows.
 
     def __init__(
-        self, frame: Any, *, id: str, time: str, baseline: str | None = None
+        self,
+        frame: Any,
+        *,
+        id: str,
+        time: str,
+        baseline: str | None = None,
+        past: bool | None = None,
     ) -> None:
+        self._past = read_past(past)
         keys = [id, time] if baseline is None else [id, time, baseline]
         clock = read_frame(frame, keys, "History", MAX_HISTORY_ROWS)
         self._values = {
@@ -73,3 +85,10 @@ class History:
         n_rows, n_subjects = len(self._ids), len(np.unique(self._ids))
         names = show_values(self._values, 8)
         return f"History({n_rows:,} rows for {n_subjects:,} subjects: {names})"
+
+
+def read_past(past: Any) -> bool | None:
+    """Check the setting of who sees the past."""
+    if not isinstance(past, bool | np.bool_ | None):
+        raise TypeError(f"past must be True, False or None; got {past!r}.")
+    return None if past is None else bool(past)

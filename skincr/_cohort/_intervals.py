@@ -31,6 +31,7 @@ def from_intervals(
     competing: str | None = None,
     outcome: str | None = None,
     clusters: str | None = None,
+    past: bool | None = None,
 ) -> tuple[Table, Array, History | None]:
     """Turn a table with several rows per subject into ``X``, ``y`` and a history.
 
@@ -66,6 +67,8 @@ def from_intervals(
         it. A blank means dropout.
     clusters : str, optional
         Labels of groups of subjects who are not independent.
+    past : bool, optional
+        Who sees the past, as in :class:`History`.
 
     Returns
     -------
@@ -131,10 +134,16 @@ def from_intervals(
     if not changing:
         return X, y, None
     since = pd.to_timedelta(rows.start, unit="D") if in_days else rows.start
-    measured = {name: columns[name].iloc[rows.position].array for name in changing}
+    measured = {
+        name: columns[name]
+        .iloc[rows.position]
+        .where(rows.is_first | is_new[name])
+        .array
+        for name in changing
+    }
     table = pd.DataFrame({id: rows.ids, start: since} | measured)
     table = table[np.any([rows.is_first, *is_new.values()], axis=0)]
-    return X, y, History(table, id=id, time=start)
+    return X, y, History(table, id=id, time=start, past=past)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,18 +1,20 @@
 """Check a history against X and y, and turn it into each subject's states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from .._columns._clock import TIED, restore_ties
-from .._columns._tables import column_names, read_frame, replace_columns, take_rows
+from .._columns._tables import column_names, read_frame, replace_columns
 from .._utils._messages import show_values, warn
 from .._utils._typing import Array, Table
-from ._carried import Carried, as_frame_like
+from ._carried import Carried, as_column_like
 from ._history import History
-from ._states import States
+from ._states import Measured, States
 from ._stored_target import Target
+
+NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
@@ -20,41 +22,56 @@ class Tally:
     """How many rows of the history lay inside follow-up, and how many outside.
 
     `at_own_visit` counts the starts at a measurement whose time few others share.
+    `cuts` counts the rows that were only cuts at a start, and not visits, and
+    `unmeasured` the subjects without any row.
     """
 
     used: int
     ignored: int
     at_own_visit: int
+    cuts: int = 0
+    unmeasured: int = 0
 
 
 def read_history(
     history: History, X: Table, target: Target
 ) -> tuple[Table, States | None, Tally]:
-    """Give X with the values of time 0, and the states; None if nothing changes."""
+    """Give X with the values of time 0, and the states; None without later visits."""
     baseline = _baseline_columns(history, X)
     rows, subject, time, tally = _rows_in_follow_up(history, target)
     n, ids = X.shape[0], np.asarray(target.ids)
 
-    # A row for each subject's baseline, and for each later time with a measurement.
+    # A state for each subject's baseline, and for each later time with a row.
     keys = np.concatenate([np.arange(n), subject + 1j * time])
     keys, position = np.unique(keys, return_inverse=True)
-    owner, since = keys.real.astype(np.intp), keys.imag
-    is_new, carried = since == 0, {}
-    for name, first in baseline.items():
-        column = Carried.of(first, history._values[str(name)].iloc[rows], str(name))
+    since, firsts = np.where(keys.imag == 0, -np.inf, keys.imag), position[:n]
+    states = States(np.append(firsts, len(keys)), since, since > 0, {})
+    for label, first in baseline.items():
+        column = Carried.of(first, history._values[str(label)].iloc[rows], str(label))
         column.check_units(subject, time == 0, ids)
-        codes = column.carry_forward(position, len(keys), ids[owner], since)
-        is_new[1:] |= codes[1:] != codes[:-1]
-        carried[name] = column, codes
+        at, codes = column.place(position[n:], states, ids)
+        states.repeats[at[1:][codes[1:] != codes[:-1]]] = False
+        values = as_column_like(X, label, column.decode(codes))
+        states.columns[label] = Measured(at, values)
 
-    kept = np.flatnonzero(is_new)
-    values = as_frame_like(X, {n: c.decode(k[kept]) for n, (c, k) in carried.items()})
-    firsts = np.flatnonzero(since[kept] == 0)
-    X = replace_columns(X, take_rows(values, firsts))
-    if len(kept) == n:
-        return X, None, tally
-    since = np.where(since == 0, -np.inf, since)[kept]
-    return X, States(np.append(firsts, len(kept)), since, values), tally
+    X = replace_columns(X, {k: states.current(k, firsts) for k in states.columns})
+    tally = replace(tally, unmeasured=n - len(np.unique(subject)))
+    if _are_cuts(states, target):
+        tally = replace(tally, cuts=int(states.repeats.sum()))
+        return X, states.without_repeats(), tally
+    return X, states if len(since) > n else None, tally
+
+
+def _are_cuts(states: States, target: Target) -> bool:
+    """Tell whether the rows that change nothing are only there to mark the start.
+
+    As visits they would foretell it perfectly, and theta would do nothing. Rows after
+    the start are no evidence either way: such tables are also cut where it stops.
+    """
+    subject, since = states.subject[states.repeats], states.since[states.repeats]
+    start = target.follow_up.time[subject]
+    at_start = (since == start) & target.follow_up.treated[subject]
+    return bool(at_start.sum() > NEARLY_ALL * np.sum(at_start | (since < start)))
 
 
 def check_paired(history: object, target: Target) -> None:
@@ -110,9 +127,10 @@ def _rows_in_follow_up(
     subject, (time,) = subject[rows], restore_ties(horizon, history._times[rows])
     slack = max(TIED * horizon, min(history._rounding, 1e-4 * horizon))
     # A measurement at the instant of a start must not slip behind it by rounding.
-    start = follow_up.time[subject]
-    time = np.where(np.abs(time - start) <= slack, start, time)
-    inside = (time >= 0) & (time <= follow_up.end[subject] + slack)
+    start, end = follow_up.time[subject], follow_up.end[subject]
+    for instant in (end, start):
+        time = np.where(np.abs(time - instant) <= slack, instant, time)
+    inside = (time >= 0) & (time <= end)
     _check_clock(time, inside, target)
     # Where everyone is measured at the same times, each of those is simply a bin.
     _, codes, counts = np.unique(time, return_inverse=True, return_counts=True)

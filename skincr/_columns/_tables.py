@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._utils._memory import check_memory
 from .._utils._messages import show_values
-from .._utils._typing import Array, Table
+from .._utils._typing import Array, Column, Table
 from ._series import SAS_ZERO, as_series
 
 # The two columns that follow X in what an outcome model sees.
@@ -193,38 +193,101 @@ def cross_with_times(
     return np.repeat(times, rows.shape[1]), take_rows(X, rows.ravel())
 
 
-def append_columns(X: Table, columns: dict[str, Array]) -> Table:
-    """Return X followed by numeric columns."""
+def append_columns(X: Table, columns: dict[str, Column]) -> Table:
+    """Return X followed by more columns."""
+    return insert_columns(X, X.shape[1], columns)
+
+
+def column_labels(X: Table) -> list[Any]:
+    """Give a frame's column labels as they are; an array has none."""
+    return list(X.columns) if isinstance(X, pd.DataFrame) else column_names(X) or []
+
+
+def column_at(X: Table, position: int) -> Column:
+    """Give a column as X's library holds it."""
     if isinstance(X, pd.DataFrame):
-        added = pd.DataFrame(columns, X.index)
-        return pd.concat([with_text_names(X), added], axis="columns")
+        return X.iloc[:, position]
     if is_frame(X):
         frame = nw.from_native(X)
-        series = (
-            nw.new_series(name, values, backend=frame.implementation)
-            for name, values in columns.items()
-        )
-        return frame.with_columns(*series).to_native()
+        return frame.get_column(frame.columns[position]).to_native()
+    return X[:, [position]].toarray()[:, 0] if sparse.issparse(X) else X[:, position]
+
+
+def take_cells(column: Column, rows: Array) -> Column:
+    """Copy a column's cells at the given positions."""
+    if isinstance(column, np.ndarray):
+        return column.take(rows)
+    if isinstance(column, pd.Series):
+        is_plain = isinstance(column.dtype, np.dtype)
+        cells = (column.to_numpy() if is_plain else column.array).take(rows)
+        return pd.Series(cells, dtype=column.dtype, copy=False)
+    return nw.from_native(column, series_only=True)[rows].to_native()
+
+
+def frame_of(columns: dict[Any, Column]) -> Table:
+    """Put columns of one library into a frame of that library."""
+    first = next(iter(columns.values()))
+    if isinstance(first, pd.Series):
+        return pd.DataFrame(columns, copy=False)
+    backend = nw.from_native(first, series_only=True).implementation
+    return nw.from_dict(columns, backend=backend).to_native()
+
+
+def replace_columns(X: Table, columns: dict[Any, Column]) -> Table:
+    """Return a frame with some columns swapped for others of its library."""
+    if isinstance(X, pd.DataFrame):
+        X = X.copy(deep=False)
+        for label, column in columns.items():
+            X[label] = column.set_axis(X.index)
+        return X
+    return frame_of(dict(_native_columns(X)) | columns)
+
+
+def insert_columns(X: Table, position: int, columns: dict[str, Column]) -> Table:
+    """Return X with more columns before `position`: arrays, or its library's own."""
+    if not columns:
+        return X
+    if isinstance(X, pd.DataFrame):
+        cells = {
+            name: column.set_axis(X.index) if isinstance(column, pd.Series) else column
+            for name, column in columns.items()
+        }
+        X, added = with_text_names(X), pd.DataFrame(cells, X.index)
+        if position == X.shape[1]:
+            return pd.concat([X, added], axis="columns")
+        parts = [X.iloc[:, :position], added, X.iloc[:, position:]]
+        return pd.concat(parts, axis="columns")
+    if is_frame(X):
+        backend, own = nw.from_native(X).implementation, _native_columns(X)
+        new = [
+            (name, nw.new_series(name, column, backend=backend).to_native())
+            if isinstance(column, np.ndarray)
+            else (name, column)
+            for name, column in columns.items()
+        ]
+        return frame_of(dict(own[:position] + new + own[position:]))
     dtype = X.dtype if X.dtype in (np.float32, object) else float
     extra = np.column_stack(list(columns.values())).astype(dtype, copy=False)
     if sparse.issparse(X):
-        return sparse.hstack([X, type(X)(extra)], format="csr")
-    return np.hstack([X, extra])
+        parts = [X[:, :position], type(X)(extra), X[:, position:]]
+        return sparse.hstack(parts, format="csr")
+    return np.hstack([X[:, :position], extra, X[:, position:]])
 
 
-def replace_columns(X: Table, columns: Table) -> Table:
-    """Return a frame with some columns swapped for those of another like it."""
-    if isinstance(X, pd.DataFrame):
-        X = X.copy(deep=False)
-        for name in columns.columns:
-            X[name] = columns[name].set_axis(X.index)
+def drop_columns(X: Table, start: int, stop: int) -> Table:
+    """Return X without the columns at the positions start:stop."""
+    if start == stop:
         return X
-    new = nw.from_native(columns)
-    return (
-        nw.from_native(X)
-        .with_columns(*(new.get_column(n) for n in new.columns))
-        .to_native()
-    )
+    kept = [*range(start), *range(stop, X.shape[1])]
+    if isinstance(X, pd.DataFrame):
+        return X.iloc[:, kept]
+    if (names := column_names(X)) is None:
+        return X[:, kept]
+    return select_columns(X, [names[position] for position in kept], X.shape[0])
+
+
+def _native_columns(X: Table) -> list[tuple[str, Column]]:
+    return [(c.name, c.to_native()) for c in nw.from_native(X).iter_columns()]
 
 
 def treatment_columns(time: Array, treated: Array) -> dict[str, Array]:

@@ -60,6 +60,7 @@ def test_values_carry_forward_under_the_names_and_dtypes_of_x(convert):
         [4, 0.5, "I", "west", False],
         [4, 0.5, "III", "west", True],
         [5, 1.5, "II", None, True],
+        [5, 1.5, "II", None, True],
     ]
     assert [dtype.name for dtype in seen.dtypes] == [dtype.name for dtype in X.dtypes]
 
