@@ -5,8 +5,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ._typing import Array, Table
 
@@ -50,4 +52,7 @@ def _shielded(X: Table) -> Table:
     if isinstance(X, np.ndarray):
         X = X.view()
         X.flags.writeable = False
-    return X
+        return X
+    if sparse.issparse(X):
+        return X.copy()
+    return nw.from_native(X).clone().to_native()
