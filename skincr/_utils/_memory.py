@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import numpy as np
 import psutil
+
+from ._cgroups import free_memory as _free_in_container
 
 _BYTES_FOR_BLOCKS = 250_000_000
 _ADVICE = (
@@ -47,15 +48,3 @@ def explaining_memory() -> Iterator[None]:
         raise MemoryError(
             f"The fit needs more memory than there is ({error}). {_ADVICE}"
         ) from error
-
-
-def _free_in_container() -> float:
-    folder = Path("/sys/fs/cgroup")
-    try:
-        statistics = dict(
-            map(str.split, (folder / "memory.stat").read_text().splitlines())
-        )
-        # Cached files give way, so only the rest counts as used.
-        return int((folder / "memory.max").read_text()) - int(statistics["anon"])
-    except (OSError, ValueError, KeyError):  # no such limit
-        return np.inf

@@ -6,10 +6,12 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ContextDecorator, closing, contextmanager
 from typing import Any
 
+from joblib import cpu_count, effective_n_jobs
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import TqdmWarning
 
+from ._cgroups import allowed_cpus
 from ._settings import check_count, is_integer
 
 
@@ -47,6 +49,7 @@ def start_runner(n_jobs: int | None, verbose: int, n_tasks: int) -> Iterator[Run
         raise ValueError(
             f"n_jobs must be None, a number of workers, or -1 for all; got {n_jobs!r}."
         )
+    n_jobs = _within_quota(n_jobs)
     if not (
         verbose if isinstance(verbose, bool) else check_count(verbose, "verbose", 0)
     ):
@@ -58,6 +61,17 @@ def start_runner(n_jobs: int | None, verbose: int, n_tasks: int) -> Iterator[Run
         from tqdm.auto import tqdm
     with tqdm(total=n_tasks, unit="task") as bar:
         yield Runner(n_jobs, bar)
+
+
+def _within_quota(n_jobs: int | None) -> int | None:
+    """Count back from the quota of a nested control group, which joblib misses."""
+    if n_jobs is None or n_jobs > 0:
+        return n_jobs
+    allowed = allowed_cpus()
+    # Otherwise there is no such quota, or the workers are on other machines.
+    if allowed < cpu_count() == effective_n_jobs(-1):
+        return max(int(allowed) + 1 + n_jobs, 1)
+    return n_jobs
 
 
 class _SingleThreaded(ContextDecorator):

@@ -1,0 +1,60 @@
+"""The limits on memory and processors of a container, or of a job on a cluster.
+
+Linux sets them on a control group, and those of every group above it hold too.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from math import ceil, inf
+from pathlib import Path, PurePosixPath
+
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_MOUNT = Path("/sys/fs/cgroup")
+_NO_LIMIT = OSError, ValueError, KeyError  # the file is absent, or says "max"
+
+
+def free_memory() -> float:
+    """Give the bytes left under the tightest limit."""
+    free = inf
+    for folder, is_v1 in _groups("memory"):
+        with suppress(*_NO_LIMIT):
+            words = (folder / "memory.stat").read_text().split()
+            stat = dict(zip(words[::2], map(int, words[1::2]), strict=True))
+            # Cached files give way, so only the rest counts as used.
+            if is_v1:
+                limit = stat["hierarchical_memory_limit"]
+                used = stat["total_rss"] + stat.get("total_shmem", 0)
+            else:
+                limit = int((folder / "memory.max").read_text())
+                used = stat["anon"] + stat.get("shmem", 0)
+            free = min(free, max(limit - used, 0))
+    return free
+
+
+def allowed_cpus() -> float:
+    """Give the number of processors that the tightest quota keeps busy."""
+    allowed = inf
+    for folder, is_v1 in _groups("cpu"):
+        names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if is_v1 else ["cpu.max"]
+        with suppress(*_NO_LIMIT):
+            text = " ".join((folder / name).read_text() for name in names)
+            quota, period = map(int, text.split())
+            if quota > 0:
+                allowed = min(allowed, ceil(quota / period))
+    return allowed
+
+
+def _groups(controller: str) -> Iterator[tuple[Path, bool]]:
+    """Yield the folders of this process's group and of those above, and if v1."""
+    try:
+        lines = _MEMBERSHIPS.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        is_v1 = controller in controllers.split(",")
+        if is_v1 or not controllers:
+            # A container may see only its own group, mounted as the root.
+            root = _MOUNT / controller if is_v1 else _MOUNT
+            group = PurePosixPath(name.lstrip("/"))
+            yield from ((root / part, is_v1) for part in (group, *group.parents))
