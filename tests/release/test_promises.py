@@ -15,41 +15,70 @@ from sklearn.base import BaseEstimator, clone
 from skincr import _pickles
 
 from ..helpers import ROOT
-from . import program, stored
-from .record import FOLDER, as_plain
+from . import program, program_0_2, stored, stored_0_2
+from .record import FOLDER, as_plain, signatures
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skincr.ReliabilityWarning",
     "ignore::sklearn.exceptions.InconsistentVersionWarning",
 )
 
-RELEASED = json.loads((FOLDER / "0.1.0.json").read_text())
-PICKLES = pickle.loads(lzma.decompress((FOLDER / "0.1.0.pickles.xz").read_bytes()))
+RELEASED = {v: json.loads((FOLDER / f"{v}.0.json").read_text()) for v in ("0.1", "0.2")}
+PROGRAMS = {"0.1": program.WITH_FIXED_LEARNERS, "0.2": program_0_2.PARTS}
+USES = {"0.1": stored.use, "0.2": stored_0_2.use}
+PICKLES = {
+    (version, name): content
+    for version in RELEASED
+    for name, content in pickle.loads(
+        lzma.decompress((FOLDER / f"{version}.0.pickles.xz").read_bytes())
+    ).items()
+}
 
-# Results that were wrong in the release, and the words of the changelog that say so.
+# Results that were wrong in a release, and the words of the changelog that say so.
 CORRECTED = {"unequal clusters' limits": "clusters of unequal sizes"}
 
 
 def assert_same_results(results, expected):
     actual = as_plain(results)
     assert actual.keys() == expected.keys()
-    for name in actual.keys() - CORRECTED.keys():
-        if isinstance(expected[name], str):
-            assert actual[name] == expected[name]
+    for name in [name for name in actual if name not in CORRECTED]:
+        now, then = actual[name], expected[name]
+        if isinstance(then, str):
+            assert now == then, name
+        elif isinstance(then, dict) and "names" in then:
+            assert set(now["names"]) >= set(then["names"]), name
+        elif isinstance(then, dict):
+            moved = np.subtract(now["estimate"], then["estimate"]) / then["std_error"]
+            assert np.abs(moved).max() < 0.5, name
+            assert_allclose(now["std_error"], then["std_error"], 0.25, err_msg=name)
         else:
-            assert_allclose(actual[name], expected[name], 1e-7, 1e-10, err_msg=name)
+            assert_allclose(now, then, 1e-7, 1e-10, err_msg=name)
 
 
-@pytest.mark.parametrize("part", program.WITH_FIXED_LEARNERS, ids=lambda f: f.__name__)
-def test_fixed_learners_give_the_released_numbers(part):
-    assert_same_results(part(), RELEASED["program"][part.__name__])
+def test_every_released_name_takes_its_released_arguments():
+    current = signatures()
+    for name, then in RELEASED["0.2"]["signatures"].items():
+        now = {argument: (kind, default) for argument, kind, default in current[name]}
+        positional = [argument for argument, kind, _ in then if "POSITIONAL" in kind]
+        assert list(now)[: len(positional)] == positional, name
+        for argument, kind, default in then:
+            assert now[argument][0] in (kind, "POSITIONAL_OR_KEYWORD"), (name, argument)
+            assert default in (None, now.pop(argument)[1]), (name, argument)
+        assert [new for new, (_, default) in now.items() if default is None] == [], name
+
+
+@pytest.mark.parametrize(
+    ("version", "part"),
+    [(version, part) for version, parts in PROGRAMS.items() for part in parts],
+)
+def test_a_released_program_gives_the_released_numbers(version, part):
+    assert_same_results(part(), RELEASED[version]["program"][part.__name__])
 
 
 def test_the_defaults_stay_within_a_fraction_of_a_standard_error():
     for name, frame in program.default_learners():
-        estimate, std_error = np.array(RELEASED["program"]["default_learners"][name]).T[
-            :2
-        ]
+        released = RELEASED["0.1"]["program"]["default_learners"][name]
+        estimate, std_error = np.transpose(released)[:2]
         assert (np.abs(frame["estimate"] - estimate) < 0.3 * std_error).all(), name
         assert_allclose(frame["std_error"], std_error, rtol=0.1)
 
@@ -60,19 +89,21 @@ def test_the_changelog_lists_every_correction():
     assert [words for words in CORRECTED.values() if words not in changelog] == []
 
 
-@pytest.mark.parametrize("name", PICKLES)
-def test_a_released_pickle_opens_and_works_also_when_stored_again(name):
-    opened = pickle.loads(PICKLES[name])
+@pytest.mark.parametrize(("version", "name"), PICKLES)
+def test_a_released_pickle_opens_and_works_also_when_stored_again(version, name):
+    opened = pickle.loads(PICKLES[version, name])
     again = pickle.loads(pickle.dumps(opened))
     for value in (opened, again):
         assert repr(value)
         if isinstance(value, BaseEstimator):
             assert value.get_params().keys() == clone(value).get_params().keys()
-        assert_same_results(stored.use(name, value), RELEASED["stored"][name])
+        assert_same_results(
+            USES[version](name, value), RELEASED[version]["stored"][name]
+        )
 
 
 def test_a_released_estimator_answers_the_new_questions():
-    model = pickle.loads(PICKLES["default"])
+    model = pickle.loads(PICKLES["0.1", "default"])
     halves = model.subgroup_curves(lambda X: X["x1"] < X["x1"].median())
     assert_allclose(
         (halves[True].estimate + halves[False].estimate) / 2,
@@ -96,11 +127,15 @@ def test_names_that_other_released_pickles_hold_are_found(path):
     assert callable(getattr(importlib.import_module(module), name))
 
 
-@pytest.mark.parametrize("name", [name for name in PICKLES if name != "target"])
+@pytest.mark.parametrize(
+    "key",
+    [key for key in PICKLES if key[1] not in ("target", "intervals")],
+    ids=" ".join,
+)
 def test_a_newer_format_is_refused_before_any_of_its_classes_is_needed(
-    name, monkeypatch
+    key, monkeypatch
 ):
-    value = pickle.loads(PICKLES[name])
+    value = pickle.loads(PICKLES[key])
     with monkeypatch.context() as patch:
         patch.setattr(_pickles, "FORMAT", _pickles.FORMAT + 1)
         content = pickle.dumps(value)
