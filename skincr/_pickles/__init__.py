@@ -15,6 +15,7 @@ from .._cohort._history import History
 from .._estimators._base import BaseIncrementalEstimator
 from .._inference._results import Result
 from .._learners._base import UntidyInputMixin
+from .._theta._deadlines import StartWithin
 from .._theta._interventions import Family
 from . import _format1, _format2
 from ._steps import State
@@ -23,7 +24,14 @@ FORMAT = 3  # pickles of format 1 record none
 _FORMATS = _format1, _format2  # oldest first
 
 # Everything else is stored inside one of these.
-_PUBLIC = BaseIncrementalEstimator, UntidyInputMixin, Result, Family, History
+_PUBLIC = (
+    BaseIncrementalEstimator,
+    UntidyInputMixin,
+    Result,
+    Family,
+    History,
+    StartWithin,
+)
 
 
 def install() -> None:

@@ -1,9 +1,9 @@
-"""Every form of `theta`, read into one list of labelled constants and functions."""
+"""Every form of `theta`, read into one list of labelled interventions."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from itertools import product
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from .._utils._functions import call_row_by_row
 from .._utils._messages import show_values
 from .._utils._settings import MAX_INTERVENTIONS, is_number
 from .._utils._typing import Array, Table, Theta
+from ._deadlines import StartWithin
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,50 @@ class Family:
     values: Sequence[Any] | Array
     _: KW_ONLY
     name: str = "parameter"
+
+    @classmethod
+    def of(
+        cls,
+        make: Callable[[Any], Any],
+        values: Sequence[Any] | Array,
+        *,
+        name: str = "parameter",
+    ) -> Self:
+        """Build a family of any kind of intervention.
+
+        Parameters
+        ----------
+        make : callable
+            ``make(value)`` gives one intervention: a number, a function of (t, X), or
+            a :class:`StartWithin`.
+        values : array-like
+            The parameter's values, which label the curve.
+        name : str, default="parameter"
+            The parameter's name in tables and plots.
+
+        Returns
+        -------
+        Family
+
+        Examples
+        --------
+        >>> from skincr import Family, StartWithin
+        >>> theta = Family.of(StartWithin, [30, 60, 90, 180], name="days")
+        """
+        if not callable(make):
+            raise TypeError(f"make must be a function of one value; got {make!r}.")
+        listed = _as_list(values, "values")
+        return cls(_Made(tuple(map(make, listed))), listed, name=name)
+
+
+@dataclass(frozen=True)
+class _Made:
+    """Stands in for a Family's function, so that `make` need not be pickled."""
+
+    members: tuple[Any, ...]
+
+    def __call__(self, t: Array, X: Table, value: Any) -> Any:
+        raise TypeError("A Family from Family.of has no function of its own to call.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,12 +150,15 @@ class ThetaFunction:
         return values
 
 
+Member = float | ThetaFunction | StartWithin
+
+
 @dataclass(frozen=True, eq=False)
 class Interventions:
     """The interventions in the user's order; `is_single` if given as just one."""
 
     axis: Axis
-    members: list[float | ThetaFunction]
+    members: list[Member]
     is_single: bool = False
     is_family: bool = False
 
@@ -131,13 +179,16 @@ def read_interventions(theta: Theta) -> Interventions:
         axis = Axis(label_array(labels), "intervention", "named")
         return Interventions(axis, [_read_member(theta[key], key) for key in labels])
 
-    is_single = callable(theta) or is_number(theta)
+    is_single = callable(theta) or is_number(theta) or isinstance(theta, StartWithin)
     given = [theta] if is_single else _as_list(theta, "theta")
     members = [_read_member(member, position) for position, member in enumerate(given)]
     if all(map(callable, given)):
         axis = Axis(np.arange(len(given)), "intervention", "named")
-    elif not any(map(callable, given)):
+    elif all(map(is_number, given)):
         axis = Axis(np.array(members), "theta", "constant")
+    elif not any(map(callable, given)):
+        labels = [m if is_number(m) else repr(m) for m in members]
+        axis = Axis(label_array(labels), "intervention", "named")
     else:
         raise TypeError(
             "theta mixes numbers and functions. Use a mapping to label them, as in "
@@ -154,25 +205,30 @@ def _read_family(family: Family) -> Interventions:
     is_numeric = labels.dtype != object
     if is_numeric and np.isnan(labels).any():
         raise ValueError(f"The values of the Family {name!r} given as theta hold NaN.")
-    return Interventions(
-        Axis(labels, name, "family" if is_numeric else "named"),
-        [
+    members: list[Member]
+    if isinstance(family.function, _Made):
+        members = list(map(_read_member, family.function.members, values))
+    else:
+        members = [
             ThetaFunction(
-                family.function, f"theta at {name} = {show_values([value])}", (value,)
+                family.function, f"theta at {name} = {show_values([v])}", (v,)
             )
-            for value in values
-        ],
-        is_family=True,
-    )
+            for v in values
+        ]
+    axis = Axis(labels, name, "family" if is_numeric else "named")
+    return Interventions(axis, members, is_family=True)
 
 
-def _read_member(member: Any, label: Any) -> float | ThetaFunction:
+def _read_member(member: Any, label: Any) -> Member:
     name = f"theta[{show_values([label])}]"
+    if isinstance(member, StartWithin):
+        return member
     if callable(member):
         return ThetaFunction(member, name)
     if not is_number(member):
         raise TypeError(
-            f"{name} must be a number or a function of (t, X), got {member!r}."
+            f"{name} must be a number or a function of (t, X), or a StartWithin; got "
+            f"{member!r}."
         )
     if not 0 <= member < np.inf:
         raise ValueError(
