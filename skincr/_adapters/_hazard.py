@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from sklearn import config_context
-from sklearn.base import is_classifier, is_regressor
+from sklearn.utils import get_tags
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from .._columns._tables import read_table, with_text_names
@@ -16,6 +16,7 @@ from .._utils._composites import (
     final_estimators,
     fit_keyword,
     iter_parts,
+    may_offer,
     seeded_clone,
     unwrap_fitted,
 )
@@ -25,6 +26,7 @@ from . import _sksurv
 from ._errors import blaming, check_is_estimator
 from ._forests import compress_if_large_forest
 from ._risk_score import CalibratedScore
+from ._trial import make_room, times_needed, times_needed_inside
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +49,13 @@ def choose_hazard_model(
     finals = final_estimators(model)
     foreign = [m for m in finals if not hasattr(m, "predict_cumulative_hazard")]
     for final in foreign:
-        is_ordinary = not hasattr(final, "predict") or (
-            hasattr(final, "__sklearn_tags__")
-            and (is_classifier(final) or is_regressor(final))
+        # Some survival models are tagged as regressors or classifiers too.
+        is_tagged = (
+            hasattr(final, "__sklearn_tags__") and get_tags(final).estimator_type
         )
-        if is_ordinary and not _sksurv.is_from_sksurv(final):
+        if not may_offer(final, "predict") or (
+            is_tagged and times_needed(final) is None
+        ):
             raise TypeError(
                 f"{parameter} must be a survival model, and {describe(model)} is not. "
                 "Use one from scikit-survival or skincr.learners; a classifier works "
@@ -135,8 +139,9 @@ def fit_hazard(
     if not counted.any() and not isinstance(model, KnownHazard):
         model = KnownHazard(_never)  # a fold may well hold out the only dropouts
     X = with_text_names(spells.X)
-    time, right_edges = _sksurv.make_room(model, spells.time, spells.event, right_edges)
-    y = make_survival_target(spells.event, time, spells.entry)
+    y = make_survival_target(spells.event, spells.time, spells.entry)
+    if not all(hasattr(final, "predict_cumulative_hazard") for final in finals):
+        y, right_edges = make_room(times_needed_inside(model), y, right_edges)
     with blaming(name, remedy), config_context(enable_metadata_routing=False):
         fitted = seeded_clone(model, seed)
         fit_learner(fitted, X, y, spells.weights, spells.groups)

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from sklearn.compose import ColumnTransformer
 from sklearn.dummy import DummyRegressor
+from sksurv.base import SurvivalAnalysisMixin
 
 from .._cohort._cohort import Cohort
 from .._cohort._grid import TimeGrid
@@ -31,7 +32,6 @@ from .._utils._messages import count_rows, show_values
 from .._utils._typing import Array, Learner, Table
 from ._errors import blaming, check_is_estimator
 from ._regression import check_probabilities, classifies, fit_mean, predict_mean
-from ._sksurv import is_from_sksurv
 
 _PROBE_ROWS = 200
 _ROWS_WORTH_THINNING = 8_000
@@ -81,7 +81,8 @@ def choose_outcome_model(model: Learner, cohort: Cohort) -> Learner:
     check_is_estimator(model, "outcome_model")
     finals = final_estimators(model)
     is_hazard = any(
-        is_from_sksurv(m) or hasattr(m, "predict_cumulative_hazard") for m in finals
+        isinstance(m, SurvivalAnalysisMixin) or hasattr(m, "predict_cumulative_hazard")
+        for m in finals
     )
     if is_hazard or not all(may_offer(final, "predict") for final in finals):
         raise TypeError(

@@ -1,21 +1,11 @@
 """scikit-survival's step functions, and the ways in which they mislead."""
 
 import numpy as np
-from sksurv.ensemble import (
-    ComponentwiseGradientBoostingSurvivalAnalysis,
-    GradientBoostingSurvivalAnalysis,
-)
-from sksurv.linear_model import CoxPHSurvivalAnalysis, IPCRidge
+from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from .._columns._tables import sample_rows, take_rows
 from .._learners._risk_sets import MAX_CHANCE
-from .._utils._composites import iter_parts
 from .._utils._typing import Array, Learner, Table
-
-_BOOSTING = (
-    ComponentwiseGradientBoostingSurvivalAnalysis,
-    GradientBoostingSurvivalAnalysis,
-)
 
 COX_REMEDY = (
     "The Cox model needs centred numeric covariates, without blanks, none of them "
@@ -24,42 +14,14 @@ COX_REMEDY = (
 )
 
 
-def is_from_sksurv(model: Learner) -> bool:
-    """Tell whether a model is one of scikit-survival's, or derives from one."""
-    return any(base.__module__.startswith("sksurv.") for base in type(model).__mro__)
-
-
-def make_room(
-    model: Learner, time: Array, treated: Array, right_edges: Array
-) -> tuple[Array, Array]:
-    """Move times, and the edges with them, to where models of log time can be fitted.
-
-    They fail on a time of 0, and on treatment at the very time of censoring.
-    """
-    parts = list(iter_parts(model))
-    losses = {part.loss for part in parts if isinstance(part, _BOOSTING)} - {"coxph"}
-    if not losses and not any(
-        isinstance(part, IPCRidge) or getattr(part, "rank_ratio", 1) < 1
-        for part in parts
-    ):
-        return time, right_edges
-    shift = 0.0 if time.min() > 0 else right_edges[right_edges > 0][0] / 2
-    time = np.where(treated, time, time * (1 + 1e-6)) + shift
-    # This loss takes the log of a time for a time, and refuses a negative one.
-    unit = min(time.min() / 2, 1) if "ipcwls" in losses else 1
-    return time / unit, (right_edges + shift) / unit
-
-
 def gives_chances(model: Learner, X: Table) -> bool:
     """Tell whether a fitted model gives a step function whose jumps are chances.
 
     They are if the baseline was fitted to the same scores, and by the same rule for
     ties, as the covariates' effects. From any other model, only the score is taken.
     """
-    settings = [vars(part) for part in iter_parts(model) if is_from_sksurv(part)]
-    if any(
-        s.get("normalize") or s.get("ties", "breslow") != "breslow" for s in settings
-    ):
+    settings = [(k.rpartition("__")[2], v) for k, v in model.get_params().items()]
+    if ("normalize", True) in settings or ("ties", "efron") in settings:
         return False
     # Having the method says nothing: many settings make it raise.
     try:

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 import sksurv
 from numpy.testing import assert_allclose
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -110,6 +111,17 @@ def linear():
     return make_cohort(400, random_state=0)
 
 
+class OwnLogTime(RegressorMixin, BaseEstimator):
+    """A user's score, which only a trial can tell from an ordinary regressor."""
+
+    def fit(self, X, y):
+        self.line_ = LinearRegression().fit(X, np.log(y["time"]))
+        return self
+
+    def predict(self, X):
+        return self.line_.predict(X)
+
+
 def test_listing_the_library_finds_every_kind_of_model():
     kinds = {model.__module__.split(".")[1] for model in MODELS.values()}
     assert kinds >= {"ensemble", "linear_model", "meta", "metrics", "svm", "tree"}
@@ -158,6 +170,8 @@ def test_a_score_alone_removes_strong_confounding(model):
     "model",
     [
         IPCRidge(),
+        FastSurvivalSVM(),
+        OwnLogTime(),
         FastSurvivalSVM(rank_ratio=0, fit_intercept=True),
         GradientBoostingSurvivalAnalysis(loss="squared", n_estimators=5),
         GradientBoostingSurvivalAnalysis(loss="ipcwls", n_estimators=5),
