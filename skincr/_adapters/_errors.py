@@ -9,6 +9,12 @@ _TEXT_REMEDY = (
     "It needs numbers: put it in a pipeline after a ColumnTransformer that encodes "
     "text, with remainder='passthrough', or use the default learner."
 )
+_WRAP = (
+    "Wrap it in a subclass of sklearn.base.BaseEstimator. A hazard model needs "
+    "fit(X, y), where y has the fields event and time, and predict_cumulative_hazard("
+    "X, times) with a row per row of X. If it sets supports_entry = True, y may also "
+    "have the field entry."
+)
 
 
 @contextmanager
@@ -31,7 +37,9 @@ def check_is_estimator(model: Learner, parameter: str) -> None:
     if isinstance(model, type):
         raise TypeError(f"{parameter} must be an instance: write {model.__name__}().")
     if not (hasattr(model, "fit") and hasattr(model, "get_params")):
+        advice = (
+            _WRAP if hasattr(model, "fit") else "To pass interventions, write theta=..."
+        )
         raise TypeError(
-            f"{parameter} must be a scikit-learn estimator, got {model!r}. To pass "
-            "interventions, write theta=..."
+            f"{parameter} must be a scikit-learn estimator, got {model!r}. {advice}"
         )

@@ -1,6 +1,7 @@
 """Fit any hazard model, and read from it the increase of -log S over each bin."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from sklearn import config_context
@@ -9,6 +10,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from .._columns._tables import read_table, with_text_names
 from .._learners import KaplanMeierHazard, KnownHazard
+from .._learners._base import HazardLearner
 from .._learners._calls import fit_learner, shielded
 from .._learners._risk_sets import MAX_INCREMENT, make_survival_target
 from .._utils._composites import (
@@ -23,6 +25,7 @@ from .._utils._composites import (
 from .._utils._messages import count_rows
 from .._utils._typing import Array, Learner, Table
 from . import _sksurv
+from ._entry import miscounts_events
 from ._errors import blaming, check_is_estimator
 from ._forests import compress_if_large_forest
 from ._risk_score import CalibratedScore
@@ -100,27 +103,7 @@ class FittedHazard:
         """Give delta with shape (bins, subjects)."""
         with blaming(self.name, self.remedy):
             X = _transform(self.transformers, self.source, with_text_names(X))
-            if hasattr(self.source, "predict_cumulative_hazard"):
-                delta = self._differences(X)
-            else:
-                delta = _sksurv.read_increments(self.source, X, self.right_edges)
-            return _checked(np.ascontiguousarray(delta))
-
-    def _differences(self, X: Table) -> Array:
-        answer = self.source.predict_cumulative_hazard(X, self.right_edges.copy())
-        cumulative = np.asarray(answer, dtype=float).T
-        expected = (X.shape[0], len(self.right_edges))
-        if cumulative.T.shape != expected:
-            raise ValueError(
-                f"predict_cumulative_hazard returned shape {cumulative.T.shape}, not "
-                f"(rows, times) = {expected}"
-            )
-        delta = cumulative.copy()
-        with np.errstate(invalid="ignore"):
-            delta[1:] -= cumulative[:-1]
-        if not cumulative.max() < np.inf:  # a survival curve that reaches 0
-            delta[np.isposinf(cumulative)] = MAX_INCREMENT
-        return delta
+            return _increments(self.source, X, self.right_edges)
 
 
 def fit_hazard(
@@ -146,10 +129,9 @@ def fit_hazard(
         fitted = seeded_clone(model, seed)
         fit_learner(fitted, X, y, spells.weights, spells.groups)
         transformers, source = unwrap_fitted(fitted)
-        if not hasattr(source, "predict_cumulative_hazard"):
+        if not isinstance(source, HazardLearner):
             features = _transform(transformers, source, X)
-            _sksurv.check_cox_fit(source, features)
-            if not _sksurv.gives_chances(source, features):
+            if not _gives_hazard(source, features, y, spells.weights):
                 source = CalibratedScore(
                     source, features, y, spells.weights, spells.groups
                 )
@@ -157,6 +139,18 @@ def fit_hazard(
     if all(any(part is final for part in iter_parts(model)) for final in finals):
         compress_if_large_forest(source)
     return FittedHazard(fitted, name, remedy, transformers, source, right_edges)
+
+
+def _gives_hazard(source: Learner, X: Table, y: Array, weights: Array | None) -> bool:
+    """Tell whether a fitted model's own hazard can be used, or only its score."""
+    if not hasattr(source, "predict_cumulative_hazard"):
+        _sksurv.check_cox_fit(source, X)
+        if not _sksurv.gives_chances(source, X):
+            return False
+    enters_late = "entry" in (y.dtype.names or ()) and y["entry"].any()
+    return not (
+        enters_late and miscounts_events(partial(_increments, source), X, y, weights)
+    )
 
 
 def _never(t: Array, X: Table) -> float:
@@ -168,6 +162,29 @@ def _transform(transformers: list[Learner], source: Learner, X: Table) -> Table:
     for transformer in transformers:
         X = read_table(transformer.transform(X))
     return X
+
+
+def _increments(source: Learner, X: Table, right_edges: Array) -> Array:
+    has_own = hasattr(source, "predict_cumulative_hazard")
+    read = _differences if has_own else _sksurv.read_increments
+    return _checked(np.ascontiguousarray(read(source, X, right_edges)))
+
+
+def _differences(source: Learner, X: Table, right_edges: Array) -> Array:
+    answer = source.predict_cumulative_hazard(X, right_edges.copy())
+    cumulative = np.asarray(answer, dtype=float).T
+    expected = (X.shape[0], len(right_edges))
+    if cumulative.T.shape != expected:
+        raise ValueError(
+            f"predict_cumulative_hazard returned shape {cumulative.T.shape}, not "
+            f"(rows, times) = {expected}"
+        )
+    delta = cumulative.copy()
+    with np.errstate(invalid="ignore"):
+        delta[1:] -= cumulative[:-1]
+    if not cumulative.max() < np.inf:  # a survival curve that reaches 0
+        delta[np.isposinf(cumulative)] = MAX_INCREMENT
+    return delta
 
 
 def _checked(delta: Array) -> Array:

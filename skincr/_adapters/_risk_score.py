@@ -1,4 +1,4 @@
-"""A hazard from a model that gives only a risk score."""
+"""A hazard from a model that gives only a risk score, or a wrong baseline."""
 
 import numpy as np
 from sklearn.base import clone
@@ -26,6 +26,7 @@ class CalibratedScore:
         self, model: Learner, X: Table, y: Array, weights: Array | None, groups: Array
     ) -> None:
         self._model = model
+        self._late = np.quantile(y["time"][y["event"]], [0.9])
         self._reference = take_rows(X, sample_rows(X, _REFERENCE_ROWS))
         scores = np.empty(len(y))
         for train, test in inner_splits(y["event"], groups, _INNER_FOLDS):
@@ -46,16 +47,19 @@ class CalibratedScore:
     def _score(self, model: Learner, X: Table) -> Array:
         if isinstance(model, EnsembleSelection):  # it would rank the rows of each call
             return np.mean([self._score(m, X) for m in model.fitted_models_], axis=0)
-        scores, reference = (
-            np.asarray(model.predict(copy_table(rows)), float).ravel()
-            for rows in (X, self._reference)
-        )
+        scores, reference = (self._raw(model, rows) for rows in (X, self._reference))
         if not (np.isfinite(scores).all() and np.isfinite(reference).all()):
             raise ValueError("it returned NaN or infinite risk scores")
         if np.ptp(reference) == 0:
             return np.zeros(len(scores))
         # Scales differ between fits, so fixed rows standardise them.
         return (scores - reference.mean()) / reference.std()
+
+    def _raw(self, model: Learner, X: Table) -> Array:
+        if not hasattr(model, "predict_cumulative_hazard"):
+            return np.asarray(model.predict(copy_table(X)), float).ravel()
+        total = model.predict_cumulative_hazard(copy_table(X), self._late.copy())
+        return np.log(np.asarray(total, float).ravel().clip(1e-9, 1e9))
 
 
 def inner_splits(
