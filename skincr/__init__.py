@@ -7,6 +7,7 @@ from ._cohort._target import make_event_target, make_target
 from ._estimators._aipw import IncrementalEffectEstimator
 from ._estimators._ipw import IncrementalIPWEstimator
 from ._inference import EffectCurve, EffectCurves, Sensitivity, UniformBand
+from ._report import Report
 from ._theta._deadlines import StartWithin
 from ._theta._interventions import Family
 from ._utils._messages import ReliabilityWarning
@@ -23,6 +24,7 @@ __all__ = [
     "IncrementalEffectEstimator",
     "IncrementalIPWEstimator",
     "ReliabilityWarning",
+    "Report",
     "Sensitivity",
     "StartWithin",
     "UniformBand",

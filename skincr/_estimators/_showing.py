@@ -1,5 +1,6 @@
 """How either fitted estimator shows its results."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -11,6 +12,7 @@ from .._answers._summary import _round_positions, summarise
 from .._fitting._fit import Fit
 from .._inference import EffectCurve, FitSummary, UniformBand
 from .._inference._plotting import Words, draw_balance
+from .._report import Report, build_report, check_path
 from .._utils._typing import Seed, Theta
 
 if TYPE_CHECKING:
@@ -129,3 +131,43 @@ class ShowingMixin:
         return summarise(
             fit, self.effect_curve_, self._scores, self._warnings, self._method
         )
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        theta: Theta = None,
+        labels: Mapping[Any, str] | None = None,
+        min_count: int = 5,
+    ) -> Report:
+        """Write the analysis up as one HTML file, for readers who do not use Python.
+
+        It has the finding, the target trial, the cohort, the estimates, the checks and
+        a methods paragraph. It holds no id, minimum, maximum or small count, which
+        helps a disclosure check and does not replace it. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to save it to at once, ending in ``.html``.
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default those of `fit`. The IPW estimator takes no others.
+        labels : mapping, optional
+            The reader's words for "outcome", "treatment", "time" (its unit) and any
+            covariate, as in ``{"outcome": "death", "treatment": "surgery"}``.
+        min_count : int, default=5
+            Counts above 0 and under this are hidden, with the numbers that would give
+            them away, and rare levels are pooled. 1 hides nothing.
+
+        Returns
+        -------
+        Report
+            It shows in a notebook, and has ``save(path)`` and ``to_frame(table)``.
+        """
+        fit = self._fitted()
+        if path is not None:
+            check_path(path)  # before the wait
+        report = build_report(self, fit, self._warnings, theta, labels, min_count)
+        if path is not None:
+            report.save(path)
+        return report

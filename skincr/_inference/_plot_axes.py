@@ -40,13 +40,13 @@ def new_axes(n_rows: float | None) -> "Axes":
     plt = import_for_plots("matplotlib.pyplot")
     width, height = plt.rcParams["figure.figsize"]
     if n_rows is not None:
-        height = height_of_rows(n_rows)
+        height = height_of_rows(n_rows, plt.rcParams["font.size"])
     return plt.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def height_of_rows(n_rows: float) -> float:
+def height_of_rows(n_rows: float, font_size: float) -> float:
     """Give the inches for a forest plot, with its axis and legend."""
-    return min(_settings()["font.size"] * (0.17 + 0.04 * n_rows), 30)
+    return min(font_size * (0.17 + 0.04 * n_rows), 30)
 
 
 def ink() -> Any:

@@ -133,6 +133,7 @@ def draw_balance(frame: pd.DataFrame, ax: "Axes | None", words: Words) -> "Axes"
     guide: dict[str, Any] = {"color": ink(), "alpha": 0.6, "linestyle": ":"}
     ax.axvline(-0.1, linewidth=1, **guide)
     ax.axvline(0.1, linewidth=1, label=words.of("±0.1"), **guide)
+    ax.locator_params(axis="x", nbins=6, steps=[1, 2, 5, 10])
     words.name_axes(ax, "Difference, in standard deviations", "")
     draw_legend(ax)
     return ax

@@ -1,0 +1,172 @@
+"""Put a report together: ask, hide, draw, and fill in the page."""
+
+import warnings
+from collections.abc import Mapping
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._columns._tables import iter_columns
+from .._fitting._fit import Fit
+from .._inference._display import format_pvalue
+from .._inference._plot_axes import import_for_plots
+from .._learners._base import UntidyInputMixin
+from .._theta._interventions import read_interventions
+from .._utils._composites import describe
+from .._utils._messages import ReliabilityWarning, recording, shareable_text
+from .._utils._settings import check_count
+from .._utils._typing import Theta
+from . import _figures, _numbers
+from ._disclosure import Disclosure
+from ._findings import Findings
+from ._people import check_outcomes, count_people, describe_baseline
+from ._report import Report
+from ._settings import list_settings
+from ._strategies import Strategy, choose_strategies, foremost
+from ._wording import Wording, sentence_case
+
+
+def build_report(
+    model: Any,
+    fit: Fit,
+    fit_warnings: list[str],
+    theta: Theta,
+    labels: Mapping[Any, str] | None,
+    min_count: int,
+) -> Report:
+    """Write up a fitted estimator, for its own interventions or for `theta`."""
+    template = _load_template()
+    rules = Disclosure(check_count(min_count, "min_count", 1))
+    cohort = fit.cohort
+    if not (counted := cohort.weights_or_ones > 0).all():
+        cohort = cohort.take(np.flatnonzero(counted))
+    wording = Wording.read(labels, cohort)
+    check_outcomes(cohort, rules)
+    if theta is not None and not hasattr(model, "evaluate"):
+        raise ValueError(
+            f"{type(model).__name__} estimates only the interventions of its fit. "
+            "Pass theta to the constructor and fit again."
+        )
+    with recording() as new_warnings:
+        curve = model.effect_curve_ if theta is None else model.evaluate(theta)
+    given = fit.theta.interventions if theta is None else read_interventions(theta)
+    strategies = choose_strategies(given, wording)
+    leading = foremost(strategies, given)
+
+    notices = dict.fromkeys(map(shareable_text, [*fit_warnings, *new_warnings]))
+    with warnings.catch_warnings():
+        # The same interventions would only draw the same warnings again.
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        findings = Findings(model, curve, strategies, cohort, wording, rules)
+        tables, figures = _gather(findings, leading)
+    tables["warnings"] = pd.DataFrame({"warning": list(notices)}, dtype=object)
+    tables["settings"] = list_settings(model, fit)
+
+    title = f"The timing of {wording.treatment}, and the {wording.quantity}"
+    test = curve.no_effect_test()
+    html = template.render(
+        title=title,
+        words=wording,
+        scale=_numbers.Scale.of(tables["estimates"], wording.is_risk),
+        tables=tables,
+        figures=figures,
+        strategies=strategies,
+        leading=leading,
+        pvalue="= " * (not test._at_floor) + format_pvalue(test.pvalue, test._at_floor),
+        min_count=min_count,
+        facts=_facts(findings, fit),
+    )
+    return Report(title, html, tables)
+
+
+def _gather(
+    findings: Findings, leading: list[Strategy]
+) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
+    """Give the tables and the figures of the parts that apply."""
+    cohort, wording, rules = findings.cohort, findings.wording, findings.rules
+    curve = findings.curve
+    tables = {
+        "estimates": findings.estimates(),
+        "curve": curve.contrast().to_frame(),
+        "cohort": count_people(cohort, wording, rules),
+        "support": findings.support(),
+    }
+    figures = {"curve": _figures.draw_contrast(curve, wording)}
+    if cohort.X.shape[1]:
+        tables["baseline"] = describe_baseline(cohort, wording, rules)
+    if (sensitivity := findings.sensitivity()) is not None:
+        tables["sensitivity"] = sensitivity
+    started = f"share who have started {wording.treatment}"
+    for name, curves, quantity in (
+        ("risk_over_time", findings.risk_over_time(leading), wording.measure),
+        ("uptake_over_time", findings.uptake_over_time(leading), started),
+    ):
+        if curves is not None:
+            tables[name] = curves.to_frame()
+            figures[name] = _figures.draw_over_time(curves, quantity, wording)
+    for name, frame in (
+        ("balance", findings.balance(leading)),
+        ("balance_at_start", findings.balance_at_start()),
+    ):
+        if frame is not None:
+            tables[name], figures[name] = frame, _figures.draw_differences(frame)
+    return tables, figures
+
+
+def _facts(findings: Findings, fit: Fit) -> dict[str, Any]:
+    """Give what the prose needs to know of the design and the methods."""
+    cohort, model, fold = findings.cohort, findings.model, fit.folds[0]
+    n_repeats = round(sum(len(f.rows) for f in fit.folds) / len(fit.cohort))
+    learners = {k: getattr(fold, k) for k in ("hazard", "dropout", "outcome")}
+    changing = cohort.states.names if cohort.changes else []
+    return {
+        "n": len(cohort),
+        "n_interventions": len(findings.curve.theta),
+        "has_events": cohort.has_events,
+        "has_competing": cohort.has_events
+        and (cohort.outcome[cohort.exited] == 0).any(),
+        "has_exits": cohort.exited.any(),
+        "has_dropout": cohort.dropped.any(),
+        "has_weights": cohort.weights is not None,
+        "has_clusters": cohort.clusters is not None,
+        "has_deadline": any(s.is_deadline for s in findings.strategies),
+        "is_plain": cohort.is_plain,
+        "is_augmented": findings.can_evaluate,
+        "covariates": list(findings.wording.covariates.values()),
+        "changing": [findings.wording.covariate(name) for name in changing],
+        "learners": {k: describe(v.model) for k, v in learners.items() if v},
+        "has_blanks": any(pd.isna(v).any() for _, v in iter_columns(cohort.X)),
+        "has_own_learners": all(
+            isinstance(v.model, UntidyInputMixin) for v in learners.values() if v
+        ),
+        "n_folds": len(fit.folds) // n_repeats,
+        "n_repeats": n_repeats,
+        "n_bootstrap": getattr(model, "n_bootstrap", None),
+        "most_balance_rows": _figures.MOST_BALANCE_ROWS,
+    }
+
+
+def _load_template() -> Any:
+    import_for_plots("matplotlib", "A report")
+    jinja2 = import_for_plots("jinja2", "A report")
+    folder = files(__package__) / "templates"
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text("utf-8")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.tests["nan"] = pd.isna
+    for write in (
+        sentence_case,
+        _numbers.fixed,
+        _numbers.percent,
+        _numbers.brief,
+        _numbers.listed,
+        _numbers.mean_and_sd,
+    ):
+        environment.filters[write.__name__] = write
+    return environment.get_template("report.html")
