@@ -8,7 +8,8 @@ from scipy.stats import qmc
 from .._cohort._target import make_target
 from .._columns._tables import cross_with_times, row_blocks
 from .._learners import KnownHazard, KnownOutcome
-from .._theta._interventions import ThetaFunction, read_interventions
+from .._theta._deadlines import StartWithin
+from .._theta._interventions import Member, ThetaFunction, read_interventions
 from .._utils._settings import check_choice, check_count, draw_seed
 from .._utils._typing import Array, Seed, Table, Theta
 from . import _designs
@@ -16,9 +17,7 @@ from ._clinic_designs import CLINIC_DESIGNS, ClinicDesign
 from ._designs import DESIGNS, HORIZON, NOISE, Design
 from ._follow_up import true_mean
 from ._follow_up_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
-from ._forward import clinic_truth
-
-AnyDesign = Design | FollowUpDesign | ClinicDesign
+from ._forward import AnyDesign, carry_forward
 
 
 def make_cohort(
@@ -110,18 +109,20 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
 
     Parameters
     ----------
-    theta : float, callable, sequence, mapping, Family or None
+    theta : float, callable, StartWithin, sequence, mapping, Family or None
         Interventions, as for :class:`~skincr.IncrementalEffectEstimator`. Functions
         get `X` as an array or, if they fail on that, as the design's data frame;
-        with follow-up, always as the frame.
+        with follow-up, and as a deadline's `when`, always as the frame.
     design : str, default="linear"
         A design of :func:`make_cohort` or :func:`make_follow_up`.
 
     Returns
     -------
     float or ndarray of shape (n_interventions,)
-        A float if `theta` is one number or function. The error is about 1e-5, and
-        about 1e-4 if a function jumps in the covariates or, with follow-up, in time.
+        A float if `theta` is one intervention. The error is about 1e-5. It is about
+        1e-4 for a deadline, or if a function jumps in the covariates or, with
+        follow-up, in time. In health records, a `when` that reads ``x0`` or ``x1``
+        has an error of up to 1e-3, and can take a minute.
 
     Examples
     --------
@@ -134,9 +135,9 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
     return float(values[0]) if interventions.is_single else values
 
 
-def _true_mean(law: AnyDesign, theta: float | ThetaFunction) -> float:
-    if isinstance(law, ClinicDesign):
-        return clinic_truth(law, theta).outcome
+def _true_mean(law: AnyDesign, theta: Member) -> float:
+    if isinstance(law, ClinicDesign) or isinstance(theta, StartWithin):
+        return carry_forward(law, theta).outcome
     if isinstance(law, FollowUpDesign):
         return true_mean(law, theta)
     return _integrate(law, _covariate_points(law), theta)

@@ -1,11 +1,13 @@
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from skincr import StartWithin
 from skincr._theta._interventions import read_interventions
 from skincr.datasets import make_follow_up, oracle_models, true_effect
 from skincr.datasets._clinic_designs import CLINIC_DESIGNS, simulate_clinic
-from skincr.datasets._forward import clinic_truth
+from skincr.datasets._forward import carry_forward
 
 
 @pytest.mark.parametrize(
@@ -16,11 +18,14 @@ from skincr.datasets._forward import clinic_truth
         (1, 0.2133, 0.6390),
         (2, 0.1938, 0.8002),
         (lambda t, X: np.where(X["lab"] == 2, 3, 1), 0.1991, 0.7127),
+        (StartWithin(pd.Timedelta(days=180)), 0.1732, 0.9730),
+        (StartWithin(90, when=lambda t, X: X["lab"] == 2), 0.2128, 0.5294),
+        (StartWithin(0, when=lambda t, X: X["lab"] >= 1), 0.1764, 0.8680),
     ],
 )
 def test_the_clinics_truth_matches_an_independent_program(theta, risk, uptake):
     (member,) = read_interventions(theta).members
-    truth = clinic_truth(CLINIC_DESIGNS["clinic"], member)
+    truth = carry_forward(CLINIC_DESIGNS["clinic"], member)
     assert_allclose(truth, [risk, uptake], atol=6e-5)
 
 
@@ -53,7 +58,7 @@ def test_samples_weighted_for_dropout_have_the_true_risk_and_uptake(design):
         staying += (until - switch) * np.log1p(-law.dropout(lab, 1))
     weight = np.isfinite(y["outcome"]) * np.exp(-np.bincount(who, staying))
     values = weight * [np.nan_to_num(y["outcome"]), y["treated"], np.ones(n)]
-    error = values.mean(axis=1) - [*clinic_truth(law, 1), 1]
+    error = values.mean(axis=1) - [*carry_forward(law, 1), 1]
     assert (np.abs(error) < 3.5 * values.std(axis=1) / np.sqrt(n)).all()
 
 
