@@ -3,6 +3,7 @@
 from ._classifier_hazard import ClassifierHazard
 from ._kaplan_meier import KaplanMeierHazard
 from ._known import KnownHazard, KnownOutcome
+from ._past import sees_past, with_past
 from ._proportional_hazard import ProportionalHazard
 from ._spline_hazard import SplineHazard
 from ._spline_outcome import SplineOutcome
@@ -15,4 +16,6 @@ __all__ = [
     "ProportionalHazard",
     "SplineHazard",
     "SplineOutcome",
+    "sees_past",
+    "with_past",
 ]

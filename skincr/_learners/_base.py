@@ -14,12 +14,13 @@ from .._columns._series import as_series
 from .._columns._tables import read_table, table_blocks, take_rows, with_text_names
 from .._formulas._scores import BrierSums
 from .._utils._typing import Array, Column, Table
+from ._past import PastMixin
 from ._risk_sets import MAX_INCREMENT, RiskSets, read_survival_target
 
 ROWS_PER_BLOCK = 16_384
 
 
-class UntidyInputMixin:
+class UntidyInputMixin(PastMixin):
     """Declares, and reads, covariates of any kind."""
 
     def __sklearn_tags__(self) -> Tags:
@@ -35,6 +36,7 @@ class UntidyInputMixin:
         table = with_text_names(read_table(X, n_rows))
         if table.shape[0] == 0:
             raise ValueError("X has 0 rows. At least one sample is required.")
+        table = self._with_past_columns(table, reset=reset)
         # Given no y, scikit-learn would complain that fitting needs one.
         validate_data(
             self, table, y="no_validation", reset=reset, skip_check_array=True

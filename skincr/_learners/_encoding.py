@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from .._columns._covariates import Levels, read_covariate
+from .._cohort._past import Past
+from .._columns._covariates import Covariate, Levels, read_covariate
 from .._columns._tables import iter_columns, row_blocks
 from .._utils._typing import Array, Table
+from ._past import Delay
 
 
 class Encoder:
@@ -15,9 +17,14 @@ class Encoder:
     out, so they change nothing.
     """
 
-    def fit_transform(self, X: Table) -> Array:
+    def fit_transform(self, X: Table, past: Past | None = None) -> Array:
         """Learn the encoding, and return the features of X."""
-        self._columns = [read_covariate(*column) for column in iter_columns(X)]
+        self._columns: list[Covariate | Delay] = [
+            Delay.of(past, *column)
+            if past is not None and past.has_delay and position == past.n_columns
+            else read_covariate(*column)
+            for position, column in enumerate(iter_columns(X))
+        ]
         raw, sources = self._expand(X)
         low, high = raw.min(axis=1), raw.max(axis=1)
         varies = high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high))
@@ -37,7 +44,8 @@ class Encoder:
         self._kept = np.flatnonzero(varies)[first]
         self._centre, self._scale = centre[first], (half_range * spread)[first]
         self.is_flag = is_flag[first]
-        # Per feature: its column's position if that has over two levels, else -1.
+        # Features of one category share a penalty: the levels of a column that has
+        # over two, each step of the delay alone, and all the rest (-1).
         self.category = sources[self._kept]
         return features if first.all() else features[first]
 
@@ -54,7 +62,10 @@ class Encoder:
             expanded = column.expand(label, values)
             many_levels = isinstance(column, Levels) and len(expanded) > 2
             rows += expanded
-            sources += [position if many_levels else -1] * len(expanded)
+            if isinstance(column, Delay):
+                sources += range(-2, -2 - len(expanded), -1)
+            else:
+                sources += [position if many_levels else -1] * len(expanded)
         raw = np.array(rows, dtype=float).reshape(len(rows), X.shape[0])
         return raw, np.array(sources, dtype=int)
 

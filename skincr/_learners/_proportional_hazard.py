@@ -47,7 +47,7 @@ class ProportionalHazard(StepHazardLearner):
         if not (is_number(self.alpha) and 0 <= self.alpha < np.inf):
             raise ValueError(f"alpha must be a number from 0 up, got {self.alpha!r}.")
         self._encoder = Encoder()
-        features = self._encoder.fit_transform(X)
+        features = self._encoder.fit_transform(X, self._past)
         self._coef, increments = fit_linear(features, risk, max(self.alpha, 1e-8))
         return Baseline(increments, risk.periods(1))
 

@@ -51,6 +51,8 @@ class SplineHazard(StepHazardLearner):
     True
     """
 
+    _wants_past = True
+
     def __init__(
         self,
         *,
@@ -77,7 +79,7 @@ class SplineHazard(StepHazardLearner):
         trends = [_TRENDS[: n_periods - 1]] if n_periods > 1 else []
         self._model = AdditiveModel()
         features = self._model.fit_transform(
-            X, likelihood, [intercepts], trends, settings
+            X, self._past, likelihood, [intercepts], trends, settings
         )
 
         # The intercepts give way to a baseline with a step at every treatment time.

@@ -66,6 +66,8 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
     True
     """
 
+    _wants_past = True
+
     def __init__(
         self,
         *,
@@ -133,7 +135,7 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         )
         main, varying = self._time.groups(len(features))
         model = AdditiveModel()
-        model.fit_transform(covariates, likelihood, main, varying, settings)
+        model.fit_transform(covariates, self._past, likelihood, main, varying, settings)
         self._model = model
         return self
 

@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import nnls
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from .._adapters import (
     FittedHazard,
@@ -16,13 +18,16 @@ from .._adapters import (
     supports_entry,
 )
 from .._cohort._grid import TimeGrid, build_grid
+from .._cohort._past import Past
 from .._columns._tables import row_blocks, take_rows
+from .._learners import sees_past, with_past
 from .._learners._base import HazardLearner, drop_weightless, read_groups
 from .._learners._risk_sets import read_survival_target
 from .._utils._settings import check_count
 from .._utils._typing import Array, Column, Learner, Table
 
 _MOST_TIMES = 512
+_STRIP = "without the past"
 
 
 class StackedHazard(HazardLearner):
@@ -57,6 +62,8 @@ class StackedHazard(HazardLearner):
     [0.0, 1.0]
     """
 
+    _shows_past_to_all = False
+
     def __init__(self, estimators: list[tuple[str, Learner]], *, cv: int = 3) -> None:
         self.estimators = estimators
         self.cv = cv
@@ -69,6 +76,19 @@ class StackedHazard(HazardLearner):
     @property
     def _uses_weights(self) -> bool:
         return all(map(hazard_uses_weights, self._members().values()))
+
+    @property
+    def _wants_past(self) -> bool:  # type: ignore[override]
+        return any(map(sees_past, self._members().values()))
+
+    def _learn_past(self, past: Past, *, everyone: bool) -> None:
+        self._past, self._shows_past_to_all = past, everyone
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        if self._shows_past_to_all:
+            copy._shows_past_to_all = True
+        return copy
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Get the parameters; with `deep`, also the members and theirs, by name."""
@@ -109,8 +129,8 @@ class StackedHazard(HazardLearner):
             "needs_entry": spells.entry is not None,
         }
         members = {
-            f"its member {name!r}": choose_hazard_model(
-                model, f"The member {name!r},", **needs
+            f"its member {name!r}": self._given_its_columns(
+                choose_hazard_model(model, f"The member {name!r},", **needs)
             )
             for name, model in self._members().items()
         }
@@ -132,7 +152,7 @@ class StackedHazard(HazardLearner):
             for train, test in splits
         ]
         self._fitted, self._times = fit_all(spells, "all its rows"), grid.nodes
-        self.estimators_ = [member.model for member in self._fitted]
+        self.estimators_ = [_bare(member.model) for member in self._fitted]
         self.weights_ = _best_mix(np.sum(errors, axis=0))
         return self
 
@@ -146,6 +166,14 @@ class StackedHazard(HazardLearner):
                 f"names, none of them with '__'; got {self.estimators!r}."
             )
         return dict(self.estimators)
+
+    def _given_its_columns(self, member: Learner) -> Learner:
+        if self._past is None:
+            return member
+        if self._shows_past_to_all or sees_past(member):
+            return with_past(member, self._past, everyone=self._shows_past_to_all)
+        strip = FunctionTransformer(self._past.strip)
+        return Pipeline([(_STRIP, strip), ("member", member)])
 
     def _read_spells(
         self, X: Any, y: Any, sample_weight: Column | None, groups: Column | None
@@ -171,6 +199,11 @@ class StackedHazard(HazardLearner):
         increments = -np.log(np.clip(waits, 1e-300, 1))
         totals = np.cumsum(np.vstack([np.zeros(X.shape[0]), increments]), axis=0)
         return totals[np.searchsorted(self._times, times, side="right")]
+
+
+def _bare(member: Learner) -> Learner:
+    is_wrapped = isinstance(member, Pipeline) and _STRIP in member.named_steps
+    return member[-1] if is_wrapped else member
 
 
 def _is_named(estimators: Any) -> bool:

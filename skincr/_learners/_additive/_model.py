@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._cohort._past import Past
 from ..._utils._settings import check_choice, check_count
 from ..._utils._typing import Array, Table
 from .._encoding import Encoder
@@ -54,6 +55,7 @@ class AdditiveModel:
     def fit_transform(
         self,
         X: Table,
+        past: Past | None,
         likelihood: Likelihood,
         main_groups: list[Group],
         time_groups: list[list[int]],
@@ -61,7 +63,7 @@ class AdditiveModel:
     ) -> Array:
         """Fit the model, and return the `features` of X."""
         self._encoder = Encoder()
-        covariates = self._encoder.fit_transform(X)
+        covariates = self._encoder.fit_transform(X, past)
         category, is_flag = self._encoder.category, self._encoder.is_flag
         self._background = None
         if len(covariates) > MOST_WITHOUT_BACKGROUND:
