@@ -15,7 +15,7 @@ from .._columns._tables import read_table, table_blocks, take_rows, with_text_na
 from .._formulas._scores import BrierSums
 from .._utils._typing import Array, Column, Table
 from ._past import PastMixin
-from ._risk_sets import MAX_INCREMENT, RiskSets, read_survival_target
+from ._risk_sets import MAX_INCREMENT, RiskSets, has_entry_field, read_survival_target
 
 ROWS_PER_BLOCK = 16_384
 
@@ -151,7 +151,9 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         weights, table, units, event, time, entry = drop_weightless(
             sample_weight, table, units, *spells
         )
-        return table, RiskSets.of(event, time, entry, weights, shared_units(units))
+        return table, RiskSets.of(
+            event, time, entry, weights, shared_units(units), exact=has_entry_field(y)
+        )
 
     def _cumulative(self, X: Table, times: Array) -> Array:
         """Return the cumulative hazard with shape (times, subjects)."""
@@ -185,7 +187,8 @@ class StepHazardLearner(HazardLearner):
         y : structured array of shape (n_samples,)
             Whether each subject was treated, then the time, as in scikit-survival.
             The result of :func:`~skincr.make_target` will do. With a field named
-            ``entry``, a row is at risk only after that time.
+            ``entry``, a row is a spell at risk after that time, and a treatment whose
+            time has no tie counts as exactly timed.
         sample_weight : array-like of shape (n_samples,), optional
             Sampling weights; only their ratios matter.
         groups : array-like of shape (n_samples,), optional

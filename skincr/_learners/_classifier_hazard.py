@@ -18,6 +18,7 @@ from .._utils._settings import MAX_BINS, check_count
 from .._utils._typing import Array, Learner, Table
 from ._base import Baseline, StepHazardLearner
 from ._calls import fit_learner
+from ._classifier_rows import sampled_moments, whole_periods
 from ._risk_sets import MAX_CHANCE, RiskSets
 
 
@@ -29,6 +30,9 @@ class ClassifierHazard(StepHazardLearner):
     factor per period then makes expected and observed treatments agree, so a linear
     classifier need not model time. Within a period, the hazard is spread over time
     as in the Kaplan–Meier curve.
+
+    If rows join or leave within periods, it tells treatments from moments that are
+    sampled in proportion to the exposure, so that a short spell counts as short.
 
     Parameters
     ----------
@@ -73,10 +77,13 @@ class ClassifierHazard(StepHazardLearner):
         if "treatment_period" in (column_names(X) or ()):
             raise ValueError("Rename X's column 'treatment_period': the name is taken.")
         periods = risk.periods(check_count(self.n_periods, "n_periods", 1, MAX_BINS))
-        coarse = risk.coarsen(periods, at_middle=True)
-        # By subject, so that unshuffled inner splits keep a subject's rows together.
-        subject, period = np.nonzero(coarse.at_risk().T)
-        started = period == coarse.waited[subject]
+        is_ragged = risk.is_ragged(periods)
+        rows = (
+            sampled_moments(X, self._past, risk, periods)
+            if is_ragged
+            else whole_periods(risk, periods)
+        )
+        subject, period, started, self._scales = rows
         weights = risk.weights[subject]
 
         self.classifier_ = None
@@ -87,11 +94,11 @@ class ClassifierHazard(StepHazardLearner):
             units = subject if risk.units is None else risk.units[subject]
             fit_learner(self.classifier_, table, started.astype(int), given, units)
 
-        if risk.is_ragged(periods) or risk.exhausted[:-1].any():
+        if is_ragged or risk.exhausted[:-1].any() or risk.is_exact.any():
             return Baseline(
                 risk.fit_baseline(periods, partial(self._in_period, X)), periods
             )
-        predicted = self._predict_increments(table)
+        predicted = self._predict_increments(table, period)
         crude = risk.crude_increments()
         factors = np.array(
             [
@@ -106,19 +113,21 @@ class ClassifierHazard(StepHazardLearner):
         return Baseline(shares * factors[periods], periods)
 
     def _in_period(self, X: Table, period: int) -> Array:
-        return self._predict_increments(_with_period(X, np.full(X.shape[0], period)))
+        periods = np.full(X.shape[0], period)
+        return self._predict_increments(_with_period(X, periods), periods)
 
     def _predict(self, X: Table, baseline: Array) -> Array:
         numbers = np.arange(baseline.shape[1])
         period, repeated = cross_with_times(X, numbers)
-        increments = self._predict_increments(_with_period(repeated, period))
+        increments = self._predict_increments(_with_period(repeated, period), period)
         return baseline @ increments.reshape(len(numbers), -1)
 
-    def _predict_increments(self, table: Table) -> Array:
+    def _predict_increments(self, table: Table, period: Array) -> Array:
         if self.classifier_ is None:
             return np.ones(table.shape[0])
         chance = self.classifier_.predict_proba(copy_table(table))[:, 1].astype(float)
-        return -np.log1p(-chance.clip(1e-12, MAX_CHANCE))
+        chance, scale = chance.clip(1e-12, MAX_CHANCE), self._scales[period]
+        return np.log1p(scale * chance / (1 - chance)) / scale
 
 
 def _with_period(X: Table, period: Array) -> Table:

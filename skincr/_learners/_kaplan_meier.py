@@ -11,7 +11,8 @@ class KaplanMeierHazard(StepHazardLearner):
     """Minus the log of the Kaplan–Meier curve, the same for every subject.
 
     Right when treatment times do not depend on the covariates. If everyone left is
-    treated at the last time, the chance of that is taken as 0.99.
+    treated at the last time, the chance of that is taken as 0.99. On spells with an
+    ``entry``, a time without a tie takes the Nelson–Aalen step instead.
 
     Attributes
     ----------

@@ -6,8 +6,26 @@ from .._utils._typing import Array
 from ._base import safe_exp
 from ._risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 
+_MOST_IN_PILOT = 20
 
-def fit_linear(features: Array, risk: RiskSets, alpha: float) -> tuple[Array, Array]:
+
+def pilot_baseline(features: Array, risk: RiskSets) -> Array:
+    """Give the shape of the baseline, by which to measure the spells' exposure.
+
+    The crude hazard would not do: it also follows who is at risk, as when everybody
+    has just had a visit, and would credit time with the covariates' effects.
+    """
+    if len(features) > _MOST_IN_PILOT:
+        crude = risk.crude_increments()
+        residual = risk.weights * (risk.event - risk.exposure(crude))
+        promise = np.abs(features @ residual) / features.std(axis=1)
+        features = features[np.argsort(-promise, kind="stable")[:_MOST_IN_PILOT]]
+    return fit_linear(features, risk, alpha=1.0, tolerance=1.0)[1]
+
+
+def fit_linear(
+    features: Array, risk: RiskSets, alpha: float, tolerance: float = 1e-4
+) -> tuple[Array, Array]:
     """Give the coefficients under a ridge penalty, and the baseline's increments."""
     profile = _Profile(features, risk, alpha)
     coef = np.zeros(len(features))
@@ -20,7 +38,7 @@ def fit_linear(features: Array, risk: RiskSets, alpha: float) -> tuple[Array, Ar
                 coef, value, increments = coef + step, new_value, new_increments
                 break
             step /= 2
-        if gain < 1e-4:  # the next gain would be about its square
+        if gain < tolerance:  # the next gain would be about its square
             break
     return coef, increments
 
@@ -38,7 +56,7 @@ class _Profile:
         increments = risk.fit_increments(relative, waiting)
         own = np.append(increments, 0)[risk.waited] * relative
         treated = (risk.weights * risk.event) @ log_chance_of_treatment(
-            own + (own == 0)
+            own + (own == 0), risk.ends_exactly
         )
         return treated - increments @ waiting - self.alpha / 2 * coef @ coef, increments
 
@@ -48,10 +66,11 @@ class _Profile:
         own = np.append(increments, 0)[risk.waited] * relative
         # A last time at which everyone is treated has increment 0, and says nothing.
         informative = risk.weights * (risk.event & (own > 0))
-        score, curvature = (informative * d for d in treatment_derivatives(own))
+        score, curvature = (
+            informative * d for d in treatment_derivatives(own, risk.ends_exactly)
+        )
         hazard = risk.weights * relative
-        total = np.append(0, np.cumsum(increments))
-        exposure = hazard * (total[risk.waited] - total[risk.entered])
+        exposure = hazard * risk.exposure(increments)
 
         def with_baseline(values: Array) -> Array:
             treated = risk.sum_treated(curvature * values)

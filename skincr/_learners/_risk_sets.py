@@ -12,6 +12,7 @@ from .._utils._typing import Array
 # A period in which everyone at risk is treated would have an infinite hazard.
 MAX_CHANCE = 0.99
 MAX_INCREMENT = float(-np.log1p(-MAX_CHANCE))
+_MOST_STRAGGLERS = 20
 
 
 def make_survival_target(
@@ -43,14 +44,16 @@ def read_survival_target(y: Any, n_rows: int) -> tuple[Array, Array, Array]:
         raise ValueError(f"X has {n_rows:,} rows and y has {len(y):,}.")
     if not (np.isfinite(time) & (time >= 0)).all():
         raise ValueError("The times in y must be finite and at least 0.")
-    entry = (
-        y["entry"].astype(float)
-        if "entry" in names[1:] and len(names) > 2
-        else 0 * time
-    )
+    entry = y["entry"].astype(float) if has_entry_field(y) else 0 * time
     if not ((entry == 0) | (entry > 0) & (entry < time)).all():
         raise ValueError("Each entry in y must be 0, or between 0 and the row's time.")
     return event, time, entry
+
+
+def has_entry_field(y: Array) -> bool:
+    """Tell whether a valid target holds spells, even if all of them begin at 0."""
+    names = y.dtype.names or ()
+    return "entry" in names[1:] and len(names) > 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,10 @@ class RiskSets:
 
     If `event[i]`, it was treated at the next one. Rows that share one of the `units`
     are not independent; None means that all are.
+
+    A time is a period in which each row has the chance 1 - exp(-increment), unless it
+    `is_exact`: then its increment is the expected count, as in Cox's model. That stays
+    unbiased where a few short spells hold most of the hazard.
     """
 
     times: Array
@@ -67,6 +74,7 @@ class RiskSets:
     event: Array
     weights: Array
     units: Array | None
+    is_exact: Array
 
     @classmethod
     def of(
@@ -76,15 +84,22 @@ class RiskSets:
         entry: Array,
         weights: Array,
         units: Array | None,
+        *,
+        exact: bool = False,
     ) -> Self:
         """Index spells (entry, time] by the distinct treatment times.
 
-        A spell with entry 0 includes time 0.
+        A spell with entry 0 includes time 0. With `exact`, times without a tie are
+        exact, unless they are the stragglers of coarse data.
         """
-        times = np.unique(time[event])
+        times, counts = np.unique(time[event], return_counts=True)
+        is_lone = counts == 1
+        is_fine = is_lone.sum() > min(len(times) / 2, _MOST_STRAGGLERS)
         waited = np.searchsorted(times, time, side="right") - event
         entered = np.searchsorted(times, entry, side="right") * (entry > 0)
-        return cls(times, entered, waited, event, weights, units)
+        return cls(
+            times, entered, waited, event, weights, units, is_lone & (exact and is_fine)
+        )
 
     def sum_treated(self, values: Array) -> Array:
         """Sum values over the subjects treated at each time."""
@@ -97,7 +112,8 @@ class RiskSets:
         if not self.has_entry:
             return np.cumsum(totals[:0:-1])[::-1]
         totals -= np.bincount(self.entered, values, size)
-        return np.cumsum(totals[:0:-1])[::-1] * ~self.exhausted
+        # Rounding must leave neither a negative sum, nor any where nobody waits.
+        return np.cumsum(totals[:0:-1])[::-1].clip(0) * ~self._is_emptied
 
     @cached_property
     def has_entry(self) -> bool:
@@ -105,11 +121,20 @@ class RiskSets:
         return bool(self.entered.any())
 
     @cached_property
-    def exhausted(self) -> Array:
-        """The times at which everyone at risk was treated."""
+    def _is_emptied(self) -> Array:
         size = len(self.times) + 1
         joined, left = (np.bincount(k, None, size) for k in (self.entered, self.waited))
         return np.cumsum(joined - left)[:-1] == 0
+
+    @property
+    def exhausted(self) -> Array:
+        """The times at which everyone at risk was treated, unless exact."""
+        return self._is_emptied & ~self.is_exact
+
+    @cached_property
+    def ends_exactly(self) -> Array:
+        """The rows that are treated at an exact time."""
+        return np.append(self.is_exact, False)[self.waited] & self.event
 
     def periods(self, most: int) -> Array:
         """Give each time its period, with about as many treatments in each."""
@@ -135,7 +160,18 @@ class RiskSets:
         own = np.append(periods, len(last))[self.waited]
         waited = np.where(self.event, own, np.searchsorted(marks, self.waited))
         entered = np.minimum(np.searchsorted(marks, self.entered), waited)
-        return replace(self, times=self.times[last], entered=entered, waited=waited)
+        return replace(
+            self,
+            times=self.times[last],
+            entered=entered,
+            waited=waited,
+            is_exact=np.zeros(len(last), bool),
+        )
+
+    def exposure(self, increments: Array) -> Array:
+        """Sum increments over the times that each row waited through."""
+        total = np.append(0, np.cumsum(increments))
+        return total[self.waited] - total[self.entered]
 
     def at_risk(self) -> Array:
         """Mark who is at risk at each time, (times, rows); for few times only."""
@@ -143,10 +179,14 @@ class RiskSets:
         return (positions >= self.entered) & (positions < self.waited + self.event)
 
     def crude_increments(self) -> Array:
-        """Give the Kaplan–Meier increase of -log S at each time; 0 if exhausted."""
-        return np.log1p(
-            _ratio(self.sum_treated(self.weights), self.sum_waiting(self.weights))
-        )
+        """Give the increase of -log S at each time, over all rows; 0 if exhausted."""
+        treated = self.sum_treated(self.weights)
+        return self._increments(treated, self.sum_waiting(self.weights))
+
+    def _increments(self, treated: Array, waiting: Array) -> Array:
+        """Take Nelson and Aalen's step at exact times, else Kaplan and Meier's."""
+        grouped = np.log1p(_ratio(treated, waiting))
+        return np.where(self.is_exact, _ratio(treated, treated + waiting), grouped)
 
     def fit_baseline(self, periods: Array, relative: Callable[[int], Array]) -> Array:
         """Give the baseline's increments, given each period's relative hazards."""
@@ -168,10 +208,13 @@ class RiskSets:
         relative = relative[self.event]
         treated = np.bincount(when, weights)
         mean_relative = np.bincount(when, weights * relative) / treated
-        increments = np.log1p(_ratio(treated * mean_relative, waiting)) / mean_relative
+        increments = self._increments(treated * mean_relative, waiting) / mean_relative
+        is_exact = self.is_exact[when]
         # The score is convex and decreasing in the increment, so Newton is safe.
         for _ in range(50):
-            score, curvature = treatment_derivatives(increments[when] * relative)
+            score, curvature = treatment_derivatives(
+                increments[when] * relative, is_exact
+            )
             excess = np.bincount(when, weights * score) - increments * waiting
             slope = np.bincount(when, weights * curvature) + increments * waiting
             step = _ratio(excess, slope) * (waiting > 0)
@@ -181,16 +224,24 @@ class RiskSets:
         return increments
 
 
-def treatment_derivatives(increment: Array) -> tuple[Array, Array]:
-    """Differentiate log(1 - exp(-increment)) in log(increment): score, curvature."""
-    increment = increment.clip(1e-100, 500)
-    score = increment / np.expm1(increment)
-    return score, np.maximum(score * (score + increment - 1), 0)
+def treatment_derivatives(increment: Array, is_exact: Array) -> tuple[Array, Array]:
+    """Differentiate `log_chance_of_treatment` in log(increment): score, curvature."""
+    clipped = increment.clip(1e-100, 500)
+    score = clipped / np.expm1(clipped)
+    curvature = np.maximum(score * (score + clipped - 1), 0)
+    return (
+        np.where(is_exact, 1 - increment, score),
+        np.where(is_exact, increment, curvature),
+    )
 
 
-def log_chance_of_treatment(increment: Array) -> Array:
-    """Return log(1 - exp(-increment))."""
-    return np.log(-np.expm1(-np.maximum(increment, 1e-100)))
+def log_chance_of_treatment(increment: Array, is_exact: Array) -> Array:
+    """Return log(1 - exp(-increment)), or where exact, Poisson's log chance of one."""
+    increment = np.maximum(increment, 1e-100)
+    return (
+        np.log(np.where(is_exact, increment, -np.expm1(-increment)))
+        - is_exact * increment
+    )
 
 
 def _ratio(numerator: Array, denominator: Array) -> Array:

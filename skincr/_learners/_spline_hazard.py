@@ -86,7 +86,8 @@ class SplineHazard(StepHazardLearner):
         fine = risk.periods(_FINE_PERIODS if self._model.varies_with(_TRENDS) else 1)
         self._time_features = _polynomials(risk, fine)
         loadings = self._model.loadings(features)[:3]
-        self._latest = time_features[:, -1]
+        # Tempering needs each subject's hazard so far, which a late spell cannot tell.
+        self._latest = None if risk.has_entry else time_features[:, -1]
         increments = risk.fit_baseline(
             fine, lambda period: safe_exp(self._time_features[:, period] @ loadings)
         )
@@ -96,6 +97,8 @@ class SplineHazard(StepHazardLearner):
     def _predict(self, X: Table, baseline: Array) -> Array:
         features = self._model.features(X)
         relative = safe_exp(self._time_features.T @ self._model.loadings(features)[:3])
+        if self._latest is None:
+            return baseline @ relative
         # Weights grow as exp(hazard), so one overestimate can swamp a sample. Hence
         # survival is averaged over the uncertainty of the relative hazard, taken as
         # gamma, which tempers the hazard only where it is both high and unsure.

@@ -1,10 +1,10 @@
 """A mix of hazard models, weighted by how well each predicts unseen rows."""
 
 from dataclasses import replace
+from math import isqrt
 from typing import Any, Self
 
 import numpy as np
-from scipy.optimize import nnls
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -17,14 +17,14 @@ from .._adapters import (
     inner_splits,
     supports_entry,
 )
-from .._cohort._grid import TimeGrid, build_grid
+from .._cohort._grid import build_grid
 from .._cohort._past import Past
-from .._columns._tables import row_blocks, take_rows
 from .._learners import sees_past, with_past
 from .._learners._base import HazardLearner, drop_weightless, read_groups
-from .._learners._risk_sets import read_survival_target
+from .._learners._risk_sets import has_entry_field, read_survival_target
 from .._utils._settings import check_count
 from .._utils._typing import Array, Column, Learner, Table
+from ._mix import closest_mix, likeliest_mix, take_spells
 
 _MOST_TIMES = 512
 _STRIP = "without the past"
@@ -35,6 +35,7 @@ class StackedHazard(HazardLearner):
 
     Each member's chance of treatment at each time is predicted for held-out rows. The
     mix with the least squared error is kept, and the members are refitted on all rows.
+    On spells with an ``entry``, it is the mix of hazards with the highest likelihood.
     It takes weights and groups, and delayed entry if all of its members do.
 
     Parameters
@@ -135,7 +136,10 @@ class StackedHazard(HazardLearner):
             for name, model in self._members().items()
         }
         splits = inner_splits(spells.event, spells.groups, n_folds)
-        grid = build_grid(_MOST_TIMES, spells.time, spells.event, spells.time.max())
+        # Exact times need wide bins: a held-out start must share one with others.
+        is_exact = spells.entry is not None
+        n_bins = isqrt(int(spells.event.sum())) + 1 if is_exact else _MOST_TIMES
+        grid = build_grid(n_bins, spells.time, spells.event, spells.time.max())
 
         def fit_all(rows: Spells, place: str) -> list[FittedHazard]:
             return [
@@ -143,17 +147,18 @@ class StackedHazard(HazardLearner):
                 for name, m in members.items()
             ]
 
-        errors = [
-            _error_products(
-                fit_all(_take(spells, train), "an inner fold"),
-                _take(spells, test),
-                grid,
+        held_out = (
+            (
+                fit_all(take_spells(spells, train), "an inner fold"),
+                take_spells(spells, test),
             )
             for train, test in splits
-        ]
-        self._fitted, self._times = fit_all(spells, "all its rows"), grid.nodes
+        )
+        mix = (likeliest_mix if is_exact else closest_mix)(held_out, grid, len(members))
+        self._fitted = fit_all(spells, "all its rows")
+        self._times = None if is_exact else grid.nodes
         self.estimators_ = [_bare(member.model) for member in self._fitted]
-        self.weights_ = _best_mix(np.sum(errors, axis=0))
+        self.weights_ = mix
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
@@ -187,12 +192,19 @@ class StackedHazard(HazardLearner):
             sample_weight, table, *columns
         )
         weights = weights if np.ptp(weights) else None
-        return Spells(
-            table, event, time, entry if entry.any() else None, weights, units
-        )
+        has_entry = entry.any() or (has_entry_field(y) and self.supports_entry)
+        return Spells(table, event, time, entry if has_entry else None, weights, units)
 
     def _cumulative(self, X: Table, times: Array) -> Array:
         mix = zip(self.weights_, self._fitted, strict=True)
+        if self._times is None:
+            edges, position = np.unique(times, return_inverse=True)
+            steps = [
+                weight * replace(member, right_edges=edges).increments(X)
+                for weight, member in mix
+                if weight
+            ]
+            return np.cumsum(sum(steps), axis=0)[position]
         waits = sum(
             weight * np.exp(-member.increments(X)) for weight, member in mix if weight
         )
@@ -229,37 +241,3 @@ def _nested_params(members: dict[str, Learner]) -> dict[str, Any]:
         if hasattr(model, "get_params") and not isinstance(model, type)
         for key, value in model.get_params().items()
     }
-
-
-def _take(spells: Spells, rows: Array) -> Spells:
-    arrays = {k: v[rows] for k, v in vars(spells).items() if k != "X" and v is not None}
-    return replace(spells, X=take_rows(spells.X, rows), **arrays)
-
-
-def _error_products(
-    members: list[FittedHazard], held_out: Spells, grid: TimeGrid
-) -> Array:
-    """Sum the products of the members' errors, wherever rows are at risk."""
-    products = np.zeros((len(members), len(members)))
-    for block in row_blocks(len(held_out.time), 200_000 // grid.n_bins):
-        rows = _take(held_out, np.arange(block.start, block.stop))
-        nodes = grid.nodes[:, None]
-        happened = np.arange(grid.n_bins)[:, None] == grid.bin_of(rows.time, rows.event)
-        at_risk = happened | (nodes <= rows.time)
-        if rows.entry is not None:
-            at_risk &= happened | (nodes > rows.entry) | (rows.entry == 0)
-        errors = np.array([happened + np.expm1(-m.increments(rows.X)) for m in members])
-        weighted = errors * (at_risk * (1 if rows.weights is None else rows.weights))
-        products += np.einsum("aki,bki->ab", weighted, errors)
-    return products
-
-
-def _best_mix(products: Array) -> Array:
-    """Minimise w' products w, over weights that are not negative and sum to 1."""
-    values, vectors = np.linalg.eigh(products / max(products.max(), 1e-300))
-    root = np.sqrt(values.clip(0))[:, None] * vectors.T
-    # The objective is homogeneous, so any pull towards a sum of 1 gives the same
-    # ratios.
-    size = len(root)
-    weights = nnls(np.vstack([root, np.ones(size)]), np.append(np.zeros(size), 1))[0]
-    return weights / weights.sum()

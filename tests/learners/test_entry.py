@@ -38,13 +38,23 @@ def spells(n):
     [KaplanMeierHazard(), *LEARNERS[:2], ClassifierHazard(DummyClassifier())],
     ids=repr,
 )
-def test_without_information_it_is_kaplan_meier_with_truncation(model):
+def test_without_information_ties_give_kaplan_meier_with_truncation(model):
     y = spells(300)[1]
+    y["entry"], y["time"] = np.floor(8 * y["entry"]), np.ceil(8 * y["time"])
     times, expected = kaplan_meier_estimator(y["event"], y["time"], y["entry"])
     model = clone(model).fit(np.ones((300, 1)), y)
     assert_allclose(
         np.exp(-model.predict_cumulative_hazard([[1]], times)[0]), expected, 1e-4
     )
+
+
+@pytest.mark.parametrize("model", [KaplanMeierHazard(), *LEARNERS[:2]], ids=repr)
+def test_without_information_exact_times_give_nelson_and_aalen(model):
+    # The last to wait starts too, which on periods would be an infinite hazard.
+    y = make_survival_target([True, False, True, True], [1, 2, 3, 4], [0, 0, 0, 1.5])
+    model = clone(model).fit(np.ones((4, 1)), y)
+    hazard = model.predict_cumulative_hazard([[1]], [1, 3, 4])[0]
+    assert_allclose(np.diff(hazard, prepend=0), [1 / 3, 1 / 2, 1], 1e-4)
 
 
 @pytest.mark.parametrize("model", LEARNERS, ids=repr)

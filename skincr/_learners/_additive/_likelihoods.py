@@ -11,6 +11,7 @@ from scipy.special import expit
 from ..._columns._tables import row_blocks
 from ..._utils._typing import Array
 from .._base import safe_exp
+from .._linear import pilot_baseline
 from .._risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 from ._terms import CONSTANT, Terms
 
@@ -54,6 +55,9 @@ class Likelihood:
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients, with a noise variance of 1."""
         raise NotImplementedError
+
+    def prepare(self, covariates: Array) -> None:
+        """Learn whatever needs the encoded covariates, before any expansion."""
 
     def trend(self) -> Array:
         """Give each row a standardised measure of when it was treated, or left."""
@@ -173,7 +177,7 @@ class HazardLikelihood(Likelihood):
     and one Gram matrix serves them; only the few others need one per period.
     """
 
-    _BY_ROW = "_period", "_own", "_entered", "_waited"
+    _BY_ROW = "_period", "_own", "_is_exact", "_entered", "_waited"
 
     def __init__(self, time_features: Array, risk: RiskSets, periods: Array) -> None:
         # Spells that take turns, as a subject's do, add up like independent rows.
@@ -183,16 +187,26 @@ class HazardLikelihood(Likelihood):
         super().__init__(time_features, risk.weights, risk.units if is_shared else None)
         self._period = np.append(periods, 0)[risk.waited]
         # Where rows join or leave within periods, each is exposed to its own part of
-        # the crude hazard. Otherwise, nothing is lost by counting whole periods.
+        # the baseline. Otherwise, nothing is lost by counting whole periods.
         if not risk.is_ragged(periods):
             risk, periods = risk.coarsen(periods), np.arange(periods[-1] + 1)
-        crude = risk.crude_increments()
-        accrued = np.zeros((periods[-1] + 1, len(periods) + 1))
-        accrued[periods, np.arange(len(periods)) + 1] = crude
-        self._accrued = np.cumsum(accrued, axis=1)
+        self._risk, self._periods = risk, periods
         self._entered, self._waited = risk.entered, risk.waited
+        self._is_exact = risk.ends_exactly
+
+    def prepare(self, covariates: Array) -> None:
+        """Fix the baseline's shape within periods; it adds up to the crude hazard."""
+        risk, periods = self._risk, self._periods
+        baseline = crude = risk.crude_increments()
+        if risk.has_entry and len(periods) > periods[-1] + 1:
+            baseline = pilot_baseline(covariates, risk)
+            totals = np.bincount(periods, baseline).clip(1e-300)
+            baseline *= (np.bincount(periods, crude) / totals)[periods]
+        accrued = np.zeros((periods[-1] + 1, len(periods) + 1))
+        accrued[periods, np.arange(len(periods)) + 1] = baseline
+        self._accrued = np.cumsum(accrued, axis=1)
         # A time at which everyone is treated says nothing about covariates.
-        self._own = np.append(crude, 0)[risk.waited] * risk.event
+        self._own = np.append(baseline, 0)[risk.waited] * risk.event
 
     def trend(self) -> Array:
         """Give nothing: a row's score is already summed over time."""
@@ -226,10 +240,13 @@ class HazardLikelihood(Likelihood):
             treated = np.flatnonzero(own)
             cells, weights = (self._period[block][treated], treated), weights[treated]
             increments = relative[cells] * own[treated]
-            first, second = treatment_derivatives(increments)
+            is_exact = self._is_exact[block][treated]
+            first, second = treatment_derivatives(increments, is_exact)
             score[cells] += weights * first
             curvature[cells] += weights * second
-            result.deviance -= 2 * weights @ log_chance_of_treatment(increments)
+            result.deviance -= (
+                2 * weights @ log_chance_of_treatment(increments, is_exact)
+            )
 
             result.score[block] = score.sum(axis=0)
             result.curvature[block] = curvature.sum(axis=0)

@@ -64,6 +64,7 @@ class AdditiveModel:
         """Fit the model, and return the `features` of X."""
         self._encoder = Encoder()
         covariates = self._encoder.fit_transform(X, past)
+        likelihood.prepare(covariates)
         category, is_flag = self._encoder.category, self._encoder.is_flag
         self._background = None
         if len(covariates) > MOST_WITHOUT_BACKGROUND:
