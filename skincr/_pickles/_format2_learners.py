@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._learners import ClassifierHazard
+from .._learners._base import StepHazardLearner
 from ._steps import Migrations, State
 
 MOVED: dict[str, str] = {}
@@ -12,9 +12,10 @@ RENAMED: dict[str, dict[str, Any]] = {}
 
 
 def _classifier_hazard(state: State) -> State:
-    if "_baseline" not in state:
+    if "classifier_" not in state:
         return state
     return {"_scales": np.ones(state["_baseline"].periods[-1] + 1)} | state
 
 
-MIGRATIONS: Migrations = {ClassifierHazard: _classifier_hazard}
+# A step on the subclass would bypass format 1's, which is hooked in later.
+MIGRATIONS: Migrations = {StepHazardLearner: _classifier_hazard}

@@ -44,12 +44,17 @@ def likeliest_mix(held_out: HeldOut, grid: TimeGrid, size: int) -> Array:
     favour members that shrink those, to offset the noise of the baseline.
     """
     share = _share_of_a_time(grid)
+    # A step function has no hazard at a start that it has not seen, so pool the bins.
+    pools = grid.bounds[:-1] // np.sqrt(len(grid.starts))
     expected, at_starts, counts = np.zeros(size), [], []
     for rows, weights, happened, increments in _predictions(held_out, grid):
         rates = -np.expm1(-increments * share) / share
-        expected += np.einsum("aki,ki->a", rates, _exposure(rows, grid) * weights)
+        expected += np.einsum(
+            "aki,ki->a", rates, _exposure(rows, grid, share) * weights
+        )
         bins, starters = np.nonzero(happened)
-        at_starts.append(rates[:, bins, starters])
+        is_near = pools[:, None] == pools[bins]
+        at_starts.append((rates[:, :, starters] * is_near).sum(axis=1))
         counts.append(weights[starters])
     predicted, count = np.hstack(at_starts) + 1e-12, np.concatenate(counts)
 
@@ -86,13 +91,18 @@ def _predictions(
             yield rows, weights, np.arange(grid.n_bins)[:, None] == bins, increments
 
 
-def _exposure(rows: Spells, grid: TimeGrid) -> Array:
-    """Give the share of each bin's starts for which a spell was at risk."""
+def _exposure(rows: Spells, grid: TimeGrid, share: Array) -> Array:
+    """Give a spell's part of each bin: of its starts if they tie, else of time."""
     assert rows.entry is not None
     first = np.searchsorted(grid.starts, rows.entry, side="right") * (rows.entry > 0)
     last = np.searchsorted(grid.starts, rows.time, side="right")
-    low, high = grid.bounds[:-1, None], grid.bounds[1:, None]
-    return (last.clip(low, high) - first.clip(low, high)) / (high - low)
+    of_time = _overlap(rows.entry, rows.time, grid.edges)
+    return of_time + share * (_overlap(first, last, grid.bounds) - of_time)
+
+
+def _overlap(begin: Array, end: Array, edges: Array) -> Array:
+    low, high = edges[:-1, None], edges[1:, None]
+    return (end.clip(low, high) - begin.clip(low, high)) / (high - low).clip(1e-300)
 
 
 def _share_of_a_time(grid: TimeGrid) -> Array:

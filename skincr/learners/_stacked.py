@@ -1,7 +1,6 @@
 """A mix of hazard models, weighted by how well each predicts unseen rows."""
 
 from dataclasses import replace
-from math import isqrt
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +26,7 @@ from .._utils._typing import Array, Column, Learner, Table
 from ._mix import closest_mix, likeliest_mix, take_spells
 
 _MOST_TIMES = 512
+_MOST_CELLS = 3_000_000
 _STRIP = "without the past"
 
 
@@ -136,9 +136,9 @@ class StackedHazard(HazardLearner):
             for name, model in self._members().items()
         }
         splits = inner_splits(spells.event, spells.groups, n_folds)
-        # Exact times need wide bins: a held-out start must share one with others.
-        is_exact = spells.entry is not None
-        n_bins = isqrt(int(spells.event.sum())) + 1 if is_exact else _MOST_TIMES
+        is_exact, n_bins = spells.entry is not None, _MOST_TIMES
+        if is_exact:
+            n_bins = int(np.clip(_MOST_CELLS // len(spells.time), 64, n_bins))
         grid = build_grid(n_bins, spells.time, spells.event, spells.time.max())
 
         def fit_all(rows: Spells, place: str) -> list[FittedHazard]:

@@ -72,18 +72,27 @@ def small():
     return records(300)
 
 
-@pytest.mark.parametrize(
-    "model", [ProportionalHazard(), SplineHazard(), CLASSIFIER, STACK], ids=repr
-)
-def test_short_spells_with_high_rates_and_a_tied_time_are_unbiased(model, large):
+def between_and_at_the_instant(model, data):
     times = [0, INSTANT - 1e-9, INSTANT, HORIZON]
-    before, jump, after = np.diff(
-        fit(model, *large).predict_cumulative_hazard(STATES, times)
-    ).T
-    assert_allclose(before + after, HORIZON * rate(STATES), rtol=0.08)
+    cumulative = fit(model, *data).predict_cumulative_hazard(STATES, times)
+    before, jump, after = np.diff(cumulative).T
+    return before + after, jump
+
+
+def test_short_spells_with_high_rates_and_a_tied_time_are_unbiased(large):
+    between, jump = between_and_at_the_instant(ProportionalHazard(), large)
+    # Three standard deviations, as 40 samples show them.
+    assert_allclose(between, HORIZON * rate(STATES), rtol=0.1)
+    assert_allclose(jump, 100 * JUMP * rate(STATES), rtol=0.21)
+
+
+@pytest.mark.parametrize("model", [SplineHazard(), CLASSIFIER, STACK], ids=repr)
+def test_flexible_learners_agree_with_the_true_form_on_the_same_spells(model, large):
+    between, jump = between_and_at_the_instant(model, large)
+    expected = between_and_at_the_instant(ProportionalHazard(), large)
+    assert_allclose(between, expected[0], rtol=0.03)
     # A logistic regression cannot follow chances as large as those after a visit.
-    rtol = 0.25 if model is CLASSIFIER else 0.12
-    assert_allclose(jump, 100 * JUMP * rate(STATES), rtol=rtol)
+    assert_allclose(jump, expected[1], rtol=0.25 if model is CLASSIFIER else 0.05)
 
 
 def test_exact_times_give_the_estimates_of_cox_and_breslow(small):
