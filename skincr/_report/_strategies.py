@@ -5,6 +5,7 @@ from typing import Any
 
 from .._answers._summary import _round_positions
 from .._inference._display import format_labels
+from .._theta._deadlines import StartWithin
 from .._theta._interventions import Interventions
 from .._utils._settings import is_number
 from ._wording import Wording
@@ -31,14 +32,13 @@ class Strategy:
     @property
     def is_deadline(self) -> bool:
         """Whether it makes people start."""
-        return hasattr(self.member, "catch_up")
+        return isinstance(self.member, StartWithin)
 
     @property
     def has_function(self) -> bool:
         """Whether some of it is the user's code, which we cannot put into words."""
         if self.is_deadline:
-            parts = self.member.when, self.member.during, self.member.before
-            return any(map(callable, parts))
+            return self.member.when is not None
         return not is_number(self.member)
 
 
@@ -77,7 +77,7 @@ def foremost(strategies: list[Strategy], given: Interventions) -> list[Strategy]
 
 
 def _define(member: Any, wording: Wording) -> tuple[str, str]:
-    if hasattr(member, "catch_up"):
+    if isinstance(member, StartWithin):
         return _define_deadline(member, wording)
     return _define_multiplier(member, wording.treatment), ""
 
@@ -95,5 +95,33 @@ def _define_multiplier(member: Any, treatment: str) -> str:
     return f"The rate of starting {treatment} is multiplied by {member:.3g}."
 
 
-def _define_deadline(deadline: Any, wording: Wording) -> tuple[str, str]:
-    return repr(deadline), ""
+def _define_deadline(deadline: StartWithin, wording: Wording) -> tuple[str, str]:
+    """Give the rule, and then how people come to meet it."""
+    window = deadline._in_numbers(in_days=True)  # the fit has checked the unit
+    opens_later = window.when is not None or window.after > 0
+    after = wording.length(window.after)
+    opening = f"the point {after} after baseline" if window.after else "baseline"
+    if window.when is not None:
+        opening = "the first time that a condition holds"
+        opening += f", from {after} on" * (window.after > 0)
+    within = f"within {wording.length(window.length)} of" if window.length else "at"
+    gist = f"Everyone still waiting starts {wording.treatment} {within} {opening}."
+    if opens_later:
+        gist += f" Before then, {_at_rate(window.before)}."
+    if not window.length:
+        return gist, ""
+    last_part = f"the window's last {wording.length(window.catch_up)}"
+    booked = f"a random time in {last_part}" if window.catch_up else "the window's end"
+    if window.catch_up == window.length:
+        booked = "a random time in the window"
+    return (
+        gist,
+        f"Each is booked for {booked}, and until then {_at_rate(window.during)}.",
+    )
+
+
+def _at_rate(multiplier: float) -> str:
+    if multiplier == 0:
+        return "nobody starts"
+    times = f"{multiplier:.3g} times " * (multiplier != 1)
+    return f"people start at {times}their usual rate"
