@@ -1,6 +1,8 @@
 """Settings for Sphinx; `./run docs` builds the manual."""
 
+import contextlib
 import os
+import re
 from pathlib import Path
 
 import skincr
@@ -50,3 +52,16 @@ sphinx_gallery_conf = {
     "write_computation_times": False,
     "image_srcset": ["2x"],
 }
+
+
+def write_report(app, error):
+    """Run the first example of the page on reporting, which links to its file."""
+    if error is None and app.builder.format == "html":
+        page = (Path(app.srcdir) / "reporting.md").read_text("utf-8")
+        with contextlib.chdir(app.outdir):
+            exec(re.findall(r"```python\n(.*?)```", page, re.S)[0], {})
+
+
+def setup(app):
+    """Hook into the build."""
+    app.connect("build-finished", write_report)
