@@ -4,8 +4,10 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
-from sklearn.compose import ColumnTransformer
+from scipy import sparse
 from sklearn.dummy import DummyRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sksurv.base import SurvivalAnalysisMixin
 
 from .._cohort._cohort import Cohort
@@ -26,12 +28,17 @@ from .._utils._composites import (
     final_estimators,
     iter_parts,
     may_offer,
-    unwrap_fitted,
 )
 from .._utils._messages import count_rows, show_values
 from .._utils._typing import Array, Learner, Table
 from ._errors import blaming, check_is_estimator
-from ._regression import check_probabilities, classifies, fit_mean, predict_mean
+from ._regression import (
+    check_probabilities,
+    classifies,
+    fit_mean,
+    predict_mean,
+    seeks_treatment,
+)
 
 _PROBE_ROWS = 200
 _ROWS_WORTH_THINNING = 8_000
@@ -66,13 +73,12 @@ class OutcomeRows:
         }
         return replace(self, X=take_rows(self.X, rows), **arrays)
 
-    def table_for(self, model: Learner) -> Table:
+    def table(self, ends_with_treatment: bool) -> Table:
         """Give X, the treatment time and flag, and any time of the prediction."""
         treatment = treatment_columns(self.time, self.treated)
         now = {} if self.now is None else {TIME_COLUMN: self.now}
-        # Our own learners find the treatment in the last two columns.
         return append_columns(
-            self.X, now | treatment if _is_built_in(model) else treatment | now
+            self.X, now | treatment if ends_with_treatment else treatment | now
         )
 
 
@@ -112,6 +118,7 @@ class FittedOutcome:
     stride: int = 1
     drops_time: bool = False
     is_badly_scaled: bool = False
+    ends_with_treatment: bool = False
 
     @property
     def may_memorise(self) -> bool:
@@ -121,7 +128,7 @@ class FittedOutcome:
     def predict(self, rows: OutcomeRows) -> Array:
         """Give each row's mean outcome."""
         with blaming(self.name):
-            return predict_mean(self.model, rows.table_for(self.model))
+            return predict_mean(self.model, rows.table(self.ends_with_treatment))
 
     def means(self, X: Table) -> Array:
         """Give mu with shape (bins + 1, subjects)."""
@@ -146,65 +153,66 @@ def fit_outcome(
 ) -> FittedOutcome:
     """Fit a clone; `place` says which fold that is, for errors."""
     name = f"outcome_model {describe(model)} on {place}"
+    last = seeks_treatment(model)
     with blaming(name):
-        table = rows.table_for(model)
+        table = rows.table(last)
         fitted = fit_mean(model, table, rows.outcome, rows.weights, rows.groups, seed)
     adapter = FittedOutcome(
-        fitted,
-        name,
-        grid.nodes,
-        grid.horizon,
-        is_badly_scaled=_is_badly_scaled(fitted, table),
+        fitted, name, grid.nodes, grid.horizon, ends_with_treatment=last
     )
-
-    may_thin = (
-        rows.now is None
-        and len(rows.time) >= _ROWS_WORTH_THINNING
-        and adapter.may_memorise
-    )
-    may_drop = any(
-        isinstance(part, ColumnTransformer) and part.remainder == "drop"
-        for part in iter_parts(fitted)
-    )
-    if not (may_thin or may_drop):
+    if not adapter.may_memorise:
         return adapter
+
     probe = rows.take(sample_rows(rows.X, _PROBE_ROWS))
-    if may_drop:
-        mean = adapter.predict(probe)
-        other = replace(probe, time=grid.horizon - probe.time, treated=~probe.treated)
-        drops = (
-            np.abs(adapter.predict(other) - mean).max() <= 1e-12 * np.abs(mean).max()
-        )
-        adapter = replace(adapter, drops_time=drops)
-    if may_thin:
-        adapter = replace(
-            adapter, stride=_widest_stride(adapter.means(probe.X), probe, grid)
-        )
-    return adapter
-
-
-def _is_built_in(model: Learner) -> bool:
-    return all(
-        isinstance(m, SplineOutcome | KnownOutcome) for m in final_estimators(model)
+    stride = 1
+    if rows.now is None and len(rows.time) >= _ROWS_WORTH_THINNING:
+        stride = _widest_stride(adapter.means(probe.X), probe, grid)
+    return replace(
+        adapter,
+        stride=stride,
+        drops_time=_drops_treatment(adapter, probe),
+        is_badly_scaled=_gains_by_scaling(model, probe.table(last), probe, seed),
     )
 
 
-def _is_badly_scaled(model: Learner, table: Table) -> bool:
-    """Tell whether a linear model may have lost the columns with small values."""
-    transformers, final = unwrap_fitted(model)
-    if (
-        transformers
-        or not hasattr(final, "coef_")
-        or getattr(final, "rank_", 0) == table.shape[1]
-    ):
+def _drops_treatment(adapter: FittedOutcome, probe: OutcomeRows) -> bool:
+    """Tell whether the model's preprocessing keeps the treatment from it."""
+    parts = iter_parts(adapter.model)
+    if not any(hasattr(p, "transform") and not hasattr(p, "predict") for p in parts):
         return False
-    probe = take_rows(table, sample_rows(table, _PROBE_ROWS))
+    mean = adapter.predict(probe)
+    other = replace(probe, time=adapter.horizon - probe.time, treated=~probe.treated)
+    if np.abs(adapter.predict(other) - mean).max() > 1e-12 * np.abs(mean).max():
+        return False
+    # A model that saw the columns, and found no use for them, refuses infinity.
+    try:
+        with np.errstate(all="ignore"):
+            adapter.predict(replace(probe, time=np.full(len(mean), np.inf)))
+    except ValueError:
+        return False
+    return True
+
+
+def _gains_by_scaling(
+    model: Learner, table: Table, probe: OutcomeRows, seed: int
+) -> bool:
+    """Tell whether a model loses the columns with small values beside huge ones."""
     spreads = [
         np.std(c)
-        for _, c in iter_columns(probe)
+        for _, c in iter_columns(table)
         if isinstance(c, np.ndarray) and np.ptp(c) > 0
     ]
-    return bool(spreads) and max(spreads) > 1e5 * min(spreads)
+    if not spreads or max(spreads) <= 1e5 * min(spreads):
+        return False
+    scaled = make_pipeline(StandardScaler(with_mean=not sparse.issparse(table)), model)
+    errors = []
+    for candidate in (model, scaled):
+        try:
+            fitted = fit_mean(candidate, table, probe.outcome, None, probe.groups, seed)
+            errors.append(np.mean((predict_mean(fitted, table) - probe.outcome) ** 2))
+        except Exception:  # it needs more rows, or its columns as they are
+            return False
+    return bool(errors[1] < 0.99 * errors[0])
 
 
 def _widest_stride(mu: Array, probe: OutcomeRows, grid: TimeGrid) -> int:

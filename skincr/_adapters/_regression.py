@@ -4,10 +4,11 @@ import numpy as np
 from sklearn.base import is_classifier
 from sklearn.dummy import DummyRegressor
 
-from .._learners import KnownOutcome
+from .._learners import KnownOutcome, SplineOutcome
 from .._learners._calls import fit_learner, shielded
 from .._utils._composites import (
     final_estimators,
+    iter_parts,
     may_offer,
     seeded_clone,
     unwrap_fitted,
@@ -30,6 +31,12 @@ def check_probabilities(model: Learner, name: str) -> None:
     finals = filter(classifies, final_estimators(model))
     if not all(may_offer(final, "predict_proba") for final in finals):
         raise TypeError(f"{name} has no predict_proba. {_CALIBRATE}")
+
+
+def seeks_treatment(model: Learner) -> bool:
+    """Tell whether any part of a model looks for the treatment in its last columns."""
+    parts = [*iter_parts(model), *final_estimators(model)]  # the second, if frozen
+    return any(isinstance(part, SplineOutcome | KnownOutcome) for part in parts)
 
 
 def fit_mean(

@@ -14,7 +14,13 @@ from .._learners import SplineOutcome
 from .._utils._composites import describe, final_estimators
 from .._utils._typing import Array, Learner, Table
 from ._errors import blaming, check_is_estimator
-from ._regression import check_probabilities, classifies, fit_mean, predict_mean
+from ._regression import (
+    check_probabilities,
+    classifies,
+    fit_mean,
+    predict_mean,
+    seeks_treatment,
+)
 
 
 def choose_visit_model(model: Learner | None) -> Learner:
@@ -65,7 +71,7 @@ def fit_chance(
 
 
 def _table_for(model: Learner, X: Table) -> Table:
-    if isinstance(model, SplineOutcome) and not is_frame(X):
+    if seeks_treatment(model) and not is_frame(X):
         # Without names, it could take the last two covariates for the treatment.
         nobody = np.zeros(X.shape[0])
         return append_columns(X, treatment_columns(nobody, nobody))

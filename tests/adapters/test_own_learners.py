@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import LinearSVC
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
@@ -18,7 +18,7 @@ from skincr import ReliabilityWarning
 from skincr.datasets import make_cohort, oracle_models
 from skincr.learners import KnownHazard, KnownOutcome, ProportionalHazard
 
-from ..helpers import LINEAR, assert_same_curve, fit
+from ..helpers import LINEAR, assert_same_curve, fit, messages
 
 
 class Exponential(BaseEstimator):
@@ -98,6 +98,32 @@ def test_a_column_transformer_that_drops_the_treatment_warns(cohort):
         fit(*cohort, outcome_model(), LINEAR[1])
     kept = fit(*cohort, outcome_model(remainder="passthrough"), LINEAR[1])
     assert_same_curve(kept, fit(*cohort, *LINEAR))
+
+
+def first_column(X):
+    return X[["x0"]]
+
+
+@pytest.mark.parametrize(
+    ("model", "drops"),
+    [
+        (make_pipeline(FunctionTransformer(first_column), LinearRegression()), True),
+        (make_pipeline(StandardScaler(), Lasso(alpha=100)), False),
+        (
+            make_pipeline(
+                make_column_transformer(("passthrough", [0, -2, -1])), Lasso(alpha=100)
+            ),
+            False,
+        ),
+    ],
+    ids=["function", "scaler", "listed"],
+)
+def test_dropping_the_treatment_is_told_from_finding_no_use_for_it(
+    cohort, model, drops
+):
+    assert (
+        "ignores treatment_time" in messages(*cohort, model, LINEAR[1], cv=2)
+    ) == drops
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import BaseEstimator
 from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeRegressor
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 from sksurv.meta import EnsembleSelection
 from sksurv.svm import NaiveSurvivalSVM
@@ -94,6 +96,23 @@ def test_time_in_seconds_warns_a_linear_outcome_model_unless_it_is_scaled(linear
     assert "StandardScaler" in messages(X, seconds, *LINEAR)
     scaled = make_pipeline(StandardScaler(), LinearRegression())
     assert_same_curve(fit(X, seconds, scaled, LINEAR[1]), fit(X, y, *LINEAR))
+
+
+@pytest.mark.parametrize(
+    ("model", "suffers"),
+    [
+        (KNeighborsRegressor(20), True),
+        (make_pipeline(SimpleImputer(), LinearRegression()), True),
+        (DecisionTreeRegressor(max_depth=3), False),
+    ],
+    ids=["neighbours", "imputer", "tree"],
+)
+def test_time_in_seconds_warns_the_models_that_suffer_from_it(linear, model, suffers):
+    X, y = linear
+    seconds = make_target(3e7 * y["time"], y["outcome"], horizon=6e7)
+    assert ("StandardScaler" in messages(X, seconds, model, LINEAR[1], cv=2)) == suffers
+    scaled = make_pipeline(StandardScaler(), model)
+    assert "StandardScaler" not in messages(X, seconds, scaled, LINEAR[1], cv=2)
 
 
 class WholeClusters(GroupKFold):
