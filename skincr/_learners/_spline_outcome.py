@@ -1,9 +1,10 @@
 """The default outcome model."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_array, check_consistent_length, column_or_1d
 
@@ -134,6 +135,10 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
             features, weights, shared_units(units), y, not self._is_binary
         )
         main, varying = self._time.groups(len(features))
+        if self._is_binary and not varying:
+            # From even odds, the penalties for a rare event would be judged far from
+            # the optimum. With treatment columns, the released numbers must stay.
+            main[0] = replace(main[0], start=logit(np.average(y, weights=weights)))
         model = AdditiveModel()
         model.fit_transform(covariates, self._past, likelihood, main, varying, settings)
         self._model = model

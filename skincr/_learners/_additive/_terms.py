@@ -23,6 +23,7 @@ class Group:
     time_features: Sequence[int] = (CONSTANT,)
     rivals: int | None = 0
     variance: float = 0.1
+    start: float = 0.0  # the coefficients' first value
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Terms:
 
     @classmethod
     def of(cls, groups: Sequence[Group]) -> Self:
-        """List the terms of the groups, with zero coefficients."""
+        """List the terms of the groups, with their first coefficients."""
         triples = [
             (feature, time_feature, number)
             for number, group in enumerate(groups)
@@ -53,7 +54,8 @@ class Terms:
         feature, time_feature, number = np.array(triples, dtype=int).reshape(-1, 3).T
         variance = np.array([1e4 if g.rivals is None else g.variance for g in groups])
         toll = np.array([_toll(group.rivals) for group in groups])
-        coef, effect = np.zeros(len(number)), np.ones(len(number))
+        coef = np.array([group.start for group in groups])[number]
+        effect = np.ones(len(number))
         return cls(feature, time_feature, number, coef, variance, toll, effect)
 
     @property
