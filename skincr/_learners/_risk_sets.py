@@ -112,8 +112,7 @@ class RiskSets:
         if not self.has_entry:
             return np.cumsum(totals[:0:-1])[::-1]
         totals -= np.bincount(self.entered, values, size)
-        # Rounding must leave neither a negative sum, nor any where nobody waits.
-        return np.cumsum(totals[:0:-1])[::-1].clip(0) * ~self._is_emptied
+        return np.cumsum(totals[:0:-1])[::-1] * ~self._is_emptied
 
     @cached_property
     def has_entry(self) -> bool:

@@ -178,3 +178,14 @@ def test_a_clone_can_be_fitted_on_other_data(small):
     again = clone(fit(SplineHazard(), X, y, groups)).fit(X[["lab"]], y)
     fresh = SplineHazard().fit(X[["lab"]], y)
     assert_allclose(*(m.score(X[["lab"]], y) for m in (again, fresh)))
+
+
+def test_covariates_that_follow_time_solve_the_score_equation_of_cox(small):
+    X, y, _ = small
+    X = X.assign(since=y["entry"] / HORIZON, late=y["entry"] > 50).to_numpy(float)
+    model = ProportionalHazard(alpha=0).fit(X, y)
+    relative = model.predict_cumulative_hazard(X, [HORIZON])[:, 0]
+    starts = y["time"][y["event"], None]
+    shares = ((y["entry"] < starts) & (starts <= y["time"])) * relative
+    expected = (shares / shares.sum(axis=1, keepdims=True)).sum(axis=0)
+    assert_allclose((y["event"] - expected) @ X, 0, atol=1e-3)
