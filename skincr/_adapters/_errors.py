@@ -5,10 +5,17 @@ from contextlib import contextmanager
 
 from .._utils._typing import Learner
 
-_TEXT_REMEDY = (
-    "It needs numbers: put it in a pipeline after a ColumnTransformer that encodes "
-    "text, with remainder='passthrough', or use the default learner."
-)
+# By a phrase of scikit-learn's own error.
+_REMEDIES = {
+    "could not convert string": (
+        "It needs numbers: put it in a pipeline after a ColumnTransformer that encodes "
+        "text, with remainder='passthrough', or use the default learner."
+    ),
+    "'groups' parameter should not be None": (
+        "A group splitter gets no groups inside a search, a calibration or bagging. "
+        "Give it to the search or calibration itself, and use KFold further in."
+    ),
+}
 _WRAP = (
     "Wrap it in a subclass of sklearn.base.BaseEstimator. A hazard model needs "
     "fit(X, y), where y has the fields event and time, and predict_cumulative_hazard("
@@ -27,9 +34,8 @@ def blaming(name: str, remedy: str = "") -> Iterator[None]:
     except Exception as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         cause = str(error).rstrip(".") or type(error).__name__
-        if "could not convert string" in cause:
-            remedy = _TEXT_REMEDY
-        raise kind(f"{name} failed: {cause}. {remedy}".rstrip()) from error
+        advice = next((v for k, v in _REMEDIES.items() if k in cause), remedy)
+        raise kind(f"{name} failed: {cause}. {advice}".rstrip()) from error
 
 
 def check_is_estimator(model: Learner, parameter: str) -> None:

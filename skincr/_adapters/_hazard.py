@@ -16,11 +16,11 @@ from .._learners._risk_sets import MAX_INCREMENT, make_survival_target
 from .._utils._composites import (
     describe,
     final_estimators,
-    fit_keyword,
     iter_parts,
     may_offer,
     seeded_clone,
     unwrap_fitted,
+    uses_weights,
 )
 from .._utils._messages import count_rows
 from .._utils._typing import Array, Learner, Table
@@ -83,7 +83,7 @@ def supports_entry(model: Learner) -> bool:
 def hazard_uses_weights(model: Learner) -> bool:
     """Tell whether weights reach the hazard that a model predicts."""
     finals = final_estimators(model)
-    return bool(fit_keyword(model)) and all(
+    return uses_weights(model) and all(
         getattr(m, "_uses_weights", True) for m in finals
     )
 

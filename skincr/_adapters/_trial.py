@@ -58,6 +58,6 @@ def make_room(need: Times, y: Array, right_edges: Array) -> tuple[Array, Array]:
     time = np.where(y["event"], y["time"], y["time"] * (1 + 1e-6)) + shift
     unit = min(time.min() / 2, 1) if need is Times.ABOVE_ONE else 1
     y["time"] = time / unit
-    if "entry" in y.dtype.names:
+    if "entry" in (y.dtype.names or ()):
         y["entry"] = (y["entry"] > 0) * (y["entry"] + shift) / unit
     return y, (right_edges + shift) / unit

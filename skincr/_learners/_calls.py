@@ -1,15 +1,17 @@
 """Fit anyone's learner: on copies, and with whatever it takes of weights and groups."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn import config_context
+from sklearn.base import BaseEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
 
 from .._columns._tables import copy_table
-from .._utils._composites import fit_keyword, is_search
+from .._utils._composites import fit_keyword, is_search, member_parameters, recipients
 from .._utils._typing import Array, Learner, Table
 from ._base import UntidyInputMixin
 
@@ -23,25 +25,81 @@ def fit_learner(
     model: Learner, X: Table, y: Array, weights: Array | None, groups: Array
 ) -> None:
     """Fit a model in place; rows that share one of the `groups` are not independent."""
-    given: dict[str, Any] = {"sample_weight": weights, "groups": groups}
-    keywords = {
-        name: fit_keyword(model, name) for name, v in given.items() if v is not None
-    }
-    options = {k: np.copy(given[name]) for name, k in keywords.items() if k}
-    # With routing on, weights would reach only the steps that requested them.
-    with config_context(enable_metadata_routing=False), _splitting_by(groups, model, y):
-        model.fit(shielded(model, X), y.copy(), **options)
+    given = {"sample_weight": weights, "groups": groups}
+    options = {name: np.copy(v) for name, v in given.items() if v is not None}
+    members = member_parameters(model)
+    # Routing serves only to reach the relays. Elsewhere it would withhold weights from
+    # every step that has not requested them.
+    routing = config_context(enable_metadata_routing=bool(members))
+    with routing, _splitting_by(groups, model, y):
+        data = shielded(model, X), y.copy()
+        if members:
+            _fit_ensemble(model, members, *data, options)
+        elif isinstance(model, Pipeline):
+            name, last = model.steps[-1]
+            model.steps[-1] = name, _Relay(last)
+            model.fit(*data, **{f"{name}__{k}": v for k, v in options.items()})
+            model.steps[-1] = name, last
+        else:
+            keywords = {name: fit_keyword(model, name) for name in options}
+            model.fit(*data, **{k: options[name] for name, k in keywords.items() if k})
 
     # A search cannot hand on groups, nor weights that only some candidates take.
-    missed = {name for name, keyword in keywords.items() if not keyword}
-    final = model[-1] if isinstance(model, Pipeline) else model
-    winner = getattr(final, "best_estimator_", None) if is_search(final) else None
-    if winner is not None and len(np.unique(groups)) == len(groups):
-        missed.discard("groups")
-    if winner is not None and any(fit_keyword(winner, name) for name in missed):
-        if final is not model and len(model) > 1:
-            X = model[:-1].transform(copy_table(X))
-        fit_learner(winner, X, y, weights, groups)
+    if is_search(model) and hasattr(model, "best_estimator_"):
+        missed = {name for name in options if not fit_keyword(model, name)}
+        if len(np.unique(groups)) == len(groups):
+            missed.discard("groups")
+        winner = model.best_estimator_
+        if any(fit_keyword(m, name) for m in recipients(winner) for name in missed):
+            fit_learner(winner, X, y, weights, groups)
+
+
+class _Relay(BaseEstimator):
+    """Stands in for a part while its host is fitted, to fit it as if it were alone."""
+
+    __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
+
+    def __init__(self, part: Learner) -> None:
+        self.part = part
+
+    def fit(
+        self, X: Table, y: Array, groups: Any = None, sample_weight: Array | None = None
+    ) -> Self:
+        fit_learner(self.part, X, y, sample_weight, groups)
+        return self
+
+    def __sklearn_tags__(self) -> Tags:
+        return get_tags(self.part)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "part" or (name[0] == "_" and name != "__sklearn_is_fitted__"):
+            raise AttributeError(name)
+        return getattr(self.part, name)
+
+
+def _fit_ensemble(
+    model: Learner, members: dict[str, Any], X: Table, y: Array, options: dict[str, Any]
+) -> None:
+    originals = {name: getattr(model, name) for name in members}
+    model.set_params(**_swap(members, lambda m: _Relay(m) if hasattr(m, "fit") else m))
+    model.fit(X, y, **options)
+    for name, value in vars(model).items():
+        if name.removeprefix("named_").removesuffix("_") in members:
+            setattr(
+                model,
+                name,
+                _swap(value, lambda m: m.part if isinstance(m, _Relay) else m),
+            )
+    model.set_params(**originals)
+
+
+def _swap(value: Any, change: Callable[[Any], Any]) -> Any:
+    """Change whatever some nested lists, pairs and dictionaries hold."""
+    if isinstance(value, dict):
+        return type(value)(**{key: _swap(v, change) for key, v in value.items()})
+    if isinstance(value, list | tuple):
+        return type(value)(_swap(v, change) for v in value)
+    return change(value)
 
 
 @contextmanager

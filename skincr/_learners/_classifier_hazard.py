@@ -13,7 +13,7 @@ from .._columns._tables import (
     cross_with_times,
     take_rows,
 )
-from .._utils._composites import fit_keyword
+from .._utils._composites import may_offer, uses_weights
 from .._utils._settings import MAX_BINS, check_count
 from .._utils._typing import Array, Learner, Table
 from ._base import Baseline, StepHazardLearner
@@ -66,14 +66,15 @@ class ClassifierHazard(StepHazardLearner):
 
     @property
     def _uses_weights(self) -> bool:
-        return bool(fit_keyword(self.classifier))
+        return uses_weights(self.classifier)
 
     def _fit(self, X: Table, risk: RiskSets) -> Baseline:
-        if not hasattr(self.classifier, "predict_proba"):
-            raise TypeError(
-                f"ClassifierHazard needs predict_proba, which {self.classifier!r} "
-                "lacks. Choose another, or wrap it in CalibratedClassifierCV."
-            )
+        lacking = TypeError(
+            f"ClassifierHazard needs predict_proba, which {self.classifier!r} "
+            "lacks. Choose another, or wrap it in CalibratedClassifierCV."
+        )
+        if not may_offer(self.classifier, "predict_proba"):
+            raise lacking
         if "treatment_period" in (column_names(X) or ()):
             raise ValueError("Rename X's column 'treatment_period': the name is taken.")
         periods = risk.periods(check_count(self.n_periods, "n_periods", 1, MAX_BINS))
@@ -93,6 +94,8 @@ class ClassifierHazard(StepHazardLearner):
             given = weights if np.ptp(weights) > 0 else None
             units = subject if risk.units is None else risk.units[subject]
             fit_learner(self.classifier_, table, started.astype(int), given, units)
+            if not hasattr(self.classifier_, "predict_proba"):
+                raise lacking
 
         if is_ragged or risk.exhausted[:-1].any() or risk.is_exact.any():
             return Baseline(

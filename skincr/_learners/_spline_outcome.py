@@ -242,8 +242,9 @@ def _location_and_scale(values: Array) -> tuple[float, float]:
 
 
 def _ends_with_treatment(X: Table) -> bool:
-    names = column_names(X)
-    if X.shape[1] < 2 or (names is not None and tuple(names[-2:]) != TREATMENT_COLUMNS):
+    # A ColumnTransformer prefixes the names, as in remainder__treated.
+    names = [name.rpartition("__")[2] for name in column_names(X) or TREATMENT_COLUMNS]
+    if X.shape[1] < 2 or tuple(names[-2:]) != TREATMENT_COLUMNS:
         return False
     try:
         _, time, flag = split_treatment(X)

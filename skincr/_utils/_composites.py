@@ -3,9 +3,16 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sklearn.base import clone
+from sklearn.base import clone, is_classifier
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.ensemble import (
+    StackingClassifier,
+    StackingRegressor,
+    VotingClassifier,
+    VotingRegressor,
+)
 from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import has_fit_parameter
@@ -103,17 +110,38 @@ def fit_keyword(model: Learner, name: str = "sample_weight") -> str | None:
             if keyword is None or (keyword == "groups" and is_search(model))
             else prefix + keyword
         )
-    # scikit-learn's voting and stacking hand weights on to all of their members.
-    members = vars(model).get("estimators") if hasattr(model, "fit") else None
-    if (
-        name == "sample_weight"
-        and isinstance(members, list)
-        and not has_fit_parameter(model, "groups")
-    ):
-        takes = all(m == "drop" or fit_keyword(m) == name for _, m in members)
+    if members := _flatten(member_parameters(model)):
+        # Unaided, they hand weights to every member under that very name.
+        takes = name == "sample_weight" and all(fit_keyword(m) == name for m in members)
     else:
         takes = has_fit_parameter(model, name) and not isinstance(model, _CANNOT_WEIGH)
     return name if takes else None
+
+
+def member_parameters(model: Learner) -> dict[str, Any]:
+    """Give the parameters that hold the learners of which a model fits clones."""
+    if isinstance(model, VotingRegressor | VotingClassifier):
+        return {"estimators": model.estimators}
+    if isinstance(model, StackingRegressor | StackingClassifier):
+        final = model.final_estimator
+        if final is None:
+            final = LogisticRegression() if is_classifier(model) else RidgeCV()
+        return {"estimators": model.estimators, "final_estimator": final}
+    if isinstance(model, TransformedTargetRegressor) and model.regressor is not None:
+        return {"regressor": model.regressor}
+    return {}
+
+
+def recipients(model: Learner) -> list[Learner]:
+    """List the learners in a model that are each offered weights and groups."""
+    is_host = isinstance(model, Pipeline) or is_search(model)
+    inner = _inner(model)[1] if is_host else _flatten(member_parameters(model))
+    return [found for part in inner for found in recipients(part)] or [model]
+
+
+def uses_weights(model: Learner) -> bool:
+    """Tell whether weights reach every learner in a model."""
+    return all(map(fit_keyword, recipients(model)))
 
 
 def may_offer(model: Learner, method: str) -> bool:
@@ -150,6 +178,12 @@ def _inner(model: Learner) -> tuple[str, list[Learner]]:
     if isinstance(model, TransformedTargetRegressor) and model.regressor is not None:
         return "", [model.regressor]
     return "", []
+
+
+def _flatten(members: dict[str, Any]) -> list[Learner]:
+    named = dict(members.get("estimators", [])).values()
+    others = [member for key, member in members.items() if key != "estimators"]
+    return [member for member in (*named, *others) if hasattr(member, "fit")]
 
 
 def _candidates(search: Learner) -> list[Learner]:
