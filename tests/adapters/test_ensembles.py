@@ -175,7 +175,9 @@ def test_our_outcome_model_finds_the_treatment_inside_an_ensemble(
 def test_our_outcome_model_finds_the_treatment_under_a_prefix(with_dropout):
     columns = make_column_transformer(("passthrough", [0]), remainder="passthrough")
     renamed = make_pipeline(columns.set_output(transform="pandas"), SplineOutcome())
-    assert_same_curve(with_dropout(renamed), with_dropout(SplineOutcome()))
+    assert_same_curve(
+        with_dropout(renamed), with_dropout(make_pipeline(SplineOutcome()))
+    )
 
 
 def test_a_stack_of_classifiers_gives_a_hazard_and_takes_weights():
