@@ -63,5 +63,5 @@ def write_report(app, error):
 
 
 def setup(app):
-    """Hook into the build."""
+    """Register our step of the build."""
     app.connect("build-finished", write_report)
