@@ -72,7 +72,7 @@ def brief(value: float) -> str:
 def mean_and_sd(row: Any) -> str:
     """Write both to the digits that the spread supports."""
     decimals = _decimals(row["sd"])
-    return f"{fixed(row['mean'], decimals)} ({fixed(row['sd'], decimals)})"
+    return f"{fixed(row['mean'], decimals, 'z')} ({fixed(row['sd'], decimals)})"
 
 
 def listed(names: list[str], most: int = 30) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._fitting._fit import Fit
-from .._inference._display import format_labels
+from .._theta._interventions import Interventions, ThetaFunction
 from .._utils._settings import is_integer, is_number
 
 _LIBRARIES = "numpy", "scipy", "pandas", "scikit-learn", "scikit-survival"
@@ -30,12 +30,21 @@ def list_settings(model: Any, fit: Fit) -> pd.DataFrame:
     # What the fit drew or read, where the parameter would not tell.
     rows["random_state"] = str(fit.seed)
     if params["theta"] is not None:
-        axis = fit.theta.interventions.axis
-        labels = format_labels(axis.labels.tolist())
-        rows["theta"] = f"{axis.name}: " * (axis.kind == "family") + _join(labels)
+        rows["theta"] = _show_interventions(fit.theta.interventions)
     if not is_integer(cv := params.get("cv", 1)):  # splits are positions of people
         rows["cv"] = f"{len(fit.folds)} splits, from a {type(cv).__name__}"
     return pd.DataFrame({"value": rows}).rename_axis("setting")
+
+
+def _show_interventions(given: Interventions) -> str:
+    texts = [
+        _show(member.function) if isinstance(member, ThetaFunction) else repr(member)
+        for member in given.members
+    ]
+    if given.axis.kind != "constant":
+        labels = given.axis.labels.tolist()
+        texts = [f"{k!r}: {text}" for k, text in zip(labels, texts, strict=True)]
+    return _join(texts)
 
 
 def _show(value: Any) -> str:

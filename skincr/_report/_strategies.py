@@ -55,6 +55,8 @@ def choose_strategies(given: Interventions, wording: Wording) -> list[Strategy]:
     for k, text in zip(positions, texts, strict=True):
         member = given.members[k]
         name = USUAL_CARE if axis.kind == "constant" and member == 1 else prefix + text
+        while name in chosen and axis.kind == "named":  # such as 1 and "1"
+            name += "′"
         chosen[name] = Strategy(name, member, int(k), *_define(member, wording))
     strategies = list(chosen.values())
     if not any(strategy.is_usual for strategy in strategies):
