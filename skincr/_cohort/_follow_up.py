@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._columns._clock import Times, is_nearly_at, restore_ties
+from .._columns._clock import Times, blame_hours, is_nearly_at, restore_ties
 from .._columns._series import read_numbers
-from .._utils._messages import count_rows, show_values
+from .._utils._messages import count_rows, show_values, warn
 from .._utils._settings import check_choice
 from .._utils._typing import Array
 
@@ -146,11 +146,9 @@ def _place(
     time, last = restore_ties(horizon, time, last)
     for values, times in ((time, start), (last, end)):
         if (early := values < 0).any():
-            raise ValueError(
-                f"{times.name} is before baseline in {times.rows(early)}. Leave out "
-                "people who were treated, or had left, before baseline; if such a "
-                "value means 'never', make it missing."
-            )
+            refuse_before_baseline(times, early)
+    if start.has_hours and end.has_hours is False:
+        _warn_of_same_day(start, (time > last) & (time < np.minimum(last, horizon) + 1))
     at_end = (time == last) | (time == horizon)
     if flags is None and np.isfinite(time).all() and at_end.sum() > 1:
         raise ValueError(
@@ -159,6 +157,30 @@ def _place(
             "treated= to say."
         )
     return time, last
+
+
+def refuse_before_baseline(times: Times, early: Array) -> None:
+    """Raise the error for some times that are negative."""
+    same_day = early & (times.values > -1)
+    if times.lacks_hours_of_baseline() and same_day.any():
+        early, advice = same_day, blame_hours("baseline", times.name)
+    else:
+        advice = (
+            "Leave out people who were treated, or had left, before baseline; if such "
+            "a value means 'never', make it missing."
+        )
+    raise ValueError(
+        f"{times.name} is before baseline: it is negative in {times.rows(early)}. "
+        f"{advice}"
+    )
+
+
+def _warn_of_same_day(start: Times, same_day: Array) -> None:
+    if same_day.any():
+        warn(
+            f"Treatment seems to start after follow-up has ended in "
+            f"{start.rows(same_day)}. {blame_hours(start.name, 'end_time')}"
+        )
 
 
 def _finish(

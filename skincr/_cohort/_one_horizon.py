@@ -8,7 +8,7 @@ import pandas as pd
 from .._columns._clock import Times, is_at, is_nearly_at, read_horizon
 from .._utils._messages import count_rows, show_values
 from .._utils._typing import Array
-from ._follow_up import FollowUp, read_outcome
+from ._follow_up import FollowUp, read_outcome, refuse_before_baseline
 
 
 def follow_everyone(
@@ -17,11 +17,7 @@ def follow_everyone(
     """Combine the columns of `make_target`, and tell whether they are in days."""
     time = start.values
     if (negative := time < 0).any():
-        raise ValueError(
-            f"treatment_time is negative in {start.rows(negative)}, so it is before "
-            "baseline. Leave out people treated before baseline; if such a value "
-            "means 'never', make it missing."
-        )
+        refuse_before_baseline(start, negative)
     if flags is not None and horizon is None:
         horizon, in_days = _shared_horizon(start, flags), bool(start.in_days)
     else:

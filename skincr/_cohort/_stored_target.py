@@ -33,6 +33,8 @@ def read_target(y: Any) -> Target:
     names = _field_names(y)
     horizon = _only_value(y, "horizon") if "horizon" in names and len(y) else None
     clusters = y["cluster"] if "cluster" in names else None
+    if {"cluster", "cluster_key"} <= set(names):
+        _check_not_joined(y)
     # A user's own frame may well have a column called end_time or id, but not these.
     if {"end_time", "ties", "in_days"} <= set(names):
         return _read_follow_up(y, names, horizon, clusters)
@@ -79,6 +81,17 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
         bool(_only_value(y, "in_days")),
         read_ids(as_series(y["id"], "id"), "id") if "id" in names else None,
     )
+
+
+def _check_not_joined(y: Any) -> None:
+    codes, keys = (as_series(y[name], name) for name in ("cluster", "cluster_key"))
+    pairs = pd.DataFrame({"code": codes.array, "key": keys.array}).drop_duplicates()
+    if pairs["code"].duplicated().any():
+        raise ValueError(
+            "y has one cluster code for several labels, as when targets from separate "
+            "calls are joined: each call numbers its clusters from 0. Join the tables "
+            "instead, and build y in one call, with its final labels as clusters=."
+        )
 
 
 def _field_names(y: Any) -> list[str]:

@@ -13,6 +13,8 @@ from ._series import as_series, holds_durations, read_numbers
 
 # Times this close, as a share of the horizon, differ only by rounding.
 TIED = 1e-9
+# Bare numbers may be days, but months or years must not pass for them.
+_MONTH = 28
 
 _ONE_KIND = (
     "Give both as durations, as in horizon=pd.Timedelta(days=365), or both as numbers."
@@ -25,6 +27,8 @@ class Times:
 
     `in_days` is true for dates and durations, false for bare numbers, and None if
     there is no time at all. `rounding` is the error that float32 storage allows.
+    `has_hours` tells whether dates have a time of day, and `baseline_has_hours` the
+    same of their baseline; they are None without dates.
     """
 
     values: Array
@@ -32,10 +36,25 @@ class Times:
     rounding: float
     name: str
     column: pd.Series
+    has_hours: bool | None = None
+    baseline_has_hours: bool | None = None
 
     def rows(self, affected: Array) -> str:
         """Name some rows in a message."""
         return count_rows(affected, self.column)
+
+    def lacks_hours_of_baseline(self) -> bool:
+        """Tell whether the day of baseline would seem to come before it."""
+        return self.has_hours is False and bool(self.baseline_has_hours)
+
+
+def blame_hours(with_hours: str, without: str) -> str:
+    """Explain why a time comes before another of the same day."""
+    return (
+        f"{without} has no time of day, and {with_hours} has, so the same day reads as "
+        "the midnight before. Drop the time of day from every date, with "
+        "column.dt.normalize()."
+    )
 
 
 def read_times(
@@ -50,13 +69,22 @@ def read_times(
             f"{name} holds true/false values. Pass times here, and flags as treated= "
             "or event=."
         )
+    first = dates = None
     if baseline is None:
         values, in_days = read_numbers(column, name), holds_durations(column)
     else:
-        values, in_days = _since(baseline, origin, column, name)
+        first = read_dates(baseline, "baseline")
+        dates = first if column is baseline else read_dates(column, name)
+        values, in_days = _since(baseline, first, origin, column, dates, name)
+    is_zoned = dates is not None and dates.dt.tz is not None
+    if is_zoned or (dates is None and np.any(values >= _MONTH)):
+        # Users subtract zoned dates themselves too, but there it takes more evidence.
+        shifted = _clock_changes(values)
+        if is_zoned or shifted.sum() >= 10:
+            values[shifted] = values[shifted].round()
     rounding = sum(_rounding(c) for c in (column, baseline) if c is not None)
     kind = in_days if np.isfinite(values).any() else None
-    return Times(values, kind, rounding, name, column)
+    return Times(values, kind, rounding, name, column, *map(_has_hours, (dates, first)))
 
 
 def read_horizon(horizon: Any, *times: Times) -> tuple[float, bool]:
@@ -95,14 +123,26 @@ def is_nearly_at(times: Times, horizon: float) -> Array:
     """Mark times that miss the horizon by float32 arithmetic or by daylight saving."""
     gap = np.abs(times.values - horizon)
     rounded = gap <= max(1e-5 * horizon, min(times.rounding, 1e-3 * horizon))
-    # Bare numbers may be days too, but whole months must not pass for them.
-    may_be_days = horizon >= (2 if times.in_days else 28)
-    return rounded | (may_be_days & (np.abs(gap - 1 / 24) < 1e-7))
+    an_hour_off = (horizon >= _MONTH) & (np.abs(gap - 1 / 24) < 1e-7)
+    if an_hour_off.any():
+        return rounded | (an_hour_off & _clock_changes(times.values))
+    return rounded
+
+
+def _clock_changes(days: Array) -> Array:
+    """Mark times an hour off a whole day, unless other whole hours occur as well."""
+    with np.errstate(invalid="ignore"):
+        hours = 24 * np.abs(days - days.round())
+        on_the_hour = np.abs(hours - hours.round()) < 1e-5
+    shifted = on_the_hour & (hours.round() == 1) & (np.abs(days) > 0.5)
+    others = on_the_hour & (hours.round() > 0) & ~shifted
+    return shifted & (shifted.sum() > 3 * others.sum())
 
 
 def restore_ties(horizon: float, *arrays: Array) -> list[Array]:
     """Make times equal that rounding has parted, as when a baseline is subtracted."""
-    distinct, codes = np.unique(np.concatenate(arrays), return_inverse=True)
+    # Hashing first spares a sort of every row, where times are mostly tied.
+    codes, distinct = pd.factorize(np.concatenate(arrays), True, False)
     with np.errstate(invalid="ignore"):
         is_new = ~(np.diff(distinct, prepend=np.nan) <= TIED * horizon)
     merged = distinct[is_new][np.cumsum(is_new) - 1]
@@ -112,13 +152,15 @@ def restore_ties(horizon: float, *arrays: Array) -> list[Array]:
 
 
 def _since(
-    baseline: pd.Series, origin: Array | int | slice, column: pd.Series, name: str
+    baseline: pd.Series,
+    first: pd.Series | None,
+    origin: Array | int | slice,
+    column: pd.Series,
+    dates: pd.Series | None,
+    name: str,
 ) -> tuple[Array, bool]:
-    first, dates = read_dates(baseline, "baseline"), read_dates(column, name)
-    if first is None:
-        zero = read_numbers(baseline, "baseline")
-    else:
-        zero = first.dt.tz_localize(None).to_numpy()
+    """Subtract `baseline` from `column`; `first` and `dates` are any dates in them."""
+    zero = read_numbers(baseline, "baseline") if first is None else _instants(first)
     if (blank := ~np.isfinite(zero)).any():
         raise ValueError(
             f"baseline is missing in {count_rows(blank, baseline)}. Every subject "
@@ -130,7 +172,7 @@ def _since(
                 f"One of {name} and baseline has a time zone and the other has none. "
                 "Remove it with column.dt.tz_localize(None)."
             )
-        elapsed = dates.dt.tz_localize(None).to_numpy() - zero[origin]
+        elapsed = _instants(dates) - zero[origin]
         return elapsed / np.timedelta64(1, "D"), True
     if dates is None:
         values, in_days = read_numbers(column, name), holds_durations(column)
@@ -143,6 +185,17 @@ def _since(
         f"{name} and baseline are not on one clock. Give both as dates, or both as "
         "numbers such as calendar years or ages."
     )
+
+
+def _instants(dates: pd.Series) -> Array:
+    return (dates.dt.tz_convert(None) if dates.dt.tz else dates).to_numpy()
+
+
+def _has_hours(dates: pd.Series | None) -> bool | None:
+    if dates is None:
+        return None
+    local = dates.dt.tz_localize(None).dropna().to_numpy()
+    return bool((local != local.astype("datetime64[D]")).any())
 
 
 def _rounding(column: pd.Series) -> float:

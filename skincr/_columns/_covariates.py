@@ -16,6 +16,7 @@ from ._tables import column_names, iter_columns
 
 FEW_LEVELS = 20  # a flag each can follow any effect of so few values
 _NUMBER_TEXT = re.compile(r"[-+$€£]*\s*\d[\d.,\s]*([eE][-+]?\d+|%)?")
+_RESULT_TEXT = re.compile(rf"[<>=≤≥]*\s*(?:{_NUMBER_TEXT.pattern})")
 
 Values: TypeAlias = Array | pd.Series
 
@@ -94,8 +95,7 @@ def read_covariate(label: str, values: Values) -> Covariate:
         return LabelledNumbers(Numbers(fill, False), Levels(sorted(map(str, words))))
     if not is_categorical and all(map(is_quantity, labels)):
         return _as_numbers(label, values)
-    if not is_categorical:
-        _check_not_numbers(label, labels)
+    check_not_numbers(label, values)
     # Declared categories may be many and small, as wards and postcodes are.
     _check_not_identifier(
         label, labels, int((codes >= 0).sum()), 0.9 if is_categorical else 0.5
@@ -142,6 +142,20 @@ def numbers_if_any(column: Values) -> Array | None:
         return None
 
 
+def holds_quantities(column: pd.Series) -> bool:
+    """Tell whether a column is meant as numbers, though it may be text with slips."""
+    if column.dtype.kind in "biufm":
+        return True
+    labels = read_labels(column, "The history")[1]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    numbers = [v for v in labels if is_quantity(v) or _RESULT_TEXT.fullmatch(str(v))]
+    n_words = len(labels) - len(numbers)
+    if numbers and _are_padded_codes([str(number) for number in numbers]):
+        return False
+    return n_words == 0 or len(numbers) > max(FEW_LEVELS, n_words)
+
+
 def _as_numbers(label: str, values: Values) -> Numbers:
     numbers = finite_or_missing(label, values)
     present = numbers[~np.isnan(numbers)]
@@ -180,21 +194,29 @@ def _check_not_identifier(
         )
 
 
-def _check_not_numbers(label: str, labels: list[Any]) -> None:
-    # One stray word makes read_csv keep ages as text. As many small categories they
-    # would be shrunk away, and their confounding would remain.
+def check_not_numbers(label: str, values: pd.Series) -> None:
+    """Refuse many numbers as text, which one stray word makes of a column of a file.
+
+    As small categories they would be shrunk away, and their confounding would remain.
+    """
+    if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    codes, labels = read_labels(values, label)
+    if all(map(is_quantity, labels)) or all(map(is_date, labels)):
+        return
     texts = [str(value) for value in labels]
     numbers = [text for text in texts if _NUMBER_TEXT.fullmatch(text)]
     words = [text for text in texts if not _NUMBER_TEXT.fullmatch(text)]
     if len(numbers) <= max(FEW_LEVELS, len(words)) or _are_padded_codes(numbers):
         return
-    others = f", and also {show_values(words, 3)}" if words else ""
+    is_word = np.append(np.isin(texts, words), False)[codes]
+    others = f", and also {show_values(words, 3)} in {count_rows(is_word, values)}"
     raise ValueError(
         f"The {label} holds {len(numbers):,} different numbers as text "
-        f"({show_values(numbers, 3)}){others}. If they are quantities, convert them "
-        "with pd.to_numeric, or with na_values= and decimal= in read_csv. If they are "
-        "codes, make the column categorical, or put a letter before each. If it is an "
-        "identifier, drop it."
+        f"({show_values(numbers, 3)}){others if words else ''}. If they are "
+        "quantities, recode any words and convert them with pd.to_numeric, or use "
+        "na_values= and decimal= in read_csv. If they are codes, make the column "
+        "categorical, or put a letter before each. If it is an identifier, drop it."
     )
 
 

@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._utils._messages import count_rows, show_values
-from ._series import is_date, read_labels
+from ._series import as_text, is_date, read_labels
 
 _TIME_OF_DAY = re.compile(r"(.*?\d)(?:[Tt:]|,?\s+)(\d\d?:\d\d.*)")
+_OFFSET = re.compile(r"\s*(?:UTC|GMT)\s*([-+])(\d\d?):?(\d\d)?$", re.IGNORECASE)
 _PLAIN_FORMATS = (
     "%Y %m %d",
     "%d %b %Y",
@@ -23,7 +24,7 @@ _DAY_FIRST, _MONTH_FIRST = "%d %m %Y", "%m %d %Y"
 
 
 def read_dates(column: pd.Series, name: str) -> pd.Series | None:
-    """Give a column's dates, in UTC if they have a zone; None if it holds no dates."""
+    """Give a column's dates, with any zone; None if it holds no dates."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
@@ -34,7 +35,7 @@ def read_dates(column: pd.Series, name: str) -> pd.Series | None:
         return None
     codes, labels = read_labels(column, name)
     if _packed(pd.Series(labels)):
-        labels = [re.sub(r"(....)(..)(..)", r"\1-\2-\3", str(int(v))) for v in labels]
+        labels = [re.sub(r"^(....)(..)(..)", r"\1-\2-\3", as_text(v)) for v in labels]
     if not any(map(is_date, labels)):
         return None
 
@@ -69,19 +70,23 @@ def _in_one_unit(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         zone = getattr(column.dtype.pyarrow_dtype, "tz", None)
         column = column.astype("datetime64[us, UTC]" if zone else "datetime64[us]")
-    column = column.dt.as_unit("us")
-    return column.dt.tz_convert("UTC") if column.dt.tz else column
+        column = column.dt.tz_convert(zone) if zone else column
+    return column.dt.as_unit("us")
 
 
 def _packed(column: pd.Series) -> bool:
-    """Tell whether all values are dates written as numbers, such as 20240131."""
-    first = pd.to_numeric(column.dropna().iloc[:1].astype(str), errors="coerce")
-    if not (len(first) and 1.8e7 < first.iloc[0] < 2.2e7):
-        return False
-    values = pd.to_numeric(column.dropna(), errors="coerce").to_numpy(float)
+    """Tell whether a column is of dates written as numbers, such as 20240131.
+
+    Some may be impossible, as registers write 00 or 99 for an unknown day or month.
+    """
+    sample = column.dropna().iloc[:1000]
+    values = pd.to_numeric(sample, errors="coerce").to_numpy(float, na_value=np.nan)
+    values = values[(values > 1.8e7) & (values < np.inf)]
     month, day = values // 100 % 100, values % 100
-    fits = (values > 1.8e7) & (values < 1e8) & (values % 1 == 0)
-    return bool((fits & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+    fits = (values < 2.2e7) & (values % 1 == 0)
+    fits &= ((month <= 12) | (month == 99)) & ((day <= 31) | (day == 99))
+    is_whole = fits & (month % 99 > 0) & (day % 99 > 0)
+    return bool(is_whole.any() and 2 * fits.sum() >= len(values))
 
 
 def _read_date(value: Any, order: str) -> datetime.datetime | None:
@@ -96,7 +101,9 @@ def _read_date(value: Any, order: str) -> datetime.datetime | None:
             day = datetime.datetime.strptime(" ".join(words), spelling)
             if match is None:
                 return day
-            clock = pd.Timestamp(f"2000-01-01 {match[2]}").timetz()
+            # pandas would read UTC+1 as POSIX does, as an hour west.
+            text = _OFFSET.sub(lambda m: f"{m[1]}{m[2]:0>2}:{m[3] or '00'}", match[2])
+            clock = pd.Timestamp(f"2000-01-01 {text}").timetz()
             return datetime.datetime.combine(day, clock)
         except ValueError:
             continue

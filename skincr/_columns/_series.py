@@ -42,6 +42,8 @@ def as_series(values: Column, name: str) -> pd.Series:
     ):
         plain = series.array.__arrow_array__().to_pandas()  # a dictionary
         series = plain.set_axis(series.index).rename(series.name)
+    if isinstance(series.dtype, pd.SparseDtype):
+        series = series.sparse.to_dense()
     if isinstance(series.dtype, pd.CategoricalDtype):
         categories = series.dtype.categories
         if categories.dtype.kind in "mM" or holds_durations(pd.Series(categories)):
@@ -64,8 +66,16 @@ def _unwrap(values: Column, name: str) -> pd.Series:
     column = nw.from_native(values, allow_series=True, pass_through=True)
     if isinstance(column, nw.DataFrame) and column.shape[1] == 1:
         return _unwrap(column.get_column(column.columns[0]).to_native(), name)
-    if isinstance(column, nw.Series) and column.dtype in (nw.Categorical, nw.Enum):
-        return pd.Series(pd.Categorical(column.to_numpy()), name=column.name)
+    if isinstance(column, nw.Series):  # NumPy would lose a zone, and an order
+        dtype = column.dtype
+        if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+            utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+            instants = pd.Series(utc.to_numpy(), name=column.name)
+            return instants.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+        if dtype in (nw.Categorical, nw.Enum):
+            order = dtype.categories if isinstance(dtype, nw.Enum) else None
+            levels = pd.Categorical(column.to_numpy(), order, order is not None)
+            return pd.Series(levels, name=column.name)
     if isinstance(values, list | tuple):
         # As objects, or NumPy would turn [1.5, "n/a"] into text.
         array = np.array(values, dtype=object)
@@ -164,13 +174,21 @@ def holds_durations(series: pd.Series) -> bool:
     return any(isinstance(value, _DURATION_TYPES) for value in series)
 
 
+def as_floats(values: Any) -> Array:
+    """Copy numbers as floats, with the blanks of R and the zeros of SAS made plain."""
+    numbers = np.array(values, dtype=float)
+    numbers[np.isnan(numbers)] = np.nan  # R's NA makes any arithmetic warn
+    numbers[numbers == SAS_ZERO] = 0.0
+    return numbers
+
+
 def read_numbers(series: pd.Series, name: str, *, words: bool = False) -> Array:
     """Read floats, with NaN where missing and durations in days.
 
     With `words`, yes/no, true/false, Y/N and T/F count as 1 and 0.
     """
     if series.dtype.kind in "biuf":
-        return series.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return as_floats(series.to_numpy(dtype=float, na_value=np.nan))
     if series.dtype.kind == "m":
         return (series / _DAY).to_numpy(dtype=float, na_value=np.nan, copy=True)
 
@@ -202,24 +220,47 @@ def read_numbers(series: pd.Series, name: str, *, words: bool = False) -> Array:
 
 def read_flags(series: pd.Series, name: str) -> Array:
     """Read booleans from bool, 0/1 or yes/no/true/false."""
-    if any(map(is_date, _factorize(series.dropna().iloc[:1], name)[1])):
-        raise ValueError(
-            f"{name} holds dates, and must be true/false. If a blank date means "
-            "false, pass `column.notna()`."
-        )
-    numbers = read_numbers(series, name, words=True)
+    numbers = read_flags_or_blanks(series, name)
     if (missing := np.isnan(numbers)).any():
         raise ValueError(
             f"{name} is missing in {count_rows(missing, series)}. Fill in true or "
             "false for each row."
         )
-    if (other := ~np.isin(numbers, (0, 1))).any():
+    return numbers == 1
+
+
+def read_flags_or_blanks(series: pd.Series, name: str) -> Array:
+    """Read flags as 1 and 0, with NaN where missing."""
+    codes, labels = read_labels(series, name)
+    if any(map(is_date, labels[:1])):
+        raise ValueError(
+            f"{name} holds dates, and must be true/false. If a blank date means "
+            "false, pass `column.notna()`."
+        )
+    numbers = [_read_number(label, name, words=True) for label in labels]
+    is_other = [n is None or not (n in (0, 1) or np.isnan(n)) for n in numbers]
+    if (other := np.append(is_other, False)[codes]).any():
+        labels = sorted(labels, key=None if all(map(is_number, labels)) else str)
+        words = f"{show_values(series[other], 3)} in " * (None in numbers)
         raise ValueError(
             f"{name} must be true/false, 1/0 or yes/no, but holds the values "
-            f"{show_values(np.unique(numbers))}; {count_rows(other, series)} cannot be "
-            "read. Pass a comparison, such as `column == 2`."
+            f"{show_values(labels, 8)}; {words}{count_rows(other, series)} cannot be "
+            f"read. {_advise_on_codes(name, labels, (codes < 0).any())}"
         )
-    return numbers == 1
+    return np.array([*numbers, np.nan], dtype=float)[codes]
+
+
+def _advise_on_codes(name: str, codes: list[Any], has_blanks: bool) -> str:
+    blanks = " To keep blanks blank, add .where(column.notna())." * int(has_blanks)
+    last = f"column == {show_values(codes[-1:])}"
+    if name not in ("event", "competing") or len(codes) < 3:
+        return f"Correct them, or pass a comparison such as {name}={last}.{blanks}"
+    return (
+        "If they say how follow-up ended, pass a comparison for the event, and one "
+        f"for whatever rules it out, as in event={last}, competing=column == "
+        f"{show_values(codes[-2:-1])}. Put in the codes that have those meanings: all "
+        f"others count as censored.{blanks}"
+    )
 
 
 def read_labels(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
@@ -232,8 +273,14 @@ def read_labels(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
 
 def read_ids(series: pd.Series, name: str) -> Array:
     """Read labels that must match another table's, as integers or else as text."""
+    codes, ids = read_coded_ids(series, name)
+    return ids[codes]
+
+
+def read_coded_ids(series: pd.Series, name: str) -> tuple[Array, Array]:
+    """Give each row's code, and the ids that the codes stand for."""
     if series.dtype.kind == "i" and not series.hasnans:
-        return series.to_numpy(np.int64, copy=True)
+        return pd.factorize(series.to_numpy(np.int64))
     codes, labels = read_labels(series, name)
     if (missing := codes < 0).any():
         raise ValueError(
@@ -241,8 +288,29 @@ def read_ids(series: pd.Series, name: str) -> Array:
             "subject's id."
         )
     if all(is_number(v) and abs(v) < 2**63 and v == int(v) for v in labels):
-        return np.array([int(label) for label in labels], dtype=np.int64)[codes]
-    return np.array([str(label) for label in labels])[codes]
+        return codes, np.array([int(label) for label in labels], dtype=np.int64)
+    merged, ids = pd.factorize(np.array([as_text(v) for v in labels], dtype=object))
+    return merged[codes], ids.astype(str)
+
+
+def as_text(label: Any) -> str:
+    """Write a label, with a whole number the same in any dtype."""
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
+
+
+def check_no_empty_rows(columns: dict[Any, pd.Series], id: Any) -> None:
+    """Refuse the rows without anything in them that spreadsheets leave behind."""
+    ids = columns[id]
+    if ids.dtype.kind in "iu" and not ids.hasnans:
+        return
+    empty = read_labels(ids, str(id))[0] < 0
+    for name, column in columns.items():
+        empty[empty] = read_labels(column[empty], str(name))[0] < 0
+    if empty.any():
+        raise ValueError(
+            f"The table is empty in {count_rows(empty, ids.rename(None))}. Drop empty "
+            "rows, as with frame.dropna(how='all')."
+        )
 
 
 def _factorize(series: pd.Series, name: str) -> tuple[Array, list[Any]]:

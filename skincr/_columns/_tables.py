@@ -12,7 +12,7 @@ from scipy import sparse
 from .._utils._memory import check_memory
 from .._utils._messages import show_values
 from .._utils._typing import Array, Column, Table
-from ._series import SAS_ZERO, as_series
+from ._series import as_floats, as_series
 
 # The two columns that follow X in what an outcome model sees.
 TREATMENT_COLUMNS = ("treatment_time", "treated")
@@ -105,8 +105,7 @@ def iter_columns(
         else:
             values = X[:, position]
         if _is_plain(values.dtype):
-            numbers = np.asarray(values, float)
-            yield label, np.where(numbers == SAS_ZERO, 0.0, numbers)
+            yield label, as_floats(values)
         else:
             yield label, as_series(values, label)
 
@@ -165,7 +164,9 @@ def take_rows(X: Table, rows: Array) -> Table:
 
 
 def copy_table(X: Table) -> Table:
-    """Copy a table that could be written to; polars and Arrow tables cannot."""
+    """Copy a table that could be written to; an Arrow table cannot."""
+    if nw.dependencies.is_polars_dataframe(X):
+        return X.clone()
     return X.copy() if hasattr(X, "copy") else X
 
 
