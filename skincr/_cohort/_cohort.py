@@ -1,7 +1,7 @@
 """Covariates, target, history and weights, matched to each other and kept together."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from .._columns._series import as_series, check_aligned, read_labels, read_numbers
 from .._columns._tables import (
     append_columns,
+    convert_like,
     drop_columns,
     iter_columns,
     read_table,
@@ -19,7 +20,13 @@ from .._columns._tables import (
 from .._utils._messages import count_rows
 from .._utils._typing import Array, Column, Table
 from ._history import History
-from ._measurements import Tally, check_paired, read_history
+from ._measurements import (
+    Tally,
+    check_paired,
+    read_history,
+    unmeasured_columns,
+    with_unmeasured,
+)
 from ._past import Past, choose_past
 from ._states import States
 from ._stored_target import read_target
@@ -32,8 +39,8 @@ class Cohort:
     The fields of the target are as in `FollowUp`. `weights` is None when all are
     equal, and `changes` without visits after baseline. `rank` orders the subjects by
     their data, so that choices among them do not depend on the order of the rows.
-    `past` is the history's setting of who sees the `past_columns`. The last `n_added`
-    columns of X are those that only the history had.
+    `past` is the history's setting of who sees the `past_columns`. X ends with the
+    columns that only the history had, and `added` has their cell until measured.
     """
 
     X: Table
@@ -53,7 +60,7 @@ class Cohort:
     notes: dict[str, Any]
     past: bool | None = False
     past_columns: Past | None = None
-    n_added: int = 0
+    added: dict[str, pd.Series] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -102,11 +109,16 @@ class Cohort:
     @property
     def given_X(self) -> Table:
         """The user's own columns of X."""
-        return drop_columns(self.X, self.X.shape[1] - self.n_added, self.X.shape[1])
+        n_columns = self.X.shape[1]
+        if len(self.added) == n_columns:
+            return np.empty((len(self), 0)) if self.added else self.X
+        return drop_columns(self.X, n_columns - len(self.added), n_columns)
 
     def complete(self, X: Table) -> Table:
         """Add the columns that only the history had to a table of the user's own."""
-        return X
+        if not self.added:
+            return X
+        return with_unmeasured(convert_like(X, self.given_X), self.added)
 
     def covariates(
         self, states: Array | None = None, delay: Array | None = None
@@ -200,9 +212,14 @@ def read_cohort(
     weights = read_weights(sample_weight, n)
     check_aligned({"X": X, "y": y, "sample_weight": sample_weight})
     check_paired(history, target)
-    changes = tally = None
+    changes, tally, n_own, added = None, None, table.shape[1], {}
+    if like is not None:
+        table, added = like.complete(table), like.added
+    elif history is not None:
+        added = unmeasured_columns(history, table)
+        table = with_unmeasured(table, added)
     if history is not None:
-        table, changes, tally = read_history(history, table, target)
+        table, changes, tally = read_history(history, table, target, n_own)
     cohort = Cohort(
         X=table,
         treated=follow_up.treated,
@@ -221,6 +238,7 @@ def read_cohort(
         notes=target.notes | ({"in_days": True} if target.in_days else {}),
         past=history is not None and history._past,
         past_columns=None if history is None else choose_past(table, changes),
+        added=added,
     )
     if like is not None:
         cohort = replace(cohort, past=like.past, past_columns=like.past_columns)

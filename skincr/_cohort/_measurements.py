@@ -1,16 +1,31 @@
-"""Check a history against X and y, and turn it into each subject's states."""
+"""Turn a history into each subject's states, and fill in X from it."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from difflib import SequenceMatcher
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._columns._clock import TIED, restore_ties
-from .._columns._tables import column_names, read_frame, replace_columns
+from .._columns._covariates import holds_quantities
+from .._columns._series import holds_durations, is_date, read_labels
+from .._columns._tables import (
+    append_columns,
+    column_labels,
+    column_names,
+    is_frame,
+    read_frame,
+    replace_columns,
+    take_cells,
+)
+from .._utils._memory import check_memory
 from .._utils._messages import show_values, warn
 from .._utils._typing import Array, Table
-from ._carried import Carried, as_column_like
+from ._carried import Carried, Rows, as_column_like, new_column_like
 from ._history import History
+from ._matching import Matched, match_rows
 from ._states import Measured, States
 from ._stored_target import Target
 
@@ -19,11 +34,11 @@ NEARLY_ALL = 0.9
 
 @dataclass(frozen=True)
 class Tally:
-    """How many rows of the history lay inside follow-up, and how many outside.
+    """How many rows of the history were `used`, and how many lay outside follow-up.
 
     `at_own_visit` counts the starts at a measurement whose time few others share.
     `cuts` counts the rows that were only cuts at a start, and not visits, and
-    `unmeasured` the subjects without any row.
+    `unmeasured` the subjects without any row that was used.
     """
 
     used: int
@@ -33,45 +48,12 @@ class Tally:
     unmeasured: int = 0
 
 
-def read_history(
-    history: History, X: Table, target: Target
-) -> tuple[Table, States | None, Tally]:
-    """Give X with the values of time 0, and the states; None without later visits."""
-    baseline = _baseline_columns(history, X)
-    rows, subject, time, tally = _rows_in_follow_up(history, target)
-    n, ids = X.shape[0], np.asarray(target.ids)
+class Reading(NamedTuple):
+    """X with the values of time 0, and the states; None without later visits."""
 
-    # A state for each subject's baseline, and for each later time with a row.
-    keys = np.concatenate([np.arange(n), subject + 1j * time])
-    keys, position = np.unique(keys, return_inverse=True)
-    since, firsts = np.where(keys.imag == 0, -np.inf, keys.imag), position[:n]
-    states = States(np.append(firsts, len(keys)), since, since > 0, {})
-    for label, first in baseline.items():
-        column = Carried.of(first, history._values[str(label)].iloc[rows], str(label))
-        column.check_units(subject, time == 0, ids)
-        at, codes = column.place(position[n:], states, ids)
-        states.repeats[at[1:][codes[1:] != codes[:-1]]] = False
-        values = as_column_like(X, label, column.decode(codes))
-        states.columns[label] = Measured(at, values)
-
-    X = replace_columns(X, {k: states.current(k, firsts) for k in states.columns})
-    tally = replace(tally, unmeasured=n - len(np.unique(subject)))
-    if _are_cuts(states, target):
-        tally = replace(tally, cuts=int(states.repeats.sum()))
-        return X, states.without_repeats(), tally
-    return X, states if len(since) > n else None, tally
-
-
-def _are_cuts(states: States, target: Target) -> bool:
-    """Tell whether the rows that change nothing are only there to mark the start.
-
-    As visits they would foretell it perfectly, and theta would do nothing. Rows after
-    the start are no evidence either way: such tables are also cut where it stops.
-    """
-    subject, since = states.subject[states.repeats], states.since[states.repeats]
-    start = target.follow_up.time[subject]
-    at_start = (since == start) & target.follow_up.treated[subject]
-    return bool(at_start.sum() > NEARLY_ALL * np.sum(at_start | (since < start)))
+    X: Table
+    states: States | None
+    tally: Tally
 
 
 def check_paired(history: object, target: Target) -> None:
@@ -93,91 +75,166 @@ def check_paired(history: object, target: Target) -> None:
         )
 
 
-def _baseline_columns(history: History, X: Table) -> dict[object, pd.Series]:
-    names = column_names(X)
-    if names is None:
+def unmeasured_columns(history: History, X: Table) -> dict[str, pd.Series]:
+    """Give each covariate that X lacks as one cell: blank, or 0 for a flag."""
+    if X.shape[1] and not is_frame(X):
         raise ValueError(
-            f"The history updates the columns {show_values(history._values)} of X, "
-            "but X has no column names. Pass a data frame. If a pipeline transforms X "
-            "before the estimator, move that step inside the learners: it would not "
-            "reach the history."
+            f"The history has the columns {show_values(history._names)}, but X has no "
+            "column names. Pass a data frame. If a pipeline transforms X before the "
+            "estimator, move that step inside the learners: it would not reach the "
+            "history."
         )
-    if absent := [name for name in history._values if name not in names]:
-        raise ValueError(
-            f"The history has the column {show_values(absent)}, which X lacks. Put "
-            "its baseline value in X, blank if unknown, or drop it from the history."
-        )
-    labels = list(X.columns) if isinstance(X, pd.DataFrame) else names
-    wanted = [labels[names.index(name)] for name in history._values]
-    return read_frame(X, wanted, "X")
+    own = column_names(X) or []
+    added = [name for name in history._names if name not in own]
+    _warn_of_near_names(added, own, history._names)
+    return {name: _blank_cell(name, _gather(history, name)[1]) for name in added}
 
 
-def _rows_in_follow_up(
-    history: History, target: Target
-) -> tuple[Array, Array, Array, Tally]:
-    """Give the rows of the history that count, with their subjects and times."""
-    follow_up, horizon = target.follow_up, target.follow_up.horizon
-    subject = _match(history._ids, np.asarray(target.ids))
-    if history._in_days not in (None, target.in_days):
-        raise TypeError(
-            "One of the history's time and the target's is in dates or durations, and "
-            "the other in bare numbers, whose unit is unknown. Give both the same way."
-        )
-    rows = np.flatnonzero((subject >= 0) & np.isfinite(history._times))
-    subject, (time,) = subject[rows], restore_ties(horizon, history._times[rows])
-    slack = max(TIED * horizon, min(history._rounding, 1e-4 * horizon))
-    # A measurement at the instant of a start must not slip behind it by rounding.
-    start, end = follow_up.time[subject], follow_up.end[subject]
-    for instant in (end, start):
-        time = np.where(np.abs(time - instant) <= slack, instant, time)
-    inside = (time >= 0) & (time <= end)
-    _check_clock(time, inside, target)
-    # Where everyone is measured at the same times, each of those is simply a bin.
-    _, codes, counts = np.unique(time, return_inverse=True, return_counts=True)
-    is_own = (counts[codes] < 0.05 * len(follow_up.time)) & (time > 0)
-    at_start = np.unique(subject[is_own & (time == start) & follow_up.treated[subject]])
-    tally = Tally(int(inside.sum()), int((~inside).sum()), len(at_start))
-    return rows[inside], subject[inside], time[inside], tally
+def with_unmeasured(X: Table, cells: dict[str, pd.Series]) -> Table:
+    """Append those covariates to X."""
+    if not cells:
+        return X
+    n = X.shape[0]
+    check_memory(32 * n * len(cells))
+    X = X if X.shape[1] else pd.DataFrame(index=pd.RangeIndex(n))
+    first = np.zeros(n, np.intp)
+    columns = {k: take_cells(new_column_like(X, k, v), first) for k, v in cells.items()}
+    return append_columns(X, columns)
 
 
-def _match(theirs: Array, ours: Array) -> Array:
-    examples = f"{show_values(theirs, 3)} against {show_values(ours, 3)}"
-    if theirs.dtype.kind != ours.dtype.kind:
-        raise TypeError(
-            f"The history's ids are of another type than y's: {examples}. Make both "
-            "numbers, or both text."
-        )
-    index = pd.Index(ours)
-    if not index.is_unique:
-        raise ValueError(
-            f"y has repeated ids, such as {show_values(ours[index.duplicated()], 3)}. "
-            "A target needs one row per subject."
-        )
-    subject = index.get_indexer(theirs)
-    if (subject < 0).all():
-        raise ValueError(
-            f"The history holds none of y's ids: {examples}. Pass the history of "
-            "these subjects as history=."
-        )
-    return subject
+def read_history(history: History, X: Table, target: Target, n_own: int) -> Reading:
+    """Carry the history's values forward from X, whose first `n_own` are the user's."""
+    rows, ids = match_rows(history._sheets, target), np.asarray(target.ids)
+    states, state = _list_visits(rows, X.shape[0])
+    used, at_baseline = rows.inside.copy(), {}
+    for position, label, name in _updated_columns(history, X):
+        given = read_frame(X, [label], "X")[label]
+        at, values = _gather(history, name)
+        kept = rows.inside[at] | (rows.time[at] < 0)
+        at, values = at[kept], None if values is None else values[kept]
+        measured = Rows(at, rows.subject[at], rows.time[at], state[at], values)
+        column = Carried.of(given, measured, name, ids, is_own=position < n_own)
+        used[column.rows.position] = True
+        at, codes = column.place(states)
+        states.repeats[at[1:][codes[1:] != codes[:-1]]] = False
+        cells = column.decode(codes, np.searchsorted(at, states.bounds[:-1]))
+        states.columns[label] = Measured(at, as_column_like(X, label, cells))
+        at_baseline[label] = states.current(label, states.bounds[:-1])
+
+    X, tally = replace_columns(X, at_baseline), _tally(rows, used, target)
+    if _are_cuts(states, target):
+        tally = replace(tally, cuts=int(states.repeats.sum()))
+        return Reading(X, states.without_repeats(), tally)
+    return Reading(X, states if len(states.since) > X.shape[0] else None, tally)
 
 
-def _check_clock(time: Array, inside: Array, target: Target) -> None:
-    follow_up = target.follow_up
-    span = f"{time.min(initial=np.inf):g} to {time.max(initial=-np.inf):g}"
-    advice = (
-        f"Its times run from {span}, and follow-up from 0 to {follow_up.horizon:g}. "
-        "They must count from each subject's baseline, in the target's unit: for "
-        "dates or calendar times, pass baseline= to History."
-    )
-    if not inside.any():
-        raise ValueError(f"The history has no measurement inside follow-up. {advice}")
-    later = time > 0
-    if inside.mean() < 0.5 or (later.sum() >= 10 and not inside[later].any()):
+def _list_visits(rows: Matched, n_subjects: int) -> tuple[States, Array]:
+    """Make a state of each baseline and each later visit, and give each row's."""
+    later = rows.inside & (rows.time > 0)
+    codes, times = pd.factorize(rows.time[later], sort=True)
+    times = np.append(-np.inf, times)
+    baselines = np.arange(n_subjects) * len(times)
+    keys = np.concatenate([baselines, baselines[rows.subject[later]] + codes + 1])
+    keys, position = np.unique(keys, return_inverse=True)
+    since, firsts = times[keys % len(times)], position[:n_subjects]
+    state = firsts[rows.subject]
+    state[later] = position[n_subjects:]
+    return States(np.append(firsts, len(keys)), since, since > 0, {}), state
+
+
+def _updated_columns(history: History, X: Table) -> Iterator[tuple[int, object, str]]:
+    names, own = set(history._names), column_names(X) or []
+    if unknown := sorted(names - set(own)):
         warn(
-            f"{np.sum(~inside):,} of the history's {len(time):,} measurements lie "
-            f"outside follow-up, and play no part. {advice}"
+            f"The history has {show_values(unknown)}, which the estimator did not see "
+            "in fit, so those values play no part."
         )
-    starts = follow_up.time[follow_up.treated]
-    if later.sum() >= 10 and len(starts) and 3 * time.max() < np.median(starts):
-        warn(f"The history ends long before most treatments start. {advice}")
+    for position, (label, name) in enumerate(zip(column_labels(X), own, strict=True)):
+        if name in names:
+            yield position, label, name
+
+
+def _gather(history: History, name: str) -> tuple[Array, pd.Series | None]:
+    """Give a covariate's rows among those of all sheets, and its values."""
+    rows, values, offset = [], [], 0
+    for sheet in history._sheets:
+        if (results := sheet.columns.get(name)) is not None:
+            rows.append(results.rows + offset)
+            values += [] if results.values is None else [results.values]
+        offset += len(sheet.who)
+    values = [part for part in values if len(part)] or values[:1]
+    if len(values) > 1:
+        return np.concatenate(rows), pd.concat(values)
+    return np.concatenate(rows), values[0] if values else None
+
+
+def _blank_cell(name: str, values: pd.Series | None) -> pd.Series:
+    # From all rows of the history, so that each split of a search gets the same kind.
+    if values is None:
+        return pd.Series([0])
+    if any(map(is_date, read_labels(values.iloc[:1], name)[1])):
+        raise ValueError(
+            f"The history's column {name!r} holds dates. Drop it; or if it tells when "
+            "something happened, pass it to History.from_events."
+        )
+    if holds_quantities(values):
+        kind = "timedelta64[us]" if holds_durations(values) else float
+        return pd.Series([None], dtype=kind)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return pd.Series([None], dtype=values.dtype)
+    levels = sorted(read_labels(values, name)[1], key=str)
+    return pd.Series([None], dtype=pd.CategoricalDtype(levels))
+
+
+def _warn_of_near_names(added: list[str], own: list[str], updated: list[str]) -> None:
+    seen = {_plain(name): name for name in own}
+    waiting = sorted(set(own) - set(updated))[:1000]
+    for name in added:
+        twin = seen.setdefault(_plain(name), name)
+        if twin == name:
+            twin = next((other for other in waiting if _are_near(name, other)), name)
+        if twin != name:
+            where = "X's column" if twin in own else "its"
+            warn(
+                f"The history's {name!r} nearly equals {where} {twin!r}, but is read "
+                "as a covariate of its own. If they are the same, give them one name.",
+                shareable=True,
+            )
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_]|(?<!\d)[-.](?=\w)", "", name.casefold())
+
+
+def _are_near(first: str, second: str) -> bool:
+    """Allow a slip of typing; another digit or first letter is another test."""
+    first, second = _plain(first), _plain(second)
+    return (
+        first[:1] == second[:1]
+        and re.findall(r"\d+", first) == re.findall(r"\d+", second)
+        and SequenceMatcher(None, first, second).ratio() >= 0.85
+    )
+
+
+def _tally(rows: Matched, used: Array, target: Target) -> Tally:
+    follow_up, n = target.follow_up, len(target.follow_up.time)
+    at_start = (rows.time == follow_up.time[rows.subject]) & (rows.time > 0)
+    starters = np.unique(rows.subject[at_start & follow_up.treated[rows.subject]])
+    # Where everyone is measured at the same times, each of those is simply a bin.
+    counts = pd.Series(rows.time).value_counts()
+    n_own = (counts.reindex(follow_up.time[starters]) < 0.05 * n).sum()
+    n_measured = np.count_nonzero(np.bincount(rows.subject[used]))
+    n_ignored = np.sum(~np.isnan(rows.time) & ~used)
+    return Tally(int(used.sum()), int(n_ignored), int(n_own), 0, int(n - n_measured))
+
+
+def _are_cuts(states: States, target: Target) -> bool:
+    """Tell whether the rows that change nothing are only there to mark the start.
+
+    As visits they would foretell it perfectly, and theta would do nothing. Rows after
+    the start are no evidence either way: such tables are also cut where it stops.
+    """
+    subject, since = states.subject[states.repeats], states.since[states.repeats]
+    start = target.follow_up.time[subject]
+    at_start = (since == start) & target.follow_up.treated[subject]
+    return bool(at_start.sum() > NEARLY_ALL * np.sum(at_start | (since < start)))

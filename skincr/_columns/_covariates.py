@@ -199,7 +199,7 @@ def check_not_numbers(label: str, values: pd.Series) -> None:
 
     As small categories they would be shrunk away, and their confounding would remain.
     """
-    if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
+    if values.dtype.kind in "biufmM" or isinstance(values.dtype, pd.CategoricalDtype):
         return
     codes, labels = read_labels(values, label)
     if all(map(is_quantity, labels)) or all(map(is_date, labels)):

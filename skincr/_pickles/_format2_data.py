@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._cohort._cohort import Cohort
 from .._cohort._history import History
 from .._cohort._measurements import Tally
+from .._cohort._sheets import Results, Sheet
 from .._cohort._states import Measured, States
 from .._columns._tables import column_at, column_labels
 from ._steps import Migrations, State, adding
@@ -24,9 +26,22 @@ def _states(state: State) -> State:
     return state | {"repeats": np.zeros(len(every), bool), "columns": columns}
 
 
+def _history(state: State) -> State:
+    if "_sheets" in state:
+        return state
+    who, ids = pd.factorize(state["_ids"])
+    columns = {}
+    for name, column in state["_values"].items():
+        rows = np.flatnonzero(column.notna())
+        columns[name] = Results(rows, column.iloc[rows])
+    clock = state["_times"], state["_in_days"], state["_rounding"]
+    sheet = Sheet(ids.astype(state["_ids"].dtype), who, *clock, columns)
+    return {"_sheets": (sheet,), "_past": None}
+
+
 MIGRATIONS: Migrations = {
-    Cohort: adding(past=False, past_columns=None, n_added=0),
-    History: adding(_past=None),
+    Cohort: adding(past=False, past_columns=None, added={}),
+    History: _history,
     States: _states,
     Tally: adding(cuts=0, unmeasured=0),
 }

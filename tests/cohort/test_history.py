@@ -95,7 +95,6 @@ def test_dates_count_from_the_baseline_that_the_history_names():
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ([{"id": "a", "day": 1, "cd4": 1}], "column 'cd4', which X lacks"),
         (
             [{"id": "a", "day": 1, "lab": v} for v in (1, 2)],
             "two different values of 'lab'.*'a' at time 1",
