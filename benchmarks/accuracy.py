@@ -70,14 +70,12 @@ def one_sample(case: Case, learners: list[str], seed: int) -> study.Record:
 
 def summarise(results: dict[str, np.ndarray], name: str) -> dict[str, np.ndarray]:
     error, covers = results[f"{name} error"], results[f"{name} covers"]
-    ours, oracle = error**2, results["oracle error"] ** 2
-    ratio = np.sqrt(ours.mean(axis=0) / oracle.mean(axis=0))
-    relative = ours / ours.mean(axis=0) - oracle / oracle.mean(axis=0)
+    ratio, ratio_error = study.rmse_ratio(error, results["oracle error"])
     return {
         "bias": error.mean(axis=0),
         "bias_mc": study.monte_carlo_error(error),
         "rmse_ratio": ratio,
-        "ratio_mc": ratio / 2 * study.monte_carlo_error(relative),
+        "ratio_mc": ratio_error,
         "coverage": covers.mean(axis=0),
         "coverage_mc": study.monte_carlo_error(covers),
         "oracle_coverage": results["oracle covers"].mean(axis=0),
@@ -93,7 +91,7 @@ def main() -> None:
     for name in options.designs:
         case = make_case(name)
         sample = partial(one_sample, case, options.learners)
-        results = study.simulate(name, sample, options)
+        results = study.simulate(" ".join([name, *options.learners]), sample, options)
         for learner in options.learners:
             table = pd.DataFrame(summarise(results, learner), index=list(case.theta))
             warns = results[f"{learner} warns"].mean()

@@ -65,7 +65,9 @@ def wrong_models(options: argparse.Namespace) -> None:
     cells = [(d, n) for d in ("nonlinear", "ineligible", *CURVED) for n in (1000, 3000)]
     for design, n in [*cells, ("crossing", 30_000)]:
         few = share_of_samples(options, 0.04 if n < 10_000 else 0.01)
-        results = study.simulate(design, partial(wrong_sample, design, n), few)
+        results = study.simulate(
+            f"wrong {design} {n}", partial(wrong_sample, design, n), few
+        )
         far, warns = results["far"], results["warns"]
         print(
             f"{design}, n = {n:,}: {(far & warns).sum()} of {far.sum()} far fits "
@@ -93,7 +95,9 @@ def right_models(options: argparse.Namespace) -> None:
         ("periods", 100_000, ["proportional", "true"], 0.02),
     ]:
         sample = partial(right_sample, design, n, names)
-        results = study.simulate(design, sample, share_of_samples(options, share))
+        results = study.simulate(
+            f"right {design} {n}", sample, share_of_samples(options, share)
+        )
         counts = {
             name: f"{warns.sum()} of {len(warns)}" for name, warns in results.items()
         }
@@ -162,7 +166,9 @@ def stack_sample(design: str, seed: int) -> study.Record:
 def stacks(options: argparse.Namespace) -> None:
     for design in ("linear", "nonlinear", "ineligible"):
         results = study.simulate(
-            design, partial(stack_sample, design), share_of_samples(options, 0.1)
+            f"stack {design}",
+            partial(stack_sample, design),
+            share_of_samples(options, 0.1),
         )
         truth = true_effect(THETA, design=design)
         errors = {name: study.rmse(values - truth) for name, values in results.items()}

@@ -98,16 +98,15 @@ def main() -> None:
     parser.add_argument(
         "--estimators", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS)
     )
-    parser.add_argument("--folder", type=Path, default=HERE / "results")
+    parser.set_defaults(cache=HERE / "results")
     options = parser.parse_args()
     truth, band_truth = true_effect(study.PAPER_THETA), true_effect(BAND_THETA)
 
     tables = []
     for n in options.sizes:
         for name in options.estimators:
-            log = options.folder / f"{name}_{n}.jsonl"
             results = study.simulate(
-                log.stem, partial(one_sample, name, n), options, log
+                f"{name} {n}", partial(one_sample, name, n), options
             )
             tables.append(summarise(results, truth).assign(n=n, estimator=name))
             if "band_lower" in results:
@@ -116,8 +115,8 @@ def main() -> None:
                 print(f"The band covers in {covers.mean():.1%} of samples at n = {n}")
 
     table = compare(pd.concat(tables))
-    table.round(5).to_csv(options.folder / "paper_study.csv")
-    (options.folder / "paper_study.md").write_text(as_markdown(table), "utf-8")
+    table.round(5).to_csv(options.cache / "paper_study.csv")
+    (options.cache / "paper_study.md").write_text(as_markdown(table), "utf-8")
     print(table.round(4).to_string())
     distances = table.filter(regex="_z|_ratio").groupby(["estimator", "n"])
     print(distances.agg(["min", "max"]).round(2).to_string())

@@ -3,7 +3,7 @@
 import argparse
 import json
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,9 @@ Record = dict[str, Any]
 REFERENCE = Path(__file__).parent / "reference"
 
 
-def make_parser(description: str | None, n_samples: int) -> argparse.ArgumentParser:
+def make_parser(
+    description: str | None, n_samples: int | None
+) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--samples", type=int, default=n_samples)
     parser.add_argument(
@@ -27,6 +29,12 @@ def make_parser(description: str | None, n_samples: int) -> argparse.ArgumentPar
     )
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=-1)
+    parser.add_argument(
+        "--cache",
+        type=Path,
+        help="a folder that keeps each sample's results, so that a run can resume; "
+        "empty it when the code changes",
+    )
     return parser
 
 
@@ -34,9 +42,9 @@ def simulate(
     name: str,
     one_sample: Callable[[int], Record],
     options: argparse.Namespace,
-    log: Path | None = None,
 ) -> dict[str, np.ndarray]:
-    """Stack the records of all seeds. A `log` keeps them, so that a run can resume."""
+    """Stack the records of all seeds. `name` must be the study's alone."""
+    log = options.cache and options.cache / f"{name.replace(' ', '_')}.jsonl"
     seeds = range(options.first_seed, options.first_seed + options.samples)
     done = _read_log(log)
     missing = [seed for seed in seeds if seed not in done]
@@ -86,6 +94,13 @@ def reliability_warnings() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
 
 
+def warned_of(caught: list, labels: list[str], everything: Iterable[str]) -> np.ndarray:
+    """Tell for each label whether a warning names it, or names no intervention."""
+    texts = [str(warning.message) for warning in caught]
+    is_general = any(all(repr(k) not in text for k in everything) for text in texts)
+    return np.array([is_general or any(repr(k) in t for t in texts) for k in labels])
+
+
 def covers(limits: pd.DataFrame, truth: np.ndarray) -> np.ndarray:
     slack = 1e-9  # a contrast at theta = 1 has no width
     lower, upper = limits["lower"].to_numpy(), limits["upper"].to_numpy()
@@ -94,6 +109,13 @@ def covers(limits: pd.DataFrame, truth: np.ndarray) -> np.ndarray:
 
 def rmse(errors: np.ndarray) -> np.ndarray:
     return np.sqrt((errors**2).mean(axis=0))
+
+
+def rmse_ratio(ours: np.ndarray, theirs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give it from errors on the same samples, with its Monte Carlo error."""
+    ratio = rmse(ours) / rmse(theirs)
+    relative = (ours / rmse(ours)) ** 2 - (theirs / rmse(theirs)) ** 2
+    return ratio, ratio / 2 * monte_carlo_error(relative)
 
 
 def monte_carlo_error(values: np.ndarray) -> np.ndarray:
