@@ -1,92 +1,59 @@
-"""The estimate with follow-up, for one who knows the true hazards and values."""
+"""Influence values with follow-up, for one who knows the true hazards and values.
+
+It shares no code with the estimator, which makes it an independent check.
+"""
 
 import numpy as np
+import pandas as pd
 
-from skincr import EffectCurve
-from skincr._cohort._cohort import read_cohort
-from skincr._fitting._fit import Fit, bin_theta
-from skincr._formulas._recursion import follow_back
-from skincr._timeline._blocks import Block
-from skincr._timeline._slots import build_slots
-from skincr._values._questions import Question
+GRID = np.linspace(0, 2, 49)
 
 
-class Oracle:
-    """Runs the recursion on the estimator's own slots, with nothing learned."""
+def oracle_influence(law, X, y, visits, thetas: list) -> np.ndarray:
+    """Give phi for each subject and theta. A function may read only the marker."""
+    x, subjects = X.to_numpy(float).T[: law.n_covariates], np.arange(len(X))
+    start = np.where(y["treated"], y["time"], np.inf)
+    changed_at, markers = _by_subject(visits, len(X))
 
-    def __init__(self, law, X, y, history, theta: dict) -> None:
-        cohort = read_cohort(X, y, None, history).ranked()
-        slots = build_slots("auto", cohort, 0)
-        self.fit = Fit(cohort, slots, [], bin_theta(theta, cohort, slots), 0)
-        self.law, self.X, self.theta = law, X, [*theta.values(), 1]
-        self.block = block = Block(cohort, slots)
-        self.x = X.to_numpy(float).T[: law.n_covariates]
-        processes = block.starting, block.dropping
-        marker = np.asarray(block.X.get("marker", np.zeros(len(block.X), int)))
-        self.L = slots.merge(*(p.by_cell(marker[p.state]) for p in processes))
-        self.A = slots.merge(*(p.by_cell(p.treated) * 1 for p in processes))
-        middles = (
-            slots.merge(*(p.grid.edges[:-1] + p.grid.edges[1:] for p in processes)) / 2
-        )
-        widths = slots.merge(*(np.diff(p.grid.edges) for p in processes))
-        self.is_start = (slots.order < slots.treatment.n_bins)[:, None]
-        t = middles[:, None]
-        rates = law.start(t, self.x, self.L), law.dropout(t, self.x, self.L, self.A)
-        at_risk = slots.merge(*(p.at_risk for p in processes))
-        self.delta = np.where(self.is_start, *rates) * widths[:, None] * at_risk
-        self.a = slots.merge(*(p.happened for p in processes))
+    # Stretches, over which nothing changes; arrays are (stretches, subjects).
+    grid = np.broadcast_to(GRID[:, None], (len(GRID), len(X)))
+    cuts = np.minimum(np.sort(np.vstack([grid, start, changed_at]), 0), y["end_time"])
+    begin, end = cuts[:-1], cuts[1:]
+    L = markers[(changed_at <= begin[:, None]).sum(axis=1) - 1, subjects]
+    A = (start <= begin) * 1
+    cell, fraction = np.divmod(np.minimum(begin, 2 - 1e-9), GRID[1])
+    middle = (cell + 0.5) * GRID[1]
+    starting, leaving = law.start(middle, x, L) * (1 - A), law.dropout(middle, x, L, A)
+    starts = (end == start) & (begin < end)
+    stays = ~((end == y["end_time"]) & (begin < end) & np.isnan(y["outcome"]))
 
-    def curve(self, question: Question) -> EffectCurve:
-        """Give the curve over theta."""
-        estimates = self.fit.estimate(self.influence(question))
-        is_share = self.law.has_event and question.kind != "event_free_time"
-        axis = self.fit.theta.interventions.axis
-        return self.fit.curve(estimates, axis, "Oracle", is_share=is_share)
-
-    def influence(self, question: Question) -> np.ndarray:
-        """Give phi, with a last column for no intervention."""
-        return np.column_stack([self._phi(question, theta) for theta in self.theta])
-
-    def _phi(self, question: Question, theta) -> np.ndarray:
-        slots, subjects = self.fit.slots, np.arange(len(self.X))
-        levels = range(len(self.law.first_marker))
-        # The policies of these studies depend on the marker, but not on time.
-        multiplier = np.array(
+    columns = []
+    for theta in thetas:
+        by_level = np.array(
             [
-                theta(0, self.X.assign(marker=L)) if callable(theta) else [theta]
-                for L in levels
+                theta(0, X.assign(marker=level)) if callable(theta) else [theta]
+                for level in range(len(law.first_marker))
             ]
-        )
-        until = min(question.until, slots.horizon)
-        is_time = question.kind == "event_free_time"
-        n_steps = int(np.ceil(12 * until))
-        V = self.law.values(
-            self.x,
-            lambda _: multiplier,
-            np.linspace(0, until, n_steps + 1),
-            event_free=is_time,
-        )
-        position = (slots.times[:, None] / until * n_steps).clip(0, n_steps - 1e-9)
+        ) * np.ones(len(X))
+        values = law.values(x, lambda _, by_level=by_level: by_level, GRID)
+        low, high = (values[cell.astype(int) + k, A, L, subjects] for k in (0, 1))
+        V = low + fraction / GRID[1] * (high - low)
+        multiplier = by_level[L, subjects]
+        factor = np.exp(((1 - multiplier) * starting + leaving) * (end - begin))
+        factor *= np.where(starts, multiplier, 1) * stays
+        phi = np.nan_to_num(y["outcome"])
+        for k in reversed(range(len(begin))):
+            phi = V[k] + factor[k] * (phi - V[k])
+        columns.append(phi)
+    return np.column_stack(columns)
 
-        def value(A):
-            low, high = (
-                V[position.astype(int) + k, A, self.L, subjects] for k in (0, 1)
-            )
-            return low + position % 1 * (high - low) + is_time * slots.times[:, None]
 
-        V0, V1 = value(self.A), value(1)
-        by_cell = np.broadcast_to(multiplier, (len(levels), len(subjects)))[
-            self.L, subjects
-        ]
-        late = self.a & ~self.is_start & self.block.cohort.treated
-        Y = question.outcome(self.block)
-        Y = np.where(np.isnan(Y), (V0 * late).sum(axis=0), Y)
-        cells = (
-            self.delta * ~late,
-            self.a & ~late,
-            (by_cell * self.is_start)[:, None],
-            V1,
-            (V0 - V1)[:, None],
-        )
-        matter = question.slots_that_matter(slots)
-        return follow_back(*(array[matter] for array in cells), Y)[0]
+def _by_subject(visits: pd.DataFrame | None, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give the times and values of the marker, with a column for each subject."""
+    if visits is None:
+        return np.zeros((1, n)), np.zeros((1, n), int)
+    numbered = visits.assign(number=visits.groupby("id").cumcount())
+    wide = numbered.pivot(index="number", columns="id")
+    return wide["time"].fillna(np.inf).to_numpy(), wide["marker"].fillna(0).to_numpy(
+        int
+    )

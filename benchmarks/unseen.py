@@ -137,7 +137,7 @@ CURVED = {
 }
 
 
-class Frailty(FollowUpDesign):
+class Curved(FollowUpDesign):
     """Curved hazards that change with time, and about 41% who drop out."""
 
     def start(self, t, x, L):
@@ -156,3 +156,24 @@ class Frailty(FollowUpDesign):
     def dropout(self, t, x, L, A):
         """Give the rate of dropping out."""
         return (0.3 + 0.1 * t) * np.exp(0.8 * x[1] ** 2 + 0.5 * x[0] * x[2]) * 0.7**A
+
+
+class HiddenFrailty(FollowUpDesign):
+    """Each person's rate of starting has a hidden gamma factor, of variance 0.6.
+
+    The keen start early, so the rate among those who still wait falls, and falls most
+    where it began highest. The factor has no bearing on the outcome.
+    """
+
+    def start(self, t, x, L):
+        """Give the rate of starting, averaged over those who still wait."""
+        rate = 3 * np.exp(0.8 * x[0] + 0.3 * x[3])
+        return rate / (1 + 0.6 * rate * t)
+
+    def event(self, t, x, L, A):
+        """Give the rate of the event."""
+        return 0.25 * np.exp(0.7 * x[0] - 0.4 * x[1]) * 0.45**A
+
+    def dropout(self, t, x, L, A):
+        """Give the rate of dropping out."""
+        return 0.12 * np.exp(0.5 * x[1]) * 0.8**A
