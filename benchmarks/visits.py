@@ -1,4 +1,4 @@
-"""The bias when people start only at irregular visits, with a treatment that works.
+"""A design of `records.py`, in which people start only at irregular visits.
 
 The `marker` design, but the marker is seen only at visits, which come at random. At
 each, someone still waiting starts with a chance p that rises with it. Theta is taken to
@@ -10,11 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from skincr import History, IncrementalEffectEstimator
+from skincr import History
 from skincr.datasets._follow_up import simulate, true_mean
 from skincr.datasets._follow_up_designs import FOLLOW_UP_DESIGNS
-
-from . import study
 
 Marker = type(FOLLOW_UP_DESIGNS["marker"])
 
@@ -57,24 +55,5 @@ def draw(law: AtVisits, n: int, seed: int):
     )
 
 
-def main() -> None:
-    for n_visits in (4, 12):
-        law, theta = AtVisits(n_visits / 2), [0.5, 2]
-        X, y, history = draw(law, 60_000, 0)
-        with study.reliability_warnings() as caught:
-            model = IncrementalEffectEstimator(theta=theta, random_state=0).fit(
-                X, y, history=history
-            )
-        contrast = model.effect_curve_.contrast()
-        truth = np.array(
-            [true_mean(replace(law, theta=t), 1) for t in theta]
-        ) - true_mean(law, 1)
-        print(
-            f"{n_visits} visits: contrasts {contrast.estimate.round(4)} (SE "
-            f"{contrast.std_error.round(4)}), truly {truth.round(4)}; warns: "
-            f"{bool(caught)}"
-        )
-
-
-if __name__ == "__main__":
-    main()
+def truth(law: AtVisits, theta: list[float]) -> np.ndarray:
+    return np.array([true_mean(replace(law, theta=value), 1) for value in theta])
