@@ -1,10 +1,18 @@
-"""Our estimates beside those that three other programs gave on the same cohorts."""
+"""Our estimates beside other programs' on the same cohorts.
 
+Three programs' results are recorded here. Two are run, and need the `benchmark` extra.
+pygformula also needs a screen; without one, put `xvfb-run` before the command.
+"""
+
+import contextlib
+import io
+import warnings
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from skincr import EffectCurve, IncrementalEffectEstimator, from_intervals
+from skincr import EffectCurve, IncrementalEffectEstimator, StartWithin, from_intervals
 
 from .study import REFERENCE
 
@@ -47,9 +55,132 @@ COMPARISONS = [
     Comparison("monthly", "ltmle", 0, 0.4215, 0.0183),
     Comparison("monthly", "cleverly", 1, 0.3240, 0.0114),
 ]
+MONTHLY = COMPARISONS[1]
 
 
-def main() -> None:
+def is_high(t, X):
+    return X["marker"] > 1
+
+
+DEADLINES = {
+    "never": 0,
+    "at once": StartWithin(0),
+    "by month 3": StartWithin(3, catch_up=0),
+    "once high": StartWithin(0, when=is_high),
+}
+# On periods, a huge multiplier makes everyone start who could.
+IMITATIONS = {
+    "never": 0,
+    "at once": 1000,
+    "by month 3": lambda t, X: np.where(t > 2.5, 1000, 1),
+    "once high": lambda t, X: np.where(is_high(t, X), 1000, 0),
+}
+
+
+def our_deadlines(long: pd.DataFrame, theta: dict) -> pd.DataFrame:
+    X, y, history = MONTHLY.read(long)
+    model = IncrementalEffectEstimator(theta=theta, random_state=0)
+    return model.fit(X, y, history=history).effect_curve_.to_frame()
+
+
+def clone_censor_weight(long: pd.DataFrame, n_bootstrap: int = 0) -> pd.DataFrame:
+    """Give its risks for the first three strategies; it has no built-in threshold."""
+    import ccw
+
+    # It dates an event at the next month's row, and needs a row at the horizon.
+    before = long.groupby("id")["treated"].shift(fill_value=0)
+    rows = long.assign(starts=long["treated"] - before, lost=long["event"].isna() * 1)
+    after = rows.groupby("id").tail(1).query("lost == 0")
+    after = after.assign(month=after["month"] + 1, starts=0)
+    rows = pd.concat([rows.assign(event=0), after]).sort_values(["id", "month"])
+    starting = "x + marker + time"
+    analysis = ccw.CCW(
+        spec=ccw.DataSpec(
+            "id",
+            "month",
+            "starts",
+            "event",
+            censoring=("lost",),
+            baseline=("x",),
+            time_varying=("marker",),
+        ),
+        strategies={
+            "never": ccw.NoInitiationThrough(11),
+            "at once": ccw.InitiateBy(0),
+            "by month 3": ccw.InitiateBy(3),
+        },
+        weight_models={
+            name: {"artificial_censor": formula, "lost": "x + marker"}
+            for name, formula in zip(
+                DEADLINES, [starting, "x + marker", "x + marker"], strict=False
+            )
+        },
+        followup_end=12,
+        censoring_model="separate",
+        censoring_at_baseline=True,
+        n_bootstrap=n_bootstrap,
+    )
+    result = analysis.fit(rows.astype({"event": int}))
+    return pd.DataFrame({"estimate": result.risks, "std_error": result.risk_std_errors})
+
+
+def g_formula(long: pd.DataFrame) -> pd.Series:
+    """Give pygformula's risks, from linear and logistic models with one lag."""
+    from pygformula import ParametricGformula
+
+    def rule(is_due, is_usual_before: bool = False):
+        def intervene(now, pool, treated, time_name, t):
+            usual = now[treated] == 1 if is_usual_before else False
+            already = now["lag1_treated"] == 1 if t else False
+            now[treated] = (usual | already | is_due(t, now)) * 1
+
+        return [intervene]
+
+    rules = [
+        rule(lambda t, now: False),
+        rule(lambda t, now: True),
+        rule(lambda t, now: t >= 3, is_usual_before=True),
+        rule(is_high),
+    ]
+    analysis = ParametricGformula(
+        long.copy(),
+        "id",
+        "month",
+        "event",
+        "event ~ treated + marker + x + month",
+        covnames=["marker", "treated"],
+        covtypes=["normal", "binary"],
+        covmodels=[
+            "marker ~ lag1_marker + lag1_treated + x",
+            "treated ~ marker + x + month",
+        ],
+        restrictions=[["treated", {"lag1_treated": lambda before: before == 0}, 1]],
+        basecovs=["x"],
+        outcome_type="survival",
+        time_points=12,
+        n_simul=10_000,
+        int_descript=list(DEADLINES),
+        **{f"Intervention{k}_treated": r for k, r in enumerate(rules, 1)},
+    )
+    with contextlib.redirect_stdout(io.StringIO()):
+        analysis.fit()
+    risks = analysis.summary_dict["gformula_results"].filter(like="g-form risk")
+    return pd.Series(risks.iloc[-4:, 0].to_numpy(float), list(DEADLINES))
+
+
+def deadlines() -> None:
+    long = MONTHLY.table()
+    imitations = {f"{name}, imitated": theta for name, theta in IMITATIONS.items()}
+    ours = our_deadlines(long, DEADLINES | imitations)
+    table = ours.iloc[:4][["estimate", "std_error"]].assign(
+        imitation=ours["estimate"].to_numpy()[4:],
+        clone_censor_weight=clone_censor_weight(long)["estimate"],
+        pygformula=g_formula(long),
+    )
+    print(table.round(4).to_string())
+
+
+def recorded() -> None:
     for other in COMPARISONS:
         (risk,), (error,) = (curve := other.ours()).estimate, curve.std_error
         print(
@@ -60,4 +191,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore")
+    recorded()
+    deadlines()

@@ -1,66 +1,160 @@
-"""Speed as ratios within one run, and peak memory. One thread unless stated.
-
-The floor is np.exp over rows × bins × interventions values, in cache-sized blocks.
-The baseline is the paper's estimator, summed over all treatment times.
-"""
+"""Speed as ratios within one run, and peak memory. One thread; processor seconds."""
 
 import argparse
 import resource
 import subprocess
 import sys
+import tempfile
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable
 from functools import partial
-from unittest import mock
+from pathlib import Path
 
 import numpy as np
-from sklearn.ensemble import (
-    HistGradientBoostingClassifier,
-    HistGradientBoostingRegressor,
-)
-from sklearn.linear_model import LinearRegression
-from sksurv.ensemble import RandomSurvivalForest
+import pandas as pd
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from threadpoolctl import threadpool_limits
 
 from skincr import IncrementalEffectEstimator
-from skincr._columns._tables import row_blocks
-from skincr._fitting._closed_form import influence_in_blocks
-from skincr._timeline._blocks import block_size
-from skincr.datasets import make_cohort
-from skincr.learners import ClassifierHazard, ProportionalHazard
+from skincr.datasets import make_cohort, make_follow_up
+from skincr.learners import ProportionalHazard
 
+from . import peers
 from .baseline import paper_estimate
 from .study import PAPER_THETA
 
+RELEASE = "b903bc1"  # version 0.2
+TIMED_FIT = """
+import resource, sys, time, warnings, skincr
+warnings.simplefilter("ignore")
+design, n, repeats = sys.argv[1], *map(int, sys.argv[2:])
+times = []
+for seed in range(repeats):
+    X, y, history = skincr.datasets.make_follow_up(n, design=design, random_state=seed)
+    start = time.process_time()
+    skincr.IncrementalEffectEstimator(random_state=0).fit(X, y, history=history)
+    times.append(time.process_time() - start)
+print(sorted(times)[repeats // 2], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
 
-def seconds(
-    action: Callable[[], object], repeats: int = 3, clock=time.perf_counter
-) -> float:
+
+def seconds(action: Callable[[], object], repeats: int = 3) -> float:
     def once() -> float:
-        start = clock()
+        start = time.process_time()
         action()
-        return clock() - start
+        return time.process_time() - start
 
     return min(once() for _ in range(repeats))
-
-
-def in_floors(action: Callable[[], object], n_values: int) -> float:
-    """Alternate the action with the floor, so that both meet the same machine load."""
-    block = -np.random.default_rng(0).uniform(0, 4, 16_384)
-    out = np.empty_like(block)
-
-    def floor() -> None:
-        for _ in range(round(n_values / len(block))):
-            np.exp(block, out=out)
-
-    return float(np.median([seconds(action, 1) / seconds(floor) for _ in range(5)]))
 
 
 def peak_gigabytes() -> float:
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def default_fit(X, y, history=None, repeats: int = 1) -> float:
+    model = IncrementalEffectEstimator(random_state=0)
+    return seconds(lambda: model.fit(X, y, history=history), repeats)
+
+
+def nonlinear(n: int):
+    return make_cohort(n, design="nonlinear", random_state=0)
+
+
+def follow_up(design: str, n: int):
+    return make_follow_up(n, design=design, random_state=0)
+
+
+def questions() -> None:
+    """Time each question the first time that it is asked."""
+    X, y, history = follow_up("marker", 100_000)
+    model = IncrementalEffectEstimator(random_state=0)
+    fit = seconds(lambda: model.fit(X, y, history=history), 1)
+    print(f"`marker`, n = 100,000: the fit takes {fit:.1f} s")
+    for name, ask in {
+        "summary": model.summary,
+        "evaluate": partial(model.evaluate, 1.7),
+        "risk_curves": model.risk_curves,
+        "at_uptake": partial(model.at_uptake, 0.7),
+        "report": model.report,
+    }.items():
+        print(f"  {name}: {seconds(ask, 1) / fit:.1%} of the fit", flush=True)
+
+
+def against_release() -> None:
+    """Needs the repository's history."""
+    root = Path(__file__).parents[1]
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.check_output(
+            ["git", "archive", RELEASE, "skincr"], cwd=root
+        )
+        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+        for design, n, repeats in [
+            ("marker", 300, 5),
+            ("marker", 30_000, 1),
+            ("waiting_list", 30_000, 1),
+        ]:
+            command = [sys.executable, "-c", TIMED_FIT, design, str(n), str(repeats)]
+            rounds = [
+                [
+                    subprocess.check_output(command, cwd=d).split()
+                    for d in (release, root)
+                ]
+                for _ in range(3)
+            ]
+            (then, now), (old_peak, peak) = np.array(rounds, float).T
+            print(
+                f"`{design}`, n = {n:,}: {np.median(now):.2f} s, "
+                f"{np.sort(then / now).round(2)} times as fast as 0.2, in "
+                f"{np.median(peak / old_peak):.2f} of its memory",
+                flush=True,
+            )
+
+
+def growth() -> None:
+    marker, clinic = (
+        default_fit(*follow_up(design, 30_000), repeats=2)
+        for design in ("marker", "clinic")
+    )
+    large = default_fit(*follow_up("clinic", 300_000))
+    print(
+        f"`clinic`, n = 30,000: {clinic:.1f} s, {clinic / marker:.2f} times `marker`; "
+        f"ten times the subjects take {large / clinic:.1f} times as long"
+    )
+
+
+def million_on_clinic() -> None:
+    took = default_fit(*follow_up("clinic", 1_000_000))
+    print(f"A million on `clinic`: {took:.0f} s, {peak_gigabytes():.2f} GB")
+
+
+def million_on_nonlinear() -> None:
+    took = default_fit(*nonlinear(1_000_000))
+    print(f"A million on `nonlinear`: {took:.0f} s, {peak_gigabytes():.2f} GB")
+
+
+def width() -> None:
+    rng = np.random.default_rng(1)
+    for n in (300, 5000):
+        X, y = nonlinear(n)
+        few, many = (
+            default_fit(np.hstack([X, rng.normal(size=(n, p - 5))]), y, repeats=2)
+            for p in (150, 600)
+        )
+        print(
+            f"n = {n:,}: 600 columns take {many:.1f} s, {many / few:.1f} times as long "
+            "as 150"
+        )
+        tables = (
+            pd.DataFrame(X).assign(code=pd.Categorical(rng.integers(p, size=n)))
+            for p in (100, 400)
+        )
+        few, many = (default_fit(table, y, repeats=2) for table in tables)
+        print(
+            f"n = {n:,}: 400 levels take {many:.1f} s, {many / few:.1f} times as long "
+            "as 100"
+        )
 
 
 def against_baseline() -> None:
@@ -73,98 +167,62 @@ def against_baseline() -> None:
     print(f"n = 5,000: {ours:.3f} s, {theirs / ours:.0f} times as fast as the baseline")
 
 
-def influence_step() -> None:
-    n_rows, n_bins = 100_000, 72
-    sizes = [
-        rows.stop - rows.start for rows in row_blocks(n_rows, block_size(5, n_bins))
-    ]
-    rng, n = np.random.default_rng(0), sizes[0]
-    delta, mu = rng.uniform(0, 0.06, (n_bins, n)), rng.normal(size=(n_bins + 1, n))
-    bins, outcome = rng.integers(n_bins + 1, size=n), rng.normal(size=n)
-    general = rng.uniform(0.5, 2, (8, n_bins, n)).transpose(1, 0, 2)
-    for name, theta, count in [
-        ("25 constants", np.geomspace(0.5, 2, 25), 25),
-        ("8 functions", general, 8),
-    ]:
-        step = partial(influence_in_blocks, delta, mu, theta, bins, outcome)
-        cells = n * len(sizes) * n_bins * count
-        ratio = in_floors(lambda step=step: [step() for _ in sizes], cells)
-        print(f"Influence step, {name}: {ratio:.1f} times the floor")
-
-
-def default_fit() -> None:
-    X, y = make_cohort(100_000, design="nonlinear", random_state=0)
-    model = IncrementalEffectEstimator(random_state=0).fit(X, y)
-    cells = model.influence_values_.size * (len(model.time_grid_) - 1)
-    ratio = in_floors(lambda: model.fit(X, y), cells)
-    print(f"Default fit, n = 100,000: {ratio:.1f} times the floor")
-
-
-def scaling() -> None:
-    def timed(n_rows: int, repeats: int, n_jobs: int = 1) -> tuple[float, float]:
-        X, y = make_cohort(n_rows, design="nonlinear", random_state=0)
-        model = IncrementalEffectEstimator(n_jobs=n_jobs, random_state=0)
-        return seconds(lambda: model.fit(X, y), repeats), seconds(model.uniform_band)
-
-    # In turns, so that all three meet the same machine load.
-    rounds = [
-        (timed(100_000, 3)[0], *timed(1_000_000, 1), timed(1_000_000, 1, n_jobs=2)[0])
-        for _ in range(3)
-    ]
-    small, large, band, parallel = np.transpose(rounds)
-    print(f"n = 100,000: {small.round(1)} s; 1,000,000: {large.round(1)} s")
-    print(f"  growth {(large / small).round(1)}; peak {peak_gigabytes():.2f} GB")
-    print(f"  n_jobs=2: {(large / parallel).round(2)} times as fast")
-    print(f"  band: {np.median(band / large):.3%} of the fit")
-
-
-@contextmanager
-def time_inside(*methods: tuple[type, str]) -> Iterator[list[float]]:
-    spans: list[float] = []
-
-    def clocked(method):
-        def wrapper(*args, **kwargs):
-            start = time.perf_counter()
-            result = method(*args, **kwargs)
-            spans.append(time.perf_counter() - start)
-            return result
-
-        return wrapper
-
-    with ExitStack() as stack:
-        for owner, name in methods:
-            patch = mock.patch.object(owner, name, clocked(getattr(owner, name)))
-            stack.enter_context(patch)
-        yield spans
-
-
-def overhead() -> None:
-    X, y = make_cohort(20_000, design="nonlinear", random_state=0)
-    hazards = {
-        "boosting": ClassifierHazard(HistGradientBoostingClassifier()),
-        "survival forest": RandomSurvivalForest(50, min_samples_leaf=50),
-    }
-    for name, hazard in hazards.items():
-        outcome = HistGradientBoostingRegressor()
-        model = IncrementalEffectEstimator(outcome, hazard, random_state=0)
-        with time_inside(
-            (HistGradientBoostingRegressor, "fit"),
-            (HistGradientBoostingRegressor, "predict"),
-            (HistGradientBoostingClassifier, "fit"),
-            (HistGradientBoostingClassifier, "predict_proba"),
-            (RandomSurvivalForest, "fit"),
-            (RandomSurvivalForest, "predict_cumulative_hazard_function"),
-        ) as spans:
-            took = seconds(lambda model=model: model.fit(X, y), repeats=1)
-        print(f"Boosting and {name}: {took:.1f} s, we add {took / sum(spans) - 1:.1%}")
-
-
-def forest_memory() -> None:
-    X, y = make_cohort(20_000, design="nonlinear", random_state=0)
-    model = IncrementalEffectEstimator(None, RandomSurvivalForest(), random_state=0)
-    took = seconds(lambda: model.fit(X, y), repeats=1)
+def against_cloning() -> None:
+    """Needs the `benchmark` extra."""
+    long, three = peers.MONTHLY.table(), dict(list(peers.DEADLINES.items())[:3])
+    ours = seconds(partial(peers.our_deadlines, long, three), 5)
+    theirs = seconds(lambda: print(peers.clone_censor_weight(long, 200)), 1)
     print(
-        f"RandomSurvivalForest(), n = 20,000: {took:.0f} s, {peak_gigabytes():.2f} GB"
+        f"Ours {ours:.2f} s, clone-censor-weight {theirs:.0f} s: {theirs / ours:.0f} "
+        "times as fast"
+    )
+
+
+def against_cleverly() -> None:
+    """Needs the `benchmark` extra."""
+    from cleverly.interventions import Incremental
+    from cleverly.longitudinal import IPSI
+
+    long, months = peers.MONTHLY.table(), range(12)
+    long["seen"] = long["event"].notna() * 1.0
+    wide = long.pivot(
+        index="id", columns="month", values=["marker", "treated", "seen", "event"]
+    )
+    wide["event"] = wide["event"].where(
+        wide["event"].cummax(axis=1).ffill(axis=1) != 1, 1
+    )
+    wide.columns = [f"{name}{month}" for name, month in wide.columns]
+    wide["x"] = long.groupby("id")["x"].first()
+
+    def names(prefix: str) -> list[str]:
+        return [f"{prefix}{month}" for month in months]
+
+    def theirs() -> None:
+        learners = {
+            f"{role}_learner": LogisticRegression(max_iter=1000)
+            for role in ("treatment", "censoring")
+        }
+        learners |= {
+            f"{role}_learner": LinearRegression() for role in ("outcome", "pseudo")
+        }
+        IPSI(
+            [Incremental(odds) for odds in (0.5, 1.0, 2.0)],
+            n_folds=2,
+            random_state=0,
+            **learners,
+        ).fit(
+            wide,
+            outcome=names("event"),
+            treatment=names("treated"),
+            censoring=names("seen"),
+            baseline=["x"],
+            time_varying=[[name] for name in names("marker")],
+        )
+
+    ours = default_fit(*peers.MONTHLY.read(long), repeats=5)
+    other = seconds(theirs, 5)
+    print(
+        f"Ours {ours:.1f} s, cleverly {other:.1f} s: {other / ours:.1f} times as fast"
     )
 
 
@@ -191,11 +249,14 @@ if __name__ == "__main__":
         "speed",
         __doc__,
         [
+            questions,
+            against_release,
+            growth,
+            million_on_clinic,
+            million_on_nonlinear,
+            width,
             against_baseline,
-            influence_step,
-            default_fit,
-            scaling,
-            overhead,
-            forest_memory,
+            against_cloning,
+            against_cleverly,
         ],
     )
