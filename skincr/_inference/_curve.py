@@ -15,7 +15,7 @@ from .._utils._settings import (
     draw_seed,
 )
 from .._utils._typing import Array, Seed
-from ._display import Summary
+from ._display import Summary, note_on_moves
 from ._estimates import Estimates
 from ._multipliers import draw_maxima, monte_carlo_pvalue
 from ._plot_methods import CurvePlot
@@ -34,7 +34,9 @@ class EffectCurve(CurvePlot, Result):
     Attributes
     ----------
     estimate, std_error : ndarray of shape (n_interventions,)
-        In the order in which the interventions were given.
+        In the order in which the interventions were given. An estimate that would be
+        impossible, such as a risk below 0, is moved to the nearest possible value. Its
+        standard error stays as it was.
     covariance : ndarray of shape (n_interventions, n_interventions)
         The covariance of the estimates. For a ratio, it and `std_error` are on the
         ratio's own scale, while limits come from the log scale.
@@ -204,7 +206,7 @@ class EffectCurve(CurvePlot, Result):
         a, b = np.arange(estimates.size), estimates.references
         if not curve._scale and estimates.n_references == 1:
             a, b = np.triu_indices(len(errors), 1)
-        gaps = np.abs(estimates.values[a] - estimates.values[b])
+        gaps = np.abs(estimates.unmoved[a] - estimates.unmoved[b])
         widths = errors[a] + errors[b]
         statistic = float((gaps[widths > 0] / widths[widths > 0]).max(initial=0))
 
@@ -228,9 +230,15 @@ class EffectCurve(CurvePlot, Result):
     def _limits(self, critical_value: float) -> tuple[Array, Array]:
         centre = self._estimates.values[self._points]
         margin = critical_value * np.sqrt(self._gram.diagonal()[self._points])
-        if self._is_share and self._scale is None:
-            centre = centre + _pull_towards_a_half(centre, margin)
-        return self._untransform(centre - margin), self._untransform(centre + margin)
+        leans = self._is_share and self._scale is None
+        pull = _pull_towards_a_half(centre, margin) if leans else 0
+        lower, upper = self._estimates.limits(margin - pull, margin + pull)
+        return self._untransform(lower), self._untransform(upper)
+
+    @property
+    def _moved(self) -> Array:
+        """Marks the estimates that were moved to make them possible."""
+        return (self._estimates.unmoved != self._estimates.values)[self._points]
 
     def _find(self, reference: Any) -> int:
         if (position := self._axis.find(reference)) is not None:
@@ -265,7 +273,8 @@ class EffectCurve(CurvePlot, Result):
         title = f"{self._quantity}, with 95% pointwise intervals"
         note = f"{self._unchanged.capitalize()}: {self._estimates.values[-1]:.4g}"
         note *= not self._scale and self._estimates.n_references == 1
-        return Summary.of_estimates(title, self.to_frame(), note)
+        notes = filter(None, [note, note_on_moves(self._moved)])
+        return Summary.of_estimates(title, self.to_frame(), ". ".join(notes))
 
 
 def _pull_towards_a_half(share: Array, margin: Array) -> Array:

@@ -12,7 +12,7 @@ from .._theta._interventions import Axis
 from .._utils._settings import check_confidence_level, draw_seed
 from .._utils._typing import Array, Seed
 from ._curve import EffectCurve
-from ._display import Summary, format_labels
+from ._display import Summary, format_labels, note_on_moves
 from ._estimates import joint_covariance
 from ._multipliers import draw_joint_errors, monte_carlo_pvalue
 from ._plot_methods import CurvesPlot
@@ -186,7 +186,7 @@ class EffectCurves(CurvesPlot, Result, Mapping[Any, EffectCurve]):
             return (np.abs(values[..., a] - values[..., b]) / errors).max(-1, initial=0)
 
         values = np.concatenate(
-            [m._estimates.values[: len(m.theta)] for m in self._members]
+            [m._estimates.unmoved[: len(m.theta)] for m in self._members]
         )
         statistic = float(largest(values))
         maxima = [largest(z.reshape(len(z), -1) * np.sqrt(own)) for z in draws]
@@ -207,4 +207,5 @@ class EffectCurves(CurvesPlot, Result, Mapping[Any, EffectCurve]):
 
     def _summary(self) -> Summary:
         title = f"{self._members[0]._quantity}, with 95% pointwise intervals"
-        return Summary.of_estimates(title, self.to_frame(), "")
+        moved = np.concatenate([member._moved for member in self._members])
+        return Summary.of_estimates(title, self.to_frame(), note_on_moves(moved))

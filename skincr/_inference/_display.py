@@ -7,6 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._utils._typing import Array
+
 _MOST_ROWS = 25
 
 # Colours are inherited or translucent, so that they suit light and dark themes.
@@ -94,6 +96,14 @@ def format_pvalue(pvalue: float, at_floor: bool) -> str:
     return "< " * at_floor + np.format_float_positional(
         pvalue, 2, fractional=False, trim="-"
     )
+
+
+def note_on_moves(moved: Array) -> str:
+    """Say how many estimates were moved, if any."""
+    if not (count := np.count_nonzero(moved)):
+        return ""
+    which = "1 estimate was" if count == 1 else f"{count:,} estimates were"
+    return f"{which} moved, to keep the results possible"
 
 
 def number_format(frame: pd.DataFrame) -> str:

@@ -9,6 +9,8 @@ from scipy import sparse, stats
 from .._utils._parallel import single_threaded
 from .._utils._typing import Array
 
+ANY, SHARE = (-np.inf, np.inf), (0.0, 1.0)  # what a quantity can possibly be
+
 _ROUNDING = 2e-14  # about a hundred units in the last place
 # A cluster's variance grows with its size if its members are independent, and with the
 # square if they act as one. The truth lies between.
@@ -22,7 +24,8 @@ class Estimates:
 
     R has a row per independent unit; `units` tells which, unless it has all. `noise` is
     the standard error that rounding alone could give each column. `degrees_of_freedom`
-    is None without clusters.
+    is None without clusters. The values lie in the range `possible`, and `shift` is
+    what was added to make them so. Results stored by skincr 0.2 have both defaults.
     """
 
     values: Array
@@ -32,6 +35,8 @@ class Estimates:
     default_multiplier: str
     n_references: int = 1
     units: Array | None = None
+    possible: tuple[float, float] = ANY
+    shift: Array | float = 0.0
 
     @property
     def size(self) -> int:
@@ -42,6 +47,30 @@ class Estimates:
     def references(self) -> Array:
         """Each point's reference column."""
         return self.size + np.arange(self.size) % self.n_references
+
+    @property
+    def unmoved(self) -> Array:
+        """The values as the influence values gave them, which tests and limits need."""
+        return self.values - self.shift
+
+    def moved_to(self, values: Array) -> Self:
+        """Replace the values by ones that are possible, and keep the covariance."""
+        shift = values - self.unmoved
+        shift[np.abs(shift) <= self.noise * np.sqrt(len(self.R)) + _ROUNDING] = 0
+        return replace(self, values=values, shift=shift)
+
+    def within(self, possible: tuple[float, float]) -> Self:
+        """Bring the values into a range, which limits then keep to as well."""
+        return replace(self.moved_to(self.values.clip(*possible)), possible=possible)
+
+    def limits(self, below: Array, above: Array) -> tuple[Array, Array]:
+        """Reach this far from each point, as it is shown and as it was before a move.
+
+        A move says that the estimate was poor, so it must not narrow what is covered.
+        """
+        both = np.array([self.values, self.unmoved])[:, : self.size]
+        lower, upper = both.min(axis=0) - below, both.max(axis=0) + above
+        return lower.clip(*self.possible), upper.clip(*self.possible)
 
     @single_threaded
     def covariance(self) -> Array:
@@ -61,9 +90,8 @@ class Estimates:
 
     def transformed(self, values: Array, slopes: Array) -> Self:
         """Apply the delta method, for a function with these values and slopes."""
-        return replace(
-            self, values=values, R=self.R * slopes, noise=self.noise * slopes
-        )
+        R, noise, shift = self.R * slopes, self.noise * slopes, self.shift * slopes
+        return replace(self, values=values, R=R, noise=noise, shift=shift, possible=ANY)
 
     def relative_to(self, columns: Array) -> Self:
         """Subtract a column from each point's; the one new reference is exactly 0."""
@@ -90,15 +118,28 @@ class Estimates:
         # Rounding must not pass for variance: at theta = 1, the ratio of two rounding
         # errors would make a test reject.
         same = _column_norms(R) <= noise
-        values[same & (np.abs(values) <= noise * np.sqrt(len(R)))] = 0
+        shift = values - (self.unmoved - other.unmoved)
+        for part in (values, shift):
+            part[same & (np.abs(part) <= noise * np.sqrt(len(R)))] = 0
         R[:, same] = 0
+        (low, high), (least, most) = self.possible, other.possible
         return replace(
-            self, values=values, R=R, noise=noise, units=units, degrees_of_freedom=df
+            self,
+            values=values,
+            R=R,
+            noise=noise,
+            units=units,
+            degrees_of_freedom=df,
+            possible=(low - most, high - least),
+            shift=shift,
         )
 
     def _columns(self, columns: Array) -> Self:
         values, R, noise = self.values[columns], self.R[:, columns], self.noise[columns]
-        return replace(self, values=values, R=R, noise=noise, n_references=1)
+        shift = np.broadcast_to(self.shift, self.values.shape)[columns]
+        return replace(
+            self, values=values, R=R, noise=noise, shift=shift, n_references=1
+        )
 
 
 def from_influence(

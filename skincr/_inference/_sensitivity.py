@@ -64,14 +64,16 @@ class Sensitivity(SensitivityPlot, Result):
             raise ValueError(f"gamma must be one number of at least 0, got {gamma!r}.")
         critical = self._critical_value(confidence_level)
         of_contrast, between, of_moved = self._variances()
-        columns = {}
-        for side, sign in (("lower", -1), ("upper", 1)):
-            bound = self._contrast.estimate + sign * gamma * self.moved.estimate
-            variance = of_contrast + 2 * sign * gamma * between + gamma**2 * of_moved
-            columns[f"{side}_bound"] = bound
-            columns[side] = bound + sign * critical * np.sqrt(variance.clip(0))
-        frame = pd.DataFrame(columns, index=self.moved._axis.to_index())
-        return frame[["lower_bound", "upper_bound", "lower", "upper"]]
+        estimates, bias = self._contrast._estimates, gamma * self.moved.estimate
+        signs = np.array([[-1], [1]])
+        bounds = (self._contrast.estimate + signs * bias).clip(*estimates.possible)
+        variances = of_contrast + 2 * signs * gamma * between + gamma**2 * of_moved
+        limits = estimates.limits(*(bias + critical * np.sqrt(variances.clip(0))))
+        return pd.DataFrame(
+            np.transpose([*bounds, *limits]),
+            self.moved._axis.to_index(),
+            ["lower_bound", "upper_bound", "lower", "upper"],
+        )
 
     def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Export the gamma that would explain each effect away.
@@ -93,8 +95,11 @@ class Sensitivity(SensitivityPlot, Result):
         square = self._critical_value(confidence_level) ** 2
         of_contrast, between, of_moved = (square * v for v in self._variances())
         # The smaller root of (size - gamma moved)² = critical value² × its variance.
-        a, c = moved**2 - of_moved, np.maximum(size**2 - of_contrast, 0)
-        b = size * moved - np.sign(self._contrast.estimate) * between
+        # As in `bounds`, a contrast that was moved counts from where it is nearer to 0.
+        sign = np.sign(self._contrast.estimate)
+        least = (sign * self._contrast._estimates.unmoved[:-1]).clip(0, size)
+        a, c = moved**2 - of_moved, np.maximum(least**2 - of_contrast, 0)
+        b = least * moved - sign * between
         with np.errstate(divide="ignore", invalid="ignore"):
             gammas = (
                 size / moved,
