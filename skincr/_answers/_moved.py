@@ -6,21 +6,31 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._fitting._fit import Fit
-from .._inference import Sensitivity
+from .._inference import SHARE, Sensitivity
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import ThetaFunction
 from .._utils._typing import Array, Table
-from .._values._questions import START, Question
+from .._values._questions import OUTCOME, START, Question
 
 
-def sensitivity(fit: Fit, theta: BinnedTheta, phi: Array) -> Sensitivity:
-    """Set the contrasts of phi, (n, G + 1), beside the shares moved.
+def sensitivity(fit: Fit, theta: BinnedTheta, known: Array | None) -> Sensitivity:
+    """Set the contrasts beside the shares moved; phi may be `known` from the fit.
 
     A start is added or cancelled at the rate |theta - 1| times the hazard. So the share
     moved is the mean of |theta - 1| / max(theta, 1) at the subject's start, under the
     intervention max(theta, 1).
     """
     members, axis = theta.interventions.members, theta.interventions.axis
+    is_deadline = [not isinstance(m, float | ThetaFunction) for m in members]
+    if any(is_deadline):
+        raise ValueError(
+            f"sensitivity cannot bound {axis.describe(np.array(is_deadline))}. Its "
+            "bounds rest on the share whose start a multiplier adds or cancels, and a "
+            "deadline is no multiplier. Pass only numbers and functions as theta."
+        )
+    evaluation = fit.ask(theta, *[OUTCOME] * (known is None))
+    fit.diagnose(theta, evaluation.weights)
+    phi = evaluation.phi[0] if known is None else known
     moved = np.zeros((len(fit.cohort), len(theta) + 1))
     constant = np.flatnonzero(~theta.is_function)
     if len(constant):
@@ -32,9 +42,8 @@ def sensitivity(fit: Fit, theta: BinnedTheta, phi: Array) -> Sensitivity:
             question = Question("start", worth=fit.read(_Of(_worth, member)))
             moved[:, k] = fit.ask(fit.read(_Of(_faster, member)), question).phi[0, :, 0]
     contrast = fit.curve(fit.estimate(phi), axis).contrast()
-    return Sensitivity(
-        fit.curve(fit.estimate(moved), axis, "Share whose start changes"), contrast
-    )
+    shares = fit.estimate(moved).within(SHARE)
+    return Sensitivity(fit.curve(shares, axis, "Share whose start changes"), contrast)
 
 
 def _faster(theta: Array) -> Array:

@@ -1,20 +1,22 @@
-"""The course of an event target: risk over time, and time free of events."""
+"""Curves over time: the risk of the event, and the share who have started."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 
 from .._columns._clock import is_at, read_times
 from .._columns._series import as_series
 from .._fitting._fit import Fit
-from .._inference import EffectCurve, EffectCurves
+from .._inference import SHARE, EffectCurves
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import Axis, Interventions, label_array
 from .._utils._messages import show_values
 from .._utils._settings import MAX_TIMES
 from .._utils._typing import Array, Theta
-from .._values._questions import Question
+from .._values._questions import OUTCOME, Question
+from ._quantities import Quantity, check_events, read_quantity
 
 _MOST_CURVES = 5
 _N_STEPS = 20
@@ -22,38 +24,53 @@ _N_STEPS = 20
 
 def risk_curves(fit: Fit, theta: Theta, times: Any) -> EffectCurves:
     """Estimate the risk by each time, under each intervention."""
-    _check_events(fit, "risk_curves")
+    check_events(fit, "risk_curves")
+    risk = Quantity(fit, OUTCOME, f"Risk{fit.of_outcome}", SHARE)
+    return _over_time(risk, Question("risk"), theta, times)
+
+
+def uptake_over_time(fit: Fit, theta: Theta, times: Any) -> EffectCurves:
+    """Estimate the share who have started by each time, under each intervention."""
+    uptake = read_quantity(fit, "uptake")
+    return _over_time(uptake, uptake.question, theta, times)
+
+
+def _over_time(
+    quantity: Quantity, earlier: Question, theta: Theta, wanted: Any
+) -> EffectCurves:
+    """Ask the quantity's own question at the horizon, and `earlier` before it."""
+    fit, horizon = quantity.fit, quantity.fit.cohort.horizon
     binned = _few(fit) if theta is None else fit.read(theta)
-    times = _read_times(fit, times)
     labels = binned.interventions.axis
     if len(set(labels.labels.tolist())) < len(binned):
         raise ValueError(
-            "Each risk curve needs a label of its own, but theta repeats one."
+            "Each curve over time needs a label of its own, but theta repeats one."
         )
-    phi = fit.answer(binned, *(Question("risk", time) for time in times))
-    axis = Axis(times, fit.cohort.unit or "time", "family")
-    members = (
-        fit.estimate(phi[:, :, g].T, phi[:, :, -1].T) for g in range(len(binned))
-    )
-    curves = (
-        fit.curve(m, axis, f"Risk{fit.of_outcome}", is_share=True) for m in members
-    )
-    return EffectCurves(tuple(replace(c, _is_over_time=True) for c in curves), labels)
+    steps = np.linspace(0, horizon, _N_STEPS + 1)[1:]
+    times = steps if wanted is None else read_times_asked(fit, wanted)
+    # The horizon is asked even if it is not wanted, since no curve may pass its value.
+    asked = np.union1d(times, horizon)
+    questions = [replace(earlier, until=time) for time in asked[:-1]]
+    phi = fit.answer(binned, *questions, quantity.question)
+
+    weights = fit.cohort.weights_or_ones / fit.cohort.weights_or_ones.sum()
+    shown = np.searchsorted(asked, times)
+    means = np.einsum("i,qig->gq", weights, phi)
+    axis, curves = Axis(times, fit.cohort.unit or "time", "family"), []
+    for g in range(len(binned)):
+        estimates = fit.estimate(phi[shown, :, g].T, phi[shown, :, -1].T)
+        values = np.concatenate([_rising(means[k])[shown] for k in (g, -1)])
+        curve = quantity.curve(estimates.moved_to(values), axis)
+        curves.append(replace(curve, _is_over_time=True))
+    return EffectCurves(tuple(curves), labels)
 
 
-def restricted_mean(fit: Fit, theta: Theta) -> EffectCurve:
-    """Estimate the mean time free of either event, under each intervention."""
-    _check_events(fit, "restricted_mean")
-    quantity = f"Mean event-free time, out of {fit.cohort.show(fit.cohort.horizon)}"
-    return fit.curve_over(theta, Question("event_free_time"), quantity)
+def _rising(values: Array) -> Array:
+    """Give the nearest curve that never falls, and ends on the same value.
 
-
-def _check_events(fit: Fit, method: str) -> None:
-    if not fit.cohort.has_events:
-        raise ValueError(
-            f"{method} needs the times of an event, and this outcome is measured at "
-            "the horizon. Build y with make_event_target."
-        )
+    See Westling, van der Laan and Carone (2020) for such projections.
+    """
+    return np.append(isotonic_regression(values[:-1]).x, np.inf).clip(None, values[-1])
 
 
 def _few(fit: Fit) -> BinnedTheta:
@@ -69,10 +86,9 @@ def _few(fit: Fit) -> BinnedTheta:
     return fit.read(Interventions(axis, list(members.values())))
 
 
-def _read_times(fit: Fit, times: Any) -> Array:
+def read_times_asked(fit: Fit, times: Any) -> Array:
+    """Check the argument `times`, and give it in the unit of the target."""
     horizon = fit.cohort.horizon
-    if times is None:
-        return np.linspace(0, horizon, _N_STEPS + 1)[1:]
     read = read_times(
         as_series([times] if np.ndim(times) == 0 else times, "times"), "times"
     )

@@ -1,11 +1,12 @@
 """Curves for groups that baseline covariates define, from the influence values."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._cohort._cohort import Cohort
 from .._columns._series import as_series, read_labels
 from .._columns._tables import (
     column_names,
@@ -15,18 +16,45 @@ from .._columns._tables import (
     take_rows,
 )
 from .._fitting._fit import Fit
-from .._inference import EffectCurves, from_influence
-from .._theta._binned_theta import BinnedTheta
+from .._inference import EffectCurves, Estimates, from_influence
 from .._theta._interventions import Axis, label_array
-from .._utils._messages import show_values, warn
+from .._utils._messages import show_values
 from .._utils._settings import MAX_GROUPS, is_integer
-from .._utils._typing import Array, Table
+from .._utils._typing import Array, Table, Theta
+from .._warnings._groups import (
+    is_strained_in,
+    warn_about_groups,
+    warn_of_strained_groups,
+)
+from ._quantities import Quantity
 
 _ONLY_X = "Groups must follow from the covariates, since only those were adjusted for."
 
 
-def read_groups(fit: Fit, by: Any) -> tuple[Axis, list[Array]]:
-    """Give the groups' labels, and the rows of each."""
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The groups' labels, and the rows of each that have any weight."""
+
+    cohort: Cohort
+    axis: Axis
+    rows: list[Array]
+
+    def mean(self, k: int, phi: Array) -> Array:
+        """Average the influence values of group k, column by column."""
+        return np.average(phi, 0, self.cohort.weights_or_ones[self.rows[k]])
+
+    def estimate(self, k: int, phi: Array) -> Estimates:
+        """Give those means with their covariance; the last is the reference."""
+        cohort, rows = self.cohort, self.rows[k]
+        clusters = None if cohort.clusters is None else cohort.clusters[rows]
+        estimates = from_influence(
+            phi[:, :-1], phi[:, -1], cohort.weights_or_ones[rows], clusters
+        )
+        return replace(estimates, units=np.unique(cohort.units[rows]))
+
+
+def read_groups(fit: Fit, by: Any) -> Groups:
+    """Split the cohort by a column of X, or by a function of it."""
     column, name = _column(fit.cohort.X, by)
     codes, labels = read_labels(column, "by")
     if len(labels) > MAX_GROUPS:
@@ -41,27 +69,29 @@ def read_groups(fit: Fit, by: Any) -> tuple[Axis, list[Array]]:
             [*order, -1],
             [*labels, "(missing)" if "missing" in labels else "missing"],
         )
-    groups = [
+    rows = [
         np.flatnonzero((codes == k) & (fit.cohort.weights_or_ones > 0)) for k in order
     ]
-    axis = Axis(label_array(labels), name, "named")
-    _check_sizes(fit, axis, groups)
-    return axis, groups
+    groups = Groups(fit.cohort, Axis(label_array(labels), name, "named"), rows)
+    _check_sizes(groups)
+    return groups
 
 
 def subgroup_curves(
-    fit: Fit, labels: Axis, groups: list[Array], theta: BinnedTheta, phi: Array
+    quantity: Quantity, by: Any, theta: Theta, known: Array | None
 ) -> EffectCurves:
-    """Average phi, (n, G + 1), within each group."""
-    cohort, members = fit.cohort, []
-    for rows in groups:
-        clusters = None if cohort.clusters is None else cohort.clusters[rows]
-        estimates = from_influence(
-            phi[rows, :-1], phi[rows, -1], cohort.weights_or_ones[rows], clusters
-        )
-        estimates = replace(estimates, units=np.unique(cohort.units[rows]))
-        members.append(fit.curve(estimates, theta.interventions.axis))
-    return EffectCurves(tuple(members), labels)
+    """Average phi, (n, G + 1), within each group; it may be `known` from the fit."""
+    fit = quantity.fit
+    groups, binned = read_groups(fit, by), fit.read(theta)
+    evaluation = fit.ask(binned, *[quantity.question] * (known is None))
+    phi = evaluation.phi[0] if known is None else known
+    axis, members = binned.interventions.axis, []
+    for k, rows in enumerate(groups.rows):
+        members.append(quantity.curve(groups.estimate(k, phi[rows]), axis))
+    fit.diagnose(binned, evaluation.weights)
+    strained = [is_strained_in(fit, evaluation, rows) for rows in groups.rows]
+    warn_of_strained_groups(groups.axis, axis, np.array(strained))
+    return EffectCurves(tuple(members), groups.axis)
 
 
 def _column(X: Table, by: Any) -> tuple[pd.Series, str]:
@@ -114,29 +144,14 @@ def _natural_order(column: pd.Series, labels: list[Any]) -> list[int]:
         return list(range(len(labels)))
 
 
-def _check_sizes(fit: Fit, axis: Axis, groups: list[Array]) -> None:
-    cohort = fit.cohort
-    n_units = np.array([len(np.unique(cohort.units[rows])) for rows in groups])
+def _check_sizes(groups: Groups) -> None:
+    cohort = groups.cohort
+    n_units = np.array([len(np.unique(cohort.units[rows])) for rows in groups.rows])
     if (alone := n_units < 2).any():
         unit = "subject" if cohort.clusters is None else "cluster"
         raise ValueError(
-            f"The group {axis.describe(alone)} lies within one {unit}, and a standard "
-            "error needs at least two. Merge it with another, by passing a function."
+            f"The group {groups.axis.describe(alone)} lies within one {unit}, and a "
+            "standard error needs at least two. Merge it with another, by passing a "
+            "function."
         )
-    known = np.array([(~cohort.dropped[rows]).sum() for rows in groups])
-    is_binary = np.isin(cohort.outcome[~cohort.dropped], (0, 1)).all()
-    cases = np.array([(cohort.outcome[rows] == 1).sum() for rows in groups])
-    treated = np.array([cohort.treated[rows].sum() for rows in groups])
-    # A group in which nobody can be treated has no effect, and that much is exact.
-    small = (
-        (known < 50)
-        | (n_units < 5)
-        | (is_binary & (cases < 5))
-        | ((treated > 0) & (treated < 10))
-    )
-    if small.any():
-        warn(
-            f"The group {axis.describe(small)} is small, so its intervals may not "
-            "hold: it has under 50 outcomes, 10 treated subjects, 5 events or 5 "
-            "clusters. Merge it with another."
-        )
+    warn_about_groups(cohort, groups.axis, groups.rows)

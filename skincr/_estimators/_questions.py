@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from .._answers import _moved, _over_time, _subgroups, _target_uptake
+from .._answers import _matching, _moved, _over_time, _subgroups, _target_uptake
+from .._answers._quantities import read_quantity
 from .._fitting._fit import Fit
 from .._inference import EffectCurve, EffectCurves, Sensitivity
-from .._theta._binned_theta import BinnedTheta
+from .._utils._messages import repeat_lasting
 from .._utils._typing import Array, Column, Theta
-from .._values._questions import OUTCOME, START
 
 
 class QuestionsMixin:
@@ -18,6 +19,7 @@ class QuestionsMixin:
 
     influence_values_: Array
     _reference: Array
+    _warnings: list[str]
     _fitted: Callable[[], Fit]
 
     def evaluate(self, theta: Theta) -> EffectCurve:
@@ -32,7 +34,7 @@ class QuestionsMixin:
         -------
         EffectCurve
         """
-        return self._fitted().curve_over(theta, OUTCOME)
+        return read_quantity(self._asked(), "outcome").under(theta)
 
     def uptake_curve(self, theta: Theta = None) -> EffectCurve:
         """Estimate the share of subjects who would be treated by the horizon.
@@ -48,7 +50,29 @@ class QuestionsMixin:
         -------
         EffectCurve
         """
-        return self._fitted().curve_over(theta, START, "Share treated", is_share=True)
+        return read_quantity(self._asked(), "uptake").under(theta)
+
+    def uptake_over_time(
+        self, theta: Theta = None, times: Column | None = None
+    ) -> EffectCurves:
+        """Estimate the share who have started by each time, under each intervention.
+
+        Those who exit untreated never start, so this is a cumulative incidence. Each
+        curve never falls, and ends on the value of `uptake_curve`.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions, with the default of `risk_curves`.
+        times : array-like, optional
+            Times since baseline. By default 20 equal steps to the horizon.
+
+        Returns
+        -------
+        EffectCurves
+            A curve over time for each intervention.
+        """
+        return _over_time.uptake_over_time(self._asked(), theta, times)
 
     def risk_curves(
         self, theta: Theta = None, times: Column | None = None
@@ -56,7 +80,8 @@ class QuestionsMixin:
         """Estimate the risk of the event over time, under each intervention.
 
         This needs a target from :func:`make_event_target`. With competing events, a
-        risk is a cumulative incidence.
+        risk is a cumulative incidence. Each curve never falls, and ends on the value of
+        `evaluate`.
 
         Parameters
         ----------
@@ -72,7 +97,7 @@ class QuestionsMixin:
             A curve over time for each intervention. Contrasts and tests are against no
             intervention at the same time.
         """
-        return _over_time.risk_curves(self._fitted(), theta, times)
+        return _over_time.risk_curves(self._asked(), theta, times)
 
     def restricted_mean(self, theta: Theta = None) -> EffectCurve:
         """Estimate the mean time free of either event, up to the horizon.
@@ -88,9 +113,11 @@ class QuestionsMixin:
         -------
         EffectCurve
         """
-        return _over_time.restricted_mean(self._fitted(), theta)
+        return read_quantity(self._asked(), "restricted_mean").under(theta)
 
-    def subgroup_curves(self, by: Any, theta: Theta = None) -> EffectCurves:
+    def subgroup_curves(
+        self, by: Any, theta: Theta = None, *, quantity: str = "outcome"
+    ) -> EffectCurves:
         """Estimate the curve within groups of subjects, with no refit.
 
         Parameters
@@ -100,6 +127,8 @@ class QuestionsMixin:
             for each row. It is read at baseline. Blank labels form the group "missing".
         theta : float, callable, sequence, mapping or Family, optional
             Interventions; by default those of `fit`.
+        quantity : {"outcome", "uptake", "restricted_mean"}, default="outcome"
+            What to estimate: as in `evaluate`, `uptake_curve` or `restricted_mean`.
 
         Returns
         -------
@@ -107,10 +136,66 @@ class QuestionsMixin:
             A curve for each group. ``contrast().homogeneity_test()`` tests whether the
             effect differs between them.
         """
-        fit = self._fitted()
-        return _subgroups.subgroup_curves(
-            fit, *_subgroups.read_groups(fit, by), *self._influence(theta)
-        )
+        asked = read_quantity(self._asked(), quantity)
+        known = self._phi_of_fit() if theta is None and quantity == "outcome" else None
+        return _subgroups.subgroup_curves(asked, by, theta, known)
+
+    def match_uptake(
+        self, by: Any, reference: Any, *, times: Column | None = None
+    ) -> EffectCurves:
+        """Estimate each group's outcome, had it been treated as soon as another.
+
+        Each group gets its own theta, constant between `times`, at which its share
+        treated by each of them equals the reference's. Its covariates stay its own. The
+        intervals allow for theta being estimated.
+
+        Parameters
+        ----------
+        by : str, int or callable
+            The groups, as in `subgroup_curves`.
+        reference : label
+            The group whose uptake the others are given.
+        times : array-like, optional
+            Times since baseline at which to match. The horizon is always one, and by
+            default the only one. Every group needs starts between each and the next.
+
+        Returns
+        -------
+        EffectCurves
+            For each group, the points "observed" and "matched". ``contrast()`` is what
+            matching would change, and ``difference(group, reference)`` is the gap
+            before and after.
+
+        Examples
+        --------
+        >>> from skincr import IncrementalEffectEstimator
+        >>> from skincr.datasets import make_cohort
+        >>> X, y = make_cohort(2000, design="crossing", as_frame=True, random_state=0)
+        >>> model = IncrementalEffectEstimator(theta=1, random_state=0).fit(X, y)
+        >>> groups = model.match_uptake(lambda X: X["x1"] > 0, reference=False)
+        >>> groups.difference(True, False).to_frame().index.tolist()
+        ['observed', 'matched']
+        """
+        return _matching.match_uptake(self._asked(), by, reference, times)
+
+    def theta_to_match(
+        self, by: Any, reference: Any, *, times: Column | None = None
+    ) -> pd.DataFrame:
+        """Find the multipliers that give each group the uptake of another.
+
+        Parameters
+        ----------
+        by, reference, times
+            As in `match_uptake`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by group and time, with the ``estimate`` of theta since the time
+            before, its ``std_error``, and 95% limits ``lower`` and ``upper`` from the
+            log scale. ``uptake`` is the share treated by then, which it reaches.
+        """
+        return _matching.theta_to_match(self._asked(), by, reference, times)
 
     def at_uptake(self, shares: float | Column) -> EffectCurve:
         """Estimate the mean outcome if a target share were treated by the horizon.
@@ -128,7 +213,7 @@ class QuestionsMixin:
         EffectCurve
             Over the shares.
         """
-        return _target_uptake.at_uptake(self._fitted(), shares)
+        return _target_uptake.at_uptake(self._asked(), shares)
 
     def theta_for_uptake(self, shares: float | Column) -> float | Array:
         """Find the constant theta at which a target share would be treated.
@@ -143,7 +228,7 @@ class QuestionsMixin:
         float or ndarray of shape (n_shares,)
             The smallest such theta; a float if `shares` is one number.
         """
-        return _target_uptake.theta_for_uptake(self._fitted(), shares)
+        return _target_uptake.theta_for_uptake(self._asked(), shares)
 
     def sensitivity(self, theta: Theta = None) -> Sensitivity:
         """Bound the effects, should a confounder have been missed.
@@ -151,16 +236,20 @@ class QuestionsMixin:
         Parameters
         ----------
         theta : float, callable, sequence, mapping or Family, optional
-            Interventions; by default those of `fit`.
+            Multipliers; by default those of `fit`. Deadlines have no such bounds.
 
         Returns
         -------
         Sensitivity
         """
-        return _moved.sensitivity(self._fitted(), *self._influence(theta))
+        fit = self._asked()
+        known = self._phi_of_fit() if theta is None else None
+        return _moved.sensitivity(fit, fit.read(theta), known)
 
-    def _influence(self, theta: Theta) -> tuple[BinnedTheta, Array]:
+    def _asked(self) -> Fit:
         fit = self._fitted()
-        if theta is None:
-            return fit.theta, np.column_stack([self.influence_values_, self._reference])
-        return (binned := fit.read(theta)), fit.answer(binned, OUTCOME)[0]
+        repeat_lasting(self._warnings)
+        return fit
+
+    def _phi_of_fit(self) -> Array:
+        return np.column_stack([self.influence_values_, self._reference])

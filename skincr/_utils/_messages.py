@@ -28,6 +28,7 @@ class Notice(str):
     """A recorded warning, with the text that may stand for it in a shared report."""
 
     shareable: str | None = None
+    lasting: bool = False
 
 
 def shareable_text(warning: str) -> str:
@@ -42,15 +43,18 @@ def warn(
     category: type[Warning] = ReliabilityWarning,
     *,
     shareable: str | bool = False,
+    lasting: bool = False,
 ) -> None:
     """Warn, pointing at the user's own line: outside this package and its plumbing.
 
     `shareable` is a sentence for the readers of a report, or True if the message will
     do. It may name columns and interventions, but has no id, value, count or share.
+    A `lasting` warning of a fit spoils all its answers, so later questions repeat it.
     """
     if (recorded := _RECORDED.get()) is not None:
         notice = Notice(message)
         notice.shareable = message if shareable is True else shareable or None
+        notice.lasting = lasting
         recorded.append(notice)
     frame, level = inspect.currentframe(), 1
     while (
@@ -59,6 +63,13 @@ def warn(
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def repeat_lasting(recorded: list[str]) -> None:
+    """Give again those warnings of a fit that hold for all its answers."""
+    for notice in recorded:
+        if isinstance(notice, Notice) and notice.lasting:
+            warn(str(notice), shareable=notice.shareable or False)
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import numpy as np
 from .._cohort._cohort import Cohort
 from .._cohort._follow_up import is_coarse
 from .._utils._messages import warn
+from .._utils._typing import Array
 
 _FEW = 10
 _AT_ZERO = "Starts at time 0 stand out: they may have come before baseline, or never."
@@ -16,6 +17,17 @@ def warn_about_cohort(cohort: Cohort) -> None:
     _warn_about_follow_up(cohort)
     _warn_of_starts_at_visits(cohort)
     _warn_about_clusters(cohort)
+
+
+def few_remain(cohort: Cohort, rows: Array) -> bool:
+    """Tell whether too few of some subjects are left to stand in for their dropouts."""
+    remains = _remains(cohort)[rows]
+    enough = max(_FEW, min(0.02 * len(remains), 100))
+    return bool(cohort.dropped[rows].any() and remains.sum() < enough)
+
+
+def _remains(cohort: Cohort) -> Array:
+    return (cohort.end == cohort.horizon) & ~cohort.dropped
 
 
 def _warn_about_starts(cohort: Cohort) -> None:
@@ -67,13 +79,14 @@ def _warn_about_starts(cohort: Cohort) -> None:
 
 def _warn_about_follow_up(cohort: Cohort) -> None:
     counted, horizon = cohort.weights_or_ones > 0, cohort.show(cohort.horizon)
-    n_remaining = (counted & (cohort.end == cohort.horizon) & ~cohort.dropped).sum()
-    if cohort.dropped.any() and n_remaining < max(_FEW, min(0.02 * counted.sum(), 100)):
+    if few_remain(cohort, counted):
+        n_remaining = _remains(cohort)[counted].sum()
         warn(
             f"Few subjects remain at the horizon ({horizon}): {n_remaining} of "
             f"{counted.sum():,}. They stand in for all who dropped out, so the "
             "intervals may not hold. Choose an earlier horizon.",
             shareable="Few subjects remain at the horizon, so intervals may not hold.",
+            lasting=True,
         )
     if cohort.has_events and (n_events := (cohort.outcome[counted] == 1).sum()) < _FEW:
         warn(
