@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._cohort._cohort import Cohort
 from .._columns._tables import sample_rows
-from .._inference import EffectCurve, Estimates, from_influence
+from .._inference import SHARE, EffectCurve, Estimates, from_influence
 from .._theta._binned_theta import BinnedTheta
 from .._theta._interventions import Axis, Interventions, read_interventions
 from .._timeline._slots import Slots
@@ -110,24 +110,11 @@ class Fit:
         """Label estimates, by default as the outcome's, and seed their bands."""
         if quantity is None:
             quantity, is_share = self.outcome_name, self.cohort.has_events
+            if np.isin(self.cohort.outcome[~self.cohort.dropped], (0, 1)).all():
+                estimates = estimates.within(SHARE)
         unchanged = "no intervention" if self.cohort.dropped.any() else "observed"
         seed = derive_seed(self.seed, "multipliers")
         return EffectCurve(estimates, axis, quantity, seed, None, is_share, unchanged)
-
-    def curve_over(
-        self,
-        theta: Theta,
-        question: Question,
-        quantity: str | None = None,
-        *,
-        is_share: bool = False,
-    ) -> EffectCurve:
-        """Answer a question for some interventions."""
-        binned = self.read(theta)
-        estimates = self.estimate(self.answer(binned, question)[0])
-        return self.curve(
-            estimates, binned.interventions.axis, quantity, is_share=is_share
-        )
 
     @property
     def outcome_name(self) -> str:
