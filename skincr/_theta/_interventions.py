@@ -97,9 +97,15 @@ class Axis:
     name: Any  # for pairs of labels, a pair of names
     kind: Literal["constant", "family", "named", "pairs"]
 
-    def describe(self, selected: Array | slice) -> str:
-        """Name some of the interventions in a message."""
-        return f"{self.name} = {show_values(self.labels[selected])}"
+    def describe(self, selected: Array | list[int] | slice) -> str:
+        """Name some of the interventions in a message; many numbers by their range."""
+        chosen = self.labels[selected]
+        if self.kind not in ("constant", "family") or len(set(chosen)) <= 3:
+            return f"{self.name} = {show_values(chosen)}"
+        labels, chosen = np.unique(self.labels), np.unique(chosen)
+        breaks = np.flatnonzero(np.diff(np.searchsorted(labels, chosen)) > 1) + 1
+        runs = [_describe_run(labels, run) for run in np.split(chosen, breaks)]
+        return f"{self.name} {' and '.join(runs[:4])}{', ...' * (len(runs) > 4)}"
 
     def to_index(self) -> pd.Index:
         """Return the labels as the index of a frame."""
@@ -127,6 +133,18 @@ class Axis:
         """Pair each label with every one of another axis."""
         pairs = list(product(self.labels.tolist(), inner.labels.tolist()))
         return Axis(label_array(pairs), (self.name, inner.name), "pairs")
+
+
+def _describe_run(labels: Array, run: Array) -> str:
+    """Write the ends of a run, with the digits that tell all the labels apart."""
+    digits = next(
+        (d for d in range(2, 17) if len({f"{v:.{d}g}" for v in labels}) == len(labels)),
+        17,
+    )
+    low, high = (
+        f"{v:.0f}" if abs(v) >= 10**digits else f"{v:.{digits}g}" for v in run[[0, -1]]
+    )
+    return f"from {low} to {high}" if len(run) > 1 else f"at {low}"
 
 
 @dataclass(frozen=True, eq=False)
