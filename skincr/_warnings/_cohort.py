@@ -6,6 +6,7 @@ from .._cohort._cohort import Cohort
 from .._cohort._follow_up import is_coarse
 from .._utils._messages import warn
 from .._utils._typing import Array
+from ._design import share_late, warn_about_design
 
 _FEW = 10
 _AT_ZERO = "Starts at time 0 stand out: they may have come before baseline, or never."
@@ -17,6 +18,7 @@ def warn_about_cohort(cohort: Cohort) -> None:
     _warn_about_follow_up(cohort)
     _warn_of_starts_at_visits(cohort)
     _warn_about_clusters(cohort)
+    warn_about_design(cohort)
 
 
 def few_remain(cohort: Cohort, rows: Array) -> bool:
@@ -60,7 +62,7 @@ def _warn_about_starts(cohort: Cohort) -> None:
             shareable=True,
         )
     n_treated, horizon = cohort.treated[weights > 0].sum(), cohort.show(cohort.horizon)
-    share_late = cohort.notes.get("n_late", 0) / cohort.notes.get("n_rows", 1)
+    late = share_late(cohort)
     if n_treated < min(_FEW, len(cohort) / 20):
         warn(
             f"Only {n_treated} of {len(cohort):,} subjects are treated by the horizon "
@@ -68,10 +70,10 @@ def _warn_about_starts(cohort: Cohort) -> None:
             "the horizon share a unit, or choose a later horizon.",
             shareable="Too few subjects are treated for the intervals to hold.",
         )
-    elif cohort.treated.mean() < min(0.1, share_late / 5):
+    elif cohort.treated.mean() < min(0.1, late / 5):
         warn(
             f"Only {cohort.treated.mean():.1%} of subjects are treated by the horizon "
-            f"({horizon}), and {share_late:.0%} after it. Check that the times and the "
+            f"({horizon}), and {late:.0%} after it. Check that the times and the "
             "horizon share a unit.",
             shareable="Far more subjects are treated after the horizon than before.",
         )
