@@ -1,6 +1,8 @@
 """Gather what a fit read and found, in words for a clinician."""
 
+import textwrap
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,15 +16,15 @@ from .._columns._covariates import (
     read_covariates,
 )
 from .._columns._series import read_labels
-from .._columns._tables import column_names
 from .._fitting._fit import Fit
-from .._inference import EffectCurve, FitSummary
+from .._inference import SHARE, EffectCurve, FitSummary
 from .._inference._display import Summary, format_labels, format_pvalue, number_format
 from .._theta._interventions import Axis, Interventions
 from .._utils._composites import describe
 from .._utils._messages import show_values
 from .._utils._typing import Array
 from .._values._questions import START
+from ._unadjusted import unadjusted_risk
 
 _MOST_INTERVENTIONS = 5
 _SUBJECTS = {
@@ -38,8 +40,9 @@ def summarise(
     scores: dict[str, float],
     warnings: list[str],
     method: str,
+    n_capped: Array | None = None,
 ) -> FitSummary:
-    """Describe a fit, whose main result is `curve`."""
+    """Describe a fit, whose main result is `curve`; `n_capped` is by intervention."""
     estimates = _estimates(fit, curve)
     frames = {
         "estimates": estimates,
@@ -51,7 +54,9 @@ def summarise(
         "warnings": pd.DataFrame({"warning": warnings}, dtype=object),
     }
     title = f"{fit.outcome_name}, had treatment started sooner or later ({method})"
-    return FitSummary(title, frames, _estimates_table(estimates, curve, fit.cohort))
+    table = _estimates_table(estimates, curve, fit.cohort)
+    notes = (textwrap.fill(note, 96) for note in _notes(fit, curve, n_capped))
+    return FitSummary(title, frames, replace(table, note="\n".join(notes)))
 
 
 def _counts(cohort: Cohort) -> Iterator[tuple[str, float, float]]:
@@ -102,13 +107,21 @@ def _counts(cohort: Cohort) -> Iterator[tuple[str, float, float]]:
         yield share("Exits before treatment", cohort.exited & ~cohort.treated)
     yield share("Dropped out", cohort.dropped)
     yield share("Followed to the horizon", ~(cohort.exited | cohort.dropped))
+    if cohort.notes.get("n_rows") == n:
+        if stopped := cohort.notes.get("n_stopped"):
+            yield "Stopped treatment again", stopped, stopped / n
+        if left_out := cohort.notes.get("n_rows_after_end"):
+            yield "Rows after an event, left out", left_out, np.nan
     if cohort.tally is not None:
         yield "Measurements used", cohort.tally.used, np.nan
         yield "Measurements outside follow-up", cohort.tally.ignored, np.nan
+        if cuts := cohort.tally.cuts:
+            yield "Rows that only mark the start (not visits)", cuts, np.nan
+        if unmeasured := cohort.tally.unmeasured:
+            yield "Subjects without measurements", unmeasured, unmeasured / n
 
 
 def _covariates(cohort: Cohort) -> pd.DataFrame:
-    changing = column_names(cohort.changes.values) if cohort.changes else None
     rows = {}
     for name, covariate, (label, values) in read_covariates(cohort.X):
         is_blank = (
@@ -116,7 +129,7 @@ def _covariates(cohort: Cohort) -> pd.DataFrame:
             if covariate is None
             else read_labels(pd.Series(values), label)[0] < 0
         )
-        n_blank, changes = int(is_blank.sum()), name in (changing or ())
+        n_blank, changes = int(is_blank.sum()), name in cohort.states.names
         words = [
             _kind(covariate, label, values),
             "changing" * changes,
@@ -185,7 +198,7 @@ def _estimates(fit: Fit, curve: EffectCurve) -> pd.DataFrame:
         weights = fit.ask(theta).weights[:, :-1] * fit.cohort.weights_or_ones[:, None]
         uptake = fit.cohort.treated @ weights / np.maximum(weights.sum(axis=0), 1e-300)
     else:
-        uptake = fit.estimate(fit.ask(theta, START).phi[0]).values[:-1]
+        uptake = fit.estimate(fit.ask(theta, START).phi[0]).within(SHARE).values[:-1]
     levels, contrasts = (c.to_frame().iloc[picked] for c in (curve, curve.contrast()))
     names = {k: "contrast" if k == "estimate" else f"contrast_{k}" for k in contrasts}
     added = {names[k]: values.to_numpy() for k, values in contrasts.items()}
@@ -217,11 +230,11 @@ def _estimates_table(
     rows = [
         [
             label,
-            f"{abs(row.uptake):.0%}",
+            f"{row.uptake:.0%}",
             f"{row.estimate:{digits}} ({row.lower:{digits}} to {row.upper:{digits}})",
             f"{row.contrast:+{digits}} ({row.contrast_lower:+{digits}} to "
             f"{row.contrast_upper:+{digits}})"
-            if row.contrast_std_error
+            if row.contrast_std_error or row.contrast
             else "none",
         ]
         for label, row in zip(labels, frame.itertuples(), strict=True)
@@ -233,13 +246,44 @@ def _estimates_table(
         f"{'Risk' if cohort.has_events else 'Mean'} (95% interval)",
         "Change from no intervention",
     ]
-    test = curve.no_effect_test()
+    return Summary("", header, rows)
+
+
+def _notes(fit: Fit, curve: EffectCurve, n_capped: Array | None) -> Iterator[str]:
+    """Yield what a reader of the estimates should know, a sentence or two at a time."""
+    cohort, axis, test = fit.cohort, curve._axis, curve.no_effect_test()
     pvalue = format_pvalue(test.pvalue, test._at_floor)
     scope = f", over all {len(curve.theta)} interventions" * (len(curve.theta) > 1)
-    note = f"Test of no effect{scope}: p {'= ' * (not test._at_floor)}{pvalue}"
-    return Summary(
-        "",
-        header,
-        rows,
-        note,
-    )
+    yield f"Test of no effect{scope}: p {'= ' * (not test._at_floor)}{pvalue}"
+    if cohort.has_events and cohort.dropped.any():
+        competes = (cohort.exited & (cohort.outcome == 0)).any()
+        digits = number_format(curve.to_frame())
+        yield (
+            f"Risk with no intervention: {curve._estimates.values[-1]:{digits}}; "
+            f"unadjusted ({'Aalen–Johansen' if competes else 'Kaplan–Meier'}): "
+            f"{unadjusted_risk(cohort):{digits}}"
+        )
+    if n_capped is not None and n_capped.any():
+        most, varies = int(n_capped.max()), np.ptp(n_capped[n_capped > 0]) > 0
+        count = f"{'up to ' * bool(varies)}{most:,} subject{'s' * (most > 1)}"
+        yield f"The weights of {count} were capped, for {axis.describe(n_capped > 0)}."
+    if curve._moved.any():
+        yield (
+            f"The estimate for {axis.describe(curve._moved)} fell outside 0 to 1, and "
+            "was moved to the nearest possible value."
+        )
+    if cohort.notes.get("n_stopped"):
+        yield "Only the first start is changed: stopping treatment is left as it was."
+    if _depends_on_the_folds(fit):
+        yield (
+            "With data this few, results vary with the random folds. Set n_repeats=10 "
+            "before you report them."
+        )
+
+
+def _depends_on_the_folds(fit: Fit) -> bool:
+    cohort = fit.cohort
+    n_repeats = sum(len(fold.rows) for fold in fit.folds) / len(cohort)
+    n_units = len(cohort) if cohort.clusters is None else cohort.clusters.max() + 1
+    is_small = len(cohort) < 500 or cohort.treated.sum() < 100 or n_units < 50
+    return bool(is_small and len(fit.folds) > n_repeats and n_repeats < 5)

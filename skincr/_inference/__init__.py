@@ -2,7 +2,14 @@
 
 from ._curve import EffectCurve
 from ._curves import EffectCurves
-from ._estimates import ANY, SHARE, Estimates, from_influence, from_replicates, sum_by_group
+from ._estimates import (
+    ANY,
+    SHARE,
+    Estimates,
+    from_influence,
+    from_replicates,
+    sum_by_group,
+)
 from ._fit_summary import FitSummary
 from ._results import UniformBand
 from ._sensitivity import Sensitivity

@@ -15,6 +15,7 @@ _MOST_ROWS = 25
 _TABLE = "border-collapse:collapse;color:inherit;font-variant-numeric:tabular-nums"
 _TITLE = "font-weight:600;margin-bottom:0.3em"
 _CELL = "padding:0.1em 0.7em;white-space:pre"
+_NOTE = "opacity:0.7;margin-top:0.3em;white-space:pre-line"
 _RULE = "border-bottom:1px solid rgba(128,128,128,0.6)"
 
 
@@ -73,7 +74,7 @@ class Summary:
             f'<div style="{_TITLE}">{escape(self.title)}</div>'
             f'<table style="{_TABLE};margin:0;width:auto">'
             f"<thead>{header}</thead><tbody>{body}</tbody></table>"
-            f'<div style="opacity:0.7;margin-top:0.3em">{escape(self.note)}</div></div>'
+            f'<div style="{_NOTE}">{escape(self.note)}</div></div>'
         )
 
 
