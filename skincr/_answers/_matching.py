@@ -22,12 +22,13 @@ _POINTS = Axis(label_array(["observed", "matched"]), "uptake", "named")
 
 
 @dataclass(frozen=True, eq=False)
-class _Matching:
+class Matching:
     """The solution for each group but the reference, and phi with no intervention.
 
     `outcome` is for everyone, (n,), and `target` is the reference's uptakes, (rows, K).
     """
 
+    fit: Fit
     groups: Groups
     reference: int
     times: Array
@@ -35,7 +36,32 @@ class _Matching:
     target: Array
     solutions: dict[int, Solution]
 
-    def corrected(self, k: int, phi: Array, slopes: Array) -> Estimates:
+    def curves(self) -> EffectCurves:
+        """Estimate each group's outcome as it is, and with the reference's uptake."""
+        members = []
+        for k, rows in enumerate(self.groups.rows):
+            # Observed, matched, and the first again as the reference of contrasts.
+            phi = np.repeat(self.outcome[rows, None], 3, axis=1)
+            if solution := self.solutions.get(k):
+                phi[:, 1] = solution.outcome
+                estimates = self._corrected(k, phi, np.outer(solution.worth, [0, 1, 0]))
+            else:
+                estimates = self.groups.estimate(k, phi)
+            members.append(self.fit.curve(estimates, _POINTS))
+        return EffectCurves(tuple(members), self.groups.axis)
+
+    def multipliers(self) -> pd.DataFrame:
+        """Tabulate theta, by group and by the time up to which it holds."""
+        axis = Axis(self.times, self.fit.cohort.unit or "time", "family")
+        ratios = tuple(
+            replace(self.fit.curve(self.log_theta(k), axis, "theta"), _scale="ratio")
+            for k in range(len(self.groups.rows))
+        )
+        shares = self.groups.mean(self.reference, self.target).clip(0, 1)
+        frame = EffectCurves(ratios, self.groups.axis).to_frame()
+        return frame.assign(uptake=np.tile(shares, len(ratios)))
+
+    def _corrected(self, k: int, phi: Array, slopes: Array) -> Estimates:
         """Average a group's phi, (rows, C), allowing for the error in its theta.
 
         That error follows from those in its uptakes and in the reference's. `slopes`,
@@ -52,39 +78,11 @@ class _Matching:
         solution = self.solutions[k]
         logs = np.broadcast_to(np.log(np.append(solution.theta, 1)), shape)
         slopes = np.pad(solution.inverse.T / solution.theta, [(0, 0), (0, 1)])
-        return self.corrected(k, logs, slopes)
+        return self._corrected(k, logs, slopes)
 
 
-def match_uptake(fit: Fit, by: Any, reference: Any, times: Any) -> EffectCurves:
-    """Estimate each group's outcome as it is, and with the reference's uptake."""
-    matching, members = _match(fit, by, reference, times), []
-    for k, rows in enumerate(matching.groups.rows):
-        # Observed, matched, and the first again as the reference of contrasts.
-        phi = np.repeat(matching.outcome[rows, None], 3, axis=1)
-        if solution := matching.solutions.get(k):
-            phi[:, 1] = solution.outcome
-            estimates = matching.corrected(k, phi, np.outer(solution.worth, [0, 1, 0]))
-        else:
-            estimates = matching.groups.estimate(k, phi)
-        members.append(fit.curve(estimates, _POINTS))
-    return EffectCurves(tuple(members), matching.groups.axis)
-
-
-def theta_to_match(fit: Fit, by: Any, reference: Any, times: Any) -> pd.DataFrame:
-    """Tabulate the multipliers, by group and by the time up to which each holds."""
-    matching = _match(fit, by, reference, times)
-    groups = matching.groups
-    axis = Axis(matching.times, fit.cohort.unit or "time", "family")
-    ratios = tuple(
-        replace(fit.curve(matching.log_theta(k), axis, "theta"), _scale="ratio")
-        for k in range(len(groups.rows))
-    )
-    shares = groups.mean(matching.reference, matching.target).clip(0, 1)
-    frame = EffectCurves(ratios, groups.axis).to_frame()
-    return frame.assign(uptake=np.tile(shares, len(ratios)))
-
-
-def _match(fit: Fit, by: Any, label: Any, wanted: Any) -> _Matching:
+def match(fit: Fit, by: Any, label: Any, wanted: Any) -> Matching:
+    """Solve for each group's theta, and check that the data support it."""
     groups, times = read_groups(fit, by), _read_times(fit, wanted)
     reference = _find(groups.axis, label)
     _check_starts(groups, times)
@@ -99,7 +97,7 @@ def _match(fit: Fit, by: Any, label: Any, wanted: Any) -> _Matching:
     found, evaluation = solve(fit, times, list(goals.values()))
     solutions = dict(zip(goals, found, strict=True))
     target = uptakes[groups.rows[reference]]
-    matching = _Matching(groups, reference, times, outcome, target, solutions)
+    matching = Matching(fit, groups, reference, times, outcome, target, solutions)
     _check_reached(matching)
     _warn_of_vague_multipliers(matching)
 
@@ -173,7 +171,7 @@ def _check_starts(groups: Groups, times: Array) -> None:
         )
 
 
-def _check_reached(matching: _Matching) -> None:
+def _check_reached(matching: Matching) -> None:
     groups = matching.groups
     for k, solution in matching.solutions.items():
         if solution.missed.any():
@@ -189,7 +187,7 @@ def _check_reached(matching: _Matching) -> None:
             )
 
 
-def _warn_of_vague_multipliers(matching: _Matching) -> None:
+def _warn_of_vague_multipliers(matching: Matching) -> None:
     groups = matching.groups
     for k in matching.solutions:
         errors = matching.log_theta(k).std_errors()

@@ -176,7 +176,7 @@ class QuestionsMixin:
         >>> groups.difference(True, False).to_frame().index.tolist()
         ['observed', 'matched']
         """
-        return _matching.match_uptake(self._asked(), by, reference, times)
+        return _matching.match(self._asked(), by, reference, times).curves()
 
     def theta_to_match(
         self, by: Any, reference: Any, *, times: Column | None = None
@@ -195,7 +195,7 @@ class QuestionsMixin:
             before, its ``std_error``, and 95% limits ``lower`` and ``upper`` from the
             log scale. ``uptake`` is the share treated by then, which it reaches.
         """
-        return _matching.theta_to_match(self._asked(), by, reference, times)
+        return _matching.match(self._asked(), by, reference, times).multipliers()
 
     def at_uptake(self, shares: float | Column) -> EffectCurve:
         """Estimate the mean outcome if a target share were treated by the horizon.

@@ -1,0 +1,110 @@
+"""What if one group were treated as soon as another?"""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from benchmarks import matching
+from skincr import make_target
+from skincr.datasets import fetch_hpv
+
+from ..helpers import LINEAR, fit
+
+
+@pytest.fixture(scope="module")
+def plain():
+    X, y = matching.draw(False, 0)
+    return X, y, fit(X, y, theta=1, cv=2)
+
+
+def test_the_reference_matched_to_itself_does_not_change(plain):
+    X, y, model = plain
+    town = model.match_uptake("home", "town")["town"]
+    assert list(town.theta) == ["observed", "matched"]
+    assert_allclose(town.estimate, y["outcome"][X["home"] == "town"].mean())
+    assert not town.contrast().to_frame().to_numpy().any()
+    theta = model.theta_to_match("home", "town").loc[("town", 2)]
+    assert_allclose(theta, [1, 0, 1, 1, y["treated"][X["home"] == "town"].mean()])
+
+
+def test_at_the_horizon_alone_it_is_a_constant_theta_with_the_same_uptake(plain):
+    model = plain[2]
+    theta, share = model.theta_to_match("home", "town").loc[
+        ("country", 2), ["estimate", "uptake"]
+    ]
+    uptake = model.subgroup_curves("home", theta, quantity="uptake")["country"]
+    assert_allclose(uptake.estimate, share, atol=1e-6)
+    assert_allclose(
+        model.match_uptake("home", "town")["country"].estimate[1],
+        model.subgroup_curves("home", theta)["country"].estimate,
+        atol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("n_clusters", [None, 40])
+def test_the_interval_is_wrong_unless_it_allows_for_theta_being_estimated(n_clusters):
+    # If the outcome is being treated, a matched group has the reference's mean and its
+    # error, however large the group itself is, and the gap is exactly 0.
+    X, y = matching.draw(False, 0, 3000)
+    X["home"] = np.where(np.arange(3000) < 240, "town", "country")
+    clusters = n_clusters and np.arange(3000) % n_clusters
+    y = make_target(y["time"], y["treated"], horizon=2, clusters=clusters)
+    weights = 1 + np.arange(3000) % 3
+    model = fit(X[["home"]], y, None, LINEAR[1], theta=1, cv=2, sample_weight=weights)
+    curves = model.match_uptake("home", "town")
+    country, town = (curves[k].to_frame().loc["matched"] for k in ("country", "town"))
+    assert_allclose(country[:2], town[:2], rtol=2e-3)
+    gap = curves.difference("country", "town")
+    assert gap.std_error[1] < 0.05 * gap.std_error[0]
+    theta = model.theta_to_match("home", "town")["estimate"].iloc[0]
+    as_known = model.subgroup_curves("home", theta)["country"]
+    assert as_known.std_error < 0.5 * country["std_error"]
+
+
+def test_without_covariates_theta_is_a_ratio_of_cumulative_hazards(plain):
+    X, y, _ = plain
+    model = fit(X[["home"]], y, theta=1, cv=2, time_grid=100)
+    waiting = pd.Series(~y["treated"]).groupby(X["home"]).agg(["mean", "size"])
+    hazards = -np.log(waiting["mean"])
+    variances = (1 / waiting["mean"] - 1) / waiting["size"]  # Greenwood's
+    ratio = hazards["town"] / hazards["country"]
+    theta = model.theta_to_match("home", "town").loc[("country", 2)]
+    assert theta["estimate"] == pytest.approx(ratio, rel=0.005)
+    error = ratio * np.sqrt((variances / hazards**2).sum())
+    assert theta["std_error"] == pytest.approx(error, rel=0.03)
+
+
+def test_what_cannot_be_matched_gets_a_message_that_says_why(plain):
+    X, y, model = plain
+    with pytest.raises(ValueError, match=r"'city' is not among.*'country', 'town'"):
+        model.match_uptake("home", "city")
+    with pytest.raises(ValueError, match="only the group True"):
+        model.match_uptake(lambda X: X["x"] < 9, True)
+    with pytest.raises(ValueError, match="at most 20 times"):
+        model.match_uptake("home", "town", times=np.linspace(0.1, 1, 30))
+    with pytest.raises(
+        ValueError, match=r"'town' starts between 1 and 1.00001.*Leave 1.00001 out"
+    ):
+        model.theta_to_match("home", "town", times=[1, 1.00001])
+
+    barred = (X["home"] == "country") & (X["x"] > 0)
+    y = make_target(np.where(barred, np.inf, y["time"]), y["outcome"], horizon=2)
+    model = fit(X.assign(barred=barred), y, theta=1, cv=2)
+    with pytest.raises(ValueError, match="barred = True starts at all"):
+        model.match_uptake("barred", False)
+    with pytest.raises(ValueError, match="out of reach for the group home = 'country'"):
+        model.match_uptake("home", "town")
+    assert model.match_uptake("home", "country")["town"].contrast().estimate[1] > 0
+
+
+def test_the_hpv_groups_matched_at_the_horizon(outside_data):
+    women = fetch_hpv()
+    y = make_target(
+        women["time"], women["outcome"], treated=women["treated"], horizon=4
+    )
+    model = fit(women[["technology"]], y, theta=1)
+    theta = model.theta_to_match("technology", "DNA").loc[("RNA", 4)]
+    rna = model.match_uptake("technology", "DNA")["RNA"]
+    assert abs(theta["estimate"] - 0.83) < 0.3 * theta["std_error"]
+    assert abs(rna.estimate[1] - 0.05) < 0.3 * rna.std_error[1]
