@@ -170,6 +170,7 @@ def test_our_outcome_model_finds_the_treatment_inside_an_ensemble(
         with_dropout(host(SplineOutcome()), convert) for host in (voting, make_pipeline)
     )
     assert_same_curve(inside, alone)
+    assert inside.outcome_models_[0].estimators_[0]._has_treatment
 
 
 def test_our_outcome_model_finds_the_treatment_under_a_prefix(with_dropout):
