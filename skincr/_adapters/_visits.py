@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
 
 from .._columns._tables import (
     append_columns,
@@ -44,13 +46,15 @@ class FittedChance:
 
     model: Learner
     name: str
+    shift: float = 0.0  # of the log odds
 
     def predict(self, X: Table) -> Array:
         """Give each row's chance, which may be exactly 0 or 1."""
         if X.shape[0] == 0:
             return np.empty(0)
         with blaming(self.name):
-            return predict_mean(self.model, _table_for(self.model, X))
+            chance = predict_mean(self.model, _table_for(self.model, X))
+        return expit(logit(chance) + self.shift) if self.shift else chance
 
 
 def fit_chance(
@@ -67,7 +71,27 @@ def fit_chance(
     name = f"{parameter} {describe(model)} on {place}"
     with blaming(name):
         table, y = _table_for(model, X), happened.astype(float)
-        return FittedChance(fit_mean(model, table, y, weights, groups, seed), name)
+        fitted = fit_mean(model, table, y, weights, groups, seed)
+        return FittedChance(
+            fitted, name, _shift(predict_mean(fitted, table), y, weights)
+        )
+
+
+def _shift(chance: Array, happened: Array, weights: Array | None) -> float:
+    """Undo class weights or resampling, which multiply every visit's odds.
+
+    It is 0 unless the model expects clearly more or fewer events than it saw.
+    """
+    weights = np.ones(len(chance)) if weights is None else weights
+    log_odds = logit(chance)
+
+    def excess(shift: float) -> float:
+        return weights @ (expit(log_odds + shift) - happened)
+
+    noise = np.sqrt(weights**2 @ (chance - happened) ** 2)
+    if abs(excess(0)) <= 2 * noise or excess(-30) * excess(30) >= 0:
+        return 0.0
+    return float(brentq(excess, -30, 30))
 
 
 def _table_for(model: Learner, X: Table) -> Table:

@@ -47,6 +47,19 @@ def test_a_stack_that_has_probabilities_only_once_fitted_is_a_visit_model():
     assert np.abs(chances(stack) - CHANCE).mean() < 0.025
 
 
+@pytest.mark.parametrize("weights", [None, 1 + X[:, 1]], ids=["equal", "weighted"])
+def test_class_weights_do_not_inflate_a_rare_chance(weights):
+    rare = expit(X @ [1.5, -1] - 2.5)
+    happened = np.random.default_rng(1).random(4000) < rare
+    balanced = LogisticRegression(class_weight="balanced")
+    assert np.abs(chances(balanced, X, happened, weights) - rare).mean() < 0.01
+
+
+def test_a_sound_classifier_keeps_its_own_chances():
+    own = LogisticRegression().fit(X, HAPPENED).predict_proba(X)[:, 1]
+    assert_array_equal(chances(LogisticRegression()), own)
+
+
 def test_the_default_reads_an_array_as_it_does_a_frame():
     assert_allclose(chances(None), chances(None, pd.DataFrame(X)))
 
