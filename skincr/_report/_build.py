@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._answers._unadjusted import unadjusted_risk
 from .._columns._tables import iter_columns
 from .._fitting._fit import Fit
 from .._inference._display import format_pvalue
@@ -141,6 +142,12 @@ def _facts(findings: Findings, fit: Fit) -> dict[str, Any]:
         "has_own_learners": all(
             isinstance(v.model, UntidyInputMixin) for v in learners.values() if v
         ),
+        "unadjusted_risk": unadjusted_risk(cohort) if cohort.has_events else None,
+        "moved": [
+            s.name
+            for s in findings.strategies
+            if s.position is not None and findings.curve._moved[s.position]
+        ],
         "n_folds": len(fit.folds) // n_repeats,
         "n_repeats": n_repeats,
         "n_bootstrap": getattr(model, "n_bootstrap", None),

@@ -73,7 +73,7 @@ class Findings:
 
     def uptake_over_time(self, strategies: list[Strategy]) -> EffectCurves | None:
         """Give curves of uptake, at times between which no few people started."""
-        if not (hasattr(self.model, "uptake_over_time") and self.shows_uptake):
+        if not (self.can_evaluate and self.shows_uptake):
             return None
         times = self.rules.spaced(self._steps(), self.cohort.time[self.cohort.treated])
         if (times > 0).sum() == 1:

@@ -1,5 +1,6 @@
 """Each number in a report is the one that the public method gives."""
 
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -101,6 +102,14 @@ def test_the_curve_and_its_test(case):
     assert_allclose(case.report.to_frame("curve"), curve.contrast().to_frame())
     shown = case.page.text.split("gives p")[1].split(". ")[0]
     assert_shows(shown, [curve.no_effect_test().pvalue])
+
+
+def test_the_unadjusted_risk(case):
+    assert ("With no adjustment" in case.page.text) == case.is_risk
+    if case.is_risk:
+        theirs = re.search(r"unadjusted \(.*?\): ([\d.]+)", repr(case.model.summary()))
+        ours = re.search(r"under usual care is ([\d.]+)%", case.page.text)
+        assert float(ours[1]) == pytest.approx(100 * float(theirs[1]), abs=0.1)
 
 
 def test_the_counts(case):
