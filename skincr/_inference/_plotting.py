@@ -101,12 +101,16 @@ def draw(picture: Picture, ax: "Axes | None", words: Words) -> "Axes":
     is_curve = axis.kind != "named" and len(np.unique(axis.labels)) > 1
     if ax is None:
         ax = new_axes(None if is_curve else len(axis.labels) * (2 + n_series) / 3)
-    quantity = picture.quantity + " (percentage points)" * (picture.percent == "points")
+    quantity = picture.quantity
+    if picture.percent == "points":
+        quantity += ("\n" if 24 < len(quantity) <= 46 else " ") + "(percentage points)"
     if is_curve:
         for position, series in enumerate(picture.series):
             _draw_curve(ax, picture, series, position, words)
         if axis.kind == "constant":
             scale_multipliers(ax)
+        elif axis.name == "uptake" and axis.labels.max() <= 1:
+            show_percent(ax.xaxis, with_sign=True)
         words.name_axes(ax, _name_of(picture), quantity)
     else:
         for position, series in enumerate(picture.series):

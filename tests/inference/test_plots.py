@@ -133,3 +133,11 @@ def test_the_plot_of_balance_holds_its_table(fitted):
     ax, table = fitted.plot_balance(labels={"x0": "Age"}), fitted.balance()
     assert list(ticks(ax.yaxis)) == ["Age", *table.index[1:]]
     assert_allclose(line(ax, "θ = 2").get_xdata(), table[2])
+
+
+def test_the_gap_before_and_after_matching_has_a_row_each(fitted):
+    gap = fitted.match_uptake(lambda X: X["x1"] > 0, True).difference(False, True)
+    ax = gap.plot()
+    assert list(ticks(ax.yaxis)) == ["observed", "matched"]
+    assert_allclose(line(ax, "Estimate").get_xdata(), gap.estimate)
+    assert_allclose(line(ax, "No difference").get_xdata(), 0)
