@@ -46,12 +46,11 @@ def test_efrons_ties_give_the_truth_though_their_jumps_are_no_chances():
     x = rng.choice([-1.0, 1.0], 5000)
     time = np.ceil(4 * rng.exponential(np.exp(-0.8 * x))) / 4
     y = make_target(time, np.minimum(time, 1) + 2 * x, treated=time <= 1, horizon=1)
-    model = IncrementalIPWEstimator(
-        CoxPHSurvivalAnalysis(ties="efron"), theta=0.5, n_bootstrap=2
-    )
+    cox = CoxPHSurvivalAnalysis(ties="efron")
+    model = fit(x[:, None], y, DummyRegressor(), cox, theta=0.5, cv=1)
     truth = np.exp(-0.5 * np.outer(np.exp([-0.8, 0.8]), np.arange(4) / 4)).sum() / 8
     # The mean of 2x is 0, but for the chance that this sample has.
-    assert model.fit(x[:, None], y).effect_curve_.estimate == pytest.approx(
+    assert model.effect_curve_.estimate == pytest.approx(
         truth + 2 * x.mean(), abs=0.025
     )
 
