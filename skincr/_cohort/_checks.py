@@ -3,7 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from .._columns._covariates import finite_or_missing, numbers_if_any, read_covariate
+from .._columns._covariates import (
+    check_not_numbers,
+    finite_or_missing,
+    numbers_if_any,
+    read_covariate,
+)
 from .._columns._tables import (
     TIME_COLUMN,
     TREATMENT_COLUMNS,
@@ -14,6 +19,7 @@ from .._utils._messages import warn
 from .._utils._settings import MAX_COLUMNS
 from .._utils._typing import Array, Table
 from ._cohort import Cohort
+from ._history import History
 
 
 def check_width(X: Table) -> None:
@@ -64,7 +70,9 @@ def check_estimable(cohort: Cohort) -> None:
             )
 
 
-def check_covariates(X: Table, rows: Array | None) -> int:
+def check_covariates(
+    X: Table, rows: Array | None, history: History | None = None
+) -> int:
     """Raise what skincr's own learners would on these training rows, but at once.
 
     With None for `rows`, no such learner sees X as it is. An infinite value is then
@@ -72,7 +80,9 @@ def check_covariates(X: Table, rows: Array | None) -> int:
     make.
     """
     n_features = 0 if rows is None else X.shape[1]
-    for label, column in iter_columns(X):
+    names = column_names(X) or [""] * X.shape[1]
+    updated = history._names if history else []
+    for name, (label, column) in zip(names, iter_columns(X), strict=True):
         if isinstance(column, np.ndarray) and np.isinf(column).any():
             index = X.index if isinstance(X, pd.DataFrame) else None
             try:
@@ -82,6 +92,11 @@ def check_covariates(X: Table, rows: Array | None) -> int:
                     raise
                 warn(str(error))
         if rows is not None and isinstance(column, pd.Series):
+            # In all rows, since a stray word may be anywhere.
+            later = history._gather(name)[1] if history and name in updated else None
+            if later is not None and pd.api.types.infer_dtype(column) == "string":
+                check_not_numbers(f"history's column {name!r}", later)
+            check_not_numbers(label, column)
             n_features += len(read_covariate(label, column.iloc[rows]).parts()) - 1
     return n_features
 

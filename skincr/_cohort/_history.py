@@ -4,8 +4,10 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from .._utils._messages import show_values
+from .._utils._typing import Array
 from ._sheets import Sheet, check_names, read_events, read_long, read_wide
 
 
@@ -182,6 +184,19 @@ class History:
     @property
     def _names(self) -> list[str]:
         return sorted({name for sheet in self._sheets for name in sheet.columns})
+
+    def _gather(self, name: str) -> tuple[Array, pd.Series | None]:
+        """Give a covariate's rows among those of all sheets, and its values."""
+        rows, values, offset = [], [], 0
+        for sheet in self._sheets:
+            if (results := sheet.columns.get(name)) is not None:
+                rows.append(results.rows + offset)
+                values += [] if results.values is None else [results.values]
+            offset += len(sheet.who)
+        values = [part for part in values if len(part)] or values[:1]
+        if len(values) > 1:
+            return np.concatenate(rows), pd.concat(values)
+        return np.concatenate(rows), values[0] if values else None
 
     def __repr__(self) -> str:
         n_rows = sum(len(sheet.who) for sheet in self._sheets)

@@ -1,19 +1,25 @@
 """Read (start, stop] rows and panels into covariates, a target and a history."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._columns._clock import is_nearly_at, read_horizon, read_times, restore_ties
-from .._columns._series import read_flags, read_ids, read_labels, read_numbers
+from .._columns._series import (
+    as_series,
+    check_aligned,
+    check_no_empty_rows,
+    read_flags_or_blanks,
+    read_labels,
+)
 from .._columns._tables import read_frame, select_columns, take_rows
-from .._utils._messages import show_values
+from .._utils._messages import show_values, warn
 from .._utils._settings import MAX_HISTORY_ROWS
-from .._utils._typing import Array, Table
+from .._utils._typing import Array, Column, Table
 from ._follow_up import FollowUp, read_outcome
-from ._history import History
+from ._history import History, read_past
+from ._interval_rows import IntervalRows, read_interval_rows
 from ._notes import notes_on_names
 from ._target import assemble, read_clusters
 
@@ -24,11 +30,11 @@ def from_intervals(
     id: str,
     start: str,
     stop: str | None = None,
-    treated: str,
+    treated: str | Column,
     covariates: list[str],
     horizon: Any,
-    event: str | None = None,
-    competing: str | None = None,
+    event: str | Column | None = None,
+    competing: str | Column | None = None,
     outcome: str | None = None,
     clusters: str | None = None,
     past: bool | None = None,
@@ -43,23 +49,26 @@ def from_intervals(
     Parameters
     ----------
     frame : data frame
-        A pandas, polars or Arrow table. The other parameters name its columns.
+        A pandas, polars or Arrow table. The other parameters name its columns. A flag
+        may also be a column itself, such as ``frame["status"] == 1``.
     id : str
         The subject.
     start, stop : str
-        When the row begins and ends: numbers, durations or dates. Without `stop`, a
-        row lasts one period, which is the step between a subject's rows.
-    treated : str
+        When the row begins and ends: numbers, durations, dates or pandas periods.
+        Without `stop`, a row lasts one period, which is the step between a subject's
+        rows.
+    treated : str or array-like
         Whether the subject is on treatment from the row's start. Only the first start
         counts.
     covariates : list of str
         Values that hold from the row's start. A blank keeps the value before it.
     horizon : float or duration
-        The length of follow-up to analyse. Later rows play no part.
-    event : str, optional
+        The length of follow-up to analyse. Later rows play no part. For rows by
+        calendar month, or pandas periods, it is the number of those.
+    event : str or array-like, optional
         Whether the event happens at the row's stop. A blank means dropout halfway
-        through the row's part before the horizon.
-    competing : str, optional
+        through the row's part before the horizon, unless a later row has a value.
+    competing : str or array-like, optional
         Whether a competing event happens at the row's stop. With `outcome`, it marks
         an exit, whose outcome is on that row.
     outcome : str, optional
@@ -97,214 +106,193 @@ def from_intervals(
     """
     if (event is None) == (outcome is None):
         raise ValueError("from_intervals needs exactly one of event= and outcome=.")
+    past = read_past(past)
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
-    roles = [id, start, stop, treated, event, competing, outcome]
-    if leaked := [name for name in covariates if name in roles]:
-        raise ValueError(
-            f"covariates includes {show_values(leaked)}, which has another role. Drop "
-            "it, or make a copy under another name if it is known at the row's start."
-        )
-    names = [name for name in [*roles, clusters, *covariates] if name is not None]
-    columns = read_frame(frame, names, "from_intervals", MAX_HISTORY_ROWS)
-    rows, in_days = _read_rows(columns[id], columns[start], columns.get(stop), horizon)
-
-    def column(name: str | None) -> pd.Series | None:
-        return None if name is None else columns[name].iloc[rows.position]
-
-    rows, end, result, exits = _read_ends(
-        rows, *map(column, (event, competing, outcome))
+    flags = {"treated": treated, "event": event, "competing": competing}
+    roles = flags | {"id": id, "start": start, "stop": stop, "outcome": outcome}
+    columns, by_role = _read_columns(frame, roles, clusters, covariates)
+    every_row = read_interval_rows(
+        columns[id], columns[start], columns.get(stop), horizon
     )
-    time = np.minimum(_first_starts(rows, column(treated)), end)
-    follow_up = FollowUp(time < end, time, end, result, rows.horizon, exits)
+    ends = _read_ends(every_row, *map(by_role.get, ("event", "competing", "outcome")))
+    rows = ends.rows
+    time, n_stopped = _read_starts(rows, by_role["treated"])
+    time = np.minimum(time, ends.end)
+    follow_up = FollowUp(
+        time < ends.end, time, ends.end, ends.outcome, rows.horizon, ends.competing
+    )
 
     first = rows.position[rows.is_first]
-    is_new = {name: _changes(rows, column(name), name) for name in covariates}
-    changing = [name for name in covariates if is_new[name].any()]
     ids = columns[id].iloc[first]
-    groups = None if clusters is None else _one_each(rows, column(clusters))
+    history = _history_of(rows, {k: columns[k] for k in covariates}, id, start, past)
+    notes = notes_on_names(
+        outcome or (None if _is_column(event) else event), rows.in_days
+    )
+    n_left_out = int((every_row.start < rows.horizon).sum()) - len(rows.start)
+    notes |= {"n_rows": len(first), "n_stopped": n_stopped, "n_left_out": n_left_out}
     y = assemble(
-        follow_up.fields("exit_first", in_days),
-        groups,
-        ids if changing else None,
-        notes_on_names(event or outcome, in_days),
+        follow_up.fields("exit_first", rows.in_days),
+        None if clusters is None else _one_each(rows, columns[clusters]),
+        None if history is None else ids,
+        notes,
     )
     X = take_rows(select_columns(frame, covariates, len(columns[id])), first)
     if isinstance(X, pd.DataFrame):
         X.index = pd.Index(ids, name=id)
-    if not changing:
-        return X, y, None
-    since = pd.to_timedelta(rows.start, unit="D") if in_days else rows.start
-    measured = {
-        name: columns[name]
-        .iloc[rows.position]
-        .where(rows.is_first | is_new[name])
-        .array
-        for name in changing
-    }
-    table = pd.DataFrame({id: rows.ids, start: since} | measured)
-    table = table[np.any([rows.is_first, *is_new.values()], axis=0)]
-    return X, y, History(table, id=id, time=start, past=past)
+    return X, y, history
 
 
-@dataclass(frozen=True, eq=False)
-class _Rows:
-    """Rows by subject and then by time, with their `position` in the user's table."""
+def _is_column(given: Any) -> bool:
+    return hasattr(given, "__len__") and not isinstance(given, str | tuple)
 
-    position: Array
-    ids: Array
-    is_first: Array
-    start: Array
-    stop: Array
-    horizon: float
 
-    @property
-    def subject(self) -> Array:
-        return np.cumsum(self.is_first) - 1
-
-    @property
-    def is_last(self) -> Array:
-        return np.append(self.is_first[1:], True)
-
-    def select(self, kept: Array) -> "_Rows":
-        arrays = {k: v[kept] for k, v in vars(self).items() if k != "horizon"}
-        return replace(self, **arrays)
-
-    def follows(self, marked: Array) -> Array:
-        """Mark the rows that come after a marked row of the same subject."""
-        before = np.cumsum(marked) - marked
-        return before > before[self.is_first][self.subject]
-
-    def refuse(self, affected: Array, fault: str, advice: str) -> None:
-        if affected.any():
+def _read_columns(
+    frame: Any, roles: dict[str, Any], clusters: Any, covariates: list[Any]
+) -> tuple[dict[Any, pd.Series], dict[str, pd.Series]]:
+    """Give the table's columns by name, and those with a role by that role."""
+    named = {k: v for k, v in roles.items() if v is not None and not _is_column(v)}
+    given = {k: as_series(v, k) for k, v in roles.items() if _is_column(v)}
+    if unnamed := sorted(given.keys() - {"treated", "event", "competing"}):
+        raise TypeError(f"{unnamed[0]} must be the name of a column of the table.")
+    taken = [*named.values(), *(column.name for column in given.values())]
+    if leaked := [name for name in covariates if name in taken]:
+        raise ValueError(
+            f"covariates includes {show_values(leaked)}, which has another role. Drop "
+            "it, or make a copy under another name if it is known at the row's start."
+        )
+    names = [*named.values(), *[clusters] * (clusters is not None), *covariates]
+    columns = read_frame(frame, names, "from_intervals", MAX_HISTORY_ROWS)
+    check_no_empty_rows(columns, roles["id"])
+    index = columns[roles["id"]].index
+    for role, column in given.items():
+        if len(column) != len(index):
             raise ValueError(
-                f"{fault} for the id {show_values(self.ids[affected], 3)}, first at "
-                f"{self.start[affected][0]:g} after the subject's first row. {advice}"
+                f"{role} has {len(column):,} values for the table's {len(index):,} "
+                "rows. Give it one for each row, or pass the name of a column."
             )
+        check_aligned({"The table": frame, role: roles[role]})
+    by_role = {role: columns[name] for role, name in named.items()}
+    return columns, by_role | {k: v.set_axis(index) for k, v in given.items()}
 
 
-def _read_rows(
-    id_: pd.Series, start: pd.Series, stop: pd.Series | None, horizon: Any
-) -> tuple[_Rows, bool]:
-    """Sort the rows, check that they join up, and keep those before the horizon."""
-    ids = read_ids(id_, "id")
-    if start.isna().any() or (stop is not None and stop.isna().any()):
-        blank = start.isna() | (stop is not None and stop.isna())
-        raise ValueError(
-            f"start or stop is missing for the id {show_values(ids[blank], 3)}."
-        )
-    subject = pd.factorize(ids)[0]
-    clock = read_times(start, "start", start, origin=0).values
-    order = np.lexsort((clock, subject))
-    is_first = np.diff(subject[order], prepend=-1) > 0
-    origin = order[is_first][subject]
-    begins = read_times(start, "start", start, origin=origin)
-    if stop is None:
-        period = _period(begins.values[order], is_first, begins.in_days)
-        ends = replace(begins, values=begins.values + period)
-    else:
-        ends = read_times(stop, "stop", start, origin=origin)
-    horizon, in_days = read_horizon(horizon, begins, ends)
-    times = (
-        np.where(is_nearly_at(t, horizon), horizon, t.values) for t in (begins, ends)
-    )
-    begin, end = restore_ties(horizon, *(t[order] for t in times))
-    rows = _Rows(order, ids[order], is_first, begin, end, horizon)
-    rows.refuse(
-        ~(end > begin) & (begin < horizon),
-        "A row does not stop after its start",
-        "Give every row a positive length.",
-    )
-    step = np.where(is_first, 0, begin - np.roll(end, 1))
-    counts = np.minimum(begin, np.roll(end, 1)) < horizon
-    rows.refuse(
-        counts & (step < 0), "Rows overlap", "Keep one row for each stretch of time."
-    )
-    rows.refuse(
-        counts & (step > 0),
-        "There is a gap between rows",
-        "Add a row for it, with blanks for what was not measured.",
-    )
-    return rows.select(begin < horizon), in_days
+class _Ends(NamedTuple):
+    """The `rows` up to each subject's end, and the fields of `FollowUp`."""
 
-
-def _period(start: Array, is_first: Array, in_days: bool | None) -> float:
-    steps = np.diff(start)[~is_first[1:]]
-    distinct, counts = np.unique(steps[steps > 0], return_counts=True)
-    if len(distinct) == 0:
-        return 1.0
-    period = distinct[np.argmax(counts)]
-    multiples = distinct / period
-    if np.abs(multiples - multiples.round()).max() > 1e-10 * multiples.max():
-        unit = " days" * bool(in_days)
-        raise ValueError(
-            f"Without stop=, rows must be one period apart, but the steps are "
-            f"{show_values(distinct)}{unit}. Pass stop=, or number the periods."
-        )
-    return float(period)
+    rows: IntervalRows
+    end: Array
+    outcome: Array
+    competing: Array | None
 
 
 def _read_ends(
-    rows: _Rows,
+    rows: IntervalRows,
     event: pd.Series | None,
     competing: pd.Series | None,
     outcome: pd.Series | None,
-) -> tuple[_Rows, Array, Array, Array | None]:
-    """Cut rows at each subject's end; give it, the outcome and competing events."""
+) -> _Ends:
     (happens, unseen), (competes, unsure) = (
-        _flags_or_blanks(column, name, len(rows.start))
+        _read_exits(rows, column, name)
         for column, name in ((event, "event"), (competing, "competing"))
     )
-    counted = ~rows.follows(happens | competes | (unseen & ~competes))
+    unsure &= ~unseen & ~happens
+    unseen &= ~competes
+    unseen &= ~rows.precedes(~unseen)  # whoever is seen again has not dropped out
+    counted = ~rows.follows(happens | competes | unseen) & (rows.start < rows.horizon)
     rows.refuse(
         counted & happens & competes,
         "event and competing are both true",
         "Keep the one that came first.",
     )
-    rows.refuse(
-        counted & unsure & ~unseen & ~happens,
-        "competing is missing",
-        "Fill in true or false.",
-    )
+    rows.refuse(counted & unsure, "competing is missing", "Fill in true or false.")
     rows = rows.select(counted)
-    last = np.flatnonzero(counted)[rows.is_last]
-    begin, stop = rows.start[rows.is_last], rows.stop[rows.is_last]
-    end, within = np.minimum(stop, rows.horizon), stop <= rows.horizon
+    last, final = np.flatnonzero(counted)[rows.is_last], rows.select(rows.is_last)
+    end, within = np.minimum(final.stop, rows.horizon), final.stop <= rows.horizon
     happens, unseen, competes = happens[last], unseen[last], competes[last]
     if outcome is None:
-        unseen &= ~competes
         known = ~unseen & (happens | competes | (end == rows.horizon))
         result = np.where(known, happens & within, np.nan)
-        return rows, np.where(unseen, (begin + end) / 2, end), result, competes & within
-    result = read_outcome(outcome.iloc[last], may_be_missing=True)
-    rows.select(rows.is_last).refuse(
+        end = np.where(unseen, (final.start + end) / 2, end)
+        return _Ends(rows, end, result, competes & within)
+    result = read_outcome(outcome.iloc[final.position], may_be_missing=True)
+    final.refuse(
         competes & within & np.isnan(result),
         "The outcome is missing at an exit",
         "Put the value that you assign to an exit on its row.",
     )
-    return rows, end, np.where(competes | (end == rows.horizon), result, np.nan), None
+    # The value of an exit after the horizon says nothing of the outcome at it.
+    known = np.where(competes, within, end == rows.horizon)
+    return _Ends(rows, end, np.where(known, result, np.nan), None)
 
 
-def _flags_or_blanks(
-    column: pd.Series | None, name: str, n_rows: int
+def _read_exits(
+    rows: IntervalRows, column: pd.Series | None, name: str
 ) -> tuple[Array, Array]:
-    flags = np.zeros(n_rows, dtype=bool)
-    if column is None:
-        return flags, flags.copy()
-    blank = np.isnan(read_numbers(column, name, words=True))
-    flags[~blank] = read_flags(column[~blank], name)
-    return flags, blank
+    """Mark the rows on which a flag is true, and those on which it is blank."""
+    flags, within = np.zeros(len(rows.start)), rows.start < rows.horizon
+    if column is not None:
+        flags[within] = read_flags_or_blanks(column.iloc[rows.position[within]], name)
+        flags[~within] = np.nan
+        with suppress(ValueError):  # later rows are only evidence, and may be untidy
+            flags = read_flags_or_blanks(column, name)[rows.position]
+        _check_not_final_status(rows, flags, name)
+    return flags == 1, np.isnan(flags)
 
 
-def _first_starts(rows: _Rows, treated: pd.Series | None) -> Array:
-    flags, blank = _flags_or_blanks(treated, "treated", len(rows.start))
-    rows.refuse(
-        blank & ~rows.follows(flags), "treated is missing", "Fill in true or false."
+def _check_not_final_status(rows: IntervalRows, flags: Array, name: str) -> None:
+    """Tell a status that is copied to every row from padding after a real event."""
+    n_true, n_false = rows.count(flags == 1), rows.count(flags == 0)
+    is_constant = (n_true > 1) & (n_false == 0)
+    n_varying = np.sum((n_true > 0) & (n_false > 0))
+    if is_constant.sum() <= max(1, 9 * n_varying):
+        return
+    message = (
+        f"{name} is true on every row of {is_constant.sum():,} subjects, such as the "
+        f"id {show_values(rows.ids[rows.is_first][is_constant], 3)}, so it looks like "
+        "each subject's final status. It would be dated at the stop of their first "
+        "row. Keep it true on their last row only: with the rows sorted by time, pass "
+        f"{name}=flag & ~frame.duplicated(id, keep='last')."
     )
-    starts = np.where(flags, rows.start, np.inf)
-    return np.minimum.reduceat(starts, np.flatnonzero(rows.is_first))
+    if n_varying == 0 and is_constant.sum() >= 10:
+        raise ValueError(message)
+    warn(message)
 
 
-def _changes(rows: _Rows, column: pd.Series, name: str) -> Array:
+def _read_starts(rows: IntervalRows, treated: pd.Series) -> tuple[Array, int]:
+    """Give each subject's first start, and the number who stop again."""
+    flags = read_flags_or_blanks(treated.iloc[rows.position], "treated")
+    has_started = rows.follows(flags == 1)
+    rows.refuse(
+        np.isnan(flags) & ~has_started,
+        "treated is missing",
+        "Fill in true or false: where no start was recorded, as on the row before.",
+    )
+    starts = np.where(flags == 1, rows.start, np.inf)
+    n_stopped = np.count_nonzero(rows.count(has_started & (flags == 0)))
+    return np.minimum.reduceat(starts, np.flatnonzero(rows.is_first)), int(n_stopped)
+
+
+def _history_of(
+    rows: IntervalRows,
+    covariates: dict[Any, pd.Series],
+    id: str,
+    time: str,
+    past: bool | None,
+) -> History | None:
+    """Make a visit of each first row, and each row at which a covariate changes."""
+    measured, is_visit = {}, rows.is_first.copy()
+    for name, column in covariates.items():
+        ordered = column.iloc[rows.position]
+        if (is_new := _changes(rows, ordered, name)).any():
+            measured[name] = ordered.where(rows.is_first | is_new).array
+            is_visit |= is_new
+    if not measured:
+        return None
+    since = pd.to_timedelta(rows.start, unit="D") if rows.in_days else rows.start
+    table = pd.DataFrame({id: rows.ids, time: since} | measured).set_axis(ordered.index)
+    return History(table[is_visit], id=id, time=time, past=past)
+
+
+def _changes(rows: IntervalRows, column: pd.Series, name: str) -> Array:
     """Mark the rows whose value differs from the subject's last one."""
     codes = read_labels(column, f"The covariate {name!r}")[0]
     held = np.maximum.accumulate(
@@ -313,7 +301,8 @@ def _changes(rows: _Rows, column: pd.Series, name: str) -> Array:
     return ~rows.is_first & (codes[held] != np.roll(codes[held], 1))
 
 
-def _one_each(rows: _Rows, clusters: pd.Series) -> pd.Series:
+def _one_each(rows: IntervalRows, column: pd.Series) -> pd.Series:
+    clusters = column.iloc[rows.position]
     codes = read_clusters(clusters)
     moved = codes != codes[rows.is_first][rows.subject]
     rows.refuse(moved, "clusters changes", "Use each subject's first label throughout.")

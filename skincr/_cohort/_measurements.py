@@ -87,7 +87,7 @@ def unmeasured_columns(history: History, X: Table) -> dict[str, pd.Series]:
     own = column_names(X) or []
     added = [name for name in history._names if name not in own]
     _warn_of_near_names(added, own, history._names)
-    return {name: _blank_cell(name, _gather(history, name)[1]) for name in added}
+    return {name: _blank_cell(name, history._gather(name)[1]) for name in added}
 
 
 def with_unmeasured(X: Table, cells: dict[str, pd.Series]) -> Table:
@@ -109,7 +109,7 @@ def read_history(history: History, X: Table, target: Target, n_own: int) -> Read
     used, at_baseline = rows.inside.copy(), {}
     for position, label, name in _updated_columns(history, X):
         given = read_frame(X, [label], "X")[label]
-        at, values = _gather(history, name)
+        at, values = history._gather(name)
         kept = rows.inside[at] | (rows.time[at] < 0)
         at, values = at[kept], None if values is None else values[kept]
         measured = Rows(at, rows.subject[at], rows.time[at], state[at], values)
@@ -152,20 +152,6 @@ def _updated_columns(history: History, X: Table) -> Iterator[tuple[int, object, 
     for position, (label, name) in enumerate(zip(column_labels(X), own, strict=True)):
         if name in names:
             yield position, label, name
-
-
-def _gather(history: History, name: str) -> tuple[Array, pd.Series | None]:
-    """Give a covariate's rows among those of all sheets, and its values."""
-    rows, values, offset = [], [], 0
-    for sheet in history._sheets:
-        if (results := sheet.columns.get(name)) is not None:
-            rows.append(results.rows + offset)
-            values += [] if results.values is None else [results.values]
-        offset += len(sheet.who)
-    values = [part for part in values if len(part)] or values[:1]
-    if len(values) > 1:
-        return np.concatenate(rows), pd.concat(values)
-    return np.concatenate(rows), values[0] if values else None
 
 
 def _blank_cell(name: str, values: pd.Series | None) -> pd.Series:
