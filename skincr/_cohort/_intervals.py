@@ -128,8 +128,8 @@ def from_intervals(
     notes = notes_on_names(
         outcome or (None if _is_column(event) else event), rows.in_days
     )
-    n_left_out = int((every_row.start < rows.horizon).sum()) - len(rows.start)
-    notes |= {"n_rows": len(first), "n_stopped": n_stopped, "n_left_out": n_left_out}
+    n_late = int((every_row.start < rows.horizon).sum()) - len(rows.start)
+    notes |= {"n_rows": len(first), "n_stopped": n_stopped, "n_rows_after_end": n_late}
     y = assemble(
         follow_up.fields("exit_first", rows.in_days),
         None if clusters is None else _one_each(rows, columns[clusters]),
