@@ -15,7 +15,7 @@ N_DAYS = 365
 class Pharmacy:
     """A drug is collected 3 to about 30 days after a result, and is then monitored."""
 
-    drift = 0.03, -0.02  # a week, without and with treatment
+    drift = 0.02, -0.04  # a week, without and with treatment
     benefit = 1.0
     visits_if_treated = 2.5
     share_with_second_lab = 0.0
@@ -34,7 +34,7 @@ class Pharmacy:
 class Referral(Pharmacy):
     """Surgery on the day of a bad result or exactly a week later; then fewer visits."""
 
-    drift = 0.02, 0.02
+    drift = 0.01, 0.01
     benefit = 0.6
     visits_if_treated = 0.4
     share_with_second_lab = 0.6
@@ -84,10 +84,10 @@ def _follow(law: Pharmacy, n: int, rng: np.random.Generator, theta: float):
     for day in range(N_DAYS):
         if day % 7 == 0:
             drift = np.where(treated, *law.drift[::-1])
-            severity = 0.985 * severity + drift + rng.normal(0, 0.16, n)
+            severity = 0.95 * severity + drift + rng.normal(0, 0.28, n)
             noise = rng.normal(0, 0.4, (2, n))
-            coming = 4 / N_DAYS * np.exp(0.8 * severity.clip(max=2))
-            dying = 0.1 / N_DAYS * np.exp(0.8 * severity + 0.4 * age)
+            coming = 2 / N_DAYS * np.exp(1.2 * severity.clip(max=2))
+            dying = 0.15 / N_DAYS * np.exp(1.1 * severity + 0.4 * age)
         chance = np.where(treated, law.visits_if_treated, 1) * coming if day else 1
         came = np.flatnonzero((draws := rng.random(n) / chance) < 1)
         result, other = (severity[came] + noise[:, came] * [[1], [2]]).round(2)
