@@ -36,6 +36,8 @@ PICKLES = {
 
 # Results that were wrong in a release, and the words of the changelog that say so.
 CORRECTED = {"unequal clusters' limits": "clusters of unequal sizes"}
+# Roots, which a release found only to within 1e-6 of the share.
+SOLVED = {"theta", "at uptake"}
 
 
 def assert_same_results(results, expected):
@@ -52,7 +54,8 @@ def assert_same_results(results, expected):
             assert np.abs(moved).max() < 0.5, name
             assert_allclose(now["std_error"], then["std_error"], 0.25, err_msg=name)
         else:
-            assert_allclose(now, then, 1e-7, 1e-10, err_msg=name)
+            rtol = 1e-5 if name in SOLVED else 1e-7
+            assert_allclose(now, then, rtol, 1e-10, err_msg=name)
 
 
 def test_every_released_name_takes_its_released_arguments():
