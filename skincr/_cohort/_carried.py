@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 
 from .._columns._covariates import holds_quantities
-from .._columns._series import holds_durations, is_quantity, read_labels, read_numbers
+from .._columns._series import (
+    holds_durations,
+    is_blank,
+    is_quantity,
+    read_labels,
+    read_numbers,
+)
 from .._utils._messages import show_values, warn
 from .._utils._typing import Array, Column, Table
 from ._states import States
@@ -58,7 +64,7 @@ class Carried:
             first = _flag_at_baseline(given if is_own else None, rows, name, n)
             both: Array | None = np.append(first, np.ones(len(rows.time)))
         else:
-            rows = _without_superseded(rows, read_labels(given, label)[0] < 0)
+            rows = _without_superseded(rows, is_blank(given))
             both = _as_numbers(given, rows.values, label, is_own=is_own)
         if both is None:
             assert rows.values is not None
@@ -277,15 +283,15 @@ def _flag_at_baseline(given: pd.Series | None, rows: Rows, name: str, n: int) ->
     return np.where(np.isnan(own), is_on, own)
 
 
-def _without_superseded(rows: Rows, is_blank: Array) -> Rows:
+def _without_superseded(rows: Rows, unknown: Array) -> Rows:
     """Of the rows before baseline, keep the last that can fill each blank in X."""
     assert rows.values is not None
     earlier = rows.time < 0
     if not earlier.any():
         return rows
-    may_fill = (rows.time <= 0) & is_blank[rows.subject]
-    may_fill[may_fill] = read_labels(rows.values[may_fill], "The history")[0] >= 0
-    latest = np.full(len(is_blank), -np.inf)
+    may_fill = (rows.time <= 0) & unknown[rows.subject]
+    may_fill[may_fill] = ~is_blank(rows.values[may_fill])
+    latest = np.full(len(unknown), -np.inf)
     np.maximum.at(latest, rows.subject[may_fill], rows.time[may_fill])
     return rows.select(~earlier | may_fill & (rows.time == latest[rows.subject]))
 

@@ -15,7 +15,7 @@ from .._columns._clock import (
     restore_ties,
 )
 from .._columns._months import Periods, count_periods
-from .._columns._series import read_coded_ids, read_labels, read_numbers
+from .._columns._series import is_blank, read_coded_ids, read_numbers
 from .._utils._messages import show_values, warn
 from .._utils._settings import is_number
 from .._utils._typing import Array
@@ -88,7 +88,7 @@ def read_interval_rows(
     """Sort all rows, and check those before the horizon."""
     subject, ids = read_coded_ids(id_, "id")
     for name, column in (("start", start), ("stop", stop)):
-        if column is not None and (blank := _is_blank(column)).any():
+        if column is not None and (blank := is_blank(column)).any():
             raise ValueError(
                 f"{name} is missing for the id {show_values(ids[subject[blank]], 3)}. "
                 "Fill it in; or if that is a totals row or a note, drop it."
@@ -119,12 +119,6 @@ def read_interval_rows(
     if begins.has_hours is None and periods is None:
         _warn_of_late_entry(rows, read_numbers(start.iloc[order[is_first]], "start"))
     return rows
-
-
-def _is_blank(column: pd.Series) -> Array:
-    if column.dtype.kind in "biufmM":
-        return column.isna().to_numpy()
-    return read_labels(column, "start")[0] < 0
 
 
 def _in_periods(periods: Periods, subject: Array) -> tuple[pd.Series, pd.Series | None]:

@@ -92,11 +92,7 @@ def choose_past(X: Table, changes: States | None) -> Past:
 
 
 def _worth_recalling(column: Measured, since: Array) -> list[str]:
-    values = as_series(column.values, "The history")
-    if values.dtype.kind in "biuf":
-        codes = values.factorize()[0]
-    else:
-        codes = read_labels(values, "The history")[0]
+    codes = read_labels(as_series(column.values, "The history"), "The history")[0]
     is_first = since[column.states] == -np.inf
     first = codes[is_first][np.cumsum(is_first) - 1]
     previous = np.where(is_first, codes, np.roll(codes, 1))

@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .._columns._clock import Times, read_times
-from .._columns._series import as_text, check_no_empty_rows, read_coded_ids, read_labels
+from .._columns._series import (
+    as_text,
+    check_no_empty_rows,
+    is_blank,
+    read_coded_ids,
+    read_labels,
+)
 from .._columns._tables import read_frame
 from .._utils._messages import count_rows, show_values
 from .._utils._settings import MAX_HISTORY_ROWS
@@ -66,10 +72,9 @@ def read_long(
     codes, labels = read_labels(keys[name], "The history's name")
     check_names(len(labels), f" Check that name={name!r} is the column of test names.")
     check_no_empty_rows(keys, id)
-    says_more = read_labels(keys[time if value is None else value][codes < 0], name)[0]
-    if (says_more >= 0).any():
-        unnamed = codes < 0
-        unnamed[unnamed] = says_more >= 0
+    unnamed = codes < 0
+    unnamed[unnamed] = ~is_blank(keys[time if value is None else value][unnamed])
+    if unnamed.any():
         raise ValueError(
             f"The history's name is missing in {count_rows(unnamed, keys[name])}. Fill "
             "it in, or drop those rows. If the name is 'NA', as for sodium, read the "
@@ -144,10 +149,10 @@ def _read_clock(keys: dict[Any, pd.Series], time: str, baseline: str | None) -> 
 def _sheet(id: pd.Series, times: Times, columns: dict[str, Results]) -> Sheet:
     who, ids = read_coded_ids(id, "The history's id")
     undated, blank = ~np.isfinite(times.values), np.zeros(len(who), bool)
-    for name, (rows, values) in columns.items():
+    for rows, values in columns.values():
         lost = undated[rows]
         if values is not None and lost.any():
-            lost[lost] = read_labels(values[lost], name)[0] >= 0
+            lost[lost] = ~is_blank(values[lost])
         blank[rows[lost]] = True
     if blank.any():
         raise ValueError(

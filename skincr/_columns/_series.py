@@ -118,7 +118,7 @@ def blaming_blank_rows(columns: dict[str, pd.Series]) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        blanks = np.array([read_labels(c, name)[0] < 0 for name, c in columns.items()])
+        blanks = np.array([is_blank(column) for column in columns.values()])
         empty: Array = np.asarray(blanks.all(axis=0))
         # At the foot, a word such as "Total" or a sum may fill some of the cells.
         mostly_blank = 2 * blanks.sum(axis=0) > len(columns)
@@ -266,9 +266,18 @@ def _advise_on_codes(name: str, codes: list[Any], has_blanks: bool) -> str:
 def read_labels(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
     """Give codes (-1 where missing or blank) and labels, in order of appearance."""
     codes, distinct = _factorize(series, name)
+    if series.dtype.kind in "biuf":
+        return codes, distinct
     trimmed = [(v.strip() or None) if isinstance(v, str) else v for v in distinct]
     merged, labels = _factorize(pd.Series(trimmed, dtype=object), name)
     return np.append(merged, -1)[codes], labels
+
+
+def is_blank(series: pd.Series) -> Array:
+    """Mark the cells that are missing, or hold only spaces."""
+    if series.dtype.kind in "biufmM":
+        return series.isna().to_numpy(copy=True)
+    return read_labels(series, str(series.name))[0] < 0
 
 
 def read_ids(series: pd.Series, name: str) -> Array:
@@ -301,11 +310,9 @@ def as_text(label: Any) -> str:
 def check_no_empty_rows(columns: dict[Any, pd.Series], id: Any) -> None:
     """Refuse the rows without anything in them that spreadsheets leave behind."""
     ids = columns[id]
-    if ids.dtype.kind in "iu" and not ids.hasnans:
-        return
-    empty = read_labels(ids, str(id))[0] < 0
-    for name, column in columns.items():
-        empty[empty] = read_labels(column[empty], str(name))[0] < 0
+    empty = is_blank(ids)
+    for column in columns.values() if empty.any() else ():
+        empty[empty] = is_blank(column[empty])
     if empty.any():
         raise ValueError(
             f"The table is empty in {count_rows(empty, ids.rename(None))}. Drop empty "
@@ -318,7 +325,10 @@ def _factorize(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
         codes, distinct = pd.factorize(series)
     except TypeError as error:
         raise TypeError(f"{name} must hold one plain value per row: {error}.") from None
-    return codes.astype(np.intp), [_decode(value) for value in distinct]
+    labels = distinct.tolist()
+    if series.dtype.kind not in "biuf":
+        labels = [_decode(value) for value in labels]
+    return codes.astype(np.intp, copy=False), labels
 
 
 def _decode(value: Any) -> Any:
