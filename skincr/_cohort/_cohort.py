@@ -29,7 +29,7 @@ from ._measurements import (
 )
 from ._past import Past, choose_past
 from ._states import States
-from ._stored_target import read_target
+from ._stored_target import Target, read_target
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,7 @@ class Cohort:
     their data, so that choices among them do not depend on the order of the rows.
     `past` is the history's setting of who sees the `past_columns`. X ends with the
     columns that only the history had, and `added` has their cell until measured.
+    `labels` tell the user who each subject is, and `label_name` what kind they are.
     """
 
     X: Table
@@ -61,6 +62,8 @@ class Cohort:
     past: bool | None = False
     past_columns: Past | None = None
     added: dict[str, pd.Series] = field(default_factory=dict)
+    labels: Array | None = None
+    label_name: str = "position"
 
     def __len__(self) -> int:
         return len(self.time)
@@ -220,6 +223,7 @@ def read_cohort(
         table = with_unmeasured(table, added)
     if history is not None:
         table, changes, tally = read_history(history, table, target, n_own)
+    labels, label_name = _labels(target, X, y)
     cohort = Cohort(
         X=table,
         treated=follow_up.treated,
@@ -239,10 +243,24 @@ def read_cohort(
         past=history is not None and history._past,
         past_columns=None if history is None else choose_past(table, changes),
         added=added,
+        labels=labels,
+        label_name=label_name,
     )
     if like is not None:
         cohort = replace(cohort, past=like.past, past_columns=like.past_columns)
     return cohort.take(np.arange(n))
+
+
+def _labels(target: Target, *tables: Any) -> tuple[Array, str]:
+    if target.ids is not None:
+        return target.ids, "id"
+    positions = pd.RangeIndex(len(target.follow_up.time))
+    for table in tables:
+        if isinstance(table, pd.DataFrame) and (
+            table.index.name is not None or not table.index.equals(positions)
+        ):
+            return table.index.to_numpy(), str(table.index.name or "row")
+    return positions.to_numpy(), "position"
 
 
 def read_weights(sample_weight: Column | None, n_rows: int) -> Array | None:

@@ -56,8 +56,10 @@ class IntervalRows:
 
     def select(self, kept: Array) -> "IntervalRows":
         """Keep the marked rows."""
-        arrays = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **{k: v[kept] for k, v in arrays.items()})
+        arrays: dict[str, Any] = {
+            k: v[kept] for k, v in vars(self).items() if isinstance(v, np.ndarray)
+        }
+        return replace(self, **arrays)
 
     def follows(self, marked: Array) -> Array:
         """Mark the rows that come after a marked row of the same subject."""

@@ -245,7 +245,7 @@ def read_flags_or_blanks(series: pd.Series, name: str) -> Array:
         raise ValueError(
             f"{name} must be true/false, 1/0 or yes/no, but holds the values "
             f"{show_values(labels, 8)}; {words}{count_rows(other, series)} cannot be "
-            f"read. {_advise_on_codes(name, labels, (codes < 0).any())}"
+            f"read. {_advise_on_codes(name, labels, -1 in codes)}"
         )
     return np.array([*numbers, np.nan], dtype=float)[codes]
 

@@ -17,11 +17,12 @@ from .._inference._results import Result
 from .._learners._base import UntidyInputMixin
 from .._theta._deadlines import StartWithin
 from .._theta._interventions import Family
-from . import _format1, _format2, _format2_adapters, _format2_learners
+from . import _format1, _format2, _format2_adapters, _format2_data, _format2_learners
 from ._steps import State
 
 FORMAT = 3  # pickles of format 1 record none
-_FORMATS = _format1, _format2, _format2_adapters, _format2_learners  # oldest first
+# Oldest first.
+_FORMATS = _format1, _format2, _format2_adapters, _format2_data, _format2_learners
 
 # Everything else is stored inside one of these.
 _PUBLIC = (

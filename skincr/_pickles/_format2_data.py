@@ -40,7 +40,9 @@ def _history(state: State) -> State:
 
 
 MIGRATIONS: Migrations = {
-    Cohort: adding(past=False, past_columns=None, added={}),
+    Cohort: adding(
+        past=False, past_columns=None, added={}, labels=None, label_name="position"
+    ),
     History: _history,
     States: _states,
     Tally: adding(cuts=0, unmeasured=0),

@@ -80,3 +80,14 @@ def test_a_table_without_a_past_is_of_subjects_at_baseline(convert):
     whole = past.complete(table)
     assert_array_equal(cells(whole), [[50, 1, 0, 0, 1, 1, 9], [60, 2, 0, 0, 2, 2, 9]])
     assert_array_equal(cells(past.strip(whole)), cells(table))
+
+
+def test_subjects_are_known_by_id_or_row_label_or_position():
+    plain = make_event_target([4, None], [9, 6], [0, 1], horizon=8)
+    for cohort, name, last in (
+        (read(), "id", "b"),
+        (read_cohort(X.set_axis([7, 3]), plain, None), "row", 3),
+        (read_cohort(X.set_index("age"), plain, None), "age", 60),
+        (read_cohort(X, plain, None), "position", 1),
+    ):
+        assert (cohort.label_name, *cohort.take(np.array([1])).labels) == (name, last)
