@@ -13,9 +13,9 @@ from .._utils._typing import Array, Table, Theta
 from .._values._questions import OUTCOME, START, Question
 
 MAX_THETA = 1000.0
-_TOLERANCE = 1e-7  # of a share
-_BUMP = 1e-5  # of the finite differences, relative to theta
-_LINEAR = 5e-4  # over a relative step this small, the slopes hold to the tolerance
+_TOLERANCE = 1e-6  # of a share
+_BUMP = 1e-4  # of the finite differences, relative to theta
+_LINEAR = 1e-3  # over a relative step this small, the slopes hold to the tolerance
 _LEAP = 4  # the most by which one step multiplies or divides theta
 _MOST_STEPS = 25  # for each time
 
