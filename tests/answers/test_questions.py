@@ -5,15 +5,16 @@ import pickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from benchmarks import questions
+from benchmarks import matching, questions
 from skincr import ReliabilityWarning, make_target
 from skincr.datasets import make_cohort, make_follow_up, oracle_models
 
-from ..helpers import LINEAR, assert_frequency, assert_near_truth, fit, quick
+from ..helpers import LINEAR, assert_frequency, assert_near_truth, fit, messages, quick
 
 
 @pytest.fixture(scope="module")
@@ -121,6 +122,48 @@ def test_groups_that_cannot_be_estimated_are_refused_and_small_ones_warn(grouped
         model.subgroup_curves(lambda X: X["x0"] > 1.95)
 
 
+def test_an_enum_keeps_its_order_and_a_function_cannot_harm_the_fit(grouped):
+    X, y, _ = grouped
+    size = pl.Series(
+        np.tile(["large", "small"], 450), dtype=pl.Enum(["small", "large"])
+    )
+    model = fit(pl.DataFrame({"x0": X["x0"].to_numpy(), "size": size}), y, cv=2)
+    before = model.subgroup_curves("size", 1.5)
+    assert list(before) == ["small", "large"]
+    assert list(model.subgroup_curves(lambda X: X.drop_in_place("size"))) == list(
+        before
+    )
+    assert_allclose(model.subgroup_curves("size", 1.5).to_frame(), before.to_frame())
+
+
+def test_groups_have_their_own_uptake_and_restricted_mean():
+    X, y = matching.draw(True, 0, 800)
+    model = fit(X, y, theta=[0.7, 1], cv=2)
+    for quantity, whole in {
+        "uptake": model.uptake_curve(),
+        "restricted_mean": model.restricted_mean(),
+    }.items():
+        curves = model.subgroup_curves("home", quantity=quantity)
+        shares = X["home"].value_counts(normalize=True)
+        mixed = sum(shares[home] * curve.estimate for home, curve in curves.items())
+        assert_allclose(mixed, whole.estimate)
+    for home, curve in model.subgroup_curves("home", 1, quantity="uptake").items():
+        assert_near_truth(curve, matching.exact(True, home, np.ones(3))[1][-1], 3)
+    with pytest.raises(ValueError, match="quantity"):
+        model.subgroup_curves("home", quantity="risk")
+
+
+def test_a_group_warns_of_weights_that_the_cohort_hides():
+    rng = np.random.default_rng(0)
+    fast = np.arange(3000) < 300
+    wait = rng.exponential(np.where(fast, 0.33, 3))
+    y = make_target(wait, rng.normal(size=3000), horizon=1)
+    model = fit(fast[:, None], y, *LINEAR, theta=0, cv=2)
+    assert "column 0 = 1, the data hardly support theta = 0:" in messages(
+        0, using=model.subgroup_curves
+    )
+
+
 def test_groups_that_differ_in_effect_are_told_apart():
     model = fit(*questions.draw("crossing", 0), cv=2)
     assert (
@@ -214,6 +257,18 @@ def test_the_bounds_start_at_the_contrast_and_reach_zero_at_the_reported_gamma(
     plt.close(ax.figure)
     with pytest.raises(ValueError, match="gamma must be"):
         sensitivity.bounds(-1)
+
+
+def test_the_limits_of_the_bounds_count_the_covariance_with_the_share_moved(grouped):
+    # Halving the rate moves half of the treated, whose start is the outcome here.
+    X, y, _ = grouped
+    y = make_target(y["time"], y["treated"], horizon=2)
+    model = fit(X, y, theta=0.5, cv=2)
+    change, moved = model.influence_values_[:, 0] - y["outcome"], y["treated"] / 2
+    phi = change + np.array([[-0.3], [0.3]]) * moved
+    margins = np.array([-1.959964, 1.959964]) * phi.std(axis=1) / 30
+    limits = model.sensitivity().bounds(0.3)[["lower", "upper"]].iloc[0]
+    assert_allclose(limits, phi.mean(axis=1) + margins, 1e-6)
 
 
 def test_at_the_true_gamma_the_limits_hold_the_effect_that_the_interval_misses():

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sksurv.nonparametric import cumulative_incidence_competing_risks
 
-from skincr import IncrementalEffectEstimator, make_event_target
+from skincr import IncrementalEffectEstimator, from_intervals, make_event_target
+from skincr._answers._unadjusted import unadjusted_risk
+from skincr._cohort._cohort import read_cohort
 from skincr.datasets import fetch_heart_transplant, make_follow_up, make_register
 
 from ..helpers import fit, quick
@@ -88,6 +91,55 @@ def test_it_fits_one_screen_and_keeps_labels_as_text(register):
     assert max(map(len, lines)) <= 100
     assert "<b>$x$" in repr(summary)
     assert "&lt;b&gt;$x$" in summary._repr_html_()
+
+
+def test_a_warning_is_not_read_as_html(cohort):
+    with warnings.catch_warnings(action="ignore"):
+        html = fit(*cohort, theta={"<i>fast": 200}, cv=2).summary()._repr_html_()
+    assert "&lt;i&gt;fast" in html.partition("Warning.")[2]
+    assert "<i>" not in html
+
+
+def test_the_unadjusted_risk_is_that_of_aalen_and_johansen():
+    X, y, _ = make_follow_up(300, random_state=0)
+    y["end_time"] = np.ceil(8 * y["end_time"]) / 8
+    y["time"] = np.where(y["treated"], y["time"], y["end_time"])
+    weights = 1 + np.arange(300) % 3
+    cause, end = ((y["outcome"] == 1) + 2 * y["competing"]), y["end_time"]
+    risks = cumulative_incidence_competing_risks(
+        *(np.repeat(v, weights) for v in (cause, end))
+    )[1]
+    assert unadjusted_risk(read_cohort(X, y, weights)) == pytest.approx(risks[1, -1])
+
+
+def test_it_counts_those_who_stop_again():
+    rng = np.random.default_rng(0)
+    start, length = rng.integers(0, 9, 300), rng.integers(1, 6, 300)
+    panel = pd.DataFrame(np.argwhere(np.ones((300, 6))), columns=["id", "month"])
+    since = panel["month"] - start[panel["id"]]
+    panel["on"] = (since >= 0) & (since < length[panel["id"]])
+    panel["y"], panel["x"] = rng.normal(size=1800), panel["id"] % 2
+    X, y, _ = from_intervals(
+        panel,
+        id="id",
+        start="month",
+        treated="on",
+        covariates=["x"],
+        outcome="y",
+        horizon=6,
+    )
+    summary = fit(X, y, cv=2).summary()
+    stopped = summary.to_frame("cohort").loc["Stopped treatment again", "value"]
+    assert stopped == (start + length < 6).sum()
+    assert "stopping treatment is left as it was" in repr(summary)
+
+
+def test_it_says_when_to_average_over_more_splits(cohort, followed):
+    assert "n_repeats=10" in repr(fit(*cohort, cv=2).summary())
+    assert "n_repeats" not in repr(
+        quick(*make_follow_up(300, random_state=0), n_repeats=10).summary()
+    )
+    assert "n_repeats" not in repr(followed.summary())
 
 
 def test_warnings_stay_in_it_even_if_they_were_silenced(make_estimator, cohort):
