@@ -152,7 +152,12 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
             sample_weight, table, units, *spells
         )
         return table, RiskSets.of(
-            event, time, entry, weights, shared_units(units), exact=has_entry_field(y)
+            event,
+            time,
+            entry,
+            weights,
+            shared_units(units),
+            are_spells=has_entry_field(y),
         )
 
     def _cumulative(self, X: Table, times: Array) -> Array:

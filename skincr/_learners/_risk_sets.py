@@ -75,6 +75,7 @@ class RiskSets:
     weights: Array
     units: Array | None
     is_exact: Array
+    are_spells: bool
 
     @classmethod
     def of(
@@ -85,12 +86,12 @@ class RiskSets:
         weights: Array,
         units: Array | None,
         *,
-        exact: bool = False,
+        are_spells: bool,
     ) -> Self:
         """Index spells (entry, time] by the distinct treatment times.
 
-        A spell with entry 0 includes time 0. With `exact`, times without a tie are
-        exact, unless they are the stragglers of coarse data.
+        A spell with entry 0 includes time 0. If y had an entry, the rows `are_spells`,
+        and times without a tie are exact, but for the stragglers of coarse data.
         """
         times, counts = np.unique(time[event], return_counts=True)
         is_lone = counts == 1
@@ -98,7 +99,14 @@ class RiskSets:
         waited = np.searchsorted(times, time, side="right") - event
         entered = np.searchsorted(times, entry, side="right") * (entry > 0)
         return cls(
-            times, entered, waited, event, weights, units, is_lone & (exact and is_fine)
+            times,
+            entered,
+            waited,
+            event,
+            weights,
+            units,
+            is_lone & (are_spells and is_fine),
+            are_spells,
         )
 
     def sum_treated(self, values: Array) -> Array:
@@ -196,6 +204,17 @@ class RiskSets:
             own = np.where(own_period == period, values, own)
             waiting[within] = self.sum_waiting(self.weights * values)[within]
         return self.fit_increments(own, waiting)
+
+    def own_hazards(
+        self, increments: Array, periods: Array, relative: Callable[[int], Array]
+    ) -> tuple[Array, Array]:
+        """Give the hazard that each row waited through, and that of its next time."""
+        waited, following = np.zeros((2, len(self.waited)))
+        for period in range(periods[-1] + 1):
+            values, within = relative(period), increments * (periods == period)
+            waited += values * self.exposure(within)
+            following += values * np.append(within, 0)[self.waited]
+        return waited, following
 
     def fit_increments(self, relative: Array, waiting: Array) -> Array:
         """Maximise the likelihood of the baseline, given relative hazards.

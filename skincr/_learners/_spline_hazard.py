@@ -9,6 +9,7 @@ from ._additive._likelihoods import HazardLikelihood
 from ._additive._model import AdditiveModel, read_settings
 from ._additive._terms import CONSTANT, Group
 from ._base import Baseline, StepHazardLearner, safe_exp
+from ._long_waits import fit_frailty, temper, with_heavy_tail
 from ._risk_sets import RiskSets
 
 _TRENDS = [1, 2]  # the linear and the quadratic among the features of time
@@ -22,6 +23,9 @@ class SplineHazard(StepHazardLearner):
     change with time, and steps. Each group of terms has its own penalty, chosen by
     marginal likelihood, so those that the data do not need vanish. It takes weights,
     text, categories, missing values, and unscaled or redundant columns.
+
+    If `y` has a field ``entry``, and no row enters late, it also checks whether long
+    waits are more common than the covariates explain, and lowers their hazard to fit.
 
     Parameters
     ----------
@@ -88,9 +92,19 @@ class SplineHazard(StepHazardLearner):
         loadings = self._model.loadings(features)[:3]
         # Tempering needs each subject's hazard so far, which a late spell cannot tell.
         self._latest = None if risk.has_entry else time_features[:, -1]
-        increments = risk.fit_baseline(
-            fine, lambda period: safe_exp(self._time_features[:, period] @ loadings)
-        )
+
+        def relative(period: int) -> Array:
+            return safe_exp(self._time_features[:, period] @ loadings)
+
+        increments = risk.fit_baseline(fine, relative)
+        self._frailty = 0.0
+        if risk.are_spells and not risk.has_entry:
+            waited, following = risk.own_hazards(increments, fine, relative)
+            hazards = temper(
+                np.array([waited, waited + following]), self._variance(features)
+            )
+            hazards[1, ~risk.event | (following == 0)] = np.inf
+            self._frailty = fit_frailty(hazards[0], hazards[1], risk.weights)
         return Baseline(increments, fine)
 
     @single_threaded
@@ -102,9 +116,12 @@ class SplineHazard(StepHazardLearner):
         # Weights grow as exp(hazard), so one overestimate can swamp a sample. Hence
         # survival is averaged over the uncertainty of the relative hazard, taken as
         # gamma, which tempers the hazard only where it is both high and unsure.
-        variance = self._model.variance(features, self._latest).clip(1e-12, None)
-        cumulative = baseline @ (variance * relative)
-        return np.divide(np.log1p(cumulative, out=cumulative), variance, out=cumulative)
+        cumulative = temper(baseline @ relative, self._variance(features))
+        return with_heavy_tail(cumulative, self._frailty)
+
+    def _variance(self, features: Array) -> Array:
+        assert self._latest is not None
+        return self._model.variance(features, self._latest).clip(1e-12, None)
 
 
 def _polynomials(risk: RiskSets, periods: Array) -> Array:

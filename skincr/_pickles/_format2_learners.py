@@ -11,11 +11,13 @@ MOVED: dict[str, str] = {}
 RENAMED: dict[str, dict[str, Any]] = {}
 
 
-def _classifier_hazard(state: State) -> State:
+def _step_hazard(state: State) -> State:
+    if "_latest" in state:  # a fitted SplineHazard
+        return {"_frailty": 0.0} | state
     if "classifier_" not in state:
         return state
     return {"_scales": np.ones(state["_baseline"].periods[-1] + 1)} | state
 
 
 # A step on the subclass would bypass format 1's, which is hooked in later.
-MIGRATIONS: Migrations = {StepHazardLearner: _classifier_hazard}
+MIGRATIONS: Migrations = {StepHazardLearner: _step_hazard}
