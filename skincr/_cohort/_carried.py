@@ -17,7 +17,7 @@ from .._columns._series import (
     read_labels,
     read_numbers,
 )
-from .._utils._messages import show_values, warn
+from .._utils._messages import count_rows, show_values, warn
 from .._utils._typing import Array, Column, Table
 from ._states import States
 
@@ -101,7 +101,10 @@ class Carried:
             )
             if time[row] >= 0:
                 raise ValueError(message)
-            warn(f"{message} Until then, such values do not fill a blank in X.")
+            warn(
+                f"{message} Until then, such values do not fill a blank in X.",
+                shareable=f"Values of {self.name!r} before baseline conflict.",
+            )
             codes[position[clash]] = -1
         return at, codes
 
@@ -218,7 +221,8 @@ class Carried:
             warn(
                 f"The column {self.name!r} looks different in X "
                 f"({show_values(ours, 3)}) and in the history "
-                f"({show_values(theirs, 3)}). {_SCALER_ADVICE}"
+                f"({show_values(theirs, 3)}). {_SCALER_ADVICE}",
+                shareable=f"{self.name!r} may be in other units after baseline.",
             )
 
 
@@ -312,6 +316,12 @@ def _as_numbers(
     elif len(later) and holds_durations(given) != holds_durations(later):
         raise TypeError(f"{label} and X's differ: only one of them holds durations.")
     numbers = read_numbers(later, label, words=True)
+    if (infinite := np.isinf(numbers)).any():
+        warn(
+            f"{label} is infinite in {count_rows(infinite, later)}. Replace inf with a "
+            "number, or with a blank.",
+            shareable=f"{label} has infinite values.",
+        )
     if given.dtype == np.float32:
         numbers = numbers.astype(np.float32)
     return np.concatenate([read_numbers(given, label), numbers])

@@ -90,7 +90,7 @@ def check_covariates(
             except ValueError as error:
                 if rows is not None:
                     raise
-                warn(str(error))
+                warn(str(error), shareable=f"The {label} has infinite values.")
         if rows is not None and isinstance(column, pd.Series):
             # In all rows, since a stray word may be anywhere.
             later = history._gather(name)[1] if history and name in updated else None

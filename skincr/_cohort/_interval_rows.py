@@ -149,7 +149,10 @@ def _object_to_months_in_days(begin: Array, is_first: Array, is_panel: bool) -> 
     )
     if is_panel:
         raise ValueError(message)
-    warn(f"{message} Otherwise some whose rows end there count as dropouts.")
+    warn(
+        f"{message} Otherwise some whose rows end there count as dropouts.",
+        shareable="The rows are calendar months, and the horizon is in days.",
+    )
 
 
 def _period(start: Array, is_first: Array, in_days: bool | None) -> float:
@@ -163,7 +166,8 @@ def _period(start: Array, is_first: Array, in_days: bool | None) -> float:
         unit = " days" * bool(in_days)
         raise ValueError(
             f"Without stop=, rows must be one period apart, but the steps are "
-            f"{show_values(distinct)}{unit}. Pass stop=, or number the periods."
+            f"{show_values(distinct)}{unit}. Pass stop=, or number the periods; "
+            "calendar months may be given as dates."
         )
     return float(period)
 
@@ -207,5 +211,6 @@ def _warn_of_late_entry(rows: IntervalRows, entry: Array) -> None:
             f"counts from a baseline such as diagnosis, keep only the rows from {zero} "
             f"on, of subjects who have a row at {zero}: late entry is not supported. "
             "If it is calendar time, subtract each subject's first start from start "
-            "and stop."
+            "and stop.",
+            shareable="Some subjects may have entered late, and their clocks restart.",
         )

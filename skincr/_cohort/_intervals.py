@@ -14,7 +14,7 @@ from .._columns._series import (
     read_labels,
 )
 from .._columns._tables import read_frame, select_columns, take_rows
-from .._utils._messages import show_values, warn
+from .._utils._messages import recording, shareable_text, show_values, warn
 from .._utils._settings import MAX_HISTORY_ROWS
 from .._utils._typing import Array, Column, Table
 from ._follow_up import FollowUp, read_outcome
@@ -111,10 +111,13 @@ def from_intervals(
     flags = {"treated": treated, "event": event, "competing": competing}
     roles = flags | {"id": id, "start": start, "stop": stop, "outcome": outcome}
     columns, by_role = _read_columns(frame, roles, clusters, covariates)
-    every_row = read_interval_rows(
-        columns[id], columns[start], columns.get(stop), horizon
-    )
-    ends = _read_ends(every_row, *map(by_role.get, ("event", "competing", "outcome")))
+    with recording() as doubts:
+        every_row = read_interval_rows(
+            columns[id], columns[start], columns.get(stop), horizon
+        )
+        ends = _read_ends(
+            every_row, *map(by_role.get, ("event", "competing", "outcome"))
+        )
     rows = ends.rows
     time, n_stopped = _read_starts(rows, by_role["treated"])
     time = np.minimum(time, ends.end)
@@ -130,6 +133,7 @@ def from_intervals(
     )
     n_late = int((every_row.start < rows.horizon).sum()) - len(rows.start)
     notes |= {"n_rows": len(first), "n_stopped": n_stopped, "n_rows_after_end": n_late}
+    notes |= {"doubts": tuple(map(shareable_text, doubts))} if doubts else {}
     y = assemble(
         follow_up.fields("exit_first", rows.in_days),
         None if clusters is None else _one_each(rows, columns[clusters]),
@@ -231,6 +235,8 @@ def _read_exits(
     flags, within = np.zeros(len(rows.start)), rows.start < rows.horizon
     if column is not None:
         flags[within] = read_flags_or_blanks(column.iloc[rows.position[within]], name)
+        if name == "event" and np.isnan(flags[within]).all():
+            raise ValueError("event is blank in every row. Check how it was read.")
         flags[~within] = np.nan
         with suppress(ValueError):  # later rows are only evidence, and may be untidy
             flags = read_flags_or_blanks(column, name)[rows.position]
@@ -254,7 +260,7 @@ def _check_not_final_status(rows: IntervalRows, flags: Array, name: str) -> None
     )
     if n_varying == 0 and is_constant.sum() >= 10:
         raise ValueError(message)
-    warn(message)
+    warn(message, shareable=f"The {name} flag looks like a final status on every row.")
 
 
 def _read_starts(rows: IntervalRows, treated: pd.Series) -> tuple[Array, int]:

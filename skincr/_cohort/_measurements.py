@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
 from typing import NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -147,7 +148,8 @@ def _updated_columns(history: History, X: Table) -> Iterator[tuple[int, object, 
     if unknown := sorted(names - set(own)):
         warn(
             f"The history has {show_values(unknown)}, which the estimator did not see "
-            "in fit, so those values play no part."
+            "in fit, so those values play no part.",
+            shareable=True,
         )
     for position, (label, name) in enumerate(zip(column_labels(X), own, strict=True)):
         if name in names:
@@ -189,7 +191,10 @@ def _warn_of_near_names(added: list[str], own: list[str], updated: list[str]) ->
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"[\s_]|(?<!\d)[-.](?=\w)", "", name.casefold())
+    """Drop case and separators, but keep the dot of E11.9 and the sign of HER2-."""
+    return re.sub(
+        r"[\s_]|(?<!\d)[-.](?=\w)|\.$", "", normalize("NFKC", name).casefold()
+    )
 
 
 def _are_near(first: str, second: str) -> bool:

@@ -19,6 +19,10 @@ _MONTH = 28
 _ONE_KIND = (
     "Give both as durations, as in horizon=pd.Timedelta(days=365), or both as numbers."
 )
+_SERIALS = (
+    "Dates that a spreadsheet saved as numbers, such as 45000, come back with "
+    "pd.to_datetime(column, unit='D', origin='1899-12-30')."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +111,8 @@ def read_horizon(horizon: Any, *times: Times) -> tuple[float, bool]:
             raise TypeError(
                 f"One of {time.name} and horizon is a duration and the other a bare "
                 f"number, whose unit is unknown; dates count as durations. {_ONE_KIND}"
+                + f" {_SERIALS}"
+                * _may_be_serials(time.column)
             )
     return value, in_days
 
@@ -184,7 +190,13 @@ def _since(
     raise TypeError(
         f"{name} and baseline are not on one clock. Give both as dates, or both as "
         "numbers such as calendar years or ages."
+        + f" {_SERIALS}"
+        * (_may_be_serials(column) or _may_be_serials(baseline))
     )
+
+
+def _may_be_serials(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and bool(column.dropna().between(2e4, 6e4).all())
 
 
 def _instants(dates: pd.Series) -> Array:

@@ -1,5 +1,6 @@
 """Row and column operations that keep the container and dtypes of the user's X."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -131,7 +132,7 @@ def read_frame(
     if absent := [name for name in names or [] if name not in present]:
         raise ValueError(
             f"{user} was given the column name {show_values(absent)}, which the table "
-            f"lacks. It has {show_values(present, 12)}."
+            f"lacks. It has {show_values(present, 12)}.{_blame_header(absent, present)}"
         )
     if len(source) == 0:
         raise ValueError(f"{user} was given a table with no rows.")
@@ -143,6 +144,19 @@ def read_frame(
     # Its readers copy each column, and then sort and code the rows.
     check_memory(8 * len(source) * (2 * len(names or present) + 6))
     return {name: _column(source, name) for name in names or present}
+
+
+def _blame_header(absent: list[Any], present: list[Any]) -> str:
+    names = [str(name) for name in present]
+    if {str(name).casefold() for name in absent} & {
+        n.strip().casefold() for n in names
+    }:
+        return " The names differ in letter case or in spaces."
+    if any(re.search(r"[;\t|].*[;\t|]", name) for name in names):
+        return " If it was read from a file, give its separator, as with sep=';'."
+    if len(names) == 1 or sum(name.startswith("Unnamed: ") for name in names) > 1:
+        return " If its file has lines above the header, skip them with skiprows=."
+    return ""
 
 
 def _column(frame: Any, name: Any) -> pd.Series:

@@ -33,7 +33,8 @@ def warn_about_columns(cohort: Cohort) -> None:
         if blank.all() and name not in changing:
             warn(
                 f"The {label} is empty, so it adjusts for nothing. Check how it was "
-                "read."
+                "read.",
+                shareable=True,
             )
         elif (numbers := numbers_if_any(column)) is None:
             _warn_of_labelled_codes(label, column)
@@ -53,7 +54,14 @@ def warn_about_columns(cohort: Cohort) -> None:
             if is_total
             else "is blank in most columns"
         )
-        warn(f"The last row {sign}. If it is a totals row or an empty one, drop it.")
+        warn(
+            f"The last row {sign}. If it is a totals row or an empty one, drop it.",
+            shareable="The last row of the data may be a totals row, or empty.",
+        )
+    for doubt in cohort.notes.get("doubts", ()):  # so that the summary has them too
+        warn(
+            f"{doubt} from_intervals said more when it read the table.", shareable=True
+        )
 
 
 def _warn_of_labelled_codes(label: str, column: Array | pd.Series) -> None:
@@ -69,7 +77,8 @@ def _warn_of_labelled_codes(label: str, column: Array | pd.Series) -> None:
                 f"The {label} has {len(numbers):,} whole numbers and the label "
                 f"{show_values(words, 3)} as unordered categories, so each is read as "
                 "a level of its own. If it is a quantity, that leaves it confounding: "
-                "make the categories ordered, with column.cat.as_ordered()."
+                "make the categories ordered, with column.cat.as_ordered().",
+                shareable=f"The {label} may be a quantity, but is read as categories.",
             )
 
 
@@ -83,7 +92,8 @@ def _warn_of_twin_levels(label: str, column: Array | pd.Series) -> None:
             warn(
                 f"The {label} has levels that differ only in letter case or in how "
                 f"they are typed, such as {show_values(twins, 2)}, and each is read on "
-                "its own. If they mean the same, merge them."
+                "its own. If they mean the same, merge them.",
+                shareable=f"The {label} has levels that may mean the same.",
             )
 
 
@@ -103,7 +113,8 @@ def _warn_of_row_number(label: str, name: str, numbers: Array) -> None:
         warn(
             f"The {label} looks like a row number or an id: it has a different whole "
             "number in each row. Drop it, unless it is a measurement. If the rows were "
-            "sorted by treatment or outcome, it biases the result."
+            "sorted by treatment or outcome, it biases the result.",
+            shareable=True,
         )
 
 
@@ -121,5 +132,6 @@ def _warn_of_leaked_flag(label: str, numbers: Array, cohort: Cohort) -> None:
                 warn(
                     f"The {label} looks like the flag that was passed as {name}=, "
                     "which is not known at baseline. Adjusting for it hides part of "
-                    "the effect: drop that column."
+                    "the effect: drop that column.",
+                    shareable=True,
                 )

@@ -1,5 +1,7 @@
 """Long tables as people really keep them, and the advice that they get."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -9,7 +11,9 @@ from numpy.testing import assert_array_equal
 
 from skincr import ReliabilityWarning, from_intervals
 from skincr._cohort._checks import check_covariates
+from skincr._cohort._cohort import read_cohort
 from skincr._cohort._notes import notes_of
+from skincr._warnings._columns import warn_about_columns
 
 from ..helpers import messages
 
@@ -77,7 +81,9 @@ def test_first_rows_that_start_apart_warn():
     with pytest.warns(
         ReliabilityWarning, match=r"at 0 for 45 .* 30 for 15.*late entry"
     ):
-        read(frame)
+        X, y, history = read(frame)
+    cohort = read_cohort(X, y, None, history)
+    assert "entered late" in messages(cohort, using=warn_about_columns)
     first = frame.groupby("id")["start"].transform("min")
     assert_right(frame.assign(start=frame["start"] - first, stop=frame["stop"] - first))
     age = 40 + PANEL["id"]
@@ -214,3 +220,23 @@ def test_an_exit_after_the_horizon_leaves_the_outcome_at_it_unknown(stop, outcom
     frame = PANEL[:1].assign(stop=stop, died=True, score=5)
     y = read(frame, event=None, competing="died", outcome="score")[1]
     assert_array_equal(y["outcome"], [outcome])
+
+
+@pytest.mark.parametrize(
+    ("text", "cause", "options"),
+    [
+        (PANEL.to_csv(sep=";"), "sep=';'", {"sep": ";"}),
+        ("Export,,,,,,\n" + PANEL.to_csv(), "skiprows=", {"skiprows": 1}),
+        (PANEL.to_csv().replace(",", ", "), "spaces", {"skipinitialspace": True}),
+    ],
+    ids=["semicolons", "title", "spaces"],
+)
+def test_a_file_that_was_misread_names_the_cause(text, cause, options):
+    with pytest.raises(ValueError, match=cause):
+        read(pd.read_csv(io.StringIO(text)))
+    assert_right(pd.read_csv(io.StringIO(text), **options))
+
+
+def test_an_empty_column_of_events_is_not_dropout():
+    with pytest.raises(ValueError, match="event is blank in every row"):
+        read(PANEL.assign(died=np.nan))

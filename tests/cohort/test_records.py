@@ -225,9 +225,15 @@ def test_a_name_that_nearly_equals_one_of_x_warns(own, theirs, warns):
     assert (f"{theirs!r} nearly equals X's column {own!r}" in text) == warns
 
 
-def test_two_spellings_of_a_test_warn():
-    with pytest.warns(ReliabilityWarning, match="'crp' nearly equals its 'CRP'"):
-        cells(labs([["a", 1, "crp", 9], ["a", 2, "CRP", 9]]))
+@pytest.mark.parametrize("other", ["CRP", "crp.", "ｃｒｐ"])
+def test_two_spellings_of_a_test_warn(other):
+    with pytest.warns(ReliabilityWarning, match="nearly equals its"):
+        cells(labs([["a", 1, "crp", 9], ["a", 2, other, 9]]))
+
+
+def test_an_infinite_result_is_shown_with_its_row():
+    with pytest.warns(ReliabilityWarning, match=r"infinite in 1 row \(position 1"):
+        cells(labs([["a", 1, "hb", 9], ["a", 2, "hb", np.inf]]))
 
 
 def test_ids_that_lost_their_zeros_warn_and_are_counted():

@@ -73,6 +73,15 @@ def test_dates_as_numbers_with_an_unknown_day_are_an_error(unknown):
         ends([20240205, unknown], [unknown, 20240101])
 
 
+def test_the_day_numbers_of_a_spreadsheet_come_back_as_dates():
+    serials = pd.Series([45294])
+    for baseline in ("2024-01-01", 45292):
+        with pytest.raises(TypeError, match="origin='1899-12-30'"):
+            ends(serials, baseline)
+    dates = pd.to_datetime(serials, unit="D", origin="1899-12-30")
+    assert ends(dates, "2024-01-01") == [2]
+
+
 def test_a_date_without_the_hour_of_baseline_says_so():
     admitted = pd.Series(pd.to_datetime(["2024-01-01 14:00", "2024-01-01 09:00"]))
     died = pd.Series(pd.to_datetime(["2024-01-01", "2024-01-05"]))
