@@ -5,7 +5,6 @@ from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 
@@ -18,7 +17,7 @@ from .._columns._series import (
     read_numbers,
 )
 from .._utils._messages import count_rows, show_values, warn
-from .._utils._typing import Array, Column, Table
+from .._utils._typing import Array
 from ._states import States
 
 _SCALER_ADVICE = (
@@ -224,50 +223,6 @@ class Carried:
                 f"({show_values(theirs, 3)}). {_SCALER_ADVICE}",
                 shareable=f"{self.name!r} may be in other units after baseline.",
             )
-
-
-def new_column_like(X: Table, name: str, cell: pd.Series) -> Column:
-    """Put a blank, or a flag's 0, in X's library."""
-    if isinstance(X, pd.DataFrame):
-        return cell
-    kinds = {"f": nw.Float64(), "i": nw.Int64(), "m": nw.Duration("us")}
-    dtype, backend = (
-        kinds.get(cell.dtype.kind, nw.String()),
-        nw.from_native(X).implementation,
-    )
-    cells = [0 if cell.dtype.kind == "i" else None]
-    return nw.new_series(name, cells, dtype, backend=backend).to_native()
-
-
-def as_column_like(X: Table, name: Any, column: pd.Series) -> Column:
-    """Put a decoded column in X's library, with X's dtype where it fits."""
-    if isinstance(X, pd.DataFrame):
-        return column
-    frame, cells = nw.from_native(X), column.to_numpy()
-    dtype, backend = frame.schema[name], frame.implementation
-    if column.dtype.kind not in "biuf" or column.hasnans:
-        cells = column.astype(object).where(column.notna(), None).tolist()
-    if dtype == nw.String and column.dtype.kind == "O":
-        cells = [cell if cell is None else str(cell) for cell in cells]
-    new = nw.new_series(name, cells, backend=backend)
-    if dtype == nw.Enum:
-        dtype = nw.Enum(column.dtype.categories)
-    fits = new.dtype != dtype and _can_hold(dtype, column.dropna())
-    if fits and dtype == nw.Categorical and backend.is_pyarrow():
-        # A cast gives unsigned codes, which older Arrow cannot hand to pandas.
-        return new.to_native().dictionary_encode()
-    return (new.cast(dtype) if fits else new).to_native()
-
-
-def _can_hold(dtype: Any, values: pd.Series) -> bool:
-    if dtype == nw.Enum or len(values) == 0:
-        return True
-    if not (dtype.is_numeric() or dtype == nw.Boolean):
-        return dtype == nw.Categorical or dtype == nw.Duration
-    if dtype.is_integer() or dtype == nw.Boolean:
-        narrow = "bool" if dtype == nw.Boolean else str(dtype).lower()
-        return values.dtype.kind in "biuf" and (values.astype(narrow) == values).all()
-    return values.dtype.kind in "biuf"
 
 
 def _flag_at_baseline(given: pd.Series | None, rows: Rows, name: str, n: int) -> Array:

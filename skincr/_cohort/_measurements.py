@@ -10,6 +10,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
+from .._columns._casting import as_column_like, new_column_like
 from .._columns._covariates import holds_quantities
 from .._columns._series import holds_durations, is_date, read_labels
 from .._columns._tables import (
@@ -24,7 +25,7 @@ from .._columns._tables import (
 from .._utils._memory import check_memory
 from .._utils._messages import show_values, warn
 from .._utils._typing import Array, Table
-from ._carried import Carried, Rows, as_column_like, new_column_like
+from ._carried import Carried, Rows
 from ._history import History
 from ._matching import Matched, match_rows
 from ._states import Measured, States
