@@ -15,7 +15,7 @@ from .._columns._series import (
     read_labels,
 )
 from .._columns._tables import read_frame
-from .._utils._messages import count_rows, show_values
+from .._utils._messages import count_rows, show_values, warn
 from .._utils._settings import MAX_HISTORY_ROWS
 from .._utils._typing import Array
 
@@ -114,12 +114,7 @@ def read_events(
             keys[column], f"The history's {column!r}", keys.get(baseline)
         )
         rows = np.flatnonzero(np.isfinite(times.values))
-        distinct = np.unique(times.values[rows])
-        if len(rows) >= 10 and set(distinct) == {0, 1} and baseline is None:
-            raise ValueError(
-                f"The history's {column!r} holds only 0 and 1, as a flag does. Pass "
-                "the time at which it happened, and a blank if it never did."
-            )
+        _check_not_codes(times)
         flag = {str(name): Results(np.arange(len(rows)), None)}
         clock = times.values[rows], times.in_days, times.rounding
         sheets.append(Sheet(ids, who[rows], *clock, flag))
@@ -132,6 +127,22 @@ def check_names(n_names: int, advice: str = "") -> None:
         raise ValueError(
             f"The history has {n_names:,} names, above the limit of {MAX_NAMES:,}: "
             f"each becomes a covariate. Keep those that matter, or group them.{advice}"
+        )
+
+
+def _check_not_codes(times: Times) -> None:
+    """Find a flag, or a code for 'never', in the place of times and blanks."""
+    distinct, counts = np.unique(times.values, return_counts=True)
+    advice = "Pass the time at which it happened, and a blank if it never did."
+    if len(times.values) < 10:
+        return
+    if not times.in_days and set(distinct[~np.isnan(distinct)]) == {0, 1}:
+        raise ValueError(f"{times.name} holds only 0 and 1, as a flag does. {advice}")
+    usual = distinct[np.argmax(counts)]
+    if usual <= 0 and counts.max() > counts.sum() / 4 and not np.isnan(distinct).any():
+        warn(
+            f"{times.name} is never blank, and is {usual:g} in {counts.max():,} rows, "
+            f"whose flag is then on from baseline. {advice}"
         )
 
 

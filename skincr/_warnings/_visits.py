@@ -94,12 +94,25 @@ def _kinds_of_value(values: pd.Series, n_extreme: int) -> Iterator[tuple[str, Ar
 def _warn_of_leaked_ends(cohort: Cohort, states: States) -> None:
     """Find the event's or the stop's column of a long table that was passed whole."""
     had_event, early = cohort.outcome == 1, cohort.end < cohort.horizon
+    last_states = states.bounds[1:] - 1
     for label in states.columns:
-        last = as_series(states.current(label, states.bounds[1:] - 1), "The history")
+        last = as_series(states.current(label, last_states), "The history")
         if (numbers := numbers_if_any(last)) is None:
             continue
         either, both = had_event | (numbers == 1), had_event & (numbers == 1)
         is_end = np.isclose(numbers[early], cohort.end[early])
+        is_last_seen = cohort.dropped & (states.since[last_states] == cohort.end)
+        before = as_series(
+            states.current(label, np.maximum(last_states - 1, 0)), "The history"
+        )
+        turns_on = is_last_seen & (numbers == 1) & (numbers_if_any(before) == 0)
+        if turns_on.sum() >= max(_FEW, 0.25 * cohort.dropped.sum()):
+            warn(
+                f"The history's {label!r} turns on just as follow-up ends for many who "
+                "drop out. If its time is a censoring time for those to whom it never "
+                "happened, make it blank for them.",
+                shareable=True,
+            )
         if both.sum() >= max(_FEW, 0.95 * either.sum()):
             leaked = "whether the outcome occurred"
         elif is_end.sum() >= max(_FEW, NEARLY_ALL * early.sum()):

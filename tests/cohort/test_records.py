@@ -198,6 +198,14 @@ def test_results_that_clash_before_baseline_fill_nothing():
         assert cells(labs([["a", -1, "hb", 8], ["a", -1, "hb", 9]]))[0] == [0, 50, None]
 
 
+@pytest.mark.parametrize("never", [0, -99])
+def test_a_code_for_never_among_the_times_of_an_event_warns(never):
+    people = pd.DataFrame({"id": range(10), "ill": [30, never] * 5})
+    with pytest.warns(ReliabilityWarning, match=f"never blank, and is {never} in 5"):
+        History.from_events(people, id="id", columns=["ill"])
+    History.from_events(people.replace({"ill": {never: NAN}}), id="id", columns=["ill"])
+
+
 @pytest.mark.parametrize("day", [0, -5])
 def test_a_flag_that_is_on_at_baseline_must_be_on_in_x(day):
     people = pd.DataFrame({"id": ["a", "b"], "ill": [2, day]})

@@ -58,3 +58,16 @@ def test_the_event_and_the_stop_among_the_columns_warn():
 def test_starts_at_visits_are_no_cause_in_themselves(design):
     X, y, history = make_follow_up(1000, design=design, random_state=0)
     assert not messages(read_cohort(X, y, None, history), using=warn_about_visits)
+
+
+def test_a_censoring_time_in_the_place_of_a_blank_warns():
+    y = make_event_target(START, END, np.zeros(N), horizon=100, ids=range(N))
+    relapsed = np.arange(N) % 3 == 0
+    people = pd.DataFrame({"id": range(N), "relapse": np.where(relapsed, 48, END)})
+
+    def found(people):
+        history = History.from_events(people, id="id", columns=["relapse"])
+        return messages(read_cohort(None, y, None, history), using=warn_about_visits)
+
+    assert "'relapse' turns on just as follow-up ends" in found(people)
+    assert not found(people.assign(relapse=people["relapse"].where(relapsed)))
