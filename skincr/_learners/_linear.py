@@ -7,6 +7,7 @@ from ._base import safe_exp
 from ._risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 
 _MOST_IN_PILOT = 20
+_EVENTS_IN_PILOT = 2_000
 
 
 def pilot_baseline(features: Array, risk: RiskSets) -> Array:
@@ -15,12 +16,16 @@ def pilot_baseline(features: Array, risk: RiskSets) -> Array:
     The crude hazard would not do: it also follows who is at risk, as when everybody
     has just had a visit, and would credit time with the covariates' effects.
     """
+    rows, sample = risk.sample(_EVENTS_IN_PILOT, 3 * _EVENTS_IN_PILOT)
+    some, chosen = features[:, rows], np.arange(len(features))
     if len(features) > _MOST_IN_PILOT:
-        crude = risk.crude_increments()
-        residual = risk.weights * (risk.event - risk.exposure(crude))
-        promise = np.abs(features @ residual) / features.std(axis=1)
-        features = features[np.argsort(-promise, kind="stable")[:_MOST_IN_PILOT]]
-    return fit_linear(features, risk, alpha=1.0, tolerance=1.0)[1]
+        expected = sample.exposure(sample.crude_increments())
+        promise = np.abs(some @ (sample.weights * (sample.event - expected)))
+        chosen = np.argsort(-promise, kind="stable")[:_MOST_IN_PILOT]
+    coef = np.zeros(len(features))
+    coef[chosen] = fit_linear(some[chosen], sample, alpha=1.0, tolerance=1.0)[0]
+    relative = safe_exp(coef @ features)
+    return risk.fit_increments(relative, risk.sum_waiting(risk.weights * relative))
 
 
 def fit_linear(

@@ -17,7 +17,8 @@ _PRIOR_MEAN = 0.5
 
 def temper(cumulative: Array, variance: Array | float) -> Array:
     """Give -log S, averaged over a gamma factor of mean 1 on the hazard."""
-    return np.log1p(variance * cumulative) / variance
+    scaled = variance * cumulative
+    return np.divide(np.log1p(scaled, out=scaled), variance, out=scaled)
 
 
 def with_heavy_tail(cumulative: Array, frailty: float) -> Array:
@@ -29,11 +30,7 @@ def with_heavy_tail(cumulative: Array, frailty: float) -> Array:
 
 
 def fit_frailty(waited: Array, by_start: Array, weights: Array) -> float:
-    """Estimate the frailty from cumulative hazards.
-
-    `waited` is what each row waited through. `by_start` adds the time at which it
-    started, and is infinite if it did not.
-    """
+    """Estimate the frailty from the rows' `own_hazards`."""
     rows = np.where(np.isfinite(by_start), by_start, waited) > _KNEE
     waited, by_start, weights = waited[rows], by_start[rows], weights[rows]
 

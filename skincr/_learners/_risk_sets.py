@@ -175,6 +175,19 @@ class RiskSets:
             is_exact=np.zeros(len(last), bool),
         )
 
+    def sample(self, n_events: int, n_others: int) -> tuple[Array | slice, Self]:
+        """Draw about so many rows, always the same, weighted to stand for all."""
+        counts = np.bincount(self.event, minlength=2).clip(1)
+        chances = np.minimum([n_others, n_events] / counts, 1)
+        if chances.min() == 1:
+            return slice(None), self
+        chance = chances[self.event.astype(int)]
+        rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
+        # The positions of the times serve as times.
+        spells = self.event[rows], (self.waited + self.event)[rows], self.entered[rows]
+        weights = self.weights[rows] * chances[1] / chance[rows]
+        return rows, self.of(*spells, weights, None, are_spells=self.are_spells)
+
     def exposure(self, increments: Array) -> Array:
         """Sum increments over the times that each row waited through."""
         total = np.append(0, np.cumsum(increments))
@@ -207,14 +220,18 @@ class RiskSets:
 
     def own_hazards(
         self, increments: Array, periods: Array, relative: Callable[[int], Array]
-    ) -> tuple[Array, Array]:
-        """Give the hazard that each row waited through, and that of its next time."""
+    ) -> Array:
+        """Give the hazard that each row waited through, and that up to its start.
+
+        The second is infinite without a start, or for one that everybody made.
+        """
         waited, following = np.zeros((2, len(self.waited)))
         for period in range(periods[-1] + 1):
             values, within = relative(period), increments * (periods == period)
             waited += values * self.exposure(within)
             following += values * np.append(within, 0)[self.waited]
-        return waited, following
+        is_timed = self.event & (following > 0)
+        return np.array([waited, np.where(is_timed, waited + following, np.inf)])
 
     def fit_increments(self, relative: Array, waiting: Array) -> Array:
         """Maximise the likelihood of the baseline, given relative hazards.

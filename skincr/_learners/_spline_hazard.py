@@ -82,29 +82,32 @@ class SplineHazard(StepHazardLearner):
         likelihood = HazardLikelihood(time_features, risk, periods)
         trends = [_TRENDS[: n_periods - 1]] if n_periods > 1 else []
         self._model = AdditiveModel()
-        features = self._model.fit_transform(
+        blocks = self._model.fit_transform(
             X, self._past, likelihood, [intercepts], trends, settings
         )
 
         # The intercepts give way to a baseline with a step at every treatment time.
         fine = risk.periods(_FINE_PERIODS if self._model.varies_with(_TRENDS) else 1)
         self._time_features = _polynomials(risk, fine)
-        loadings = self._model.loadings(features)[:3]
         # Tempering needs each subject's hazard so far, which a late spell cannot tell.
         self._latest = None if risk.has_entry else time_features[:, -1]
+        has_tail = risk.are_spells and not risk.has_entry
+        by_block, variances = [], []
+        for features in blocks:
+            by_block.append(self._model.loadings(features)[:3].copy())
+            if has_tail:
+                variances.append(self._variance(features))
+        loadings = np.hstack(by_block)
 
         def relative(period: int) -> Array:
             return safe_exp(self._time_features[:, period] @ loadings)
 
         increments = risk.fit_baseline(fine, relative)
         self._frailty = 0.0
-        if risk.are_spells and not risk.has_entry:
-            waited, following = risk.own_hazards(increments, fine, relative)
-            hazards = temper(
-                np.array([waited, waited + following]), self._variance(features)
-            )
-            hazards[1, ~risk.event | (following == 0)] = np.inf
-            self._frailty = fit_frailty(hazards[0], hazards[1], risk.weights)
+        if has_tail:
+            hazards = risk.own_hazards(increments, fine, relative)
+            waited, by_start = temper(hazards, np.concatenate(variances))
+            self._frailty = fit_frailty(waited, by_start, risk.weights)
         return Baseline(increments, fine)
 
     @single_threaded

@@ -18,7 +18,7 @@ from .._utils._parallel import single_threaded
 from .._utils._typing import Array, Column, Table
 from ._additive._likelihoods import OutcomeLikelihood
 from ._additive._model import AdditiveModel, read_settings
-from ._additive._smooth import Smooth, can_bend
+from ._additive._smooth import Smooth
 from ._additive._terms import CONSTANT, Group
 from ._base import (
     ROWS_PER_BLOCK,
@@ -197,7 +197,7 @@ class _TimeBasis:
     def __init__(self, time: Array, treated: Array, n_knots: int) -> None:
         self._range = time.min(), time.max()
         self._time, self._flag = _location_and_scale(time), _location_and_scale(treated)
-        self._smooth = Smooth(time, n_knots) if can_bend(time) else None
+        self._smooth = Smooth.of(time, n_knots)
 
     def expand(self, time: Array, treated: Array) -> Array:
         # A blank, which only an ordinary regressor's user can pass, is the average.

@@ -6,9 +6,11 @@ from itertools import combinations
 import numpy as np
 
 from ..._utils._typing import Array
-from ._smooth import Smooth, can_bend
+from ._smooth import Smooth
 from ._steps import Step
 from ._terms import Group
+
+_UNREAD = np.empty(0)
 
 
 @dataclass
@@ -39,11 +41,8 @@ class Basis:
         self.cover(covariates)
         self._flexible = flexible.tolist()
         self._pairs = list(combinations(self._flexible[:n_paired], 2))
-        self._smooths = {
-            j: Smooth(covariates[j], n_knots)
-            for j in self._flexible
-            if can_bend(covariates[j])
-        }
+        smooths = {j: Smooth.of(covariates[j], n_knots) for j in self._flexible}
+        self._smooths = {j: s for j, s in smooths.items() if s is not None}
         self.steps: list[Step] = []
 
     def cover(self, covariates: Array) -> None:
@@ -54,25 +53,33 @@ class Basis:
     def expand(self, covariates: Array, needed: Array | None = None) -> Layout:
         """Compute the features; covariate j is feature j + 1, and steps come last.
 
-        Given the `needed` positions, splines that no one will read are skipped.
+        Given the `needed` positions, features that no one will read are left empty.
         """
+        wanted = None if needed is None else set(needed.tolist())
+
+        def is_needed(first: int, count: int = 1) -> bool:
+            return wanted is None or not wanted.isdisjoint(range(first, first + count))
+
         covariates = covariates.clip(self._low, self._high)
         layout = Layout([np.ones(covariates.shape[1]), *covariates])
         layout.trends = {j: j + 1 for j in self._flexible}
         for j, smooth in self._smooths.items():
-            rows = len(layout.features) + np.arange(smooth.n_bends)
-            has_bends = needed is None or bool(
-                np.isin(rows + smooth.is_skewed, needed).any()
-            )
+            first = len(layout.features) + int(smooth.is_skewed)
+            has_bends = is_needed(first, smooth.n_bends)
             if has_bends or smooth.is_skewed:
                 trend, *bends = smooth.transform(covariates[j], bends=has_bends)
             if not has_bends:
-                bends = [np.empty(0)] * smooth.n_bends
+                bends = [_UNREAD] * smooth.n_bends
             if smooth.is_skewed:
                 (layout.trends[j],) = layout.add([trend])
             layout.bends[j] = layout.add(bends)
         trends = {j: layout.features[row] for j, row in layout.trends.items()}
-        layout.products = layout.add([trends[a] * trends[b] for a, b in self._pairs])
+        layout.products = layout.add(
+            [
+                trends[a] * trends[b] if is_needed(row) else _UNREAD
+                for row, (a, b) in enumerate(self._pairs, len(layout.features))
+            ]
+        )
         layout.add([step.holds(covariates).astype(float) for step in self.steps])
         return layout
 

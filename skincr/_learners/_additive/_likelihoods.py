@@ -41,6 +41,7 @@ class Likelihood:
     """
 
     is_gaussian = False
+    events_to_choose = 10_000  # enough to tell which terms matter
     _BY_ROW: ClassVar[tuple[str, ...]]  # the attributes that have an entry per row
 
     def __init__(
@@ -185,6 +186,8 @@ class HazardLikelihood(Likelihood):
             risk.units is not None and np.bincount(risk.units, risk.event).max() > 1
         )
         super().__init__(time_features, risk.weights, risk.units if is_shared else None)
+        if risk.has_entry:  # each event comes with many spells, which cost time
+            self.events_to_choose = 4_000
         self._period = np.append(periods, 0)[risk.waited]
         # Where rows join or leave within periods, each is exposed to its own part of
         # the baseline. Otherwise, nothing is lost by counting whole periods.

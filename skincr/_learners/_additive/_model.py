@@ -1,12 +1,15 @@
 """The model behind both spline learners: sums of f(covariates) × g(time)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._cohort._past import Past
+from ..._columns._tables import row_blocks
 from ..._utils._settings import check_choice, check_count
 from ..._utils._typing import Array, Table
+from .._base import ROWS_PER_BLOCK
 from .._encoding import Encoder
 from ._background import MOST_WITHOUT_BACKGROUND, fit_background
 from ._basis import Basis, flexible_groups, linear_groups
@@ -19,7 +22,6 @@ from ._terms import CONSTANT, Group, Terms
 
 _MOST_PAIRED = 10
 _WARM_UP = 2
-_ENOUGH_TO_CHOOSE = 10_000  # events
 _CLEARLY = np.log(100)  # the Bayes factor that is by custom called decisive
 
 
@@ -60,8 +62,8 @@ class AdditiveModel:
         main_groups: list[Group],
         time_groups: list[list[int]],
         settings: Settings,
-    ) -> Array:
-        """Fit the model, and return the `features` of X."""
+    ) -> Iterator[Array]:
+        """Fit the model, and give the `features` of X, a block of rows at a time."""
         self._encoder = Encoder()
         covariates = self._encoder.fit_transform(X, past)
         likelihood.prepare(covariates)
@@ -98,7 +100,9 @@ class AdditiveModel:
         information = fit.expansion.curvature + 1e-12
         totals = np.array([features[row] @ information for row in self._used])
         self._typical = totals / information.sum()
-        return np.array([*(features[row] for row in self._used), likelihood.offset])
+        kept = [*(features[row] for row in self._used), likelihood.offset]
+        blocks = row_blocks(X.shape[0], ROWS_PER_BLOCK)
+        return (np.array([row[block] for row in kept]) for block in blocks)
 
     def _choose(
         self,
@@ -167,7 +171,7 @@ def _sample_to_choose(likelihood: Likelihood) -> tuple[Likelihood, Array | slice
     n_events, n_others = max(is_event.sum(), 1), max((~is_event).sum(), 1)
     # Terms that a quarter of a large cohort cannot show would move no estimate. And a
     # few other rows for each event tell nearly as much as all.
-    share = np.clip(_ENOUGH_TO_CHOOSE / n_events, 0.25, 1)
+    share = np.clip(likelihood.events_to_choose / n_events, 0.25, 1)
     chance = share * np.where(is_event, 1, min(max(5 * n_events, 2000) / n_others, 1))
     if len(chance) <= MANY_ROWS or chance.mean() >= 0.6:
         return likelihood, slice(None)

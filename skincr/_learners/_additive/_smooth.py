@@ -1,6 +1,8 @@
 """A penalised cubic spline of one variable."""
 
+from functools import cache
 from math import factorial
+from typing import Self
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -22,8 +24,15 @@ class Smooth:
     first, with variances that sum to 1. All are constant beyond the data.
     """
 
-    def __init__(self, values: Array, n_knots: int) -> None:
+    @classmethod
+    def of(cls, values: Array, n_knots: int) -> Self | None:
+        """Give a variable's spline, if its bulk takes more than two values."""
         ordered = np.sort(values)
+        sample = ordered[_positions(len(values)).round().astype(int)]
+        can_bend = (np.diff(sample) > 1e-6 * (sample[-1] - sample[0])).sum() > 1
+        return cls(ordered, n_knots) if can_bend else None
+
+    def __init__(self, ordered: Array, n_knots: int) -> None:
         knots = np.concatenate(
             [[ordered[0]] * 4, _inner_knots(ordered, n_knots - 2), [ordered[-1]] * 4]
         )
@@ -40,7 +49,7 @@ class Smooth:
         self.is_skewed = correlation < _STRAIGHT_ENOUGH
         trend = ranks if self.is_skewed else straight
 
-        bends = np.linalg.pinv(np.diff(np.eye(size), 2, axis=0))
+        bends = _unit_bends(size).copy()
         lines = np.column_stack([np.ones(size), trend])
         bends -= lines @ ((basis @ lines).T @ (basis @ bends)) / _N_QUANTILES
         _, sizes, directions = np.linalg.svd(basis @ bends, full_matrices=False)
@@ -79,15 +88,15 @@ class Smooth:
         return features
 
 
-def can_bend(values: Array) -> bool:
-    """Tell whether a variable's bulk takes more than two values."""
-    sample = np.sort(values)[_positions(len(values)).round().astype(int)]
-    return bool((np.diff(sample) > 1e-6 * (sample[-1] - sample[0])).sum() > 1)
-
-
 def default_knots(n_rows: int) -> int:
     """Grow slowly with the data, so that the bias shrinks with the noise."""
     return int(np.clip(round(1.6 * n_rows**0.2), 6, 10))
+
+
+@cache
+def _unit_bends(size: int) -> Array:
+    """Give the coefficients that have one second difference of 1, and the others 0."""
+    return np.linalg.pinv(np.diff(np.eye(size), 2, axis=0))
 
 
 def _positions(n_values: int) -> Array:
