@@ -34,7 +34,9 @@ def _remains(cohort: Cohort) -> Array:
 
 def _warn_about_starts(cohort: Cohort) -> None:
     times, counts = np.unique(cohort.time[cohort.treated], return_counts=True)
-    if times[0] == 0 and counts[0] >= max(10, 5 * counts[1:].max(initial=0)):
+    as_at_visits = len(cohort) * _chance_at_a_visit(cohort)
+    too_many = max(_FEW, 5 * counts[1:].max(initial=0), 3 * as_at_visits)
+    if times[0] == 0 and counts[0] >= too_many:
         warn(
             f"{counts[0]:,} subjects start treatment at time 0, far more than at any "
             "other time. Leave out people who were already on treatment; and if 0 "
@@ -77,6 +79,14 @@ def _warn_about_starts(cohort: Cohort) -> None:
             "horizon share a unit.",
             shareable="Far more subjects are treated after the horizon than before.",
         )
+
+
+def _chance_at_a_visit(cohort: Cohort) -> float:
+    """Give the chance of starting at a later visit, since time 0 is a visit too."""
+    since, subject = cohort.states.since, cohort.states.subject
+    waiting = (since > 0) & (since <= cohort.time[subject])
+    starts = waiting & (since == cohort.time[subject]) & cohort.treated[subject]
+    return float(starts.sum() / max(waiting.sum(), 1))
 
 
 def _warn_about_follow_up(cohort: Cohort) -> None:

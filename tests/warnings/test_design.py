@@ -1,5 +1,7 @@
 """Slips in setting up a cohort warn, and the advice leads to a sound one."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from skincr import ReliabilityWarning, make_event_target, make_target
 from skincr._cohort._cohort import read_cohort
 from skincr._utils._messages import recording, shareable_text
+from skincr._warnings._cohort import warn_about_cohort
 from skincr._warnings._design import warn_about_design
 from skincr.datasets import make_cohort, make_follow_up
 
@@ -112,6 +115,14 @@ def test_later_questions_repeat_what_spoils_them(people):
         model = quick(None, target(people.dropna()))
     for ask in (model.restricted_mean, model.sensitivity, lambda: model.evaluate(1.1)):
         assert "seems selected on later treatment" in messages(using=ask)
+
+
+def test_starts_at_time_0_are_usual_if_people_start_at_visits():
+    X, y, history = make_follow_up(1000, design="clinic", random_state=0)
+    cohort = read_cohort(X, y, None, history)
+    assert "at time 0" not in messages(cohort, using=warn_about_cohort)
+    prevalent = replace(cohort, time=cohort.time * (np.arange(1000) % 2))
+    assert "at time 0" in messages(prevalent, using=warn_about_cohort)
 
 
 def test_sound_designs_do_not_warn():
