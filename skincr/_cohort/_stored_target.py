@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._columns._clock import read_horizon, read_times
 from .._columns._series import as_series, read_columns, read_flags, read_ids
-from .._utils._messages import count_rows, show_values
+from .._utils._messages import count_rows, show_values, warn
 from .._utils._typing import Array
 from ._follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon, read_outcome
 from ._notes import notes_of
@@ -33,8 +33,8 @@ def read_target(y: Any) -> Target:
     names = _field_names(y)
     horizon = _only_value(y, "horizon") if "horizon" in names and len(y) else None
     clusters = y["cluster"] if "cluster" in names else None
-    if {"cluster", "cluster_key"} <= set(names):
-        _check_not_joined(y)
+    if isinstance(clusters, np.ndarray) and "coded_at_once" not in notes_of(y):
+        _check_not_joined(clusters)
     # A user's own frame may well have a column called end_time or id, but not these.
     if {"end_time", "ties", "in_days"} <= set(names):
         return _read_follow_up(y, names, horizon, clusters)
@@ -83,15 +83,30 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
     )
 
 
-def _check_not_joined(y: Any) -> None:
-    codes, keys = (as_series(y[name], name) for name in ("cluster", "cluster_key"))
-    pairs = pd.DataFrame({"code": codes.array, "key": keys.array}).drop_duplicates()
-    if pairs["code"].duplicated().any():
-        raise ValueError(
-            "y has one cluster code for several labels, as when targets from separate "
-            "calls are joined: each call numbers its clusters from 0. Join the tables "
-            "instead, and build y in one call, with its final labels as clusters=."
-        )
+def _check_not_joined(codes: Array) -> None:
+    """Find codes that count up from 0 a second time, in a target without its notes.
+
+    np.concatenate drops the notes. Few codes, or a cycle, may restart by chance.
+    """
+    if codes.dtype.kind != "i" or len(codes) == 0:
+        return
+    restart, needed = 0, -1  # the highest code that must have come before
+    for position, code in reversed(list(enumerate(codes.tolist()))):
+        needed = max(code - 1, needed if needed > code else -1)
+        if needed < 0 < position and codes[position - 1] != 0:
+            restart = position
+    n_shared = min(codes[:restart].max(initial=-1), codes[restart:].max()) + 1
+    if n_shared < 2:
+        return
+    message = (
+        f"The cluster codes of y start again from 0 at position {restart}, as when "
+        "targets from separate calls are joined, which mixes their clusters. Join the "
+        "tables instead, and build y in one call. If the codes are right, pass "
+        "pd.DataFrame(y)."
+    )
+    if n_shared >= 10 and (codes != np.arange(len(codes)) % (codes.max() + 1)).any():
+        raise ValueError(message)
+    warn(message, shareable="Clusters of separate tables may have been mixed.")
 
 
 def _field_names(y: Any) -> list[str]:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from .._columns._clock import Times, read_horizon, read_times
 from .._columns._series import (
-    as_text,
     blaming_blank_rows,
     read_columns,
     read_flags,
@@ -78,8 +77,8 @@ def make_target(
     ndarray of shape (n_samples,)
         A structured array with the fields ``treated``, ``time``, ``outcome``,
         ``horizon`` and, if `clusters` is given, ``cluster`` (integer codes). An
-        untreated subject's time is the end of their follow-up. With `clusters`,
-        `end_time` or `ids` it has further fields, which the estimators read.
+        untreated subject's time is the end of their follow-up. With `end_time` or
+        `ids` it has further fields, which the estimators read.
 
     Examples
     --------
@@ -217,8 +216,8 @@ def assemble(
 ) -> Array:
     """Put a target's fields, clusters and ids into one structured array."""
     if clusters is not None:
-        codes = read_clusters(clusters)
-        fields = fields | {"cluster": codes, "cluster_key": _keys_of(clusters)[codes]}
+        fields = fields | {"cluster": read_clusters(clusters)}
+        notes = notes | {"coded_at_once": True}
     if ids is not None:
         fields = fields | {"id": _read_distinct_ids(ids)}
     n_rows = len(fields["time"])
@@ -237,13 +236,6 @@ def read_clusters(column: pd.Series) -> Array:
             "a label; one who belongs to no cluster can have a label of their own."
         )
     return codes.astype(np.int64)
-
-
-def _keys_of(clusters: pd.Series) -> Array:
-    """Hash each label, which shows if targets with codes of their own are joined."""
-    labels = [as_text(label) for label in read_labels(clusters, "clusters")[1]]
-    # Few enough digits to survive a float, and a spreadsheet.
-    return (pd.util.hash_array(np.array(labels, object)) % 10**9).astype(np.int64)
 
 
 def _gather(

@@ -60,6 +60,8 @@ def test_padding_after_a_death_is_left_out_and_counted():
     padded = PANEL.set_index(["id", "start"]).reindex(index).ffill().reset_index()
     frame = pd.concat([padded, PANEL[~DIES[PANEL["id"]]]]).sort_values(["id", "start"])
     y = assert_right(frame, stop=None)
+    at_once = frame.assign(died=frame["died"] | frame["id"].isin([1, 3]))
+    assert read(at_once, stop=None)[1]["end_time"][[1, 3]].tolist() == [1, 1]
     assert notes_of(y)["n_rows_after_end"] == np.sum(12 - LENGTH[DIES])
 
 

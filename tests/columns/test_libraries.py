@@ -96,14 +96,21 @@ def test_a_date_without_the_hour_of_baseline_says_so():
 
 def test_targets_whose_cluster_codes_restart_cannot_be_joined():
     def target(clusters):
-        return make_target([1, 9], [0, 1], horizon=5, clusters=clusters)
+        n = len(clusters)
+        return make_target(np.arange(n), np.ones(n), horizon=50, clusters=clusters)
 
-    parts = target(["a", "b"]), target(["c", "a"])
-    for y in (np.concatenate(parts), pd.concat(map(pd.DataFrame, parts))):
-        with pytest.raises(ValueError, match="build y in one call"):
-            read_cohort(None, y, None)
-    y = np.concatenate([parts[0], parts[0][::-1]])
-    assert_array_equal(read_cohort(None, y, None).clusters, [0, 1, 1, 0])
+    labels = np.random.default_rng(0).integers(20, size=200) + np.repeat([0, 20], 100)
+    with pytest.raises(ValueError, match=r"position 100.*build y in one call"):
+        read_cohort(
+            None, np.concatenate([target(labels[:100]), target(labels[100:])]), None
+        )
+    y = target(labels)
+    for sound in (y, y.astype(y.dtype.descr), target(np.arange(200) % 20)):
+        assert len(read_cohort(None, sound, None)) == 200
+    y = np.concatenate([target(np.arange(100) % 20), target(np.arange(100) % 20)])
+    with pytest.warns(ReliabilityWarning, match=r"pass pd.DataFrame\(y\)"):
+        read_cohort(None, y, None)
+    read_cohort(None, pd.DataFrame(y), None)
 
 
 @pytest.fixture(scope="module")
