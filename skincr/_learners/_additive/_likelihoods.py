@@ -41,7 +41,7 @@ class Likelihood:
     """
 
     is_gaussian = False
-    events_to_choose = 10_000  # enough to tell which terms matter
+    events_to_choose = 10_000, np.inf  # the fewest and the most to choose terms on
     _BY_ROW: ClassVar[tuple[str, ...]]  # the attributes that have an entry per row
 
     def __init__(
@@ -187,14 +187,13 @@ class HazardLikelihood(Likelihood):
         )
         super().__init__(time_features, risk.weights, risk.units if is_shared else None)
         if risk.has_entry:  # each event comes with many spells, which cost time
-            self.events_to_choose = 4_000
+            self.events_to_choose = 4_000, 25_000
         self._period = np.append(periods, 0)[risk.waited]
         # Where rows join or leave within periods, each is exposed to its own part of
         # the baseline. Otherwise, nothing is lost by counting whole periods.
         if not risk.is_ragged(periods):
             risk, periods = risk.coarsen(periods), np.arange(periods[-1] + 1)
         self._risk, self._periods = risk, periods
-        self._entered, self._waited = risk.entered, risk.waited
         self._is_exact = risk.ends_exactly
 
     def prepare(self, covariates: Array) -> None:
@@ -205,9 +204,10 @@ class HazardLikelihood(Likelihood):
             baseline = pilot_baseline(covariates, risk)
             totals = np.bincount(periods, baseline).clip(1e-300)
             baseline *= (np.bincount(periods, crude) / totals)[periods]
-        accrued = np.zeros((periods[-1] + 1, len(periods) + 1))
-        accrued[periods, np.arange(len(periods)) + 1] = baseline
-        self._accrued = np.cumsum(accrued, axis=1)
+        accrued = np.append(0, np.cumsum(baseline))
+        self._entered, self._waited = accrued[risk.entered], accrued[risk.waited]
+        bounds = np.searchsorted(periods, np.arange(periods[-1] + 2))
+        self._begins, self._ends = accrued[bounds[:-1], None], accrued[bounds[1:], None]
         # A time at which everyone is treated says nothing about covariates.
         self._own = np.append(baseline, 0)[risk.waited] * risk.event
 
@@ -232,11 +232,12 @@ class HazardLikelihood(Likelihood):
 
         for block, design in self._blocks(features, used):
             weights, own = self.weights[block], self._own[block]
-            exposure = self._accrued.take(self._waited[block], axis=1)
-            if self._entered[block].any():
-                exposure -= self._accrued.take(self._entered[block], axis=1)
+            exposure = np.minimum(self._waited[block], self._ends)
+            exposure -= np.maximum(self._entered[block], self._begins)
             relative = safe_exp(loadings @ design + self.offset[block])
-            curvature = relative * exposure * weights
+            curvature = np.maximum(exposure, 0, out=exposure)
+            curvature *= relative
+            curvature *= weights
             score = -curvature
             result.deviance += 2 * curvature.sum()
 

@@ -171,7 +171,7 @@ def _sample_to_choose(likelihood: Likelihood) -> tuple[Likelihood, Array | slice
     n_events, n_others = max(is_event.sum(), 1), max((~is_event).sum(), 1)
     # Terms that a quarter of a large cohort cannot show would move no estimate. And a
     # few other rows for each event tell nearly as much as all.
-    share = np.clip(likelihood.events_to_choose / n_events, 0.25, 1)
+    share = min(np.clip(n_events / 4, *likelihood.events_to_choose) / n_events, 1)
     chance = share * np.where(is_event, 1, min(max(5 * n_events, 2000) / n_others, 1))
     if len(chance) <= MANY_ROWS or chance.mean() >= 0.6:
         return likelihood, slice(None)
