@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._columns._covariates import holds_quantities
 from .._columns._series import (
+    as_text,
     holds_durations,
     is_blank,
     is_quantity,
@@ -69,7 +70,7 @@ class Carried:
             assert rows.values is not None
             cells = pd.concat([given.astype(object), rows.values.astype(object)])
             codes, labels = read_labels(cells, label)
-            values = pd.Series(labels, dtype=object)
+            codes, values = _merge_codes_as_text(codes, labels, n)
         else:
             codes, numbers = pd.factorize(both)
             values = pd.Series(numbers)
@@ -280,6 +281,18 @@ def _as_numbers(
     if given.dtype == np.float32:
         numbers = numbers.astype(np.float32)
     return np.concatenate([read_numbers(given, label), numbers])
+
+
+def _merge_codes_as_text(
+    codes: Array, labels: list[Any], n_own: int
+) -> tuple[Array, pd.Series]:
+    """Read the history's 2 as X's "2", and the reverse; X has the first codes."""
+    n_labels = codes[:n_own].max(initial=-1) + 1
+    own = {as_text(label): code for code, label in enumerate(labels[:n_labels])}
+    later = [own.get(as_text(v), k) for k, v in enumerate(labels) if k >= n_labels]
+    kept, merged = np.unique([*range(n_labels), *later], return_inverse=True)
+    values = pd.Series([labels[code] for code in kept], dtype=object)
+    return np.append(merged, -1)[codes], values
 
 
 def _merge_orders(levels: list[Any], orders: list[list[Any]]) -> list[Any] | None:

@@ -106,6 +106,8 @@ def from_intervals(
     """
     if (event is None) == (outcome is None):
         raise ValueError("from_intervals needs exactly one of event= and outcome=.")
+    if treated is None:
+        raise TypeError("from_intervals needs treated=: who is on treatment in a row.")
     past = read_past(past)
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     flags = {"treated": treated, "event": event, "competing": competing}

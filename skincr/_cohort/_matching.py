@@ -56,7 +56,9 @@ def match_rows(sheets: tuple[Sheet, ...], target: Target) -> Matched:
     rows = Matched(subject, time, (time >= 0) & (time <= follow_up.end[subject]))
 
     known = time[~np.isnan(time)]
-    if len(known) and not (rows.inside | (time < 0)).any():
+    are_flags = all(c.values is None for s in sheets for c in s.columns.values())
+    least = _FEW if are_flags else 1  # a few events may all come late
+    if len(known) >= least and not (rows.inside | (time < 0)).any():
         raise ValueError(
             f"The history has no measurement inside follow-up. {_spans(known, horizon)}"
         )

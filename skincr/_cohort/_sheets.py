@@ -148,7 +148,7 @@ def _check_not_codes(times: Times) -> None:
 
 def _read_keys(frame: Any, *names: str | None) -> dict[Any, pd.Series]:
     given = [name for name in names if name is not None]
-    if len(set(given)) < len(given):
+    if any(given.count(name) > 1 for name in given):
         raise ValueError(f"History was given one column in two roles, among {given}.")
     return read_frame(frame, given, "History", MAX_HISTORY_ROWS)
 

@@ -25,6 +25,11 @@ def as_column_like(X: Table, name: Any, column: pd.Series) -> Column:
     """Put a decoded column in X's library, with X's dtype where it fits."""
     if isinstance(X, pd.DataFrame):
         return column
+    column = (
+        column.infer_objects()
+        if pd.api.types.infer_dtype(column) == "floating"
+        else column
+    )
     frame, cells = nw.from_native(X), column.to_numpy()
     dtype, backend = frame.schema[name], frame.implementation
     if column.dtype.kind not in "biuf" or column.hasnans:

@@ -290,6 +290,22 @@ def test_padded_text_stays_as_the_user_wrote_it(convert):
     assert cells(history, X) == [[0, "II "], [2, "II "], [0, ""], [1, "II "]]
 
 
+@pytest.mark.parametrize(("own", "theirs"), [([1, 2], "2"), (["1", "2"], 2.0)])
+def test_a_code_is_the_same_level_as_text_and_as_a_number(own, theirs):
+    X = pd.DataFrame({"stage": pd.Categorical(own)})
+    assert cells(labs([["a", 1, "stage", theirs]]), X)[1] == [1, own[1]]
+
+
+def test_polars_columns_with_blanks_keep_their_kind():
+    X = pl.read_csv(b"hb,ill\n,\n,true\n")  # the empty column is read as text
+    people = pd.DataFrame({"id": ["a"], "ill": [20]})
+    late = History.from_events(people, id="id", columns="ill")
+    assert len(cells(late, X)) == 2
+    history = History.combine(labs([["a", 1, "hb", 9.5]]), late)
+    schema = read_cohort(X, Y, None, history).covariates().schema
+    assert dict(schema) == {"hb": pl.Float64, "ill": pl.Boolean}
+
+
 def ordered(values, levels):
     return pd.Categorical(values, levels, ordered=True)
 
