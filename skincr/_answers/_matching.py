@@ -12,7 +12,7 @@ from .._theta._interventions import Axis, label_array
 from .._utils._messages import show_values, warn
 from .._utils._typing import Array
 from .._values._questions import OUTCOME
-from .._warnings._groups import is_strained_in, warn_of_strained_groups
+from .._warnings._groups import warn_of_strained_groups
 from ._over_time import read_times_asked
 from ._solver import MAX_THETA, Goal, Solution, solve, uptakes_by
 from ._subgroups import Groups, read_groups
@@ -103,9 +103,9 @@ def match(fit: Fit, by: Any, label: Any, wanted: Any) -> Matching:
 
     strained = np.zeros((len(groups.rows), 2), bool)
     for k, rows in enumerate(groups.rows):
-        strained[k, 0] = is_strained_in(fit, as_observed, rows)[0]
+        strained[k, 0] = fit.is_strained(as_observed, rows)[0]
     for position, (k, goal) in enumerate(goals.items()):
-        strained[k, 1] = is_strained_in(fit, evaluation, goal.rows)[position]
+        strained[k, 1] = fit.is_strained(evaluation, goal.rows)[position]
     warn_of_strained_groups(groups.axis, _POINTS, strained)
     return matching
 

@@ -29,7 +29,7 @@ def sensitivity(fit: Fit, theta: BinnedTheta, known: Array | None) -> Sensitivit
             "deadline is no multiplier. Pass only numbers and functions as theta."
         )
     evaluation = fit.ask(theta, *[OUTCOME] * (known is None))
-    fit.diagnose(theta, evaluation.weights)
+    fit.diagnose(theta, evaluation)
     phi = evaluation.phi[0] if known is None else known
     moved = np.zeros((len(fit.cohort), len(theta) + 1))
     constant = np.flatnonzero(~theta.is_function)

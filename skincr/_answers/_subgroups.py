@@ -22,7 +22,6 @@ from .._utils._messages import show_values
 from .._utils._settings import MAX_GROUPS, is_integer
 from .._utils._typing import Array, Table, Theta
 from .._warnings._groups import (
-    is_strained_in,
     warn_about_groups,
     warn_of_strained_groups,
 )
@@ -88,8 +87,8 @@ def subgroup_curves(
     axis, members = binned.interventions.axis, []
     for k, rows in enumerate(groups.rows):
         members.append(quantity.curve(groups.estimate(k, phi[rows]), axis))
-    fit.diagnose(binned, evaluation.weights)
-    strained = [is_strained_in(fit, evaluation, rows) for rows in groups.rows]
+    fit.diagnose(binned, evaluation)
+    strained = [fit.is_strained(evaluation, rows) for rows in groups.rows]
     warn_of_strained_groups(groups.axis, axis, np.array(strained))
     return EffectCurves(tuple(members), groups.axis)
 

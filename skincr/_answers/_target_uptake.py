@@ -59,7 +59,7 @@ def _solve(fit: Fit, shares: Array) -> tuple[list[Solution], Array]:
             "intervals may not hold. Choose a share nearer to the observed one.",
             shareable=True,
         )
-    fit.diagnose(fit.read(theta), evaluation.weights[:, [*range(len(theta)), -1]])
+    fit.diagnose(fit.read(theta), evaluation.first(len(theta)))
     return solutions, evaluation.phi[0, :, -1]
 
 

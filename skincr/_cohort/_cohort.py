@@ -17,7 +17,7 @@ from .._columns._tables import (
     replace_columns,
     take_rows,
 )
-from .._utils._messages import count_rows
+from .._utils._messages import count_rows, show_values
 from .._utils._typing import Array, Column, Table
 from ._history import History
 from ._measurements import (
@@ -108,6 +108,11 @@ class Cohort:
     def show(self, time: float) -> str:
         """Write a time for a message."""
         return f"{time:g} {self.unit}".strip()
+
+    def name(self, row: int) -> str:
+        """Say who a subject is, for a message."""
+        label = row if self.labels is None else self.labels[row]
+        return f"{self.label_name} {show_values([label])}"
 
     @property
     def given_X(self) -> Table:

@@ -1,5 +1,6 @@
 """The cross-fitted AIPW estimator: parameters in, fitted attributes out."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 from .._answers._prediction import predict_means, score_learners
@@ -42,9 +43,17 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         learners of :mod:`skincr.learners` have. By default
         :class:`~skincr.learners.SplineHazard`, with effects that vanish if dropouts are
         few.
-    theta : float, callable, sequence, mapping or Family, optional
-        The interventions: numbers of at least 0, or functions ``f(t, X)`` that work
-        row by row. By default 25 numbers from 0.5 to 2, evenly spaced in log.
+    visit_model : estimator, optional
+        Any scikit-learn classifier, for the chance of starting, or of being last seen,
+        at a visit. It is fitted only if such things happen at visits, and sees X and
+        ``follow_up_time``. By default :class:`~skincr.learners.SplineOutcome`.
+    theta : float, callable, StartWithin, sequence, mapping or Family, optional
+        The interventions: numbers of at least 0, functions ``f(t, X)`` that work row
+        by row, or deadlines. By default 25 numbers from 0.5 to 2, evenly spaced in log.
+    weight_cap : "auto", float or None, default="auto"
+        The largest weight of any subject; beyond it, the outcome model stands in.
+        "auto" is the larger of 10 and √n · ln(n) / 5. None is the paper's estimator to
+        the letter.
     cv : int, splitter or list of splits, default=5
         Folds for cross-fitting: shuffled, and keeping clusters whole. Each row must
         be held out once. 1 means no cross-fitting, which suits only simple learners.
@@ -67,12 +76,15 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         Each subject's term of the estimate, in the order of the input rows.
     nuisance_scores_ : dict
         Out-of-fold ``outcome_r2`` and ``hazard_brier_skill``, and
-        ``dropout_brier_skill`` if anyone drops out.
+        ``dropout_brier_skill`` and ``visit_brier_skill`` if those are fitted.
     outcome_models_, hazard_models_, dropout_models_ : sequence
         The fitted learners, one per fold and repeat. Without dropout, the last is
         empty.
     folds_ : list of ndarray
         The positions of the rows that each of them did not see.
+    visit_models_ : sequence
+        The fitted visit models: those of starting, then those of dropout, as far as
+        they were needed.
     time_grid_ : ndarray
         The edges of the time bins.
     horizon_ : float
@@ -103,6 +115,8 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
     """
 
     __metadata_request__score: ClassVar = {"sample_weight": True, "history": True}
+    # Only a model that was stored by an earlier release has its own way to predict.
+    _stored_means: Callable[..., Array] | None
     _method = "cross-fitted AIPW"
     _default_learners: ClassVar = {
         "outcome_model": SplineOutcome,
@@ -116,7 +130,9 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         hazard_model: Learner | None = None,
         *,
         dropout_model: Learner | None = None,
+        visit_model: Learner | None = None,
         theta: Theta = None,
+        weight_cap: float | str | None = "auto",
         cv: Any = 5,
         n_repeats: int = 1,
         time_grid: Any = "auto",
@@ -127,7 +143,9 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         self.outcome_model = outcome_model
         self.hazard_model = hazard_model
         self.dropout_model = dropout_model
+        self.visit_model = visit_model
         self.theta = theta
+        self.weight_cap = weight_cap
         self.cv = cv
         self.n_repeats = n_repeats
         self.time_grid = time_grid
@@ -166,21 +184,23 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
                 X, y, sample_weight, history, self.cv, self.n_repeats
             )
             n_tasks = 2 * len(splits) + count_tasks(
-                [s[1] for s in splits], fit.slots, True
+                [s[1] for s in splits], fit.timeline, True
             )
             with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
-                fit, result, report = fit.completed(runner, learners, splits, [OUTCOME])
-            warn_about_learners(fit, report, learners, splits)
-            diagnostics = fit.diagnose(fit.theta, result.weights)
+                fit, result, performance = fit.completed(
+                    runner, learners, splits, [OUTCOME]
+                )
+            warn_about_learners(fit, result, learners, splits)
+            diagnostics = fit.diagnose(fit.theta, result)
         phi = result.phi[0]
-        values = result.values
-        scores = report.scores(fit.cohort)
+        n_capped = result.capped[:, :-1].sum(axis=0)
+        scores = performance.scores(fit.cohort)
         folds = fit.folds
         del result  # its weights are as large as phi, and the curve needs as much again
         curve = fit.curve(fit.estimate(phi), fit.theta.interventions.axis)
 
-        self._remember(fit, curve, diagnostics, scores, warnings)
-        self._values, self._history, self._reference = values, history, phi[:, -1]
+        self._remember(fit, curve, diagnostics, scores, warnings, n_capped)
+        self._stored_means, self._history, self._reference = None, history, phi[:, -1]
         self.influence_values_ = phi[:, :-1]
         self.nuisance_scores_ = dict(scores)
         self.outcome_models_ = [fold.outcome.model for fold in folds if fold.outcome]
@@ -191,8 +211,9 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
     def predict(self, X: Table) -> Array:
         """Predict each row's expected outcome under each intervention.
 
-        These are the learners' predictions, averaged over the folds. Unlike
-        ``effect_curve_``, they are not corrected for the learners' errors.
+        In the paper's case these are the learners' predictions, averaged over the
+        folds. With follow-up, and for deadlines, they come from a regression of the
+        influence values on those predictions and on X. They have no intervals.
 
         Parameters
         ----------
@@ -205,7 +226,9 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
             Of shape (n_samples,) if `theta` is one number or function.
         """
         fit = self._fitted()
-        means = predict_means(fit, self._values, self._as_fitted(read_table(X)))
+        table = fit.cohort.complete(self._as_fitted(read_table(X)))
+        predict = self._stored_means or predict_means
+        means = predict(fit, self.influence_values_, self._reference, table)
         return means[:, 0] if fit.theta.interventions.is_single else means
 
     def score(
@@ -236,16 +259,16 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         -------
         float
             The mean of the outcome model's R² and the Brier skills of the hazard
-            model and any dropout model, averaged over the folds' learners. Higher is
+            model and any dropout or visit model, averaged over the folds' learners. Higher is
             better. With exits, dropout or a history, each skill is first scaled from
-            one slot to all.
+            a short time to the whole follow-up.
         """
         fit, history = self._fitted(), history or self._history
         table = X if X is None else self._as_fitted(read_table(X))
-        cohort = read_cohort(table, y, sample_weight, history)
-        self._check_columns(cohort.X, reset=False)
+        cohort = read_cohort(table, y, sample_weight, history, like=fit.cohort)
+        self._check_columns(cohort.given_X, reset=False)
         return score_learners(fit, cohort)
 
     def _as_fitted(self, X: Table) -> Table:
         self._check_columns(X, reset=False)
-        return convert_like(X, self._fit.cohort.X)
+        return convert_like(X, self._fit.cohort.given_X)

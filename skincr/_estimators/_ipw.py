@@ -38,8 +38,13 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         learners of :mod:`skincr.learners` have. By default
         :class:`~skincr.learners.ProportionalHazard`, with effects that vanish if
         dropouts are few.
-    theta : float, callable, sequence, mapping or Family, optional
+    visit_model : estimator, optional
+        As for :class:`IncrementalEffectEstimator`, with the same default.
+    theta : float, callable, StartWithin, sequence, mapping or Family, optional
         The interventions, as for :class:`IncrementalEffectEstimator`.
+    weight_cap : "auto", float or None, default=None
+        The largest weight, as for :class:`IncrementalEffectEstimator`. Nothing stands
+        in for the weight that a cap removes, so it draws the estimate towards 0.
     n_bootstrap : int, default=200
         How many times to refit for the standard errors.
     time_grid : "auto", int or array-like, default="auto"
@@ -57,6 +62,9 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         The estimates, with intervals, contrasts and tests.
     dropout_models_ : sequence
         The fitted dropout model; empty if nobody drops out.
+    visit_models_ : sequence
+        The fitted visit models: those of starting, then those of dropout, as far as
+        they were needed.
     time_grid_ : ndarray
         The edges of the time bins.
     horizon_ : float
@@ -87,7 +95,9 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         hazard_model: Learner | None = None,
         *,
         dropout_model: Learner | None = None,
+        visit_model: Learner | None = None,
         theta: Theta = None,
+        weight_cap: float | str | None = None,
         n_bootstrap: int = 200,
         time_grid: Any = "auto",
         n_jobs: int | None = None,
@@ -96,7 +106,9 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
     ) -> None:
         self.hazard_model = hazard_model
         self.dropout_model = dropout_model
+        self.visit_model = visit_model
         self.theta = theta
+        self.weight_cap = weight_cap
         self.n_bootstrap = n_bootstrap
         self.time_grid = time_grid
         self.n_jobs = n_jobs
@@ -121,15 +133,15 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
             cohort = fit.cohort
             theta = fit.theta
             batches = plan_batches(learners, n_bootstrap)
-            n_tasks = 2 + count_tasks([splits[0][1]], fit.slots, False) + len(batches)
+            n_tasks = (
+                2 + count_tasks([splits[0][1]], fit.timeline, False) + len(batches)
+            )
             with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
-                fit, result, report = fit.completed(runner, learners, splits, [])
-                draws = draw_replicates(
-                    runner, learners, cohort, fit.slots, theta, batches, fit.seed
-                )
-            warn_about_learners(fit, report, learners, splits)
-            diagnostics = fit.diagnose(theta, result.weights)
-        point = fit.estimate(result.weights * np.nan_to_num(cohort.outcome)[:, None])
+                fit, result, performance = fit.completed(runner, learners, splits, [])
+                draws = draw_replicates(runner, learners, fit, batches)
+            warn_about_learners(fit, result, learners, splits)
+            diagnostics = fit.diagnose(theta, result)
+        point = fit.estimate(fit.weigh_outcomes(result.weights))
         sizes = (
             None
             if cohort.clusters is None
@@ -138,5 +150,12 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         curve = fit.curve(
             from_replicates(point, draws, sizes), theta.interventions.axis
         )
-        self._remember(fit, curve, diagnostics, report.scores(cohort), warnings)
+        self._remember(
+            fit,
+            curve,
+            diagnostics,
+            performance.scores(cohort),
+            warnings,
+            result.capped[:, :-1].sum(axis=0),
+        )
         return self

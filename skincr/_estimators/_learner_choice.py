@@ -1,8 +1,14 @@
 """Check the learners against the cohort, before any is fitted."""
 
 from collections.abc import Mapping
+from typing import Any
 
-from .._adapters import choose_hazard_model, choose_outcome_model, hazard_uses_weights
+from .._adapters import (
+    choose_hazard_model,
+    choose_outcome_model,
+    choose_visit_model,
+    hazard_uses_weights,
+)
 from .._cohort._cohort import Cohort
 from .._fitting._cross_fitting import Learners
 from .._learners import (
@@ -10,8 +16,11 @@ from .._learners import (
     ProportionalHazard,
     SplineHazard,
     SplineOutcome,
+    sees_past,
 )
-from .._utils._composites import describe, fit_keyword
+from .._timeline._hazards import Choice
+from .._timeline._timeline import Timeline
+from .._utils._composites import describe, uses_weights
 from .._utils._messages import warn
 from .._utils._typing import Learner
 
@@ -19,7 +28,10 @@ _DROPOUTS_PER_EFFECT = 10
 
 
 def choose_learners(
-    given: Mapping[str, Learner], defaults: dict[str, type], cohort: Cohort
+    given: Mapping[str, Learner],
+    defaults: dict[str, type],
+    cohort: Cohort,
+    timeline: Timeline,
 ) -> Learners:
     """Give the models to fit, from the parameters as the user set them."""
     # An unfitted ensemble has no truth value.
@@ -28,10 +40,10 @@ def choose_learners(
         for k, default in defaults.items()
     }
     n_columns, has_changes = cohort.X.shape[1], cohort.changes is not None
-    outcome = dropout = None
+    chosen = {}
     if "outcome_model" in models:
-        outcome = choose_outcome_model(models["outcome_model"], cohort)
-    hazard = choose_hazard_model(
+        chosen["outcome"] = choose_outcome_model(models["outcome_model"], cohort)
+    chosen["hazard"] = choose_hazard_model(
         models["hazard_model"], "hazard_model", n_columns, needs_entry=has_changes
     )
     if cohort.dropped.any():
@@ -40,27 +52,36 @@ def choose_learners(
             dropout = _for_few_dropouts(
                 dropout, int(cohort.dropped.sum()), n_columns + 2
             )
-        dropout = choose_hazard_model(
+        chosen["dropout"] = choose_hazard_model(
             dropout, "dropout_model", n_columns + 2, needs_entry=True
         )
-    learners = Learners(hazard, dropout, outcome)
-    if cohort.weights is not None:
-        for name, model in vars(learners).items():
-            uses_weights = fit_keyword if name == "outcome" else hazard_uses_weights
-            if model is not None and not uses_weights(model):
-                warn(
-                    f"{name}_model {describe(model)} does not use sample_weight. The "
-                    "average is weighted, but that learner describes the sample rather "
-                    "than the population. Use one that takes weights, such as the "
-                    "default."
-                )
-    return learners
+    visit = choose_visit_model(given["visit_model"])
+    if any(schedule.has_visit_model for schedule in timeline.schedules):
+        chosen["visit"] = visit
+
+    choices: dict[str, Any] = dict.fromkeys(["hazard", "dropout", "visit", "outcome"])
+    for name, model in chosen.items():
+        wants_past = given[f"{name}_model"] is None or sees_past(model)
+        choices[name] = Choice(
+            model, wants_past if cohort.past is None else cohort.past
+        )
+        is_hazard = name in ("hazard", "dropout")
+        if cohort.weights is not None and not (
+            hazard_uses_weights if is_hazard else uses_weights
+        )(model):
+            warn(
+                f"{name}_model {describe(model)} does not use sample_weight. The "
+                "average is weighted, but that learner describes the sample rather "
+                "than the population. Use one that takes weights, such as the default.",
+                shareable=True,
+            )
+    return Learners(**choices)
 
 
 def reads_covariates_itself(learners: Learners) -> bool:
     """Tell whether one of skincr's own learners gets X as it is."""
     ours = SplineOutcome | SplineHazard | ProportionalHazard
-    return any(isinstance(model, ours) for model in vars(learners).values())
+    return any(c and isinstance(c.model, ours) for c in vars(learners).values())
 
 
 def _for_few_dropouts(default: Learner, n_dropouts: int, n_columns: int) -> Learner:

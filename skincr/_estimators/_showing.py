@@ -13,7 +13,7 @@ from .._fitting._fit import Fit
 from .._inference import EffectCurve, FitSummary, UniformBand
 from .._inference._plotting import Words, draw_balance
 from .._report import Report, build_report, check_path
-from .._utils._typing import Seed, Theta
+from .._utils._typing import Array, Seed, Theta
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +26,7 @@ class ShowingMixin:
     _method: ClassVar[str]
     _scores: dict[str, float]
     _warnings: list[str]
+    _n_capped: Array
     _fitted: Callable[[], Fit]
     balance: Callable[..., pd.DataFrame]
 
@@ -105,7 +106,7 @@ class ShowingMixin:
         matplotlib Axes
         """
         words = Words(xlabel, ylabel, labels or {})
-        frame = self.balance(theta) if at == "baseline" else self.balance(theta, at=at)
+        frame = self.balance(theta, at=at)
         if theta is None and at == "baseline":
             frame = frame.iloc[:, _round_positions(self.effect_curve_._axis)]
         if frame.empty:
@@ -129,7 +130,12 @@ class ShowingMixin:
         """
         fit = replace(self._fitted(), verbose=0)
         return summarise(
-            fit, self.effect_curve_, self._scores, self._warnings, self._method
+            fit,
+            self.effect_curve_,
+            self._scores,
+            self._warnings,
+            self._method,
+            self._n_capped,
         )
 
     def report(

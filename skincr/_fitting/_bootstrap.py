@@ -1,84 +1,122 @@
 """The Bayesian bootstrap of the IPW estimate."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._adapters import FittedHazard, hazard_uses_weights
+from .._adapters import hazard_uses_weights
 from .._cohort._cohort import Cohort
 from .._columns._tables import row_blocks
 from .._learners import KaplanMeierHazard, KnownHazard, ProportionalHazard, SplineHazard
 from .._theta._binned_theta import BinnedTheta
-from .._timeline._blocks import iter_blocks
-from .._timeline._slots import Slots
+from .._timeline._blocks import Block
+from .._timeline._exposure import Exposure, find_exposure
+from .._timeline._hazards import Hazard
+from .._timeline._pieces import cut_into_pieces
+from .._timeline._plans import iter_plans
+from .._timeline._timeline import Timeline
+from .._utils._composites import uses_weights
 from .._utils._parallel import Runner
 from .._utils._settings import derive_seed
 from .._utils._typing import Array
-from ._cross_fitting import Learners, fit_dropping, fit_starting
+from ._closed_form import ClosedForm
+from ._cross_fitting import Learners
 from ._evaluation import check_finite
+from ._fit import Fit
 
-_SMALL = KaplanMeierHazard | KnownHazard | ProportionalHazard | SplineHazard | None
+_SMALL = KaplanMeierHazard | KnownHazard | ProportionalHazard | SplineHazard
 
 
 def plan_batches(learners: Learners, n_bootstrap: int) -> list[range]:
     """Group replicates into tasks, each of which evaluates theta once for them all."""
-    are_small = all(isinstance(m, _SMALL) for m in (learners.hazard, learners.dropout))
+    are_small = all(
+        isinstance(c.model, _SMALL) for c in (learners.hazard, learners.dropout) if c
+    )
     size = 25 if are_small else 2  # a task holds all of its models
     return [range(block.start, block.stop) for block in row_blocks(n_bootstrap, size)]
 
 
 def draw_replicates(
-    runner: Runner,
-    learners: Learners,
-    cohort: Cohort,
-    slots: Slots,
-    theta: BinnedTheta,
-    batches: list[range],
-    seed: int,
+    runner: Runner, learners: Learners, fit: Fit, batches: list[range]
 ) -> Array:
     """Give a row per replicate: the estimate for each intervention, then for none."""
-    tasks = ((learners, cohort, slots, theta, batch, seed) for batch in batches)
+    data = fit.cohort, fit.timeline, find_exposure(fit.cohort, fit.timeline)
+    tasks = (
+        (learners, *data, fit.theta, fit.cap, batch, fit.seed) for batch in batches
+    )
     replicates = np.vstack(list(runner.map("Bootstrapping", _replicate, tasks)))
-    check_finite(replicates, theta)
+    check_finite(replicates, fit.theta)
     return replicates
 
 
+class _Refit(NamedTuple):
+    """One replicate's hazards, and each subject's share of its mean."""
+
+    starting: Hazard
+    dropping: Hazard | None
+    shares: Array
+
+
+@np.errstate(over="ignore", invalid="ignore")  # checked later
 def _replicate(
     learners: Learners,
     cohort: Cohort,
-    slots: Slots,
+    timeline: Timeline,
+    exposure: Exposure,
     theta: BinnedTheta,
+    cap: float,
     batch: range,
     seed: int,
 ) -> Array:
-    refits = [_refit(learners, cohort, slots, seed, number) for number in batch]
+    refits = [_refit(learners, cohort, timeline, exposure, seed, k) for k in batch]
     means = np.zeros((len(batch), len(theta) + 1))
-    for rows, block in iter_blocks(cohort, slots):
-        outcome = np.nan_to_num(block.cohort.outcome)
-        hazards = [block.hazards(start, drop) for start, drop, _ in refits]
-        terms = [shares[rows] * outcome for *_, shares in refits]
-        with np.errstate(over="ignore", invalid="ignore"):  # checked later
-            for mean, hazard, term in zip(means, hazards, terms, strict=True):
-                mean[-1] += (block.staying_weights(hazard) * term).sum()
-            for positions, values in block.theta_batches(theta):
-                for mean, hazard, term in zip(means, hazards, terms, strict=True):
-                    mean[positions] += (block.weights(hazard, values) * term).sum(
-                        axis=1
-                    )
+    for rows, part in timeline.divide(cohort):
+        terms = [refit.shares[rows] * np.nan_to_num(part.outcome) for refit in refits]
+        for k, positions, weights in _weights(part, timeline, theta, refits):
+            means[k, positions] += (np.minimum(weights, cap) * terms[k]).sum(axis=1)
     return means
 
 
+def _weights(
+    cohort: Cohort, timeline: Timeline, theta: BinnedTheta, refits: list[_Refit]
+) -> Iterator[tuple[int, Array, Array]]:
+    """Yield a replicate's number, some positions on the curve, and their weights."""
+    if timeline.is_plain:
+        forms = [ClosedForm(cohort, timeline, refit.starting, None) for refit in refits]
+        for positions, batch in forms[0].batches(theta):
+            for k, form in enumerate(forms):
+                yield k, positions, form.weights(batch)
+        if not theta.deadlines:
+            return
+    pieces = cut_into_pieces(cohort, timeline)
+    waiting = pieces.take(np.flatnonzero(~pieces.treated))
+    plans = iter_plans(theta, cohort, timeline.starting, waiting)
+    wanted = [plan for plan in plans if plan.window or not timeline.is_plain]
+    for k, (starting, dropping, _) in enumerate(refits):
+        block = Block.of(cohort, timeline, starting, dropping, pieces)
+        for plan in wanted:
+            yield k, plan.positions, block.weights(plan)
+
+
 def _refit(
-    learners: Learners, cohort: Cohort, slots: Slots, seed: int, number: int
-) -> tuple[FittedHazard, FittedHazard | None, Array]:
-    """Give one replicate's hazards, and each subject's share of its mean."""
+    learners: Learners,
+    cohort: Cohort,
+    timeline: Timeline,
+    exposure: Exposure,
+    seed: int,
+    number: int,
+) -> _Refit:
     seed = derive_seed(seed, "replicate", number)
-    rng, units = np.random.default_rng(seed), cohort.units
+    rng, units, rows = np.random.default_rng(seed), cohort.units, np.arange(len(cohort))
     n_units = units.max() + 1
-    models = [m for m in (learners.hazard, learners.dropout) if m is not None]
-    if all(map(hazard_uses_weights, models)):
+    hazards = [c.model for c in (learners.hazard, learners.dropout) if c is not None]
+    if all(map(hazard_uses_weights, hazards)) and (
+        learners.visit is None or uses_weights(learners.visit.model)
+    ):
         weighted = rng.exponential(size=n_units)[units] * cohort.weights_or_ones
-        sample = replace(cohort, weights=weighted / weighted.mean())
+        cohort = replace(cohort, weights=weighted / weighted.mean())
     else:
         weighted = np.zeros(len(cohort))
         while not weighted[cohort.treated].any():
@@ -86,11 +124,8 @@ def _refit(
             counts = np.bincount(drawn, minlength=n_units)[units]
             weighted = counts * cohort.weights_or_ones
         # As clusters, copies of a subject stay together in a learner's inner splits.
-        rows = np.repeat(np.arange(len(cohort)), counts)
-        sample = replace(cohort, clusters=units).take(rows)
-    context = sample, slots, seed, f"bootstrap sample {number + 1}"
-    return (
-        fit_starting(learners.hazard, *context),
-        fit_dropping(learners.dropout, *context),
-        weighted / weighted.sum(),
-    )
+        cohort, rows = replace(cohort, clusters=units), np.repeat(rows, counts)
+    context = cohort, timeline, exposure, rows, seed, f"bootstrap sample {number + 1}"
+    starting, dropping = (learners.fit_hazard(flag, *context) for flag in (False, True))
+    assert starting is not None
+    return _Refit(starting, dropping, weighted / weighted.sum())

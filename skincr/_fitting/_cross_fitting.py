@@ -4,42 +4,59 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._adapters import (
-    FittedHazard,
-    FittedOutcome,
-    OutcomeRows,
-    fit_hazard,
-    fit_outcome,
-)
+from .._adapters import FittedOutcome, OutcomeRows, fit_outcome
 from .._cohort._cohort import Cohort
 from .._learners import SplineHazard
-from .._timeline._slots import Slots
+from .._timeline._exposure import Exposure, find_exposure
+from .._timeline._hazards import Choice, Hazard, fit_process
 from .._timeline._timeline import Timeline
 from .._utils._parallel import Runner
 from .._utils._settings import derive_seed
-from .._utils._typing import Array, Learner
+from .._utils._typing import Array
 from .._values._value_sample import ValueSample, fit_on_landmarks
 from ._splits import Split
 
 
 @dataclass(frozen=True, eq=False)
 class Learners:
-    """The unfitted models; `dropout` is None if nobody drops out."""
+    """The unfitted models. Those that the cohort, or the method, has no use for are None."""
 
-    hazard: Learner
-    dropout: Learner | None
-    outcome: Learner | None
+    hazard: Choice
+    dropout: Choice | None
+    visit: Choice | None
+    outcome: Choice | None
 
     @property
     def may_underfit(self) -> bool:
         """Whether either hazard model could do worse than the default."""
         return not (is_default(self.hazard) and is_default(self.dropout))
 
+    def fit_hazard(
+        self,
+        is_dropout: bool,
+        cohort: Cohort,
+        timeline: Timeline,
+        exposure: Exposure,
+        rows: Array,
+        seed: int,
+        place: str,
+    ) -> Hazard | None:
+        """Fit one process to some `rows` of a cohort, if it has a model."""
+        if (model := self.dropout if is_dropout else self.hazard) is None:
+            return None
+        training = cohort.take(rows), timeline, exposure.take(is_dropout, rows)
+        return fit_process(
+            model, self.visit, *training, seed, place, is_dropout=is_dropout
+        )
 
-def is_default(model: Learner | None) -> bool:
+
+def is_default(choice: Choice | None) -> bool:
     """Tell whether a hazard model is the flexible default, or is not needed."""
-    is_spline = type(model) is SplineHazard
-    return model is None or (is_spline and vars(model) == vars(SplineHazard()))
+    if choice is None:
+        return True
+    return type(choice.model) is SplineHazard and vars(choice.model) == vars(
+        SplineHazard()
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +67,8 @@ class Fold:
     """
 
     rows: Array
-    hazard: FittedHazard
-    dropout: FittedHazard | None
+    hazard: Hazard
+    dropout: Hazard | None
     outcome: FittedOutcome | None
     sample: ValueSample | None
 
@@ -60,15 +77,15 @@ def fit_folds(
     runner: Runner,
     learners: Learners,
     cohort: Cohort,
-    slots: Slots,
+    timeline: Timeline,
     splits: list[Split],
     seed: int,
 ) -> list[Fold]:
     """Run two tasks a fold, which shares out better than one."""
-    # The cohort and the slots are arguments of their own, so that joblib can hand
-    # them to each worker once.
+    # The large arguments stand alone, so that joblib can hand them to each worker once.
+    exposure = find_exposure(cohort, timeline)
     tasks = (
-        (fit, learners, cohort, slots, train, seed, k, _name(train, cohort, k))
+        (fit, learners, cohort, timeline, exposure, train, seed, k)
         for fit in (_fit_starting, _fit_the_rest)
         for k, (train, _) in enumerate(splits)
     )
@@ -85,43 +102,18 @@ def refit_hazards(
     learners: Learners,
     folds: list[Fold],
     cohort: Cohort,
-    slots: Slots,
+    timeline: Timeline,
     splits: list[Split],
     seed: int,
 ) -> list[Fold]:
     """Swap the folds' hazard models for others, and keep their outcome models."""
     refits = fit_folds(
-        runner, replace(learners, outcome=None), cohort, slots, splits, seed
+        runner, replace(learners, outcome=None), cohort, timeline, splits, seed
     )
     return [
         replace(fold, hazard=new.hazard, dropout=new.dropout)
         for fold, new in zip(folds, refits, strict=True)
     ]
-
-
-def fit_starting(
-    model: Learner, cohort: Cohort, slots: Slots, seed: int, place: str
-) -> FittedHazard:
-    """Fit the hazard of starting treatment; `place` names the fold, for errors."""
-    process = Timeline(cohort, slots).starting
-    X = cohort.X if slots.is_plain else cohort.covariates(process.state)
-    spells = process.spells(X, cohort, with_entry=cohort.changes is not None)
-    return fit_hazard(
-        model, spells, slots.treatment.edges[1:], seed, "hazard_model", place
-    )
-
-
-def fit_dropping(
-    model: Learner | None, cohort: Cohort, slots: Slots, seed: int, place: str
-) -> FittedHazard | None:
-    """Fit the hazard of dropping out, if there is any."""
-    if model is None:
-        return None
-    timeline = Timeline(cohort, slots)
-    spells = timeline.dropping.spells(timeline.dropout_table(), cohort, with_entry=True)
-    return fit_hazard(
-        model, spells, slots.dropout.edges[1:], seed, "dropout_model", place
-    )
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -135,33 +127,36 @@ def _name(train: Array, cohort: Cohort, number: int) -> str:
 def _fit_starting(
     learners: Learners,
     cohort: Cohort,
-    slots: Slots,
+    timeline: Timeline,
+    exposure: Exposure,
     rows: Array,
     seed: int,
     k: int,
-    place: str,
-) -> FittedHazard:
-    seed = derive_seed(seed, "hazard", k)
-    return fit_starting(learners.hazard, cohort.take(rows), slots, seed, place)
+) -> Hazard | None:
+    seed, place = derive_seed(seed, "hazard", k), _name(rows, cohort, k)
+    return learners.fit_hazard(False, cohort, timeline, exposure, rows, seed, place)
 
 
 def _fit_the_rest(
     learners: Learners,
     cohort: Cohort,
-    slots: Slots,
+    timeline: Timeline,
+    exposure: Exposure,
     rows: Array,
     seed: int,
     k: int,
-    place: str,
-) -> tuple[FittedHazard | None, FittedOutcome | None, ValueSample | None]:
-    training, model = cohort.take(rows), learners.outcome
-    dropout = fit_dropping(
-        learners.dropout, training, slots, derive_seed(seed, "dropout", k), place
+) -> tuple[Hazard | None, FittedOutcome | None, ValueSample | None]:
+    place, choice = _name(rows, cohort, k), learners.outcome
+    training = cohort, timeline, exposure, rows
+    dropout = learners.fit_hazard(
+        True, *training, derive_seed(seed, "dropout", k), place
     )
     seed = derive_seed(seed, "outcome", k)
-    if model is None:
+    if choice is None:
         return dropout, None, None
-    if slots.is_plain:
-        seen = OutcomeRows.at_horizon(training)
-        return dropout, fit_outcome(model, seen, slots.treatment, seed, place), None
-    return dropout, *fit_on_landmarks(model, cohort, rows, slots, dropout, seed, place)
+    if timeline.is_plain:
+        seen, grid = OutcomeRows.at_horizon(cohort.take(rows)), timeline.starting.grid
+        return dropout, fit_outcome(choice.model, seen, grid, seed, place), None
+    return dropout, *fit_on_landmarks(
+        choice, cohort, rows, timeline, dropout, seed, place
+    )

@@ -2,56 +2,121 @@
 
 import numpy as np
 import pandas as pd
+from scipy.stats import rankdata
 
 from .._cohort._cohort import Cohort
-from .._cohort._grid import TimeGrid
-from .._columns._tables import row_blocks
+from .._columns._covariates import read_covariates
+from .._columns._tables import row_blocks, sample_rows, take_rows
 from .._inference import from_influence, sum_by_group
 from .._theta._binned_theta import BinnedTheta
+from .._timeline._timeline import Timeline
 from .._utils._messages import warn
 from .._utils._typing import Array
+from ._held_out import Evaluation
+
+_PROBE_ROWS = 5000
+_DECIDES = 0.6  # a rank correlation
 
 
 def diagnose(
-    w: Array, cohort: Cohort, grid: TimeGrid, theta: BinnedTheta, *, see: bool = True
+    evaluation: Evaluation,
+    cohort: Cohort,
+    timeline: Timeline,
+    theta: BinnedTheta,
+    *,
+    see: bool = True,
 ) -> pd.DataFrame:
-    """Summarise the weights w, (n, G + 1), whose last column is for no intervention.
-
-    With `see`, warnings point to this table.
-    """
-    table, axis = _tabulate(w, cohort), theta.interventions.axis
+    """Summarise the weights before the cap. With `see`, warnings point to this table."""
+    w, axis = evaluation.weights, theta.interventions.axis
+    table = _tabulate(w, cohort)
     unchanged = _unchanged(table)
     _warn_of_idle_functions(theta, unchanged)
     effective, _, mean = table[:-1].T
-    if (few := _few_subjects(effective, cohort)).any():
+    few = _few_subjects(effective, cohort)
+    far = _far_from_one(w[:, :-1], mean, cohort)
+
+    def remedy(flagged: Array) -> str:
+        only_deadlines = set(np.flatnonzero(flagged)) <= set(theta.deadlines)
+        return (
+            "give the deadline a wider window"
+            if only_deadlines
+            else "keep theta nearer to 1"
+        )
+
+    if few.any():
+        worst = np.flatnonzero(few)[effective[few].argmin()]
         warn(
             f"Few subjects carry the weight for {axis.describe(few)}: the effective "
-            f"sample size is as low as {effective[few].min():.0f} of {len(cohort):,}. "
-            f"Keep theta nearer to 1{', and see diagnostics()' * see}."
+            f"sample size is as low as {effective[worst]:.0f} of {len(cohort):,}. "
+            f"{_blame(evaluation, cohort, worst)} {remedy(few).capitalize()}"
+            f"{', and see diagnostics() and heaviest()' * see}.",
+            shareable=f"Few subjects carry the weight for {axis.describe(few)}, so "
+            "those estimates and their intervals are unreliable.",
         )
-    if (far := _far_from_one(w[:, :-1], mean, cohort)).any():
-        worst = mean[far][np.argmax(np.abs(mean[far] - 1))]
+    if far.any():
+        worst = np.flatnonzero(far)[np.abs(mean[far] - 1).argmax()]
         warn(
-            f"The mean weight is far from 1 ({worst:.3g}) for {axis.describe(far)}. "
+            f"The mean weight is far from 1 ({mean[worst]:.3g}) for {axis.describe(far)}. "
             "Either a hazard model is wrong, or the data hold too few subjects like "
             "those that the intervention would produce. Try another hazard model, or "
-            "keep theta nearer to 1."
+            f"{remedy(far)}.",
+            shareable=f"The mean weight is far from 1 for {axis.describe(far)}: a hazard "
+            "model is wrong, or the data hold few subjects like those it would produce.",
         )
-    if (coarse := _one_bin_takes_most(w, cohort, grid) & ~unchanged).any():
+    if (
+        coarse := _one_bin_takes_most(w, cohort, timeline)
+        & ~unchanged
+        & ~_is_deadline(theta)
+    ).any():
         warn(
             f"For {axis.describe(coarse)}, one bin of the time grid takes most "
             "treatments, which biases the estimate. Pass more bins as time_grid, or "
-            "keep theta nearer to 1."
+            "keep theta nearer to 1.",
+            shareable=True,
         )
     columns = ["effective_sample_size", "max_weight", "mean_weight"]
     return pd.DataFrame(table[:-1], axis.to_index(), columns)
 
 
-def is_strained(w: Array, cohort: Cohort, grid: TimeGrid) -> Array:
+def is_strained(w: Array, cohort: Cohort, timeline: Timeline) -> Array:
     """Mark the interventions whose weights or grid would draw a warning."""
     effective, _, mean = _tabulate(w, cohort)[:-1].T
     heavy = _few_subjects(effective, cohort) | _far_from_one(w[:, :-1], mean, cohort)
-    return heavy | _one_bin_takes_most(w, cohort, grid)
+    return heavy | _one_bin_takes_most(w, cohort, timeline)
+
+
+def deciding_covariate(cohort: Cohort, hazard: Array) -> str | None:
+    """Name the baseline covariate that mostly decides a hazard, if one does."""
+    rows = sample_rows(hazard, _PROBE_ROWS)
+    ranks = rankdata(hazard[rows])
+    if np.ptp(ranks) == 0:
+        return None
+    strongest, name = _DECIDES, None
+    for label, covariate, column in read_covariates(take_rows(cohort.X, rows)):
+        for feature in covariate.expand(*column) if covariate else ():
+            if np.ptp(order := rankdata(feature)):
+                # A rare level can decide everything for those who have it.
+                best = np.corrcoef(np.sort(order), np.sort(ranks))[0, 1]
+                if (
+                    strength := abs(np.corrcoef(order, ranks)[0, 1]) / best
+                ) > strongest:
+                    strongest, name = strength, str(label)
+    return name
+
+
+def _blame(evaluation: Evaluation, cohort: Cohort, position: int) -> str:
+    """Name the heaviest subject, and any covariate that makes their record unlikely."""
+    w = evaluation.weights
+    row = int((w[:, position] * cohort.weights_or_ones).argmax())
+    by_dropout = int(w[row, -1] ** 2 > w[row, position])
+    cause = deciding_covariate(cohort, evaluation.hazards[:, by_dropout])
+    what = ("starts when", "drops out")[by_dropout]
+    because = f"; {cause!r} largely decides who {what}" if cause else ""
+    return f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}{because}."
+
+
+def _is_deadline(theta: BinnedTheta) -> Array:
+    return ~(theta.is_constant | theta.is_function)
 
 
 def _tabulate(w: Array, cohort: Cohort) -> Array:
@@ -76,7 +141,8 @@ def _warn_of_idle_functions(theta: BinnedTheta, unchanged: Array) -> None:
         warn(
             f"The function for {interventions.axis.describe(idle)} is 1 for everyone, "
             "so it changes nothing. Check its units: it sees X as the estimator does, "
-            "after any scaling in a pipeline."
+            "after any scaling in a pipeline.",
+            shareable=True,
         )
 
 
@@ -99,7 +165,10 @@ def _far_from_one(w: Array, mean: Array, cohort: Cohort) -> Array:
     return far
 
 
-def _one_bin_takes_most(w: Array, cohort: Cohort, grid: TimeGrid) -> Array:
+def _one_bin_takes_most(w: Array, cohort: Cohort, timeline: Timeline) -> Array:
+    if not timeline.is_plain:  # pieces have their exact lengths
+        return np.zeros(w.shape[1] - 1, bool)
+    grid = timeline.starting.grid
     bins = grid.bin_of(cohort.time, cohort.treated)
     mass = sum_by_group(w, bins, grid.n_bins + 1, cohort.weights_or_ones)[:, :-1]
     at_risk = np.cumsum(mass[::-1], axis=0)[::-1]

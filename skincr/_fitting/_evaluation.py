@@ -1,107 +1,89 @@
-"""Evaluate each fold's learners on its held-out rows, in blocks."""
+"""Evaluate each fold's learners on its held-out rows, and put the results together."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Self
+import threading
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from .._cohort._cohort import Cohort
 from .._columns._tables import row_blocks
+from .._formulas._follow_up import NO_CAP
 from .._theta._binned_theta import BinnedTheta
-from .._timeline._blocks import Block, iter_blocks
-from .._timeline._slots import Slots
 from .._timeline._timeline import Timeline
 from .._utils._parallel import Runner
 from .._utils._typing import Array
-from .._values._questions import Question
-from .._values._value_regression import fit_values
-from .._values._values import Values
-from ._backward import Backward
-from ._closed_form import ClosedForm
+from .._values._value_regression import ValueLearner, Values
 from ._cross_fitting import Fold
-from ._limits import ROWS_PER_TASK
-from ._report import Report, Yardstick, report_on
+from ._held_out import Evaluation, HeldOut, Request, hold_out
+from ._limits import MOST_BYTES_KEPT, ROWS_PER_TASK, bytes_to_keep
+from ._performance import Performance
+
+_LARGEST_SHOWN = 1e100  # of a weight that is capped anyway; its square must be a float
 
 
-@dataclass(eq=False)
-class Evaluation:
-    """phi for each question, (Q, n, G + 1), and the weights w, (n, G + 1).
+class _Work(NamedTuple):
+    """Each fold's learner of values, and a list of blocks for each task."""
 
-    The last column is for no intervention. `values` has each fold's, unless this is the
-    paper's case.
-    """
-
-    phi: Array
-    weights: Array
-    report: Report | None
-    values: list[list[Values]]
-
-    @classmethod
-    def zeros(
-        cls,
-        cohort: Cohort,
-        slots: Slots,
-        n_questions: int,
-        n_theta: int,
-        yardstick: Yardstick | None,
-    ) -> Self:
-        """Start an evaluation that those of some rows are then added to."""
-        shape = (len(cohort), n_theta + 1)
-        report = Report.zeros(cohort, slots, yardstick.screening) if yardstick else None
-        return cls(np.zeros((n_questions, *shape)), np.zeros(shape), report, [])
+    learners: Iterable[ValueLearner]
+    tasks: Iterable[list[HeldOut]]
+    n_bytes: float
 
 
-def count_tasks(held_out: list[Array], slots: Slots, asks: bool) -> int:
+# Kept beside the fits and not in them, so never pickled. A fit's first fold is its key.
+_kept: WeakKeyDictionary[Fold, _Work] = WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def count_tasks(held_out: list[Array], timeline: Timeline, asks: bool) -> int:
     """Count the tasks that evaluating these folds will take."""
     chunks = sum(len(list(row_blocks(len(rows), ROWS_PER_TASK))) for rows in held_out)
-    return chunks + len(held_out) * (asks and not slots.is_plain)
+    return chunks + len(held_out) * (asks and not timeline.is_plain)
+
+
+def is_kept(folds: list[Fold]) -> bool:
+    """Tell whether this process holds the pieces of a fit, for its next question."""
+    return folds[0] in _kept
 
 
 def evaluate_folds(
     runner: Runner,
     folds: list[Fold],
     cohort: Cohort,
-    slots: Slots,
-    theta: BinnedTheta | None,
-    questions: list[Question],
-    *,
-    scoring: bool = False,
-    screening: bool = False,
+    timeline: Timeline,
+    request: Request,
 ) -> Evaluation:
-    """Evaluate each fold on its rows, and average over the repeats.
+    """Evaluate each fold on its rows, and average over the repeats."""
+    theta, work = request.theta, _recall(folds, cohort, timeline, request)
+    values: list[list[Values]] = [[] for _ in folds]
+    if request.questions and not timeline.is_plain:
+        asked = ((learner, theta, request.questions) for learner in work.learners)
+        values = list(runner.map("Learning values", ValueLearner.learn, asked))
 
-    Without `questions` there are only weights, and without `theta` only scores.
-    `screening` adds to the scores what the check for underfitting needs.
-    """
-    timeline = Timeline(cohort, slots)
-    yardsticks = [
-        Yardstick.of(timeline, f.rows, screening) if scoring else None for f in folds
-    ]
-    total = Evaluation.zeros(
-        cohort, slots, len(questions), len(theta or ()), yardsticks[0]
-    )
-    total.values = _learn_values(runner, folds, cohort, slots, theta, questions)
-    chunks = [
-        (replace(fold, rows=fold.rows[block], sample=None), values, yardstick)
-        for fold, values, yardstick in zip(folds, total.values, yardsticks, strict=True)
-        for block in row_blocks(len(fold.rows), ROWS_PER_TASK)
+    total = Evaluation.zeros(len(cohort), request)
+    if request.scoring:
+        total.performance = Performance.zeros(cohort, timeline, request.screening)
+    numbers = [
+        k for k, f in enumerate(folds) for _ in row_blocks(len(f.rows), ROWS_PER_TASK)
     ]
     tasks = (
-        (fold, cohort.take(fold.rows), slots, theta, questions, *rest)
-        for fold, *rest in chunks
+        (list(t), request, values[k]) for t, k in zip(work.tasks, numbers, strict=True)
     )
-    share = len(cohort) / sum(len(fold.rows) for fold in folds)
-    parts = runner.map("Evaluating", _evaluate_rows, tasks)
-    for part, (fold, *_) in zip(parts, chunks, strict=True):
-        for whole, new in zip(
-            (*total.phi, total.weights), (*part.phi, part.weights), strict=True
-        ):
-            whole[fold.rows] = new if share == 1 else whole[fold.rows] + share * new
-        if total.report is not None:
-            states = timeline.states.of_subjects(fold.rows)
-            total.report.add(part.report, fold.rows, states, share)
+    share, states = len(cohort) / sum(len(fold.rows) for fold in folds), cohort.states
+    for parts, k in zip(
+        runner.map("Evaluating", _evaluate, tasks), numbers, strict=True
+    ):
+        for rows, part in parts:
+            total.add(part, rows, share)
+            if total.performance is not None:
+                total.performance.add(
+                    part.performance, k, rows, states.of_subjects(rows), share
+                )
     if theta is not None:
+        if request.cap < NO_CAP:
+            np.fmin(total.weights, _LARGEST_SHOWN, out=total.weights)
+            np.fmin(total.support, _LARGEST_SHOWN, out=total.support)
         for whole in (*total.phi, total.weights):
             check_finite(whole, theta)
     return total
@@ -113,90 +95,54 @@ def check_finite(values: Array, theta: BinnedTheta) -> None:
     if invalid[-1] and invalid.all():
         raise ValueError(
             "The estimate is not finite: dropout_model finds it almost impossible that "
-            "some subjects stayed as long as they did. Regularise it more, or choose "
-            "an earlier horizon."
+            "some subjects stayed as long as they did. Regularise it more, choose an "
+            "earlier horizon, or set a weight_cap."
         )
     if invalid[:-1].any():
         which = theta.interventions.axis.describe(invalid[:-1])
         raise ValueError(
             f"The estimate is not finite for {which}: hazard_model finds it almost "
             "impossible that some subjects waited as long as they did. Regularise it "
-            "more, or keep theta nearer to 1."
+            "more, keep theta nearer to 1, or set a weight_cap."
         )
 
 
-def _learn_values(
-    runner: Runner,
-    folds: list[Fold],
-    cohort: Cohort,
-    slots: Slots,
-    theta: BinnedTheta | None,
-    questions: list[Question],
-) -> list[list[Values]]:
-    if slots.is_plain or theta is None or not questions:
-        return [[] for _ in folds]
-    tasks = (
-        (
-            (fold.hazard, fold.dropout),
-            fold.sample,
-            cohort.take(fold.sample.subjects),
-            slots,
-            theta,
-            questions,
+def _recall(
+    folds: list[Fold], cohort: Cohort, timeline: Timeline, request: Request
+) -> _Work:
+    """Give the work that was kept for these folds, or else lay it out and try to keep it."""
+    if (kept := _kept.get(folds[0])) is not None:
+        return kept
+    learners = (
+        ValueLearner(
+            cohort.take(f.sample.subjects), timeline, (f.hazard, f.dropout), f.sample
         )
-        for fold in folds
-        if fold.sample
+        for f in folds
+        if f.sample
     )
-    return list(runner.map("Learning values", fit_values, tasks))
-
-
-@np.errstate(over="ignore", invalid="ignore")  # check_finite reports these
-def _evaluate_rows(
-    fold: Fold,
-    cohort: Cohort,
-    slots: Slots,
-    theta: BinnedTheta | None,
-    questions: list[Question],
-    values: list[Values],
-    yardstick: Yardstick | None,
-) -> Evaluation:
-    result = Evaluation.zeros(
-        cohort, slots, len(questions), len(theta or ()), yardstick
+    n_rows = sum(
+        len(f.rows) + (len(f.sample.subjects) if f.sample else 0) for f in folds
     )
-    bounds = cohort.states.bounds
-    for rows, block in iter_blocks(cohort, slots):
-        hazards, formula = block.hazards(fold.hazard, fold.dropout), None
-        if questions and fold.outcome:
-            arguments = block, hazards, fold.outcome, questions
-            formula = (
-                ClosedForm(*arguments)
-                if slots.is_plain
-                else Backward(*arguments, values)
-            )
-        for positions, batch in _with_no_intervention(block, theta):
-            result.weights[rows, positions] = block.weights(hazards, batch).T
-            for phi, part in zip(
-                result.phi,
-                formula.influence(positions, batch) if formula else (),
-                strict=True,
-            ):
-                phi[rows, positions] = part
-        if result.report is not None and yardstick is not None:
-            predicted = formula.predicted if formula else []
-            report = report_on(block, hazards, fold.outcome, predicted, yardstick)
-            result.report.add(report, rows, slice(*bounds[[rows.start, rows.stop]]), 1)
-    return result
+    n_bytes = bytes_to_keep(cohort, timeline, n_rows)
+    if timeline.is_plain or request.theta is None or n_bytes > MOST_BYTES_KEPT:
+        return _Work(learners, _lay_out(folds, cohort, timeline), n_bytes)
+    work = _Work(list(learners), list(_lay_out(folds, cohort, timeline)), n_bytes)
+    with _lock:
+        while sum(w.n_bytes for w in _kept.values()) + n_bytes > MOST_BYTES_KEPT:
+            _kept.pop(next(iter(_kept), folds[0]), None)  # the oldest
+        _kept[folds[0]] = work
+    return work
 
 
-def _with_no_intervention(
-    block: Block, theta: BinnedTheta | None
-) -> Iterator[tuple[Array, Any]]:
-    """Yield the batches of theta, with a last column of 1 among the constants."""
-    if theta is None:
-        return
-    if theta.is_function.all():
-        yield np.array([len(theta)]), np.ones(1)
-    for positions, values in block.theta_batches(theta):
-        if values.ndim == 1:
-            positions, values = np.append(positions, len(theta)), np.append(values, 1)
-        yield positions, values
+def _lay_out(
+    folds: list[Fold], cohort: Cohort, timeline: Timeline
+) -> Iterator[list[HeldOut]]:
+    for fold in folds:
+        for rows in row_blocks(len(fold.rows), ROWS_PER_TASK):
+            yield hold_out(cohort, timeline, fold, fold.rows[rows])
+
+
+def _evaluate(
+    blocks: list[HeldOut], request: Request, values: list[Values]
+) -> list[tuple[Array, Evaluation]]:
+    return [(block.fold.rows, block.evaluate(request, values)) for block in blocks]

@@ -7,35 +7,36 @@ import numpy as np
 import pandas as pd
 
 from .._cohort._cohort import Cohort
-from .._columns._tables import sample_rows
 from .._inference import SHARE, EffectCurve, Estimates, from_influence
 from .._theta._binned_theta import BinnedTheta
+from .._theta._deadlines import StartWithin
 from .._theta._interventions import Axis, Interventions, read_interventions
-from .._timeline._slots import Slots
+from .._timeline._timeline import Timeline
 from .._utils._memory import check_memory
 from .._utils._parallel import Runner, start_runner
 from .._utils._settings import derive_seed
 from .._utils._typing import Array, Theta
-from .._values._questions import Question
+from .._values._questions import OUTCOME, Question
 from ._cross_fitting import Fold, Learners, fit_folds
 from ._diagnostics import diagnose, is_strained
-from ._evaluation import Evaluation, count_tasks, evaluate_folds
+from ._evaluation import count_tasks, evaluate_folds, is_kept
+from ._held_out import Evaluation, Request
 from ._limits import bytes_to_evaluate, check_size
-from ._report import Report
+from ._performance import Performance
 from ._splits import Split
-
-_PROBE_STATES = 64, 4096  # those scanned at many times, and those at a few
+from ._support import lacks_support, tabulate_support, warn_of_support
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The cohort, its slots, the fitted folds and the interventions of `fit`."""
+    """The cohort, its timeline, the fitted folds and the interventions of `fit`."""
 
     cohort: Cohort
-    slots: Slots
+    timeline: Timeline
     folds: list[Fold]
     theta: BinnedTheta
     seed: int
+    cap: float
     n_jobs: int | None = None
     verbose: int = 0
 
@@ -45,20 +46,21 @@ class Fit:
         learners: Learners,
         splits: list[Split],
         questions: list[Question],
-    ) -> tuple[Self, Evaluation, Report]:
+    ) -> tuple[Self, Evaluation, Performance]:
         """Fit the learners, and evaluate them for the interventions of `fit`."""
-        folds = fit_folds(runner, learners, self.cohort, self.slots, splits, self.seed)
-        checks = {"scoring": True, "screening": learners.may_underfit}
-        result = evaluate_folds(
-            runner, folds, self.cohort, self.slots, self.theta, questions, **checks
-        )
-        assert result.report is not None
-        return replace(self, folds=folds), result, result.report
+        context = self.cohort, self.timeline
+        folds = fit_folds(runner, learners, *context, splits, self.seed)
+        request = Request(self.theta, questions, self.cap, True, learners.may_underfit)
+        result = evaluate_folds(runner, folds, *context, request)
+        assert result.performance is not None
+        return replace(self, folds=folds), result, result.performance
 
     def read(self, theta: Theta) -> BinnedTheta:
-        """Put interventions on the grid; None means those of `fit`."""
+        """Make interventions ready; None means those of `fit`."""
         return (
-            self.theta if theta is None else bin_theta(theta, self.cohort, self.slots)
+            self.theta
+            if theta is None
+            else bin_theta(theta, self.cohort, self.timeline)
         )
 
     def ask(self, theta: BinnedTheta, *questions: Question) -> Evaluation:
@@ -67,29 +69,56 @@ class Fit:
         check_memory(
             bytes_to_evaluate(self.cohort, len(theta), len(questions), len(self.folds))
         )
-        n_tasks = count_tasks(
-            [fold.rows for fold in self.folds], self.slots, bool(questions)
-        )
-        with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
+        held_out = [fold.rows for fold in self.folds]
+        n_tasks = count_tasks(held_out, self.timeline, bool(questions))
+        # Sending the pieces to workers would take longer than the question itself.
+        n_jobs = 1 if is_kept(self.folds) else self.n_jobs
+        request = Request(theta, list(questions), self.cap)
+        with start_runner(n_jobs, self.verbose, n_tasks) as runner:
             return evaluate_folds(
-                runner, self.folds, self.cohort, self.slots, theta, list(questions)
+                runner, self.folds, self.cohort, self.timeline, request
             )
+
+    def ask_outcome(self, theta: BinnedTheta) -> tuple[Evaluation, Array]:
+        """Evaluate the main question, and give the terms that either method averages."""
+        if self.folds[0].outcome is not None:
+            return (evaluation := self.ask(theta, OUTCOME)), evaluation.phi[0]
+        return (evaluation := self.ask(theta)), self.weigh_outcomes(evaluation.weights)
+
+    def weigh_outcomes(self, weights: Array) -> Array:
+        """Give the terms of the estimate by weighting alone."""
+        return (
+            np.minimum(weights, self.cap) * np.nan_to_num(self.cohort.outcome)[:, None]
+        )
 
     def answer(self, theta: BinnedTheta, *questions: Question) -> Array:
         """Give phi, (questions, n, G + 1), and warn of weights that are strained."""
         evaluation = self.ask(theta, *questions)
-        self.diagnose(theta, evaluation.weights)
+        self.diagnose(theta, evaluation)
         return evaluation.phi
 
     def diagnose(
-        self, theta: BinnedTheta, weights: Array, *, see: bool = True
+        self, theta: BinnedTheta, evaluation: Evaluation, *, see: bool = True
     ) -> pd.DataFrame:
         """Summarise the weights, and warn of interventions that strain them."""
-        return diagnose(weights, self.cohort, self.slots.treatment, theta, see=see)
+        table = diagnose(evaluation, self.cohort, self.timeline, theta, see=see)
+        if not theta.deadlines:
+            return table
+        warn_of_support(evaluation.support, self.cohort, theta, self._is_supported)
+        return table.assign(**tabulate_support(evaluation.support, self.cohort, theta))
 
-    def is_strained(self, evaluation: Evaluation) -> Array:
-        """Mark the interventions whose weights would draw a warning."""
-        return is_strained(evaluation.weights, self.cohort, self.slots.treatment)
+    def is_strained(self, evaluation: Evaluation, rows: Array | None = None) -> Array:
+        """Mark the interventions whose weights would draw a warning, among some rows."""
+        cohort, weights, support = self.cohort, evaluation.weights, evaluation.support
+        if rows is not None:
+            cohort, weights, support = cohort.take(rows), weights[rows], support[rows]
+        strained = is_strained(weights, cohort, self.timeline)
+        strained[evaluation.deadlines] |= lacks_support(support, cohort)
+        return strained
+
+    def _is_supported(self, deadlines: list[StartWithin]) -> Array:
+        support = replace(self, verbose=0).ask(self.read(deadlines)).support
+        return ~lacks_support(support, self.cohort)
 
     def estimate(self, phi: Array, reference: Array | None = None) -> Estimates:
         """Average influence values; by default the last column is the reference."""
@@ -133,15 +162,11 @@ class Fit:
 
 
 def bin_theta(
-    theta: Theta | Interventions, cohort: Cohort, slots: Slots
+    theta: Theta | Interventions, cohort: Cohort, timeline: Timeline
 ) -> BinnedTheta:
     """Read interventions, and try them out before any learner is fitted."""
     interventions = (
         theta if isinstance(theta, Interventions) else read_interventions(theta)
     )
     check_size(len(cohort), len(interventions))
-    probe, more = (sample_rows(cohort.states.since, size) for size in _PROBE_STATES)
-    states = np.append(probe, more)
-    return BinnedTheta(
-        interventions, slots.treatment, cohort.covariates(states), np.arange(len(probe))
-    )
+    return BinnedTheta(interventions, timeline.starting.grid, cohort)

@@ -80,6 +80,18 @@ def conditional_mean(delta: Array, mu: Array, theta: Array) -> Array:
     return mu[0] + np.einsum("kgi,ki->gi", S, np.diff(mu, axis=0))
 
 
+def waiting_values(stay: Array, mu: Array) -> Array:
+    """Return the expected outcome of one who waits as each bin begins, and at the end.
+
+    `stay` is the chance of waiting through each bin, under the intervention.
+    """
+    V = np.empty((len(mu), *stay.shape[1:]))
+    V[-1] = mu[-1]
+    for k in reversed(range(len(stay))):
+        V[k] = mu[k] + stay[k] * (V[k + 1] - mu[k])
+    return V
+
+
 def accumulate(values: Array) -> Array:
     """Sum over the bins so far; several times as fast as np.cumsum on this axis."""
     totals = values.copy()

@@ -26,13 +26,12 @@ class Ridge:
         tuned: Array,
         output: Array,
     ) -> None:
-        self.weighted = design * weights
         # Rows come in runs of one part, which need no copy.
         bounds = [0, *np.flatnonzero(np.diff(parts)) + 1, len(parts)]
         size, n_parts = len(design), parts.max(initial=0) + 1
         grams, moments = np.zeros((n_parts, size, size)), np.zeros((n_parts, size, 1))
         for start, stop in pairwise(bounds) if len(parts) else ():
-            weighted = self.weighted[:, start:stop]
+            weighted = design[:, start:stop] * weights[start:stop]
             grams[parts[start]] += weighted @ design[:, start:stop].T
             moments[parts[start], :, 0] += weighted @ output[start:stop]
 
@@ -46,5 +45,5 @@ class Ridge:
         self._system = whole + penalties[::-1][np.argmin(loss[::-1])]
 
     def solve(self, moments: Array) -> Array:
-        """Give the coefficients for `weighted @ outputs`."""
+        """Give the coefficients for `design @ (weights * outputs)`."""
         return np.linalg.solve(self._system, moments)

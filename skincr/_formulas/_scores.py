@@ -1,21 +1,19 @@
-"""How well the two learners predict: R² for the outcome, Brier skill for the hazard."""
+"""The Brier skill of a hazard, from sums that add up across blocks of subjects."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from .._utils._typing import Array
-from ._influence import accumulate
 
 
 @dataclass(frozen=True)
 class BrierSums:
-    """Weighted sums over subjects and bins, which add up across blocks of rows.
+    """Sums of squares and products of what was observed, and what was predicted.
 
-    Observed and predicted waiting are both taken as deviations from the share still
-    waiting in each bin, the prediction that ignores covariates. Scores by slot also
-    keep `crude`, the sum of that prediction's squared chances.
+    Both are taken as deviations from a crude chance that ignores covariates, and
+    `crude` is the sum of that chance's own squares.
     """
 
     observed: float = 0.0
@@ -24,10 +22,17 @@ class BrierSums:
     crude: float = 0.0
 
     @classmethod
-    def of(cls, observed: Array, predicted: Array, weights: Array) -> Self:
-        """Sum deviations of shape (bins, subjects)."""
-        pairs = (observed, observed), (observed, predicted), (predicted, predicted)
-        sums = (np.einsum("ki,ki->i", *pair) * weights for pair in pairs)
+    def of(cls, tally: Array, others: Array) -> Self:
+        """Score a tally, against the crude chances in the tally of some `others`."""
+        trials, events, expected, squares, hits = tally
+        chance = np.minimum(others[1] / np.maximum(others[0], 1e-300), 1)
+        crude = trials * chance**2
+        sums = (
+            events * (1 - 2 * chance) + crude,
+            hits - (events + expected) * chance + crude,
+            squares - 2 * expected * chance + crude,
+            crude,
+        )
         return cls(*(float(values.sum()) for values in sums))
 
     def __add__(self, other: Self) -> Self:
@@ -52,30 +57,18 @@ class BrierSums:
         return self.skill(best) - self.skill()
 
 
-def share_waiting(bins: Array, n_bins: int, weights: Array) -> Array:
-    """Give the share of subjects still waiting after each bin."""
-    at_or_after = np.cumsum(np.bincount(bins, weights, n_bins + 1)[::-1])[::-1]
-    return at_or_after[1:] / at_or_after[0]
+def tally_chances(
+    cell: Array, size: int, trials: Array, events: Array, chance: Array
+) -> Array:
+    """Sum weighted trials and events by cell, each with its predicted chance."""
+    terms = trials, events, trials * chance, trials * chance**2, events * chance
+    return np.array([np.bincount(cell, values, size) for values in terms])
 
 
-def brier_sums(
-    delta: Array, bins: Array, weights: Array, shares: Array
-) -> list[BrierSums]:
-    """Compare increments, (bins, subjects), with what happened, per row of `shares`."""
-    waiting = np.arange(len(delta))[:, None] < bins
-    survival = np.exp(-accumulate(delta))
-    return [BrierSums.of(waiting - s, survival - s, weights) for s in shares[..., None]]
-
-
-def slot_brier_sums(
-    surprise: Array, happened: Array, at_risk: Array, weights: Array, chances: Array
-) -> list[BrierSums]:
-    """Score a - h over the cells at risk, against each row of crude `chances`."""
-    sums = []
-    for chance in chances:
-        observed = happened - chance[:, None] * at_risk
-        crude = float(chance**2 @ np.einsum("ki,i->k", at_risk, weights))
-        sums.append(
-            replace(BrierSums.of(observed, observed - surprise, weights), crude=crude)
-        )
-    return sums
+def tally_waiting(survival: Array, waiting: Array, weights: Array) -> Array:
+    """Give the same sums for still waiting after each bin, from (bins, subjects)."""
+    weights = np.broadcast_to(weights, survival.shape)
+    weighted = survival * weights
+    products = (weights, waiting), (weighted, survival), (weighted, waiting)
+    events, squares, hits = (np.einsum("ki,ki->k", *pair) for pair in products)
+    return np.array([weights.sum(axis=1), events, weighted.sum(axis=1), squares, hits])

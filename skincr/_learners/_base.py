@@ -12,7 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from .._cohort._cohort import read_weights
 from .._columns._series import as_series
 from .._columns._tables import read_table, table_blocks, take_rows, with_text_names
-from .._formulas._scores import BrierSums
+from .._formulas._scores import BrierSums, tally_waiting
 from .._utils._typing import Array, Column, Table
 from ._past import PastMixin
 from ._risk_sets import MAX_INCREMENT, RiskSets, has_entry_field, read_survival_target
@@ -132,9 +132,8 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         known = risk.at_risk() if by_time else waiting | risk.event
         if by_time:
             cumulative = np.diff(cumulative, axis=0, prepend=0)
-        share = (((waiting & known) @ risk.weights) / (known @ risk.weights))[:, None]
-        deviations = (waiting - share) * known, (np.exp(-cumulative) - share) * known
-        return BrierSums.of(*deviations, risk.weights).skill()
+        tally = tally_waiting(np.exp(-cumulative), waiting, known * risk.weights)
+        return BrierSums.of(tally, tally).skill()
 
     def _read_data(
         self,

@@ -8,14 +8,12 @@ from .._cohort._grid import build_grid
 from .._columns._covariates import Levels, Numbers
 from .._estimators._base import BaseIncrementalEstimator
 from .._fitting._cross_fitting import Fold
-from .._fitting._fit import Fit
 from .._inference import EffectCurve, Estimates
 from .._inference._results import NoEffectTest
 from .._learners._additive._model import AdditiveModel
 from .._learners._additive._terms import Terms
 from .._learners._base import StepHazardLearner
-from .._timeline._slots import Slots
-from ._steps import Migrations, State, adding
+from ._steps import Migrations, State, Stored, adding
 
 MOVED = {
     "_base": "_estimators._base",
@@ -55,8 +53,16 @@ def _estimator(state: State) -> State:
         Fold(np.arange(len(cohort)), state.pop("_hazard"), None, None, None)
     ]
     no_dropout = build_grid("auto", cohort.end, cohort.dropped, cohort.horizon)
-    slots = Slots(grid, no_dropout, True, cohort.ties, 0)
-    fit = Fit(cohort, slots, folds, state.pop("_theta"), state.pop("_seed"))
+    slots = Stored(
+        treatment=grid, dropout=no_dropout, is_plain=True, ties=cohort.ties, coin=0
+    )
+    fit = Stored(
+        cohort=cohort,
+        slots=slots,
+        folds=folds,
+        theta=state.pop("_theta"),
+        seed=state.pop("_seed"),
+    )
     return state | {
         "_fit": fit,
         "_values": [[] for _ in folds],

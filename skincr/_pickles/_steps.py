@@ -4,6 +4,7 @@ A step leaves the attributes of any later format as they are.
 """
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any
 
 State = dict[str, Any]
@@ -13,3 +14,7 @@ Migrations = dict[type, Callable[[State], State]]
 def adding(**defaults: Any) -> Callable[[State], State]:
     """Make a step that fills in new attributes."""
     return lambda state: defaults | state
+
+
+class Stored(SimpleNamespace):
+    """The attributes of an object whose class is gone. Pickles hold this: never move it."""

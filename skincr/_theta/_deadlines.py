@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._columns._tables import take_rows
 from .._utils._functions import call_row_by_row
 from .._utils._messages import show_values
 from .._utils._settings import is_number
@@ -120,6 +121,20 @@ class StartWithin:
                 "(X['cd4'] < 350).fillna(False)."
             )
         return values == 1
+
+    def _try_on(self, t: Array, X: Table) -> None:
+        """Refuse a condition that depends on the other rows, as a median of them does."""
+        holds = self._holds(t, X)
+        for rows in map(np.flatnonzero, (holds, ~holds)):
+            if (
+                len(rows)
+                and (self._holds(t[rows], take_rows(X, rows)) != holds[rows]).any()
+            ):
+                raise ValueError(
+                    f"when of {self!r} must work row by row, but its value for a row "
+                    "depends on the other rows, or on chance. Compute means, medians "
+                    "and the like beforehand, and use them as constants."
+                )
 
 
 def _read_length(value: Any, name: str) -> float:

@@ -1,92 +1,88 @@
-"""Landmarks: a few moments of each subject's follow-up, to learn values from."""
-
-from dataclasses import dataclass
-from typing import Self
+"""Landmarks: the pieces of a few training subjects, from which values are learned."""
 
 import numpy as np
+import pandas as pd
 
-from .._adapters import OutcomeRows
 from .._cohort._cohort import Cohort
-from .._timeline._slots import Slots
+from .._formulas._runs import Runs
+from .._timeline._blocks import Block
+from .._timeline._pieces import STRETCH, Pieces
+from .._timeline._plans import Plan
 from .._timeline._timeline import Timeline
 from .._utils._typing import Array
 
-N_LANDMARKS = 8
 # Heavier weights would hand the regressions to a few subjects. Errors in the values
 # cost precision only.
 LARGEST_WEIGHT = 20.0
+_PER_SUBJECT = 8
+_MOST_PIECES = 600_000
+_N_PARTS = 4
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fill the unit interval most evenly
 
 
-@dataclass(frozen=True, eq=False)
-class Landmarks:
-    """A row for a `subject` who is still there after the first `passed` slots.
+def draw_subjects(
+    cohort: Cohort, timeline: Timeline, training: Array
+) -> tuple[Array, Array]:
+    """Choose subjects by rank, whatever the order of the rows; deal them into parts.
 
-    `number` tells which landmark it is. The last number is the subject's own start.
+    Beyond some size, better values gain no precision.
     """
-
-    subject: Array
-    number: Array
-    passed: Array
-    time: Array
-    state: Array
-    treated: Array
-    start_time: Array
-
-    @classmethod
-    def of(cls, timeline: Timeline, wanted: Array) -> Self:
-        """List the rows that exist among those `wanted`, (subjects, numbers)."""
-        cohort, shared = timeline.cohort, landmark_positions(timeline.slots)
-        passed = np.full(wanted.shape, len(timeline.slots.times) + 1)
-        passed[:, : len(shared)], passed[:, -1] = shared, timeline.start_position + 1
-        subject, number = np.nonzero(wanted & (passed <= timeline.reach[:, None]))
-        passed = passed[subject, number]
-        time = np.append(0, timeline.slots.times)[passed]
-        since_start = passed - 1 - timeline.start_position[subject]
-        read_at = np.where(since_start == 0, cohort.time[subject], time)
-        state = timeline.states.at(subject, read_at + timeline.slots.slack)
-        treated = since_start >= 0
-        start_time = np.where(treated, timeline.start_time[subject], cohort.horizon)
-        return cls(subject, number, passed, time, state, treated, start_time)
-
-    def select(self, kept: Array) -> Self:
-        """Keep some rows."""
-        return type(self)(*(values[kept] for values in vars(self).values()))
-
-    def inverse_chance_of_staying(self, dropping: Array, slots: Slots) -> Array:
-        """Weigh each row by the hazards of dropout, (bins, subjects), ahead of it."""
-        ahead = np.cumsum(np.vstack([dropping, np.zeros(dropping.shape[1])])[::-1], 0)
-        first = np.searchsorted(slots.positions[1], self.passed)
-        return np.exp(
-            np.minimum(ahead[::-1][first, self.subject], np.log(LARGEST_WEIGHT))
-        )
-
-    def outcome_rows(self, cohort: Cohort, weights: Array | None = None) -> OutcomeRows:
-        """Give what the outcome model sees."""
-        return OutcomeRows(
-            cohort.covariates(self.state),
-            self.start_time,
-            self.treated,
-            self.time,
-            cohort.outcome[self.subject],
-            weights,
-            cohort.units[self.subject],
-        )
+    training = training[cohort.weights_or_ones[training] > 0]
+    by_rank = training[np.argsort(np.asarray(cohort.rank)[training])]
+    most = np.clip(len(training) / 4, 10_000, 30_000)
+    most = min(most, max(_MOST_PIECES / timeline.count_pieces(cohort), 2_000))
+    n = min(len(training), int(most))
+    chosen = by_rank[np.arange(n) * len(training) // n]
+    # Mixed, but with each unit's rows together. Unshuffled splits, ours and a learner's
+    # own, then keep units whole, and do not part early exits from late ones.
+    mixed = pd.factorize(cohort.units[chosen])[0] * _GOLDEN_RATIO % 1
+    order = np.argsort(mixed, kind="stable")
+    return chosen[order], (_N_PARTS * mixed[order]).astype(int)
 
 
-def landmark_positions(slots: Slots) -> Array:
-    """Spread the shared landmarks from before the first slot to after the last."""
-    return np.unique(np.linspace(0, len(slots.times), N_LANDMARKS).round().astype(int))
+def choose_landmarks(block: Block) -> tuple[Array, Array]:
+    """Pick pieces of both phases, at which the subject was in the state of V0.
 
-
-def thinning(n_subjects: int) -> int:
-    """Give the k for which one landmark in k is used.
-
-    A subject's landmarks share an outcome, so in a large cohort one each says nearly as
-    much as all. And beyond some size, better values gain no precision.
+    That is as a stretch begins, and after an instant in which nothing happened. A
+    subject's landmarks share an outcome, so in a large cohort a few say nearly all.
     """
-    return -(-n_subjects * N_LANDMARKS // int(np.clip(n_subjects / 2, 12_000, 60_000)))
+    phases, n = (block.waiting.pieces, block.treated.pieces), len(block.cohort)
+    possible = [np.flatnonzero(is_landmark(pieces)) for pieces in phases]
+    most = min(_PER_SUBJECT * n, max(12_000, 2 * n))
+    stride = max(-(-sum(map(len, possible)) // most), 1)
+    chosen = []
+    for pieces, rows in zip(phases, possible, strict=True):
+        # The turn depends on the subject's place and their past, and on nothing later.
+        subject = pieces.subject[rows]
+        number = np.arange(len(rows)) - np.searchsorted(subject, subject)
+        chosen.append(rows[(subject + number) % stride == 0])
+    return chosen[0], chosen[1]
 
 
-def every(stride: int, rank: Array) -> Array:
-    """Mark one landmark in `stride`, (subjects, numbers), taking turns by rank."""
-    return (rank[:, None] + np.arange(N_LANDMARKS + 1)) % stride == 0
+def staying_weights(block: Block, plans: list[Plan]) -> list[Array]:
+    """Weigh the planned pieces of both phases by the dropout that lies ahead of them.
+
+    Those who did drop out get 0, and the others their sampling weight besides.
+    """
+    n, weights = len(block.cohort), block.cohort.weights_or_ones.copy()
+    later, hazards = np.zeros(n), []
+    for phase, plan in zip((block.treated, block.waiting), plans[::-1], strict=True):
+        pieces, runs = plan.pieces, Runs(plan.pieces.subject, n)
+        leaving = phase.dropping[plan.parent] * pieces.length
+        weights[pieces.subject[pieces.drops]] = 0
+        later = later + runs.sum(leaving)
+        passed = runs.so_far(leaving) - leaving * (pieces.kind == STRETCH)
+        hazards.insert(0, later[pieces.subject] - passed)
+    return [
+        np.exp(np.minimum(ahead, np.log(LARGEST_WEIGHT))) * weights[plan.pieces.subject]
+        for ahead, plan in zip(hazards, plans, strict=True)
+    ]
+
+
+def is_landmark(pieces: Pieces) -> Array:
+    """Mark the pieces that can be landmarks."""
+    is_stretch = pieces.kind == STRETCH
+    # An instant would only repeat a stretch that follows it.
+    is_followed = np.append(is_stretch[1:] & (np.diff(pieces.subject) == 0), False)
+    is_quiet = ~(pieces.starts | pieces.drops | is_followed[: len(pieces)])
+    return np.where(is_stretch, (pieces.end > pieces.begin) | pieces.treated, is_quiet)

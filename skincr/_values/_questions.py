@@ -5,15 +5,17 @@ from typing import Literal
 
 import numpy as np
 
-from .._theta._binned_theta import BinnedTheta
-from .._timeline._blocks import Block, Hazards
-from .._timeline._slots import Slots
+from .._cohort._cohort import Cohort
+from .._columns._clock import TIED
+from .._theta._binned_theta import BinnedTheta, seen_by_theta
+from .._timeline._pieces import Pieces
+from .._timeline._plans import Plan
 from .._utils._typing import Array
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """The outcome, the risk `until` some time, the event-free time, or a start.
+    """The outcome, the event-free time, or the risk or a start `until` some time.
 
     A start is worth 1, or else its `worth`: one function of time and covariates.
     """
@@ -22,39 +24,39 @@ class Question:
     until: float = np.inf
     worth: BinnedTheta | None = None
 
-    def slots_that_matter(self, slots: Slots) -> Array:
-        """Mark the slots that come before the outcome is settled."""
-        treatment = slots.treatment.nodes <= self.until + slots.slack
-        return slots.merge(treatment, slots.dropout.nodes < self.until - slots.slack)
-
-    def dropout_hazards(self, block: Block, hazards: Hazards) -> Array:
-        """Give those that matter: once someone has started, that much is known."""
-        if self.kind != "start":
-            return hazards.dropping
-        return hazards.dropping * ~block.dropping.by_cell(block.dropping.treated)
-
-    def worth_by_cell(self, block: Block) -> Array:
-        """Give the worth of a start in each bin, (bins, subjects)."""
-        if self.worth is None:
-            return np.ones((block.slots.treatment.n_bins, len(block.cohort)))
-        ((_, values),) = block.theta_batches(self.worth)
-        return values[:, 0]
-
-    def outcome(self, block: Block) -> Array:
-        """Give each subject's outcome; NaN if they dropped out before it was known."""
-        cohort, slots = block.cohort, block.slots
+    def outcome(self, cohort: Cohort, waiting: Pieces) -> Array:
+        """Give each subject's outcome; any number, if they dropped out before it."""
+        until = self.until + TIED * cohort.horizon
         if self.kind == "start":
-            worth = np.vstack([self.worth_by_cell(block), np.zeros(len(cohort))])
-            outcome = worth[block.starting.bins, np.arange(len(cohort))]
-            return np.where(cohort.dropped & ~cohort.treated, np.nan, outcome)
+            rows = np.flatnonzero(waiting.starts & (waiting.end <= until))
+            worth = self.worth_at_end(cohort, waiting.take(rows))
+            return np.bincount(waiting.subject[rows], worth, len(cohort))
         if self.kind == "event_free_time":
-            return np.where(cohort.dropped, np.nan, cohort.end)
+            return cohort.end
         if self.kind == "risk":
-            early = (cohort.outcome == 1) & (cohort.end <= self.until + slots.slack)
-            matters = np.append(self.slots_that_matter(slots), False)
-            lost = matters[block.dropout_position]
-            return np.where(lost, np.nan, early)
-        return cohort.outcome
+            return 1.0 * ((cohort.outcome == 1) & (cohort.end <= until))
+        return np.nan_to_num(cohort.outcome)
+
+    def worth_at_end(self, cohort: Cohort, pieces: Pieces) -> Array:
+        """Give the worth of a start as each piece ends."""
+        if self.worth is None or len(pieces) == 0:
+            return np.ones(len(pieces))
+        ((function, _),) = self.worth.stepped.values()
+        X = seen_by_theta(cohort, pieces.state, pieces.end - pieces.since)
+        return function(pieces.end, X)
+
+    def while_open(self, plan: Plan, slack: float) -> Plan:
+        """Keep the pieces that come before the outcome is settled."""
+        pieces = plan.pieces
+        if self.kind == "start" and pieces.treated[:1].any():
+            return plan.keeping(none := np.arange(0), pieces.take(none))
+        if self.until == np.inf:
+            return plan
+        # An event comes before a dropout at the same time, but a start may not.
+        dropouts_then = self.kind == "start"
+        return plan.keeping(
+            *pieces.until(self.until, slack, dropouts_then=dropouts_then)
+        )
 
 
 OUTCOME, START = Question(), Question("start")

@@ -1,229 +1,239 @@
 """The second step to the values: the expected outcome in any state, for every theta.
 
-A ridge regression on a fold's landmarks gives the value with no intervention, from the
-outcome model's prediction and a few features of the state. An intervention shifts it
-by the mean of (w - 1) (Y - value), where w weighs what follows the landmark. A second
-ridge regression learns that shift, with an output per theta. Neither penalty depends
-on which interventions are asked for.
+A ridge regression on a fold's landmarks gives the level: the value with no
+intervention, from the outcome model's prediction and a few features of the state. The
+tail of a landmark is the influence value of what follows it. An intervention shifts
+the value by the mean change in the tail, which a second ridge regression learns.
+Neither penalty depends on which interventions are asked for.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._adapters import FittedHazard
 from .._cohort._cohort import Cohort
-from .._columns._tables import row_blocks
-from .._formulas._influence import weights
+from .._formulas._follow_up import follow
 from .._formulas._ridge import Ridge
+from .._formulas._runs import changes, ranges
 from .._theta._binned_theta import BinnedTheta
-from .._timeline._blocks import Block, Hazards, cache_blocks, iter_blocks
-from .._timeline._slots import Slots
+from .._timeline._blocks import Block
+from .._timeline._hazards import Hazard
+from .._timeline._pieces import STRETCH
+from .._timeline._plans import Plan, iter_plans
+from .._timeline._timeline import Timeline
 from .._utils._parallel import single_threaded
 from .._utils._typing import Array
-from ._landmarks import LARGEST_WEIGHT, Landmarks
+from ._landmarks import LARGEST_WEIGHT, choose_landmarks, staying_weights
+from ._predictions import Features, Predicted
 from ._questions import Question
 from ._value_sample import ValueSample
-from ._values import Features, Values, chance_of_starting
+from ._values import N_WINDOW_TERMS, Course, Designs, Level, Valued
 
-_TUNING_THETA = np.array([2.0])
+_TUNING_THETA = np.array([2.0, 1.0])
 _TIME_PENALTY = np.array([1.0, 2.0, 4.0])  # for a constant, a line and a parabola
-_QUESTIONS_AT_ONCE = 20  # each holds a weighted copy of the design
+_CELLS_AT_ONCE = 200_000  # which then stay in the cache
+
+
+class Values(NamedTuple):
+    """A question's level, and the coefficients of its shift for each intervention."""
+
+    level: Level
+    shifts: Array
+
+
+class _Tuned(NamedTuple):
+    """What a question's shifts share. The arrays have an entry per waiting landmark."""
+
+    level: Level
+    ridge: Ridge
+    rows: Array
+    weights: Array
+    unchanged: Array
+    probe: Array
 
 
 @dataclass(frozen=True, eq=False)
-class _Piece:
-    """A block of the sample, with its landmarks and their parts."""
+class ValueLearner:
+    """Learns one fold's values; `cohort` holds the subjects of its `sample`."""
 
-    block: Block
-    hazards: Hazards
-    marks: Landmarks
-    parts: Array
+    cohort: Cohort
+    timeline: Timeline
+    hazards: tuple[Hazard, Hazard | None]
+    sample: ValueSample
+    _tuned: dict[str, _Tuned] = field(default_factory=dict)
 
+    @single_threaded
+    def learn(self, theta: BinnedTheta, questions: list[Question]) -> list[Values]:
+        """Give the values for each question."""
+        block, designs = self._predicted.block, Designs(self._predicted, self._features)
+        tuned = [self._tune(question, designs) for question in questions]
+        size = len(tuned[0].level.waiting) + N_WINDOW_TERMS
+        values = [Values(t.level, np.zeros((len(theta) + 1, size))) for t in tuned]
+        pieces = block.waiting.pieces
+        for plan in iter_plans(theta, self.cohort, self.timeline.starting, pieces):
+            if plan.is_constant:  # whose last is no intervention, and so no shift
+                plan = Plan.of_constants(
+                    plan.positions[:-1], plan.theta[:-1, 0], pieces
+                )
+            for each, (level, shifts) in zip(tuned, values, strict=True):
+                if len(plan.positions):
+                    coef = self._shift(each, Course(designs, level), plan)
+                    shifts[plan.positions, : len(coef)] = coef.T
+        return values
 
-class _Rows(NamedTuple):
-    """An entry per landmark; `weight` is 0 for those that say nothing on a question."""
+    @cached_property
+    def _predicted(self) -> Predicted:
+        block = Block.of(self.cohort, self.timeline, *self.hazards)
+        return Predicted(block, self.sample.predictor)
 
-    outcome: Array
-    weight: Array
-    passed: Array
-    treated: Array
-    start_time: Array
-    parts: Array
+    @cached_property
+    def _landmarks(self) -> tuple[Array, Array]:
+        return choose_landmarks(self._predicted.block)
 
+    @cached_property
+    def _features(self) -> Features:
+        return Features.of(self._predicted, *self._landmarks)
 
-@single_threaded
-def fit_values(
-    models: tuple[FittedHazard, FittedHazard | None],
-    drawn: ValueSample,
-    sample: Cohort,
-    slots: Slots,
-    theta: BinnedTheta,
-    questions: list[Question],
-) -> list[Values]:
-    """Learn one fold's values from its `sample` of training subjects."""
-    pieces, values = [], []
-    for rows, block in iter_blocks(sample, slots):
-        hazards = block.hazards(*models)
-        marks = Landmarks.of(block, drawn.wanted[rows])
-        pieces.append(_Piece(block, hazards, marks, drawn.parts[rows][marks.subject]))
-    features, table = _read_features(pieces, drawn, slots)
-    for some in row_blocks(len(questions), _QUESTIONS_AT_ONCE):
-        regressions = [
-            _Regression(q, pieces, features, table, len(theta)) for q in questions[some]
+    def _tune(self, question: Question, designs: Designs) -> _Tuned:
+        is_usual = question.until == np.inf and question.worth is None
+        if is_usual and question.kind in self._tuned:
+            return self._tuned[question.kind]
+        level, pieces = (
+            self._fit_level(question, designs),
+            designs.predicted.block.waiting.pieces,
+        )
+        course = Course(designs, level)
+        valued = course.value(Plan.of_constants(np.arange(2), _TUNING_THETA, pieces))
+        first = np.flatnonzero(
+            np.isin(valued.plan.parent, self._landmarks[0], kind="table")
+        )
+        doubled, unchanged = _tails(course, valued, first)
+        subject, probe = valued.steps.subject[first], doubled - unchanged
+        weights = _per_subject(self.cohort.weights_or_ones[subject], subject)
+        design = valued.design[:, first]
+        ridge = self._ridge(
+            design, weights, subject, probe, _trusting(len(design), 0, 1)
+        )
+        tuned = _Tuned(
+            level, ridge, valued.plan.parent[first], weights, unchanged, probe
+        )
+        if is_usual:
+            self._tuned[question.kind] = tuned
+        return tuned
+
+    def _fit_level(self, question: Question, designs: Designs) -> Level:
+        block = designs.predicted.block
+        phases = block.waiting, block.treated
+        plans = [
+            question.while_open(p.unchanged(), self.timeline.slack) for p in phases
         ]
-        for number, piece in enumerate(pieces):
-            for positions, batch in piece.block.theta_batches(theta):
-                for regression in regressions:
-                    regression.add(number, positions, batch)
-        values += [regression.values() for regression in regressions]
-    return values
+        rows, subjects, weights = [], [], []
+        for plan, staying, landmarks in zip(
+            plans, staying_weights(block, plans), self._landmarks, strict=True
+        ):
+            used = np.isin(plan.parent, landmarks, kind="table") & (staying > 0)
+            rows.append(plan.parent[used])
+            subjects.append(plan.pieces.subject[used])
+            weights.append(staying[used])
+        subject = np.concatenate(subjects)
+        weight = _per_subject(np.concatenate(weights), subject)
+        outcome = question.outcome(self.cohort, block.waiting.pieces)[subject]
+        centre = outcome @ weight / max(weight.sum(), 1e-300)
 
-
-class _Regression:
-    """Fits one question's level at once, and gathers its shifts piece by piece."""
-
-    def __init__(
-        self,
-        question: Question,
-        pieces: list[_Piece],
-        features: Features,
-        table: Array,
-        n_theta: int,
-    ) -> None:
-        slots = pieces[0].block.slots
-        self._pieces, self._features = pieces, features
-        self._matter = question.slots_that_matter(slots)
-        self._time = _time_features(slots, self._matter)
-        rows = _read_rows(question, pieces, self._matter)
-        self._level, residual = self._fit_level(rows, table)
-
-        waiting = (rows.weight > 0) & ~rows.treated
-        bounds = np.cumsum([len(piece.marks.subject) for piece in pieces])[:-1]
-        self._waiting = [np.flatnonzero(kept) for kept in np.split(waiting, bounds)]
-        self._bounds = np.cumsum([0, *map(len, self._waiting)])
-        self._residual, probe = residual[waiting], np.empty(waiting.sum())
-        for number in range(len(pieces)):
-            for place, tails in self._tails(number, _TUNING_THETA):
-                probe[place] = tails[0]
-        self._shift = self._ridge(rows, waiting, table, [0, 1], probe)[0]
-        self._moments = np.zeros((len(self._shift.weighted), n_theta + 1))
-
-    def add(self, number: int, positions: Array, theta: Array) -> None:
-        """Count the rows of one piece for a batch of interventions."""
-        for place, tails in self._tails(number, theta):
-            self._moments[:, positions] += self._shift.weighted[:, place] @ tails.T
-
-    def values(self) -> Values:
-        """Solve for the shifts."""
-        coef = self._shift.solve(self._moments).reshape(3, -1, self._moments.shape[1])
-        return Values(
-            self._features, self._level, np.einsum("sk,kfg->sgf", self._time, coef)
+        # Treatment adds a term of its own to each feature, and has one for its time.
+        waiting = designs.waiting(rows[0], question.until)
+        n_waiting, size = len(rows[0]), len(waiting) // 3
+        treated = designs.treated(rows[1], question.until).reshape(3, size + 1, -1)
+        design = np.zeros((3, 2 * size + 1, len(subject)))
+        design[:, :size, :n_waiting] = waiting.reshape(3, size, -1)
+        design[:, :size, n_waiting:], design[:, size:, n_waiting:] = (
+            treated[:, :-1],
+            treated,
+        )
+        design = design.reshape(3 * (2 * size + 1), -1)
+        penalties = _trusting(len(design), 0, 1, size)
+        ridge = self._ridge(design, weight, subject, outcome - centre, penalties)
+        coef = ridge.solve(design @ (weight * (outcome - centre))).reshape(3, -1)
+        coef[0, 0] += centre
+        coef[:, size:-1] += coef[:, :size]
+        limits = (outcome.min(), outcome.max()) if len(outcome) else (0.0, 0.0)
+        return Level(
+            question,
+            designs.features,
+            coef[:, :size].ravel(),
+            coef[:, size:].ravel(),
+            limits,
         )
 
-    def _fit_level(self, rows: _Rows, table: Array) -> tuple[Array, Array]:
-        """Give the coefficients for each number of slots passed, and the residuals."""
-        used = rows.weight > 0
-        centre = rows.outcome[used] @ rows.weight[used] / max(rows.weight.sum(), 1e-300)
-        residual = np.where(used, rows.outcome - centre, 0)
-        when = self._features.of_start(rows.start_time)
-        full = np.vstack([table, table * rows.treated, when * rows.treated])
-        ridge, design = self._ridge(
-            rows, used, full, [0, 1, len(table)], residual[used]
+    def _shift(self, tuned: _Tuned, course: Course, plan: Plan) -> Array:
+        """Give the coefficients for a plan's interventions, (terms, interventions)."""
+        valued = course.value(plan)
+        parent, window = valued.plan.parent, valued.plan.window
+        if window is None:
+            first = np.searchsorted(parent, tuned.rows)
+            changed = (_tails(course, valued, first) - tuned.unchanged) * tuned.weights
+            return tuned.ridge.solve(valued.design[:, first] @ changed.T)
+
+        # A window may open inside a landmark's stretch, so each part of that counts.
+        is_used = np.isin(parent, tuned.rows, kind="table") & (window.left > 0)
+        first = np.flatnonzero(is_used)
+        landmark, design = (
+            np.searchsorted(tuned.rows, parent[first]),
+            valued.design[:, first],
         )
-        coef = ridge.solve(ridge.weighted @ residual[used])
-        residual[used] -= coef @ design
-        level = self._time @ coef.reshape(3, -1)
-        level[:, 0] += centre
-        return level, residual
+        weights, size = tuned.weights[landmark], len(design) - N_WINDOW_TERMS
+        fixed, scaled = _trusting(size, 0, 1)
+        # The last two terms have a scale of their own; the gap has that of the outcome.
+        low, high = tuned.level.limits
+        own = np.array([*[0.01 * (high - low) ** 2 + 1e-300] * 3, 10, 10])
+        penalties = np.append(fixed, own), np.append(scaled, np.zeros(N_WINDOW_TERMS))
+        subject = valued.steps.subject[first]
+        ridge = self._ridge(design, weights, subject, tuned.probe[landmark], penalties)
+        changed = (
+            _tails(course, valued, first) - tuned.unchanged[landmark] - design[size]
+        )
+        coef = ridge.solve(design @ (changed * weights).T)
+        coef[size] += 1
+        return coef
 
     def _ridge(
-        self, rows: _Rows, kept: Array, table: Array, trusted: list[int], output: Array
-    ) -> tuple[Ridge, Array]:
-        """Cross features with time; the `trusted` ones get only a light penalty."""
-        design = table[None, :, kept] * self._time[rows.passed[kept]].T[:, None]
-        design = design.reshape(3 * len(table), -1)
-        fixed = np.repeat(_TIME_PENALTY, len(table))
-        tuned = fixed * np.tile(~np.isin(np.arange(len(table)), trusted), 3)
-        return Ridge(
-            design, rows.weight[kept], rows.parts[kept], fixed, tuned, output
-        ), design
-
-    def _tails(self, number: int, theta: Array) -> Iterator[tuple[slice, Array]]:
-        """Yield (w - 1) (Y - level) for the untreated rows of a piece, (G, rows)."""
-        piece, first = self._pieces[number], self._bounds[number]
-        marks = piece.marks.select(self._waiting[number])
-        positions = piece.block.slots.positions[0]
-        matter = np.append(self._matter[positions], False)
-        for rows, _ in cache_blocks(theta, (len(positions), len(marks.subject))):
-            subject = marks.subject[rows]
-            ahead = (positions[:, None] >= marks.passed[rows]) & matter[:-1, None]
-            bins = piece.block.starting.bins[subject]
-            with np.errstate(over="ignore", invalid="ignore"):
-                w = weights(
-                    piece.hazards.starting[:, subject] * ahead,
-                    theta if theta.ndim == 1 else theta[:, :, subject],
-                    np.where(matter[bins], bins, len(positions)),
-                )
-            place = slice(first + rows.start, first + rows.stop)
-            yield place, (np.fmin(w, LARGEST_WEIGHT) - 1) * self._residual[place]
+        self,
+        design: Array,
+        weights: Array,
+        subject: Array,
+        output: Array,
+        penalties: tuple[Array, Array],
+    ) -> Ridge:
+        return Ridge(design, weights, self.sample.parts[subject], *penalties, output)
 
 
-def _read_features(
-    pieces: list[_Piece], sample: ValueSample, slots: Slots
-) -> tuple[Features, Array]:
-    """Standardise the features, and give those of all landmarks."""
-    chances = [chance_of_starting(p.hazards.by_state)[p.marks.state] for p in pieces]
-    both = np.array([sample.predicted, np.concatenate(chances)])
-    centre, spread = both.mean(axis=1), both.std(axis=1)
-    spread[spread <= 1e-10 * np.abs(centre)] = np.inf
-    features = Features(sample.basis, centre, spread, slots.horizon)
-    predicted = np.split(sample.predicted, np.cumsum([len(c) for c in chances])[:-1])
-    tables = []
-    for piece, prediction in zip(pieces, predicted, strict=True):
-        states = features.of_states(piece.block.X, piece.hazards.by_state)
-        tables.append(features.of_cells(states, piece.marks.state, prediction))
-    return features, np.hstack(tables)
+def _trusting(n_terms: int, *trusted: int) -> tuple[Array, Array]:
+    """Give each term's fixed and tuned penalty; `trusted` features get only the first."""
+    fixed = np.repeat(_TIME_PENALTY, n_terms // 3)
+    return fixed, fixed * np.tile(~np.isin(np.arange(n_terms // 3), trusted), 3)
 
 
-def _read_rows(question: Question, pieces: list[_Piece], matter: Array) -> _Rows:
-    """Weigh the landmarks, so that the weights sum to the number of their subjects."""
-    lists, n_subjects = [], 0
-    for piece in pieces:
-        block, marks, slots = piece.block, piece.marks, piece.block.slots
-        outcome = question.outcome(block)[marks.subject]
-        dropping = (
-            question.dropout_hazards(block, piece.hazards)
-            * matter[slots.positions[1], None]
-        )
-        weight = marks.inverse_chance_of_staying(dropping, slots)
-        weight *= block.cohort.weights_or_ones[marks.subject] * ~np.isnan(outcome)
-        weight *= np.append(True, matter)[marks.passed]
-        if question.kind == "start":
-            weight *= ~marks.treated
-        n_subjects += len(np.unique(marks.subject[weight > 0]))
-        lists.append(
-            _Rows(
-                outcome,
-                weight,
-                marks.passed,
-                marks.treated,
-                marks.start_time,
-                piece.parts,
-            )
-        )
-    rows = _Rows(*map(np.concatenate, zip(*lists, strict=True)))
-    return rows._replace(
-        weight=rows.weight * n_subjects / max(rows.weight.sum(), 1e-300)
+def _per_subject(weights: Array, subject: Array) -> Array:
+    """Scale weights to sum to the number of their subjects, which penalties count."""
+    return weights * np.count_nonzero(np.bincount(subject)) / max(weights.sum(), 1e-300)
+
+
+def _tails(course: Course, valued: Valued, landmarks: Array) -> Array:
+    """Give the influence value of what follows some pieces, (interventions, pieces)."""
+    steps, subject = valued.steps, valued.steps.subject[landmarks]
+    after = follow(course.treated, course.V, course.V, course.Y, LARGEST_WEIGHT).phi[0]
+    first = landmarks + (valued.plan.pieces.kind[landmarks] != STRETCH)
+    stop = np.searchsorted(steps.subject, subject, side="right")
+    tails = np.empty((len(steps.theta), len(landmarks)))
+    bounds = np.flatnonzero(
+        changes(np.cumsum(stop - first) * len(tails) // _CELLS_AT_ONCE)
     )
-
-
-def _time_features(slots: Slots, matter: Array) -> Array:
-    """Give three polynomials in the mean of the shares of time and of slots passed."""
-    times = np.append(0, slots.times)
-    longest = max(times[1:][matter].max(initial=0), slots.slack)
-    share = times / longest + np.append(0, np.cumsum(matter)) / max(matter.sum(), 1)
-    u = np.minimum(share, 2) - 1
-    return np.column_stack([np.ones(len(u)), 3**0.5 * u, 5**0.5 * (3 * u**2 - 1) / 2])
+    for some in map(slice, bounds, [*bounds[1:], None]):
+        # Each landmark becomes a subject whose follow-up begins there.
+        owner, rows = ranges(first[some], stop[some])
+        ahead = steps.take(rows)._replace(subject=owner)
+        values = valued.V0[rows], valued.V1[rows], after[subject[some]]
+        tails[:, some] = follow(ahead, *values, LARGEST_WEIGHT).phi
+    return tails

@@ -1,98 +1,88 @@
 """The first step to the values: the outcome model, fitted on a fold's landmarks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from .._adapters import FittedHazard, FittedOutcome, OutcomeRows, fit_outcome
+from .._adapters import FittedOutcome, fit_outcome
 from .._cohort._cohort import Cohort
-from .._timeline._blocks import iter_blocks
-from .._timeline._slots import Slots
+from .._columns._state_basis import StateBasis
+from .._timeline._blocks import Block
+from .._timeline._hazards import Choice, Hazard
+from .._timeline._pieces import Pieces
 from .._timeline._timeline import Timeline
-from .._utils._typing import Array, Learner
-from ._landmarks import Landmarks, every, thinning
-from ._state_basis import StateBasis
+from .._utils._typing import Array
+from ._landmarks import choose_landmarks, draw_subjects, staying_weights
+from ._predictions import Predictor, basis_table, outcome_rows
 
 _MOST_FEATURES = 12
-_N_PARTS = 4
-_GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fill the unit interval most evenly
 
 
 @dataclass(frozen=True, eq=False)
 class ValueSample:
     """The training `subjects` from whom a fold's values are learned.
 
-    `wanted` marks their landmarks, and `parts` deals them into whole units. `predicted`
-    has the outcome model's prediction at each landmark, made without that subject.
+    `parts` deals them into whole units. The `predictor` has not memorised any of them.
     """
 
     subjects: Array
-    wanted: Array
     parts: Array
-    predicted: Array
-    basis: StateBasis
+    predictor: Predictor
 
 
 def fit_on_landmarks(
-    model: Learner,
+    choice: Choice,
     cohort: Cohort,
     training: Array,
-    slots: Slots,
-    dropout: FittedHazard | None,
+    timeline: Timeline,
+    dropout: Hazard | None,
     seed: int,
     place: str,
 ) -> tuple[FittedOutcome, ValueSample]:
-    """Learn the value with no intervention, and prepare the step for the others."""
-    subjects, wanted, parts = _draw(cohort, training)
+    """Fit the outcome model, and prepare the step to the values."""
+    subjects, parts = draw_subjects(cohort, timeline, training)
     sample = cohort.take(subjects)
-    marks = Landmarks.of(Timeline(sample, slots), wanted)
-    staying = [
-        Landmarks.of(block, wanted[rows]).inverse_chance_of_staying(
-            block.dropout_hazards(dropout)[0], slots
-        )
-        for rows, block in iter_blocks(sample, slots)
-    ]
-    weights = np.concatenate(staying) * sample.weights_or_ones[marks.subject]
-    rows = marks.outcome_rows(sample, weights)
-    known = np.flatnonzero(~np.isnan(rows.outcome))
-    if len(known) == 0:
+    pieces, weights = _known_landmarks(Block.of(sample, timeline, None, dropout))
+    if len(pieces) == 0:
         raise ValueError(
             f"Nobody in the training rows of {place} has a known outcome. Choose an "
             "earlier horizon, or use fewer folds."
         )
-    seen = rows.take(known)
-    outcome = fit_outcome(model, seen, slots.treatment, seed, place)
-    predicted = outcome.predict(rows)
-    if outcome.may_memorise:
-        # A forest all but returns Y on its training rows, and would be trusted too
-        # much.
-        half = parts[marks.subject] % 2 == 0
-        for held_out in (half, ~half):
-            others = known[~held_out[known]]
-            if len(others) and held_out.any():
-                inner = fit_outcome(
-                    model, rows.take(others), slots.treatment, seed, place
-                )
-                predicted[held_out] = inner.predict(rows.take(np.flatnonzero(held_out)))
-    return outcome, ValueSample(subjects, wanted, parts, predicted, _basis(seen))
+    rows = replace(
+        outcome_rows(sample, pieces, choice.sees_past),
+        outcome=sample.outcome[pieces.subject],
+        weights=weights,
+        groups=sample.units[pieces.subject],
+    )
+    model, grid = (
+        choice.prepared(cohort, timeline.starting.cuts),
+        timeline.starting.grid,
+    )
+    outcome = fit_outcome(model, rows, grid, seed, place)
+    targets = np.array([rows.outcome, rows.treated])
+    basis = StateBasis(basis_table(sample, pieces.state), targets, _MOST_FEATURES)
+    predictor = Predictor([outcome], None, choice.sees_past, basis)
+
+    halves = [np.flatnonzero(parts[pieces.subject] % 2 == k) for k in (1, 0)]
+    if outcome.may_memorise and all(map(len, halves)):
+        # A forest all but returns Y on its training rows, and would be trusted too much.
+        models = [
+            fit_outcome(model, rows.take(half), grid, seed, place) for half in halves
+        ]
+        predictor = replace(predictor, models=models, model_of=parts % 2)
+    return outcome, ValueSample(subjects, parts, predictor)
 
 
-def _draw(cohort: Cohort, training: Array) -> tuple[Array, Array, Array]:
-    """Choose subjects and landmarks by rank, whatever the order of the rows."""
-    training = training[cohort.weights_or_ones[training] > 0]
-    by_rank = training[np.argsort(np.asarray(cohort.rank)[training])]
-    stride, rank = thinning(len(training)), np.arange(len(training))
-    wanted = every(stride, rank)
-    chosen = np.flatnonzero(wanted.any(axis=1))
-    units = pd.factorize(cohort.units[by_rank[chosen]])[0]
-    # Mixed, but with each unit's rows together. Unshuffled splits, ours and a learner's
-    # own, then keep units whole, and do not part early exits from late ones.
-    mixed = units * _GOLDEN_RATIO % 1
-    order = np.argsort(mixed, kind="stable")
-    chosen = chosen[order]
-    return by_rank[chosen], wanted[chosen], (_N_PARTS * mixed[order]).astype(int)
-
-
-def _basis(rows: OutcomeRows) -> StateBasis:
-    return StateBasis(rows.X, np.array([rows.outcome, rows.treated]), _MOST_FEATURES)
+def _known_landmarks(block: Block) -> tuple[Pieces, Array]:
+    """Give the landmarks of those who stayed, in order of subject, and their weights."""
+    phases, chosen = (block.waiting, block.treated), choose_landmarks(block)
+    staying = staying_weights(block, [phase.unchanged() for phase in phases])
+    weights = np.concatenate([w[rows] for w, rows in zip(staying, chosen, strict=True)])
+    both = [
+        vars(p.pieces.take(rows)).values()
+        for p, rows in zip(phases, chosen, strict=True)
+    ]
+    pieces = Pieces(*map(np.concatenate, zip(*both, strict=True)))
+    order = np.argsort(pieces.subject, kind="stable")
+    order = order[weights[order] > 0]
+    return pieces.take(order), weights[order]

@@ -1,63 +1,161 @@
 """The values: the expected outcome in any state, linear in a few features of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._utils._typing import Array, Table
-from ._state_basis import StateBasis
+from .._formulas._follow_up import Influence, Steps, follow_in_parts
+from .._timeline._pieces import MAY_START
+from .._timeline._plans import Plan
+from .._timeline._timeline import Timeline
+from .._utils._typing import Array
+from ._predictions import Features, Predicted
+from ._questions import Question
+
+N_WINDOW_TERMS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Features:
-    """Standardises what the values are linear in."""
+class Designs:
+    """Builds the terms of the regressions for a block: features times curves in time."""
 
-    basis: StateBasis
-    centre: Array
-    spread: Array
-    horizon: float
+    predicted: Predicted
+    features: Features
 
-    def of_states(self, X: Table, by_state: Array) -> Array:
-        """Give a constant, a row for the prediction, the chance of starting, and X."""
-        chance = (chance_of_starting(by_state) - self.centre[1]) / self.spread[1]
-        ones = np.ones(len(chance))
-        return np.vstack([ones, ones, chance.clip(-4, 4), self.basis.transform(X)])
+    def waiting(self, rows: Array, until: float) -> Array:
+        """Give the terms for some waiting pieces, (terms, rows)."""
+        table, position = self._waiting
+        return self._cross(table.take(rows, axis=1), position[rows], until)
 
-    def of_cells(self, states: Array, state: Array, predicted: Array) -> Array:
-        """Give the features, with any shape after the first axis."""
-        features = states.take(state, axis=1)
-        features[1] = (predicted - self.centre[0]) / self.spread[0]
-        return features
+    def treated(self, rows: Array, until: float) -> Array:
+        """Give those for pieces after the start, whose last feature is its time."""
+        table, position = self._treated
+        return self._cross(table.take(rows, axis=1), position[rows], until)
 
-    def of_start(self, time: Array) -> Array:
-        """Give the feature of when treatment started."""
-        return 4 * time / self.horizon - 2
+    def started(self, rows: Array, until: float) -> Array:
+        """Give the terms of `treated`, for a start in some waiting pieces."""
+        pieces, predicted = self.predicted.block.waiting.pieces, self.predicted
+        table = self.features.table(
+            predicted.states, pieces, rows, predicted.started(rows), None
+        )
+        table = np.vstack([table, self._of_start(pieces.begin[rows])])
+        return self._cross(table, self._waiting[1][rows], until)
+
+    @cached_property
+    def _waiting(self) -> tuple[Array, Array]:
+        predicted, phase = self.predicted, self.predicted.block.waiting
+        seen = (
+            phase.pieces,
+            np.arange(len(phase.pieces)),
+            predicted.waiting,
+            phase.ahead,
+        )
+        position = _position(phase.pieces.begin, predicted.block.timeline)
+        return self.features.table(predicted.states, *seen), position
+
+    @cached_property
+    def _treated(self) -> tuple[Array, Array]:
+        predicted, block = self.predicted, self.predicted.block
+        pieces = block.treated.pieces
+        seen = pieces, np.arange(len(pieces)), predicted.treated, None
+        start = self._of_start(block.cohort.time[pieces.subject])
+        table = np.vstack([self.features.table(predicted.states, *seen), start])
+        return table, _position(pieces.begin, block.timeline)
+
+    def _of_start(self, time: Array) -> Array:
+        return 4 * time / self.predicted.block.timeline.horizon - 2
+
+    def _cross(self, table: Array, position: Array, until: float) -> Array:
+        timeline = self.predicted.block.timeline
+        last = _position(np.array(min(until, timeline.horizon)), timeline)
+        u = position * (2 / max(last, 1e-9)) - 1
+        design = np.empty((3, *table.shape))
+        design[0] = table
+        np.multiply(table, 3**0.5 * u, out=design[1])
+        np.multiply(table, 5**0.5 * (1.5 * u**2 - 0.5), out=design[2])
+        return design.reshape(3 * len(table), -1)
+
+
+def _position(time: Array, timeline: Timeline) -> Array:
+    """Average the shares of time and of bins passed; bins are short where many start."""
+    edges = timeline.starting.grid.edges
+    passed = np.interp(time + timeline.slack, edges, np.linspace(0, 1, len(edges)))
+    return (time / timeline.horizon + passed) / 2
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
-    """One question's coefficients, for each number of slots passed.
+class Level:
+    """One question's value with no intervention, before and after the start.
 
-    `level` is (slots + 1, 2 F + 1): for the F features, what treatment adds to each,
-    and the time of treatment. `shift` is (slots + 1, G + 1, F), with no intervention
-    last.
+    Values are held within the `limits` of the outcome.
     """
 
+    question: Question
     features: Features
-    level: Array
-    shift: Array
-
-    def in_slots(
-        self, slots: Array | slice, cells: Array, treated: Array, start: Array
-    ) -> Array:
-        """Give the value with no intervention, for features (F, slots, subjects)."""
-        level = self.level[1:][slots]
-        own, added = (
-            level[:, :-1].reshape(len(level), 2, -1) @ cells.swapaxes(0, 1)
-        ).swapaxes(0, 1)
-        return own + treated * (added + level[:, -1:] * self.features.of_start(start))
+    waiting: Array
+    treated: Array
+    limits: tuple[float, float]
 
 
-def chance_of_starting(by_state: Array) -> Array:
-    """Give the chance of starting by the horizon, were each state to last."""
-    return -np.expm1(-by_state.sum(axis=0))
+class Valued(NamedTuple):
+    """A plan's steps until a question is settled, with the values of no intervention.
+
+    `design` has the terms by which the intervention shifts V0.
+    """
+
+    plan: Plan
+    steps: Steps
+    V0: Array
+    V1: Array
+    design: Array
+
+
+class Course:
+    """One question, asked of one block: what all interventions share."""
+
+    def __init__(self, designs: Designs, level: Level) -> None:
+        self._designs, self._level, question = designs, level, level.question
+        self._block = block = designs.predicted.block
+        after = question.while_open(block.treated.unchanged(), block.timeline.slack)
+        self.treated = block.treated.steps(after)
+        self.V = np.zeros(len(after.pieces))
+        if block.timeline.dropping.exists and len(self.V):
+            design = designs.treated(after.parent, question.until)
+            self.V = (level.treated @ design).clip(*level.limits)
+        self.Y = question.outcome(block.cohort, block.waiting.pieces)
+
+    def value(self, plan: Plan) -> Valued:
+        """Put values on a plan's pieces."""
+        level, block = self._level, self._block
+        question, until = level.question, level.question.until
+        plan = question.while_open(plan, block.timeline.slack)
+        design = self._designs.waiting(plan.parent, until)
+        V0, V1 = level.waiting @ design, np.zeros(len(plan.pieces))
+        rows = np.flatnonzero(
+            (plan.pieces.kind == MAY_START) | (plan.window is not None)
+        )
+        if question.kind == "start":
+            V1[rows] = question.worth_at_end(block.cohort, plan.pieces.take(rows))
+        elif len(rows):
+            V1[rows] = level.treated @ self._designs.started(plan.parent[rows], until)
+            V1 = V1.clip(*level.limits)
+        if plan.window is not None:
+            # In the window, a subject is worth nearly what they would be once started.
+            gap, (is_open, is_certain, left) = V1 - V0, plan.window
+            terms = [is_open * gap, is_certain * gap, is_open * gap * left]
+            terms += [is_open * left, is_open * left * design[1]]
+            design = np.vstack([design * ~is_open, *terms])
+        return Valued(plan, block.waiting.steps(plan), V0, V1, design)
+
+    def influence(self, plan: Plan, shifts: Array, cap: float) -> Influence:
+        """Give phi for a plan; `shifts` has coefficients for every position."""
+        _, steps, V0, V1, design = self.value(plan)
+        shifted = shifts[plan.positions, : len(design)] @ design
+        shifted += V0
+        np.clip(shifted, *self._level.limits, out=shifted)
+        result = follow_in_parts(steps, shifted, V1, self.treated, self.V, self.Y, cap)
+        if self._level.question.kind == "start" and plan.is_constant:
+            result.phi[plan.theta[:, 0] == 0] = 0  # nobody can start
+        return result

@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._cohort._cohort import Cohort
-from .._cohort._follow_up import is_coarse
 from .._utils._messages import warn
 from .._utils._typing import Array
 from ._design import share_late, warn_about_design
@@ -16,7 +15,6 @@ def warn_about_cohort(cohort: Cohort) -> None:
     """Run every check on the subjects who count."""
     _warn_about_starts(cohort)
     _warn_about_follow_up(cohort)
-    _warn_of_starts_at_visits(cohort)
     _warn_about_clusters(cohort)
     warn_about_design(cohort)
 
@@ -105,20 +103,6 @@ def _warn_about_follow_up(cohort: Cohort) -> None:
             f"Events are few: {n_events} by the horizon ({horizon}), too few for the "
             "intervals to hold. Check the event flag, or choose a later horizon.",
             shareable="Events are too few for the intervals to hold.",
-        )
-
-
-def _warn_of_starts_at_visits(cohort: Cohort) -> None:
-    if cohort.tally is None or cohort.tally.at_own_visit < _FEW:
-        return
-    share = cohort.tally.at_own_visit / cohort.treated.sum()
-    if share > 0.25 and not is_coarse(cohort.time, cohort.end, cohort.horizon):
-        warn(
-            f"{share:.0%} of treatments start at a visit, and visits are irregular. "
-            "The method lets people start at any time, so theta acts as if those "
-            "visits came sooner too. Read as a change in the chance at each visit, the "
-            "effects are biased, and more so the fewer the visits. If visits follow a "
-            "schedule, use its periods as times."
         )
 
 

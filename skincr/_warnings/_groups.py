@@ -3,8 +3,6 @@
 import numpy as np
 
 from .._cohort._cohort import Cohort
-from .._fitting._evaluation import Evaluation
-from .._fitting._fit import Fit
 from .._theta._interventions import Axis
 from .._utils._messages import warn
 from .._utils._typing import Array
@@ -43,14 +41,6 @@ def warn_about_groups(cohort: Cohort, axis: Axis, groups: list[Array]) -> None:
             shareable="A group is hardly followed to the horizon, so its estimates can "
             "be far off.",
         )
-
-
-def is_strained_in(fit: Fit, evaluation: Evaluation, rows: Array) -> Array:
-    """Mark the interventions whose weights would draw a warning, in these rows."""
-    from dataclasses import replace
-
-    part = replace(evaluation, weights=evaluation.weights[rows])
-    return replace(fit, cohort=fit.cohort.take(rows)).is_strained(part)
 
 
 def warn_of_strained_groups(groups: Axis, axis: Axis, strained: Array) -> None:

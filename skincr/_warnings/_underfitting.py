@@ -12,59 +12,73 @@ import numpy as np
 from scipy.stats import norm
 
 from .._cohort._cohort import Cohort
+from .._columns._state_basis import StateBasis
 from .._columns._tables import sample_rows
 from .._fitting._cross_fitting import Learners, is_default, refit_hazards
 from .._fitting._fit import Fit
-from .._fitting._report import HAZARD_NAMES, Report
+from .._fitting._performance import HAZARD_NAMES
 from .._fitting._splits import Split
 from .._inference import Estimates
 from .._learners import SplineHazard
 from .._theta._interventions import Axis, Interventions, label_array
+from .._timeline._hazards import Choice
 from .._utils._composites import describe
 from .._utils._messages import warn
 from .._utils._parallel import Runner, single_threaded
 from .._utils._typing import Array
-from .._values._questions import OUTCOME
-from .._values._state_basis import StateBasis
+from .._values._predictions import basis_table
 
 _MOST_FEATURES, _MOST_PAIRED, _MOST_CELLS = 200, 8, 1_000_000
 _HARM = 1.25  # standard errors, at which a 95% interval covers in three samples of four
 
 
 def warn_of_underfitting(
-    fit: Fit, report: Report, learners: Learners, splits: list[Split]
+    fit: Fit, surprise: Array, learners: Learners, splits: list[Split]
 ) -> None:
     """Screen each hazard model, and measure the harm of any that fails."""
     suspects = [
         name
         for name, fires in zip(
-            HAZARD_NAMES, _screen(report.surprise, fit.cohort), strict=False
+            HAZARD_NAMES, _screen(surprise, fit.cohort), strict=False
         )
         if fires and not is_default(getattr(learners, name))
     ]
     if not suspects:
         return
-    who = " and ".join(f"{n}_model {describe(getattr(learners, n))}" for n in suspects)
+    who = " and ".join(
+        f"{n}_model {describe(getattr(learners, n).model)}" for n in suspects
+    )
     advice = (
         "Use SplineHazard(), which is the default of IncrementalEffectEstimator, or "
         "mix yours with it in a StackedHazard. balance() shows what is left unadjusted."
     )
-    flexible = replace(learners, **dict.fromkeys(suspects, SplineHazard()))
-    context = fit.folds, fit.cohort, fit.slots, splits, fit.seed
+    if fit.cohort.past is None and not all(
+        getattr(learners, n).sees_past for n in suspects
+    ):
+        advice = (
+            "It does not see the time since the last visit, or earlier values: to let "
+            f"it, pass past=True to the History. {advice}"
+        )
+    default = Choice(SplineHazard(), fit.cohort.past is not False)
+    flexible = replace(learners, **dict.fromkeys(suspects, default))
+    context = fit.folds, fit.cohort, fit.timeline, splits, fit.seed
     try:
         folds = refit_hazards(Runner(fit.n_jobs), flexible, *context)
         harm = _harm(*(replace(fit, folds=f, verbose=0) for f in (fit.folds, folds)))
     except (TypeError, ValueError):  # it cannot read these covariates, or they overflow
         harm = "The harm could not be measured"
     if harm:
-        warn(f"{who} underfits: it misses a pattern in the data. {harm}. {advice}")
+        warn(
+            f"{who} underfits: it misses a pattern in the data. {harm}. {advice}",
+            shareable=f"{who} misses a pattern in the data, which can bias the estimates.",
+        )
 
 
 @single_threaded
 def _screen(surprise: Array, cohort: Cohort) -> list[bool]:
     """Tell, for each process, whether its surprises follow some feature."""
     states = sample_rows(surprise, _MOST_CELLS // max(cohort.X.shape[1], 20))
-    X = cohort.covariates(states)
+    X = basis_table(cohort, states)
     weights = cohort.weights_or_ones[cohort.states.subject[states]]
     surprise = surprise[states].transpose(1, 2, 0) * weights
     features = _bends(
@@ -74,17 +88,18 @@ def _screen(surprise: Array, cohort: Cohort) -> list[bool]:
     )
     squares, fires = features**2, []
     for sums in surprise:
-        plain, with_outcome = sums[:2], sums[2:]
+        plain, with_outcome = sums[:2], sums[2:4]
         single = plain.T.astype(np.float32)
         # Less their part that is due to the outcome's mere level.
         level = (with_outcome[0] @ plain[0]) / (plain[0] @ plain[0] + 1e-300)
-        alone = np.vstack([plain, with_outcome - level * plain])
+        alone = np.vstack([plain, with_outcome - level * plain, sums[4:]])
         noise = (alone**2).sum(axis=1) + 1e-20 * (sums**2).sum(axis=1)
         z = np.append(
             alone.sum(axis=1) / np.sqrt(noise + 1e-300),
             features @ single / np.sqrt(squares @ single**2 + 1e-30),
         )
-        fires.append(bool(np.abs(z).max() > norm.isf(0.025 / len(z))))
+        n_tests = len(z) - (not sums[4].any())  # most cohorts have no classes of delay
+        fires.append(bool(np.abs(z).max() > norm.isf(0.025 / n_tests)))
     return fires
 
 
@@ -115,11 +130,7 @@ def _harm(ours: Fit, default: Fit) -> str:
     )
 
     def estimates(fit: Fit) -> list[Estimates]:
-        if fit.folds[0].outcome is None:
-            values = fit.ask(theta).weights * np.nan_to_num(fit.cohort.outcome)[:, None]
-        else:
-            values = fit.ask(theta, OUTCOME).phi[0]
-        levels = fit.estimate(values)
+        levels = fit.estimate(fit.ask_outcome(theta)[1])
         return [levels, levels.relative_to(levels.references)]
 
     a, b = estimates(ours), estimates(default)

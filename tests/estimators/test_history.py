@@ -1,7 +1,6 @@
 """Covariates that change: the truth, other programs, invariances and searches."""
 
 import os
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -24,14 +23,16 @@ from benchmarks.follow_up import when_worst
 from benchmarks.peers import COMPARISONS
 from skincr import History, IncrementalIPWEstimator, from_intervals, make_event_target
 from skincr._cohort._cohort import read_cohort
-from skincr._fitting._backward import predict_cells
 from skincr._timeline._blocks import Block
+from skincr._timeline._plans import iter_plans
+from skincr._values._predictions import Features, Predicted
+from skincr._values._values import Designs
 from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect
 from skincr.datasets._follow_up import simulate
 from skincr.datasets._follow_up_designs import FOLLOW_UP_DESIGNS
 from skincr.learners import ProportionalHazard
 
-from ..helpers import assert_near_truth, assert_same_curve, fit, messages, quick
+from ..helpers import assert_near_truth, assert_same_curve, fit, quick
 
 POLICIES = {"half": 0.5, "double": 2, "when worst": when_worst}
 X, Y, VISITS = simulate(FOLLOW_UP_DESIGNS["marker"], 400, np.random.default_rng(0))
@@ -40,11 +41,10 @@ few_seeds = settings(max_examples=3)
 seeds = st.integers(0, 2**32 - 1)
 
 
-def refit(X=X, y=Y, visits=VISITS, folds=FOLDS, using=fit):
+def refit(X=X, y=Y, visits=VISITS, folds=FOLDS, past=None):
     cv = [(np.flatnonzero(folds != k), np.flatnonzero(folds == k)) for k in (0, 1)]
-    return using(
-        X, y, history=History(visits, id="id", time="time"), cv=cv, theta=POLICIES
-    )
+    history = History(visits, id="id", time="time", past=past)
+    return fit(X, y, history=history, cv=cv, theta=POLICIES)
 
 
 @pytest.fixture(scope="module")
@@ -107,16 +107,25 @@ def test_the_heart_data_agree_as_intervals_and_as_one_row_each(outside_data):
 
 @few_seeds
 @given(seeds)
-def test_shuffling_renaming_and_measuring_again_change_nothing(model, seed):
+def test_shuffling_and_renaming_change_nothing(model, seed):
     rng = np.random.default_rng(seed)
     order = rng.permutation(400)
     names = np.array([f"p{k}" for k in rng.permutation(400)])
-    later = VISITS.groupby("id")["time"].shift(-1).fillna(VISITS["time"] + 0.1)
-    again = VISITS.assign(time=rng.uniform(VISITS["time"], later))
-    visits = pd.concat([VISITS, again]).sample(frac=1, random_state=rng)
+    visits = VISITS.sample(frac=1, random_state=rng)
     y = pd.DataFrame(Y).assign(id=names).iloc[order]
     other = refit(X.iloc[order], y, visits.assign(id=names[visits["id"]]), FOLDS[order])
     assert_allclose(other.influence_values_, model.influence_values_[order], atol=1e-7)
+
+
+@few_seeds
+@given(seeds)
+def test_measuring_again_changes_nothing_if_nobody_sees_the_past(seed):
+    later = VISITS.groupby("id")["time"].shift(-1).fillna(VISITS["time"] + 0.1)
+    again = VISITS.assign(
+        time=np.random.default_rng(seed).uniform(VISITS["time"], later)
+    )
+    fits = [refit(visits=v, past=False) for v in (VISITS, pd.concat([VISITS, again]))]
+    assert_allclose(*(model.influence_values_ for model in fits), atol=1e-7)
 
 
 @few_seeds
@@ -132,34 +141,29 @@ def test_cutting_intervals_in_two_changes_nothing(seed):
 @few_seeds
 @given(st.floats(0.3, 1.5))
 def test_nothing_looks_ahead(model, time):
-    fit_ = model._fit
-    fold, values = fit_.folds[0], model._values[0][0]
+    fit_, fold = model._fit, model._fit.folds[0]
 
-    def cells(visits):
-        cohort = read_cohort(X, Y, None, History(visits, id="id", time="time"))
-        block = Block(replace(cohort, rank=fit_.cohort.rank), fit_.slots)
-        hazards = block.hazards(fold.hazard, fold.dropout)
-        _, (_, theta) = block.theta_batches(fit_.theta)
-        states = values.features.of_states(block.X, hazards.by_state)
-        for process, arrays in [
-            (block.starting, [hazards.starting, theta[:, 0]]),
-            (block.dropping, [hazards.dropping]),
-        ]:
-            predicted = predict_cells(block, process, fold.outcome)
-            features = values.features.of_cells(
-                states, process.by_cell(process.state), predicted
-            )
-            yield (
-                process.grid.edges[1:] < time,
-                np.array([*arrays, *features]) * process.at_risk,
-            )
+    def read(visits):
+        history = History(visits, id="id", time="time")
+        cohort = read_cohort(X, Y, None, history, like=fit_.cohort)
+        block = Block.of(cohort, fit_.timeline, fold.hazard, fold.dropout)
+        waiting, schedule = block.waiting, fit_.timeline.starting
+        _, plan = iter_plans(fit_.theta, cohort, schedule, waiting.pieces)
+        features = Features(np.zeros(2), np.ones(2), 1.0)
+        designs = Designs(Predicted(block, fold.sample.predictor), features)
+        rates = waiting.starting[plan.parent], waiting.dropping[plan.parent]
+        terms = (
+            designs.waiting(plan.parent, np.inf),
+            designs.started(plan.parent, np.inf),
+        )
+        return np.vstack([*rates, plan.theta, *terms]), plan.pieces.begin < time
 
     altered = VISITS.assign(
         marker=np.where(VISITS["time"] > time, 2 - VISITS["marker"], VISITS["marker"])
     )
-    for (early, before), (_, after) in zip(cells(VISITS), cells(altered), strict=True):
-        assert_allclose(after[:, early], before[:, early], atol=1e-12)
-        assert np.abs(after - before)[0, ~early].max() > 1e-3
+    (before, early), (after, _) = read(VISITS), read(altered)
+    assert_allclose(after[:, early], before[:, early], atol=1e-12)
+    assert np.abs(after - before)[0, ~early].max() > 1e-3
 
 
 def test_polars_gives_the_same_numbers(model):
@@ -228,11 +232,3 @@ def test_scoring_new_subjects_needs_their_history(model):
     assert model.score(
         X, y, history=History(visits, id="id", time="time")
     ) == model.score(X, Y)
-
-
-def test_starts_at_irregular_visits_warn():
-    treated = pd.DataFrame(Y).query("treated")
-    at_start = pd.DataFrame({"id": treated["id"], "time": treated["time"], "x3": 0.5})
-    assert "visits are irregular" in messages(
-        X, Y, pd.concat([VISITS, at_start]), FOLDS, quick, using=refit
-    )

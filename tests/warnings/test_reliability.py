@@ -77,4 +77,4 @@ def test_warnings_point_at_the_callers_line(fitted):
 
 def test_an_overflow_is_an_error_and_not_a_result(linear):
     with pytest.raises(ValueError, match=r"not finite for theta = 0\.5"):
-        fit(*linear, None, KnownHazard(lambda t, X: 5000 * t))
+        fit(*linear, None, KnownHazard(lambda t, X: 5000 * t), weight_cap=None)

@@ -1,4 +1,4 @@
-"""Six facts about the recursion, on a finite law with a marker, exits and dropout."""
+"""Six facts about phi at instants, on a finite law with a marker, exits and dropout."""
 
 from collections import defaultdict
 from functools import cache
@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from skincr._formulas._follow_up import NO_CAP, Steps, follow, follow_in_parts
 from skincr._formulas._influence import influence
-from skincr._formulas._recursion import follow_back
 
 STEPS = ["marker", "start", "dropout", "exit"] * 2 + ["marker", "start", "outcome"]
-SLOTS = [k for k, step in enumerate(STEPS) if step in ("start", "dropout")]
+INSTANTS = [k for k, step in enumerate(STEPS) if step in ("start", "dropout")]
 
 
 def targeted(path):
@@ -54,7 +54,7 @@ def draw_law(steps_that_occur=STEPS):
 
 
 def true_models(law, theta):
-    """Give the chance of each slot's event, and the value, after any beginning."""
+    """Give the chance of each instant's event, and the value, after any beginning."""
     mass = defaultdict(float)
     for path, chance in law.items():
         for k in range(len(path) + 1):
@@ -77,19 +77,28 @@ def true_models(law, theta):
 
 
 def phi(law, theta, chance, value, shift=0.0, scale=1.0):
-    delta, a, multiplier, V1, V0 = np.zeros((5, len(SLOTS), len(law)))
+    rows = []
     for i, path in enumerate(law):
-        for s, k in enumerate(k for k in SLOTS if k < len(path)):
-            before = path[:k]
-            if len(choices(before)) == 2:
-                delta[s, i], a[s, i] = -np.log1p(-chance(before)), path[k]
-                multiplier[s, i] = theta(before) if STEPS[k] == "start" else 0
-                V0[s, i], V1[s, i] = value((*before, 0)), value((*before, 1))
-    Y = shift + scale * np.array([outcome(path) for path in law])
-    gap = scale * (V0 - V1)[:, None]
-    return follow_back(delta, a == 1, multiplier[:, None], shift + scale * V1, gap, Y)[
-        0
-    ]
+        for k in (k for k in INSTANTS if k < len(path) and len(choices(path[:k])) == 2):
+            before, starts = path[:k], STEPS[k] == "start"
+            delta = -np.log1p(-chance(before))
+            hazards = delta * starts, delta * (not starts)
+            events = starts and path[k], not starts and path[k]
+            values = value((*before, 0)), value((*before, 1))
+            treated = any(before[j] for j in range(k) if STEPS[j] == "start")
+            rows.append((treated, i, *hazards, starts, *events, theta(before), *values))
+    treated, subject, rate, leaving, *flags, multiplier, V0, V1 = np.array(
+        rows, float
+    ).T
+    flags, ones = [flag == 1 for flag in flags], np.ones(len(rows))
+    steps = Steps(
+        subject.astype(int), ones, rate, leaving, *flags, 0 * ones, multiplier[None]
+    )
+    Y = np.array([outcome(path) for path in law])
+    V0, V1, Y = (shift + scale * values for values in (V0, V1, Y))
+    early, late = (np.flatnonzero(treated == flag) for flag in (0, 1))
+    parts = steps.take(early), V0[early], V1[early], steps.take(late), V0[late]
+    return follow_in_parts(*parts, Y, NO_CAP).phi[0]
 
 
 def nonsense(path):
@@ -158,8 +167,9 @@ def test_without_exits_dropout_or_changes_it_is_the_papers_formula():
     for k in reversed(range(m - 1)):
         waits = np.exp(-theta[k + 1] * delta[k + 1])
         V0[k] = waits * V0[k + 1] + (1 - waits) * mu[k + 1]
-    bins = np.arange(m)[:, None]
-    ours = follow_back(
-        delta * (bins <= J), bins == J, theta, mu[:m], V0 - mu[:m, None], Y
-    )
+    i, k = np.nonzero(np.arange(m) <= J[:, None])
+    ones = np.ones(len(i))
+    flags = ones == 1, k == J[i], ones == 0
+    steps = Steps(i, ones, delta[k, i], 0 * ones, *flags, 0 * ones, theta[k, :, i].T)
+    ours = follow(steps, V0[k, :, i].T, mu[k, i], Y, NO_CAP).phi
     assert_allclose(ours, influence(delta, mu, theta, J, Y)[0], atol=1e-12)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._columns._covariates import read_covariates
-from .._columns._tables import iter_columns
 from .._utils._typing import Array, Table
+from ._covariates import read_covariates
+from ._tables import iter_columns
 
 
 class StateBasis:
