@@ -137,13 +137,16 @@ class Fit:
         is_share: bool = False,
     ) -> EffectCurve:
         """Label estimates, by default as the outcome's, and seed their bands."""
+        is_risk = False
         if quantity is None:
             quantity, is_share = self.outcome_name, self.cohort.has_events
-            if np.isin(self.cohort.outcome[~self.cohort.dropped], (0, 1)).all():
+            known = self.cohort.outcome[~self.cohort.dropped]
+            if is_risk := bool(np.isin(known, (0, 1)).all()):
                 estimates = estimates.within(SHARE)
         unchanged = "no intervention" if self.cohort.dropped.any() else "observed"
         seed = derive_seed(self.seed, "multipliers")
-        return EffectCurve(estimates, axis, quantity, seed, None, is_share, unchanged)
+        labels = axis, quantity, seed, None, is_share, unchanged
+        return EffectCurve(estimates, *labels, _in_percent=is_risk)
 
     @property
     def outcome_name(self) -> str:

@@ -7,6 +7,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgb
 from numpy.testing import assert_allclose
 
+from ..helpers import fit
 from .test_display import close_figures, legend  # noqa: F401
 
 
@@ -133,6 +134,9 @@ def test_the_plot_of_balance_holds_its_table(fitted):
     ax, table = fitted.plot_balance(labels={"x0": "Age"}), fitted.balance()
     assert list(ticks(ax.yaxis)) == ["Age", *table.index[1:]]
     assert_allclose(line(ax, "θ = 2").get_xdata(), table[2])
+    ax, table = fitted.plot_balance(at="start"), fitted.balance(at="start")
+    assert legend(ax)[:2] == ["unadjusted", "adjusted"]
+    assert_allclose(line(ax, "adjusted").get_xdata(), table["adjusted"])
 
 
 def test_the_gap_before_and_after_matching_has_a_row_each(fitted):
@@ -141,3 +145,9 @@ def test_the_gap_before_and_after_matching_has_a_row_each(fitted):
     assert list(ticks(ax.yaxis)) == ["observed", "matched"]
     assert_allclose(line(ax, "Estimate").get_xdata(), gap.estimate)
     assert_allclose(line(ax, "No difference").get_xdata(), 0)
+
+
+def test_the_risk_of_any_yes_or_no_outcome_reads_in_percent(cohort):
+    X, y = cohort
+    y["outcome"] = y["outcome"] > 0.8
+    assert all(text.endswith("%") for text in ticks(fit(X, y, cv=2).plot().yaxis))
