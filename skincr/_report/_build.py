@@ -11,6 +11,7 @@ import pandas as pd
 from .._answers._unadjusted import unadjusted_risk
 from .._columns._tables import iter_columns
 from .._fitting._fit import Fit
+from .._formulas._follow_up import NO_CAP
 from .._inference._display import format_pvalue
 from .._inference._plot_axes import import_for_plots
 from .._learners._base import UntidyInputMixin
@@ -60,7 +61,7 @@ def build_report(
     with warnings.catch_warnings():
         # The same interventions would only draw the same warnings again.
         warnings.simplefilter("ignore", ReliabilityWarning)
-        findings = Findings(model, curve, strategies, cohort, wording, rules)
+        findings = Findings(model, fit, curve, strategies, cohort, wording, rules)
         tables, figures = _gather(findings, leading)
     tables["warnings"] = pd.DataFrame({"warning": list(notices)}, dtype=object)
     tables["settings"] = list_settings(model, fit)
@@ -77,7 +78,7 @@ def build_report(
         leading=leading,
         pvalue="= " * (not test._at_floor) + format_pvalue(test.pvalue, test._at_floor),
         min_count=min_count,
-        facts=_facts(findings, fit),
+        facts=_facts(findings),
     )
     return Report(title, html, tables)
 
@@ -116,11 +117,13 @@ def _gather(
     return tables, figures
 
 
-def _facts(findings: Findings, fit: Fit) -> dict[str, Any]:
+def _facts(findings: Findings) -> dict[str, Any]:
     """Give what the prose needs to know of the design and the methods."""
-    cohort, model, fold = findings.cohort, findings.model, fit.folds[0]
+    cohort, model, fit = findings.cohort, findings.model, findings.fit
+    fold = fit.folds[0]
     n_repeats = round(sum(len(f.rows) for f in fit.folds) / len(fit.cohort))
     learners = {k: getattr(fold, k) for k in ("hazard", "dropout", "outcome")}
+    at_visits = fold.hazard.at_visits
     changing = cohort.states.names if cohort.changes else []
     return {
         "n": len(cohort),
@@ -148,6 +151,9 @@ def _facts(findings: Findings, fit: Fit) -> dict[str, Any]:
             for s in findings.strategies
             if s.position is not None and findings.curve._moved[s.position]
         ],
+        "visit_learner": describe(at_visits.model) if at_visits else None,
+        "sees_past": any(fold.hazard.sees_past),
+        "cap": fit.cap if fit.cap < NO_CAP else None,
         "n_folds": len(fit.folds) // n_repeats,
         "n_repeats": n_repeats,
         "n_bootstrap": getattr(model, "n_bootstrap", None),

@@ -26,7 +26,9 @@ _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 def draw_contrast(curve: EffectCurve, wording: Wording) -> str:
     """Draw the change from usual care, under every intervention."""
-    contrast = replace(curve.contrast(), _in_percent=wording.is_risk)
+    contrast = replace(
+        curve.contrast(), _in_percent=wording.is_risk
+    )  # old ones lack it
     change = f"Change in the {wording.measure}"
     change += "\n(percentage points)" * wording.is_risk
     words: dict[str, Any] = {"labels": {"No effect": USUAL_CARE}}

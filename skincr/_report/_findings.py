@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._cohort._cohort import Cohort
+from .._fitting._fit import Fit
 from .._inference import EffectCurve, EffectCurves
 from .._utils._typing import Array
 from ._disclosure import Disclosure
@@ -22,6 +23,7 @@ class Findings:
     """Each method gives one part, or None if that part does not apply."""
 
     model: Any
+    fit: Fit
     curve: EffectCurve
     strategies: list[Strategy]
     cohort: Cohort
@@ -82,13 +84,20 @@ class Findings:
 
     def support(self) -> pd.DataFrame:
         """Give the diagnostics, but for the largest weight, which is one person's."""
-        frame = self.model.diagnostics(self.theta).drop(columns="max_weight")
+        binned = self.fit.read(self.theta)
+        evaluation = self.fit.ask_outcome(binned)[0]
+        frame = self.fit.diagnose(binned, evaluation).drop(columns="max_weight")
+        frame["n_capped"] = evaluation.capped[:, :-1].sum(axis=0, dtype=float)
         n, rules = len(self.cohort), self.rules
         # Where weights are near 0 or 1, an effective size is as good as a count.
         size = frame["effective_sample_size"]
         frame.loc[rules.splits_off_few(size.round(), n), size.name] = np.nan
-        if "n_stand_ins" in frame:
-            for name, per_unit in (("n_stand_ins", 1), ("share_pushed", n)):
+        for name, per_unit in {
+            "n_capped": 1,
+            "n_stand_ins": 1,
+            "share_pushed": n,
+        }.items():
+            if name in frame:
                 frame.loc[rules.is_small(per_unit * frame[name]), name] = np.nan
         return frame.rename_axis("strategy")
 
@@ -99,7 +108,9 @@ class Findings:
 
     def balance_at_start(self) -> pd.DataFrame | None:
         """Compare those who start with those who are still waiting."""
-        return None
+        if not self.shows_uptake:
+            return None
+        return self._common(self.model.balance(at="start"), over_time=True)
 
     def sensitivity(self) -> pd.DataFrame | None:
         """Give the hidden confounding that would explain each effect away."""

@@ -13,9 +13,10 @@ from skincr import (
     Family,
     IncrementalEffectEstimator,
     IncrementalIPWEstimator,
+    StartWithin,
     make_target,
 )
-from skincr.datasets import make_cohort
+from skincr.datasets import make_cohort, make_follow_up
 
 from .pages import Page, assert_shows
 
@@ -28,6 +29,16 @@ def build(name, request):
     """Give a model, the theta to report on, and the strategies to expect."""
     if name in ("fitted", "followed"):
         return request.getfixturevalue(name), None, ARMS
+    if name == "deadlines":
+        X, y, history = make_follow_up(500, design="clinic", random_state=0)
+        arms = {
+            "today": 1,
+            "double": 2,
+            "once ill": StartWithin(90, when=lambda t, X: X["lab"] == 2, before=1),
+            "in a year": StartWithin(360, catch_up=180, during=0.5),
+        }
+        model = IncrementalEffectEstimator(theta=arms, cv=2, weight_cap=4)
+        return model.set_params(random_state=0).fit(X, y, history=history), None, arms
     X, y = make_cohort(400, as_frame=True, random_state=0)
     if name == "ipw":
         model = IncrementalIPWEstimator(theta=[0.5, 1, 2], n_bootstrap=5)
@@ -44,7 +55,9 @@ def build(name, request):
     return model.fit(X, y, rng.uniform(1, 4, 400)), [2, 0.5], ARMS
 
 
-@pytest.fixture(scope="module", params=["fitted", "followed", "clusters", "ipw"])
+@pytest.fixture(
+    scope="module", params=["fitted", "followed", "deadlines", "clusters", "ipw"]
+)
 def case(request):
     model, theta, arms = build(request.param, request)
     report = model.report(theta=theta)
@@ -79,7 +92,7 @@ def test_the_estimates_and_the_finding(case):
         cells = case.page.tables["estimates"][name]
         assert_shows(cells[0], [100 * share])
         assert_shows(cells[1], factor * levels[k])
-        if name == "Usual care":
+        if case.arms[name] == 1:
             sentence = case.page.text.split("is estimated at")[1].split(" start")[0]
             assert_shows(sentence, [*(factor * levels[k]), 100 * share])
             continue
@@ -136,8 +149,17 @@ def test_the_counts(case):
 def test_the_checks(case):
     model, report = case.model, case.report
     for name, row in model.diagnostics(case.arms).iterrows():
-        cells = " ".join(case.page.tables["support"][name])
-        assert_shows(cells, row.drop("max_weight").dropna().iloc[: len(cells.split())])
+        table = case.page.tables["support"]
+        cells = dict(zip(table["Strategy"], table[name], strict=True))
+        assert_shows(cells["Effective sample size"], [row.effective_sample_size])
+        assert_shows(cells["Mean weight"], [row.mean_weight])
+        if isinstance(case.arms[name], StartWithin):
+            assert_shows(cells["Share pushed"], [100 * row.share_pushed])
+            assert_shows(cells["Stand-ins"], [row.n_stand_ins])
+            assert_shows(
+                cells["People capped"], [model._n_capped[list(case.arms).index(name)]]
+            )
+    assert_allclose(report.to_frame("balance_at_start"), model.balance(at="start"))
     assert_allclose(report.to_frame("balance"), model.balance(case.arms).dropna())
     if case.is_ipw:
         assert "sensitivity" not in case.page.tables
@@ -151,6 +173,7 @@ def test_the_checks(case):
 
 def test_the_curves_over_time(case):
     assert ("risk_over_time" in case.page.figures) == case.is_risk
+    assert ("uptake_over_time" in case.page.figures) != case.is_ipw
     methods = {"risk_over_time": "risk_curves", "uptake_over_time": "uptake_over_time"}
     for name in methods.keys() & case.page.figures.keys():
         frame = case.report.to_frame(name)
@@ -168,6 +191,16 @@ def test_the_methods_say_what_was_done(case):
     assert ("clusters as the independent" in text) == ("Clusters" in counts)
     assert ("used the sampling weights" in text) == ("Clusters" in counts)
     assert ("had nobody been lost" in text) == (counts["Dropped out"] > 0)
+    if "once ill" in case.arms:
+        for words in (
+            "within 90 units of time of the first time that a condition holds. Before "
+            "then, people start at their usual rate.",
+            "last 180 units of time, and until then people start at 0.5 times their",
+            "We updated lab at each measurement",
+            "weights were capped at 4.",
+            "Spell out the rule behind “once ill”.",
+        ):
+            assert words in text
 
 
 def test_the_reported_seed_repeats_a_fit_whose_seed_was_drawn():
