@@ -38,14 +38,12 @@ NEARLY_ALL = 0.9
 class Tally:
     """How many rows of the history were `used`, and how many lay outside follow-up.
 
-    `at_own_visit` counts the starts at a measurement whose time few others share.
     `cuts` counts the rows that were only cuts at a start, and not visits, and
     `unmeasured` the subjects without any row that was used.
     """
 
     used: int
     ignored: int
-    at_own_visit: int
     cuts: int = 0
     unmeasured: int = 0
 
@@ -123,7 +121,7 @@ def read_history(history: History, X: Table, target: Target, n_own: int) -> Read
         states.columns[label] = Measured(at, as_column_like(X, label, cells))
         at_baseline[label] = states.current(label, states.bounds[:-1])
 
-    X, tally = replace_columns(X, at_baseline), _tally(rows, used, target)
+    X, tally = replace_columns(X, at_baseline), _tally(rows, used, X.shape[0])
     if _are_cuts(states, target):
         tally = replace(tally, cuts=int(states.repeats.sum()))
         return Reading(X, states.without_repeats(), tally)
@@ -208,16 +206,10 @@ def _are_near(first: str, second: str) -> bool:
     )
 
 
-def _tally(rows: Matched, used: Array, target: Target) -> Tally:
-    follow_up, n = target.follow_up, len(target.follow_up.time)
-    at_start = (rows.time == follow_up.time[rows.subject]) & (rows.time > 0)
-    starters = np.unique(rows.subject[at_start & follow_up.treated[rows.subject]])
-    # Where everyone is measured at the same times, each of those is simply a bin.
-    counts = pd.Series(rows.time).value_counts()
-    n_own = (counts.reindex(follow_up.time[starters]) < 0.05 * n).sum()
-    n_measured = np.count_nonzero(np.bincount(rows.subject[used]))
-    n_ignored = np.sum(~np.isnan(rows.time) & ~used)
-    return Tally(int(used.sum()), int(n_ignored), int(n_own), 0, int(n - n_measured))
+def _tally(rows: Matched, used: Array, n_subjects: int) -> Tally:
+    n_measured = int(np.count_nonzero(np.bincount(rows.subject[used])))
+    n_ignored = int(np.sum(~np.isnan(rows.time) & ~used))
+    return Tally(int(used.sum()), n_ignored, unmeasured=n_subjects - n_measured)
 
 
 def _are_cuts(states: States, target: Target) -> bool:

@@ -10,12 +10,11 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skincr import ReliabilityWarning, from_intervals
-from skincr._cohort._checks import check_covariates
 from skincr._cohort._cohort import read_cohort
 from skincr._cohort._notes import notes_of
 from skincr._warnings._columns import warn_about_columns
 
-from ..helpers import messages
+from ..helpers import fit, messages
 
 N = 60
 WHO = np.arange(N)
@@ -206,9 +205,9 @@ def test_empty_rows_under_a_table_are_called_empty():
 def test_a_stray_cell_is_shown_with_its_row(row, cell):
     frame = PANEL.astype({"lab": str})
     frame.loc[row, "lab"] = cell
-    X, _, history = read(frame)
+    X, y, history = read(frame)
     with pytest.raises(ValueError, match=rf"'lab'.*'{cell}' in 1 row \(\w+ {row}\)"):
-        check_covariates(X, WHO, history)
+        fit(X, y, history=history, cv=2)
 
 
 def test_those_who_stop_treatment_are_counted():

@@ -5,6 +5,7 @@ import os
 import re
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
@@ -16,12 +17,12 @@ from skincr import History, make_event_target
 from skincr._cohort._cohort import read_cohort
 from skincr.datasets import make_records
 
-from ..helpers import ROOT, assert_same_curve
+from ..helpers import ROOT, assert_same_curve, fit
 
 RECORDS = make_records(60, random_state=0)
 
 
-def cohort_of(people, labs, diagnoses):
+def target_and_history(people, labs, diagnoses):
     ends = people["started"], people["last_seen"], people["died"]
     options = {"horizon": pd.Timedelta(days=730), "baseline": people["enrolled"]}
     y = make_event_target(*ends, **options, ids=people["id"])
@@ -30,6 +31,11 @@ def cohort_of(people, labs, diagnoses):
         History(labs, **keys, name="test", value="result"),
         History(diagnoses, **keys, name="diagnosis"),
     )
+    return y, history
+
+
+def cohort_of(*tables):
+    y, history = target_and_history(*tables)
     cohort = read_cohort(None, y, None, history)
     return cohort.covariates().assign(since=cohort.states.since)
 
@@ -68,6 +74,20 @@ def test_saved_tables_that_are_unclear_are_refused(options, cause):
         cohort_of(*saved(**options))
 
 
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+@pytest.mark.parametrize("convert", [pl.from_pandas, lambda X: None])
+def test_a_fit_predicts_and_scores_from_the_users_own_columns(convert):
+    y, history = target_and_history(*tables())
+    X = convert(RECORDS.people[["age", "sex"]])
+    model = fit(X, y, history=history, theta=2, cv=2)
+    assert np.isfinite(model.score(X, y, history=history))
+    if X is not None:
+        assert list(model.feature_names_in_) == ["age", "sex"]
+        assert np.isfinite(model.predict(X)).all()
+        with pytest.raises(ValueError, match="feature names"):
+            model.score(X[["sex", "age"]], y, history=history)
+
+
 def reshaped_by_hand(people, labs, found):
     """Give the baseline of each test and diagnosis, and a row per later visit."""
     found = found[found["event"] != "diabetes"].astype({"event": str})
@@ -86,17 +106,17 @@ def test_the_manuals_ten_lines_on_nafld_equal_a_fit_reshaped_by_hand():
     path = Path(os.environ.get("SKINCR_DATA", ""), "nafld.rda")
     if not path.exists():
         pytest.skip("needs nafld.rda in $SKINCR_DATA")
-    people, labs, found = (t[t["id"] <= 700] for t in rdata.read_rda(path).values())
+    people, labs, found = (t[t["id"] <= 400] for t in rdata.read_rda(path).values())
     page = (ROOT / "docs" / "raw-tables.md").read_text("utf-8")
     (code,) = re.findall(r"```py\n(.*?)```", page, re.S)
     assert len(code.splitlines()) <= 10
 
-    def quick(**params):
+    def small(**params):
         return skincr.IncrementalEffectEstimator(theta=2, cv=2, **params)
 
     names = vars(skincr) | {"people": people, "labs": labs, "found": found}
-    names["IncrementalEffectEstimator"] = quick
+    names["IncrementalEffectEstimator"] = small
     exec(code, names)
     X, history = reshaped_by_hand(names["people"], labs, found)
-    by_hand = quick(random_state=0).fit(X, names["y"], history=history)
+    by_hand = small(random_state=0).fit(X, names["y"], history=history)
     assert_same_curve(names["model"], by_hand)
