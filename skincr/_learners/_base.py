@@ -11,7 +11,13 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._cohort._cohort import read_weights
 from .._columns._series import as_series
-from .._columns._tables import read_table, table_blocks, take_rows, with_text_names
+from .._columns._tables import (
+    column_names,
+    read_table,
+    table_blocks,
+    take_rows,
+    with_text_names,
+)
 from .._formulas._scores import BrierSums, tally_waiting
 from .._utils._typing import Array, Column, Table
 from ._past import PastMixin
@@ -37,6 +43,13 @@ class UntidyInputMixin(PastMixin):
         if table.shape[0] == 0:
             raise ValueError("X has 0 rows. At least one sample is required.")
         table = self._with_past_columns(table, reset=reset)
+        names = column_names(table)
+        if (
+            not reset
+            and names
+            and names == list(getattr(self, "feature_names_in_", ()))
+        ):
+            return table  # scikit-learn's check is slow for a small table
         # Given no y, scikit-learn would complain that fitting needs one.
         validate_data(
             self, table, y="no_validation", reset=reset, skip_check_array=True
