@@ -5,7 +5,7 @@ import numpy as np
 from .._cohort._cohort import Cohort
 from .._utils._messages import warn
 from .._utils._typing import Array
-from ._design import share_late, warn_about_design
+from ._design import remains, share_late, warn_about_design
 
 _FEW = 10
 _AT_ZERO = "Starts at time 0 stand out: they may have come before baseline, or never."
@@ -21,13 +21,9 @@ def warn_about_cohort(cohort: Cohort) -> None:
 
 def few_remain(cohort: Cohort, rows: Array) -> bool:
     """Tell whether too few of some subjects are left to stand in for their dropouts."""
-    remains = _remains(cohort)[rows]
-    enough = max(_FEW, min(0.02 * len(remains), 100))
-    return bool(cohort.dropped[rows].any() and remains.sum() < enough)
-
-
-def _remains(cohort: Cohort) -> Array:
-    return (cohort.end == cohort.horizon) & ~cohort.dropped
+    stayed = remains(cohort)[rows]
+    enough = max(_FEW, min(0.02 * len(stayed), 100))
+    return bool(cohort.dropped[rows].any() and stayed.sum() < enough)
 
 
 def _warn_about_starts(cohort: Cohort) -> None:
@@ -90,7 +86,7 @@ def _chance_at_a_visit(cohort: Cohort) -> float:
 def _warn_about_follow_up(cohort: Cohort) -> None:
     counted, horizon = cohort.weights_or_ones > 0, cohort.show(cohort.horizon)
     if few_remain(cohort, counted):
-        n_remaining = _remains(cohort)[counted].sum()
+        n_remaining = remains(cohort)[counted].sum()
         warn(
             f"Few subjects remain at the horizon ({horizon}): {n_remaining} of "
             f"{counted.sum():,}. They stand in for all who dropped out, so the "

@@ -3,16 +3,21 @@
 Each pattern can also be sound, so each message says when it is.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from .._cohort._cohort import Cohort
 from .._cohort._follow_up import is_coarse
-from .._columns._tables import iter_columns
+from .._columns._covariates import read_covariates
+from .._columns._tables import iter_columns, sample_rows, take_rows
 from .._utils._messages import warn
+from .._utils._typing import Array, Table
 
 _FEW = 10
 _NEARLY_ALL = 0.95
+_PROBE_ROWS = 20_000
 _SURPRISING = 7  # expected events, of which none is seen once in a thousand times
 
 
@@ -20,6 +25,7 @@ def warn_about_design(cohort: Cohort) -> None:
     """Run every check of how people entered the cohort, and how they left it."""
     _warn_of_follow_up_ending_at_starts(cohort)
     _warn_of_columns_known_if_treated(cohort)
+    _warn_of_subjects_never_followed(cohort)
     if not cohort.has_events:
         return
     _warn_of_events_on_one_side(cohort)
@@ -149,6 +155,54 @@ def _warn_of_columns_known_if_treated(cohort: Cohort) -> None:
                 "may not be a baseline value.",
                 lasting=True,
             )
+
+
+def _warn_of_subjects_never_followed(cohort: Cohort) -> None:
+    """Find a level, or the end of a range, in which everybody leaves early.
+
+    The dropout model has a check of its own, but may smooth just this away.
+    """
+    rows = sample_rows(cohort.end, _PROBE_ROWS)
+    dropped, stayed = cohort.dropped[rows], remains(cohort)[rows]
+    if min(dropped.sum(), stayed.sum()) < _FEW:
+        return
+    # Were they like the others, twice `_SURPRISING` of so many would have stayed.
+    enough = max(0.02 * len(rows), 2 * _SURPRISING * (1 + dropped.sum() / stayed.sum()))
+    cases = _beyond_those_who_stay(take_rows(cohort.X, rows), stayed)
+    counted = ((int((dropped & marked).sum()), *words) for marked, *words in cases)
+    count, name, where = max(counted, default=(0, "", ""))
+    if count > enough:
+        warn(
+            f"{where}, nobody is followed to the horizon. Nothing shows how those who "
+            "left fared, so the estimates can be far off. Choose a horizon that some "
+            "of them reach, or leave out all such subjects, whatever became of them.",
+            shareable=f"For some values of {name!r} nobody is followed to the horizon, "
+            "so the estimates can be far off.",
+            lasting=True,
+        )
+
+
+def _beyond_those_who_stay(X: Table, stayed: Array) -> Iterator[tuple[Array, str, str]]:
+    """Yield the rows outside each feature's range, the column's name, and words."""
+    for name, covariate, column in read_covariates(X):
+        parts = (
+            zip(covariate.parts(), covariate.expand(*column), strict=True)
+            if covariate
+            else ()
+        )
+        for part, feature in parts:
+            low, high = feature[stayed].min(), feature[stayed].max()
+            if part:  # a flag
+                yield feature > high, name, f"Where {name}{part}"
+                yield feature < low, name, f"Except where {name}{part}"
+            else:
+                yield feature > high, name, f"Where {name} is above {high:g}"
+                yield feature < low, name, f"Where {name} is below {low:g}"
+
+
+def remains(cohort: Cohort) -> Array:
+    """Mark those who are followed to the horizon."""
+    return (cohort.end == cohort.horizon) & ~cohort.dropped
 
 
 def share_late(cohort: Cohort) -> float:

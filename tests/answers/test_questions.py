@@ -1,6 +1,7 @@
 """For whom it matters, what reaches a target, and what if a confounder was missed."""
 
 import pickle
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from benchmarks import matching, questions
-from skincr import ReliabilityWarning, make_target
+from skincr import ReliabilityWarning, make_event_target, make_target
 from skincr.datasets import make_cohort, make_follow_up, oracle_models
 
 from ..helpers import LINEAR, assert_frequency, assert_near_truth, fit, messages, quick
@@ -151,6 +152,25 @@ def test_groups_have_their_own_uptake_and_restricted_mean():
         assert_near_truth(curve, matching.exact(True, home, np.ones(3))[1][-1], 3)
     with pytest.raises(ValueError, match="quantity"):
         model.subgroup_curves("home", quantity="risk")
+
+
+def test_every_later_question_warns_of_a_site_whose_data_end_early():
+    rng = np.random.default_rng(0)
+    site = pd.DataFrame(
+        {"site": rng.choice(["a", "b", "c"], 1500, p=[0.45, 0.45, 0.1])}
+    )
+    start, death = rng.exponential([[300], [1200]], (2, 1500))
+    end = np.minimum(death, np.where(site["site"] == "c", 180, 400))
+    columns = np.where(start < end, start, np.nan), end, end == death
+    with warnings.catch_warnings(action="ignore"):
+        model = fit(site, make_event_target(*columns, horizon=360), cv=2)
+    text = messages("site", using=model.subgroup_curves)
+    assert "site = 'c', few subjects or none remain" in text
+    for ask in (model.risk_curves, model.restricted_mean, model.sensitivity):
+        assert "Where site = c, nobody is followed" in messages(using=ask)
+    assert "Where site = c" in messages(0.5, using=model.at_uptake)
+    earlier = fit(site, make_event_target(*columns, horizon=170), cv=2)
+    assert_near_truth(earlier.subgroup_curves("site", 1)["c"], -np.expm1(-170 / 1200))
 
 
 def test_a_group_warns_of_weights_that_the_cohort_hides():
