@@ -27,11 +27,6 @@ from .._values._questions import START
 from ._unadjusted import unadjusted_risk
 
 _MOST_INTERVENTIONS = 5
-_SUBJECTS = {
-    "outcome": "The outcome",
-    "hazard": "Starting treatment",
-    "dropout": "Dropping out",
-}
 
 
 def summarise(
@@ -40,7 +35,7 @@ def summarise(
     scores: dict[str, float],
     warnings: list[str],
     method: str,
-    n_capped: Array | None = None,
+    n_capped: Array,
 ) -> FitSummary:
     """Describe a fit, whose main result is `curve`; `n_capped` is by intervention."""
     estimates = _estimates(fit, curve)
@@ -168,8 +163,16 @@ def _kind(covariate: Covariate | None, label: str, values: Values) -> str:
 
 def _learners(fit: Fit, scores: dict[str, float]) -> pd.DataFrame:
     fold, rows = fit.folds[0], {}
-    for name, subject in _SUBJECTS.items():
-        if (fitted := getattr(fold, name)) is not None:
+    starting, dropping = fold.hazard, fold.dropout
+    between = " between visits" * fit.timeline.starting.at_visits
+    for subject, name, fitted in [
+        ("The outcome", "outcome", fold.outcome),
+        (f"Starting treatment{between}", "hazard", starting),
+        ("Starting at a visit", "visit", starting.at_visits),
+        ("Dropping out", "dropout", dropping),
+        ("Being last seen at a visit", "last visit", dropping and dropping.at_visits),
+    ]:
+        if fitted is not None:
             score = next((v for k, v in scores.items() if k.startswith(name)), np.nan)
             what = "the variation" if name == "outcome" else "who does so when"
             verdict = (
@@ -249,7 +252,7 @@ def _estimates_table(
     return Summary("", header, rows)
 
 
-def _notes(fit: Fit, curve: EffectCurve, n_capped: Array | None) -> Iterator[str]:
+def _notes(fit: Fit, curve: EffectCurve, n_capped: Array) -> Iterator[str]:
     """Yield what a reader of the estimates should know, a sentence or two at a time."""
     cohort, axis, test = fit.cohort, curve._axis, curve.no_effect_test()
     pvalue = format_pvalue(test.pvalue, test._at_floor)
@@ -263,7 +266,9 @@ def _notes(fit: Fit, curve: EffectCurve, n_capped: Array | None) -> Iterator[str
             f"unadjusted ({'Aalen–Johansen' if competes else 'Kaplan–Meier'}): "
             f"{unadjusted_risk(cohort):{digits}}"
         )
-    if n_capped is not None and n_capped.any():
+    if reading := _how_time_was_read(fit):
+        yield f"Starts were read as coming {reading}."
+    if n_capped.any():
         most, varies = int(n_capped.max()), np.ptp(n_capped[n_capped > 0]) > 0
         count = f"{'up to ' * bool(varies)}{most:,} subject{'s' * (most > 1)}"
         yield f"The weights of {count} were capped, for {axis.describe(n_capped > 0)}."
@@ -279,6 +284,26 @@ def _notes(fit: Fit, curve: EffectCurve, n_capped: Array | None) -> Iterator[str
             "With data this few, results vary with the random folds. Set n_repeats=10 "
             "before you report them."
         )
+
+
+def _how_time_was_read(fit: Fit) -> str:
+    """Say when people can start, unless that is simply at any time."""
+    schedule, unit = fit.timeline.starting, f" {fit.cohort.unit}".rstrip()
+    ways = []
+    if len(schedule.periods):
+        ways.append(f"in {len(schedule.periods):,} periods")
+    elif len(schedule.instants):
+        ways.append(f"at the times {show_values(schedule.instants, 3)}{unit}")
+    if schedule.at_visits or schedule.at_baseline:
+        ways.append("at visits" if schedule.at_visits else "at baseline")
+    if len(schedule.delays):
+        ways.append(f"exactly {show_values(schedule.delays, 3)}{unit} after a visit")
+    if len(schedule.cuts):
+        cuts = show_values(float(f"{cut:.3g}") for cut in schedule.cuts)
+        ways.append(f"at a rate that changes {cuts}{unit} after a visit")
+    elif ways and schedule.has_rate:
+        ways.append("at any other time")
+    return ", and ".join(ways)
 
 
 def _depends_on_the_folds(fit: Fit) -> bool:

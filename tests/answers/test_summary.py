@@ -9,12 +9,19 @@ import pytest
 from numpy.testing import assert_allclose
 from sksurv.nonparametric import cumulative_incidence_competing_risks
 
-from skincr import IncrementalEffectEstimator, from_intervals, make_event_target
+from skincr import (
+    IncrementalEffectEstimator,
+    IncrementalIPWEstimator,
+    from_intervals,
+    make_event_target,
+    make_target,
+)
 from skincr._answers._unadjusted import unadjusted_risk
 from skincr._cohort._cohort import read_cohort
 from skincr.datasets import fetch_heart_transplant, make_follow_up, make_register
+from skincr.learners import KnownHazard
 
-from ..helpers import fit, quick
+from ..helpers import LINEAR, fit, quick
 
 YEAR = pd.Timedelta(days=365)
 
@@ -140,6 +147,33 @@ def test_it_says_when_to_average_over_more_splits(cohort, followed):
         quick(*make_follow_up(300, random_state=0), n_repeats=10).summary()
     )
     assert "n_repeats" not in repr(followed.summary())
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_it_says_how_many_weights_were_capped(cohort):
+    model = fit(*cohort, *LINEAR, theta=[1, 3], cv=2, weight_cap=2)
+    n_capped = model.heaviest(3, n=300)["capped"].sum()
+    expected = f"The weights of {n_capped} subjects were capped, for theta = 3."
+    assert expected in repr(model.summary())
+    assert "capped" not in repr(fit(*cohort, *LINEAR, cv=2, weight_cap=None).summary())
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_it_says_when_an_estimate_was_moved(cohort):
+    X, y = cohort
+    y = make_target(y["time"], ~y["treated"], horizon=2)
+    slow = KnownHazard(lambda t, X: 3 * t)
+    model = IncrementalIPWEstimator(slow, theta=[0, 1], n_bootstrap=2).fit(X, y)
+    assert model.effect_curve_.estimate[0] == 1
+    assert "theta = 0 fell outside 0 to 1" in repr(model.summary())
+
+
+def test_it_says_how_time_was_read():
+    X, y, history = make_follow_up(600, design="next_day", random_state=0)
+    with warnings.catch_warnings(action="ignore"):
+        summary = quick(X, y, history).summary()
+    assert "exactly 1 after a visit" in " ".join(repr(summary).split())
+    assert "Starting at a visit" in summary.to_frame("learners").index
 
 
 def test_warnings_stay_in_it_even_if_they_were_silenced(make_estimator, cohort):
