@@ -7,9 +7,11 @@ from numpy.testing import assert_allclose
 
 from benchmarks import matching
 from skincr import make_target
+from skincr._answers._matching import match
+from skincr._answers._solver import uptakes_by
 from skincr.datasets import fetch_hpv
 
-from ..helpers import LINEAR, fit
+from ..helpers import LINEAR, assert_near_truth, fit
 
 
 @pytest.fixture(scope="module")
@@ -73,6 +75,40 @@ def test_without_covariates_theta_is_a_ratio_of_cumulative_hazards(plain):
     assert theta["estimate"] == pytest.approx(ratio, rel=0.005)
     error = ratio * np.sqrt((variances / hazards**2).sum())
     assert theta["std_error"] == pytest.approx(error, rel=0.03)
+
+
+@pytest.mark.parametrize("followed", [False, True])
+def test_matching_at_several_times_finds_the_exact_multipliers_and_gap(followed):
+    X, y = matching.draw(followed, 0)
+    model, true = fit(X, y, theta=1, cv=2), matching.truth(followed)
+    found = match(model._fitted(), "home", "town", matching.TIMES[1::-1])
+    theta = found.multipliers().loc["country"]
+    assert_allclose(theta.index, matching.TIMES)
+    assert (np.abs(theta["estimate"] - true["theta"]) < 3 * theta["std_error"]).all()
+    assert_near_truth(found.curves().difference("country", "town"), true["gaps"], 3)
+
+    def steps(t, X):
+        return np.select([t <= 0.5, t <= 1.2, t > 0], theta["estimate"].tolist())
+
+    fitted = model._fitted()
+    uptakes = fitted.ask(fitted.read(steps), *uptakes_by(matching.TIMES)).phi
+    in_town = X["home"] == "town"
+    assert_allclose(uptakes[:, in_town, 1].mean(axis=1), theta["uptake"])
+    assert_allclose(uptakes[:, ~in_town, 0].mean(axis=1), theta["uptake"], atol=1e-6)
+
+
+def test_periods_are_matched_one_by_one_and_may_be_rounded():
+    rng = np.random.default_rng(0)
+    home = np.arange(2000) % 2
+    chances = np.array([[0.1, 0.2, 0.4], [0.3, 0.3, 0.2]])[home]
+    starts = rng.random((2000, 3)) < chances
+    period = np.where(starts.any(axis=1), starts.argmax(axis=1), np.inf)
+    y = make_target(0.1 * (period + 2), rng.normal(size=2000), horizon=0.45)
+    model = fit(home[:, None], y, theta=1, cv=2)
+    theta = model.theta_to_match(0, 1, times=[0.2, 0.3]).loc[0, "estimate"]
+    waiting = [[np.mean(period[home == g] >= k) for k in range(4)] for g in (0, 1)]
+    own, theirs = np.diff(np.log(waiting))
+    assert_allclose(theta, theirs / own, rtol=0.03)
 
 
 def test_what_cannot_be_matched_gets_a_message_that_says_why(plain):

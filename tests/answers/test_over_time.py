@@ -1,16 +1,18 @@
 """Curves over time, and the mapping that holds them."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from benchmarks import matching
 from skincr import Family
 from skincr.datasets import make_follow_up
 
-from ..helpers import quick
+from ..helpers import fit, quick
 
 
 @pytest.fixture(scope="module")
@@ -79,6 +81,18 @@ def test_the_mapping_is_immutable_and_pickles(curves):
         pickle.loads(pickle.dumps(curves)).to_frame(), curves.to_frame()
     )
     assert "to_frame() has all 60 rows" in curves._repr_html_()
+
+
+def test_uptake_over_time_has_its_exact_value_and_is_0_if_nobody_starts():
+    for followed in (False, True):
+        model = fit(*matching.draw(followed, 1), theta=1, cv=2)
+        with warnings.catch_warnings(action="ignore"):  # theta = 0 is far from the data
+            curves = model.uptake_over_time([0, 1.5], [0, *matching.TIMES])
+        assert not curves[0].to_frame().to_numpy().any()
+        theta = np.full(3, 1.5)
+        exact = [matching.exact(followed, home, theta)[1] for home in matching.RATES]
+        errors = curves[1.5].estimate - np.append(0, np.mean(exact, axis=0))
+        assert (np.abs(errors) <= 3 * curves[1.5].std_error).all()
 
 
 def test_impossible_requests_are_errors(followed, fitted):

@@ -77,7 +77,7 @@ def assert_possible(curve, high=1):
     )
 
 
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", range(10))
 def test_every_answer_is_possible(seed):
     X, y, weights, hazard = awkward(seed)
     options = {"theta": THETA, "random_state": seed, "dropout_model": LINEAR[1]}

@@ -1,0 +1,53 @@
+"""Real cohorts that strain the method get possible numbers, and a named cause."""
+
+import re
+
+import numpy as np
+import pytest
+
+from skincr import History
+
+from ..helpers import fit
+from . import cohorts
+
+pytestmark = pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+
+
+def text_of(summary):
+    return " ".join(repr(summary).split())
+
+
+def test_a_waiting_list_without_transplants_has_a_possible_risk():
+    model = fit(*cohorts.transplant(), theta=[0, 0.5, 1], random_state=2)
+    summary = model.summary()
+    frame = summary.to_frame()
+    assert frame[["uptake", "estimate", "lower", "upper"]].stack().between(0, 1).all()
+    assert frame["uptake"][0] == 0
+    assert (np.diff(frame["estimate"]) < 0).all()  # transplants compete with death
+    assert not model.effect_curve_._moved.any()
+    heaviest = model.heaviest(0, n=815)["weight"].idxmax()
+    assert re.search(rf"heaviest is \w+ '?{heaviest}'?, .*'year'", text_of(summary))
+
+
+def test_the_unadjusted_risk_shows_what_the_year_of_entry_does():
+    model = fit(*cohorts.rotterdam(), theta=1, cv=2)
+    text, risk = text_of(model.summary()), model.effect_curve_.estimate[0]
+    assert f"no intervention: {risk:.3f}; unadjusted (Kaplan–Meier): 0.448" in text
+    assert "Where year is above" in text
+    assert "'year' largely decides who is censored" in text
+
+
+def test_risk_curves_of_137_people_rise_within_0_and_1():
+    X, y = cohorts.myeloid(lambda df: df["id"] <= 137)
+    for curve in fit(X, y, theta=[0, 0.5, 5]).risk_curves().values():
+        assert (np.diff([0, *curve.estimate, 1]) >= 0).all()
+        assert curve.to_frame()[["lower", "upper"]].stack().between(0, 1).all()
+
+
+def test_only_balance_at_the_start_can_see_remission_and_relapse():
+    people = cohorts.table("cancer.rda", "myeloid")
+    history = History.from_events(people, id="id", columns=["crtime", "rltime"])
+    model = fit(*cohorts.myeloid(ids=True), history=history, cv=2)
+    assert model.balance().loc[["crtime", "rltime"]].isna().all(axis=None)
+    relapse = model.balance(at="start").loc["rltime"].abs()
+    assert relapse["unadjusted"] > max(0.3, 2 * relapse["adjusted"])
