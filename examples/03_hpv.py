@@ -66,6 +66,35 @@ slower = model.evaluate([0.5, 0.677, 1])
 slower
 
 # %%
+# Matching the groups' uptake
+# ---------------------------
+# That plugs in a hazard ratio as if it were known, and the curves above are far from
+# proportional. Instead, fit both groups together, and give the RNA group the DNA
+# group's share tested: by four years, or by each of four times. Uptake is matched, and
+# nothing else about the women. The intervals allow for θ being estimated.
+y_both = make_target(
+    women["time"], women["outcome"], treated=women["treated"], horizon=4
+)
+both = IncrementalEffectEstimator(theta=1, random_state=0)
+both.fit(women[["technology"]], y_both)
+
+times = [0.41, 0.93, 1.99, 4]
+both.theta_to_match("technology", "DNA", times=times).loc["RNA"]
+
+# %%
+# Early on, the RNA group would be tested less than half as fast, and late much faster.
+# Either way, a gap remains.
+matched = {
+    "By four years": both.match_uptake("technology", "DNA"),
+    "By each of four times": both.match_uptake("technology", "DNA", times=times),
+}
+ax = None
+for name, groups in matched.items():
+    ax = groups.difference("RNA", "DNA").plot(
+        ax, band=False, label=name, xlabel="CIN2+, RNA minus DNA (percentage points)"
+    )
+
+# %%
 # Three estimators side by side
 # -----------------------------
 estimators = {
