@@ -79,6 +79,16 @@ def staying_weights(block: Block, plans: list[Plan]) -> list[Array]:
     ]
 
 
+def time_spent(pieces: Pieces) -> Array:
+    """Weigh waiting pieces by their length, and instants as the average stretch.
+
+    One value serves a whole stretch, so it should be the mean over the time spent in it.
+    """
+    length, is_stretch = pieces.end - pieces.begin, pieces.kind == STRETCH
+    usual = length.sum() / max(np.count_nonzero(length), 1)
+    return np.where(is_stretch, length / max(usual, 1e-300), 1)
+
+
 def is_landmark(pieces: Pieces) -> Array:
     """Mark the pieces that can be landmarks."""
     is_stretch = pieces.kind == STRETCH

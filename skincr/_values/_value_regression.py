@@ -25,7 +25,7 @@ from .._timeline._plans import Plan, iter_plans
 from .._timeline._timeline import Timeline
 from .._utils._parallel import single_threaded
 from .._utils._typing import Array
-from ._landmarks import LARGEST_WEIGHT, choose_landmarks, staying_weights
+from ._landmarks import LARGEST_WEIGHT, choose_landmarks, staying_weights, time_spent
 from ._predictions import Features, Predicted
 from ._questions import Question
 from ._value_sample import ValueSample
@@ -111,7 +111,8 @@ class ValueLearner:
         )
         doubled, unchanged = _tails(course, valued, first)
         subject, probe = valued.steps.subject[first], doubled - unchanged
-        weights = _per_subject(self.cohort.weights_or_ones[subject], subject)
+        weights = self.cohort.weights_or_ones[subject] * time_spent(valued.plan.pieces)[first]
+        weights = _per_subject(weights, subject)
         design = valued.design[:, first]
         ridge = self._ridge(
             design, weights, subject, probe, _trusting(len(design), 0, 1)
@@ -130,9 +131,9 @@ class ValueLearner:
             question.while_open(p.unchanged(), self.timeline.slack) for p in phases
         ]
         rows, subjects, weights = [], [], []
-        for plan, staying, landmarks in zip(
-            plans, staying_weights(block, plans), self._landmarks, strict=True
-        ):
+        both = staying_weights(block, plans)
+        both[0] *= time_spent(plans[0].pieces)
+        for plan, staying, landmarks in zip(plans, both, self._landmarks, strict=True):
             used = np.isin(plan.parent, landmarks, kind="table") & (staying > 0)
             rows.append(plan.parent[used])
             subjects.append(plan.pieces.subject[used])
@@ -183,7 +184,8 @@ class ValueLearner:
             np.searchsorted(tuned.rows, parent[first]),
             valued.design[:, first],
         )
-        weights, size = tuned.weights[landmark], len(design) - N_WINDOW_TERMS
+        length, size = valued.steps.length[first], len(design) - N_WINDOW_TERMS
+        weights = tuned.weights[landmark] * length / np.bincount(landmark, length)[landmark]
         fixed, scaled = _trusting(size, 0, 1)
         # The last two terms have a scale of their own; the gap has that of the outcome.
         low, high = tuned.level.limits
@@ -224,16 +226,21 @@ def _tails(course: Course, valued: Valued, landmarks: Array) -> Array:
     """Give the influence value of what follows some pieces, (interventions, pieces)."""
     steps, subject = valued.steps, valued.steps.subject[landmarks]
     after = follow(course.treated, course.V, course.V, course.Y, LARGEST_WEIGHT).phi[0]
-    first = landmarks + (valued.plan.pieces.kind[landmarks] != STRETCH)
+    is_stretch = valued.plan.pieces.kind[landmarks] == STRETCH
+    first = landmarks + ~is_stretch
     stop = np.searchsorted(steps.subject, subject, side="right")
     tails = np.empty((len(steps.theta), len(landmarks)))
     bounds = np.flatnonzero(
         changes(np.cumsum(stop - first) * len(tails) // _CELLS_AT_ONCE)
     )
     for some in map(slice, bounds, [*bounds[1:], None]):
-        # Each landmark becomes a subject whose follow-up begins there.
+        # Each landmark becomes a subject who begins after it, or halfway through it.
         owner, rows = ranges(first[some], stop[some])
         ahead = steps.take(rows)._replace(subject=owner)
+        halved = np.flatnonzero(changes(owner) & is_stretch[some][owner])
+        ahead.length[halved] /= 2
+        ahead.leaving[halved] /= 2
+        ahead.push[halved] /= 1 - ahead.push[halved] * ahead.length[halved]
         values = valued.V0[rows], valued.V1[rows], after[subject[some]]
         tails[:, some] = follow(ahead, *values, LARGEST_WEIGHT).phi
     return tails
