@@ -1,4 +1,4 @@
-"""Whether the hazard models leave the covariates unadjusted, at baseline or at a start."""
+"""What the hazard models leave unadjusted, at baseline or at a start."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -24,8 +24,8 @@ def balance(fit: Fit, theta: Theta, at: str) -> pd.DataFrame:
         return _at_baseline(fit, theta)
     if theta is not None:
         raise ValueError(
-            "balance(at='start') checks the hazard model itself, and so is the same for "
-            "every intervention. Leave theta out."
+            "balance(at='start') checks the hazard model itself, and so is the same "
+            "for every intervention. Leave theta out."
         )
     return _at_start(fit)
 
@@ -37,7 +37,8 @@ def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
     changing = fit.cohort.states.names
     for name, part, feature in _features(fit.cohort.X):
         centred = feature - np.average(feature, weights=sampling)
-        # What is the same for all at baseline, but changes later, cannot be judged here.
+        # What is the same for all at baseline, but changes later, cannot be judged
+        # here.
         spread = np.nan if name in changing else np.inf
         if np.ptp(feature):
             spread = np.sqrt(np.average(centred**2, weights=sampling))
@@ -46,7 +47,7 @@ def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
 
 
 def _at_start(fit: Fit) -> pd.DataFrame:
-    """Compare the starters with those waiting then, and with whom the model expected."""
+    """Compare the starters with those waiting then, and with those expected."""
     waited, started, expected = _by_bin_and_state(fit)
     n_started, rows = max(started.sum(), 1e-300), {}
     in_bin = np.maximum(waited.sum(axis=1), 1e-300)

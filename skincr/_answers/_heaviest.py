@@ -10,7 +10,7 @@ from .._utils._typing import Theta
 
 
 def heaviest(fit: Fit, theta: Theta, n: int) -> pd.DataFrame:
-    """List subjects by how far they move an estimate, each at their most influential."""
+    """List subjects by how far they move the estimate that they move most."""
     n, cohort, binned = check_count(n, "n", 1), fit.cohort, fit.read(theta)
     evaluation, phi = fit.ask_outcome(binned)
     shares = cohort.weights_or_ones / cohort.weights_or_ones.sum()

@@ -110,7 +110,7 @@ class _Regression:
         return np.vstack([np.ones(X.shape[0]), standard, self._basis.transform(X)])
 
     def _read(self, fold: Fold, X: Table) -> Array:
-        """Give a fold's expected outcome and chance of starting, with no intervention."""
+        """Give a fold's expected outcome and chance of starting, as things are."""
         assert fold.outcome is not None
         delta, n = fold.hazard.at_baseline(X, self._cohort), X.shape[0]
         if fold.sample is None:
@@ -157,8 +157,9 @@ def score_learners(fit: Fit, cohort: Cohort) -> float:
         ).performance
         assert found is not None
         skills = found.scores(cohort)
-        # One short trial is hard to predict, so its skills are tiny, and the noise in R²
-        # would drown them. Over all of them they count as they do in the paper's case.
+        # One short trial is hard to predict, so its skills are tiny, and the noise in
+        # R² would drown them. Over all of them they count as they do in the paper's
+        # case.
         for name, schedule in zip(HAZARD_NAMES, timeline.schedules, strict=False):
             n = len(schedule.instants) + schedule.has_rate * horizon / trial_length(
                 schedule

@@ -259,9 +259,9 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         -------
         float
             The mean of the outcome model's R² and the Brier skills of the hazard
-            model and any dropout or visit model, averaged over the folds' learners. Higher is
-            better. With exits, dropout or a history, each skill is first scaled from
-            a short time to the whole follow-up.
+            model and any dropout or visit model, averaged over the folds' learners.
+            Higher is better. With exits, dropout or a history, each skill is first
+            scaled from a short time to the whole follow-up.
         """
         fit, history = self._fitted(), history or self._history
         table = X if X is None else self._as_fitted(read_table(X))

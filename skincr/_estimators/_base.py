@@ -131,7 +131,8 @@ class BaseIncrementalEstimator(ShowingMixin, BaseEstimator):
             Differences in standard deviations, with a row per covariate or level. At
             baseline there is a column per intervention, which should be near 0; a
             covariate that varies only later is blank. At the start the columns are
-            ``unadjusted``, and ``adjusted`` by the hazard model, which should be near 0.
+            ``unadjusted``, and ``adjusted`` by the hazard model, which should be near
+            0.
         """
         return balance(self._fitted(), theta, at)
 

@@ -25,7 +25,7 @@ _CELLS_IN_CACHE = 65_536
 
 @dataclass(frozen=True, eq=False)
 class ClosedForm:
-    """A block of subjects without exits, dropout or changes, on the bins of the grid."""
+    """Some subjects without exits, dropout or changes, on the bins of the grid."""
 
     cohort: Cohort
     timeline: Timeline
@@ -152,7 +152,7 @@ class ClosedForm:
 def _as_instants(
     delta: Array, mu: Array, theta: Array, bins: Array, Y: Array, cap: float
 ) -> Influence:
-    """Give the closed form's phi as a sum over instants, whose weights can be capped."""
+    """Give the closed form's phi as a sum over instants, with capped weights."""
     subject, k = np.nonzero(np.arange(len(delta)) <= bins[:, None])
     by_bin = theta[None, :, None] if theta.ndim == 1 else theta
     V = waiting_values(np.exp(-by_bin * delta[:, None]), mu[:, None])

@@ -19,7 +19,7 @@ from ._splits import Split
 
 @dataclass(frozen=True, eq=False)
 class Learners:
-    """The unfitted models. Those that the cohort, or the method, has no use for are None."""
+    """The unfitted models; None where the cohort or the method needs none."""
 
     hazard: Choice
     dropout: Choice | None

@@ -26,22 +26,18 @@ def diagnose(
     *,
     see: bool = True,
 ) -> pd.DataFrame:
-    """Summarise the weights before the cap. With `see`, warnings point to this table."""
+    """Summarise the weights before the cap; with `see`, warnings point here."""
     w, axis = evaluation.weights, theta.interventions.axis
     table = _tabulate(w, cohort)
     unchanged = _unchanged(table)
     _warn_of_idle_functions(theta, unchanged)
     effective, _, mean = table[:-1].T
-    few = _few_subjects(effective, cohort)
-    far = _far_from_one(w[:, :-1], mean, cohort)
+    few, far, coarse = _find_strain(w, table, cohort, timeline, evaluation.deadlines)
+    is_deadline = ~(theta.is_constant | theta.is_function)
 
     def remedy(flagged: Array) -> str:
-        only_deadlines = set(np.flatnonzero(flagged)) <= set(theta.deadlines)
-        return (
-            "give the deadline a wider window"
-            if only_deadlines
-            else "keep theta nearer to 1"
-        )
+        advice = "keep theta nearer to 1", "give the deadline a wider window"
+        return " and ".join(advice[int(k)] for k in np.unique(is_deadline[flagged]))
 
     if few.any():
         worst = np.flatnonzero(few)[effective[few].argmin()]
@@ -56,18 +52,14 @@ def diagnose(
     if far.any():
         worst = np.flatnonzero(far)[np.abs(mean[far] - 1).argmax()]
         warn(
-            f"The mean weight is far from 1 ({mean[worst]:.3g}) for {axis.describe(far)}. "
-            "Either a hazard model is wrong, or the data hold too few subjects like "
-            "those that the intervention would produce. Try another hazard model, or "
-            f"{remedy(far)}.",
-            shareable=f"The mean weight is far from 1 for {axis.describe(far)}: a hazard "
-            "model is wrong, or the data hold few subjects like those it would produce.",
+            f"The mean weight is far from 1 ({mean[worst]:.3g}) for "
+            f"{axis.describe(far)}. Either a hazard model is wrong, or the data hold "
+            "too few subjects like those that the intervention would produce. Try "
+            f"another hazard model, or {remedy(far)}.",
+            shareable=f"The mean weight is far from 1 for {axis.describe(far)}: a "
+            "hazard model is wrong, or the data hold too few such subjects.",
         )
-    if (
-        coarse := _one_bin_takes_most(w, cohort, timeline)
-        & ~unchanged
-        & ~_is_deadline(theta)
-    ).any():
+    if (coarse := coarse & ~unchanged).any():
         warn(
             f"For {axis.describe(coarse)}, one bin of the time grid takes most "
             "treatments, which biases the estimate. Pass more bins as time_grid, or "
@@ -78,11 +70,26 @@ def diagnose(
     return pd.DataFrame(table[:-1], axis.to_index(), columns)
 
 
-def is_strained(w: Array, cohort: Cohort, timeline: Timeline) -> Array:
+def is_strained(
+    w: Array, cohort: Cohort, timeline: Timeline, deadlines: list[int]
+) -> Array:
     """Mark the interventions whose weights or grid would draw a warning."""
-    effective, _, mean = _tabulate(w, cohort)[:-1].T
-    heavy = _few_subjects(effective, cohort) | _far_from_one(w[:, :-1], mean, cohort)
-    return heavy | _one_bin_takes_most(w, cohort, timeline)
+    return _find_strain(w, _tabulate(w, cohort), cohort, timeline, deadlines).any(
+        axis=0
+    )
+
+
+def _find_strain(
+    w: Array, table: Array, cohort: Cohort, timeline: Timeline, deadlines: list[int]
+) -> Array:
+    """Mark a small effective sample, a mean weight far from 1, and a coarse grid."""
+    effective, _, mean = table[:-1].T.copy()
+    # A deadline gives many the weight 0 by design, and has its own check of support.
+    effective[deadlines] *= 2
+    coarse = _one_bin_takes_most(w, cohort, timeline)
+    coarse[deadlines] = False
+    far = _far_from_one(w[:, :-1], mean, cohort)
+    return np.array([_few_subjects(effective, cohort), far, coarse])
 
 
 def deciding_covariate(cohort: Cohort, hazard: Array) -> str | None:
@@ -113,10 +120,6 @@ def _blame(evaluation: Evaluation, cohort: Cohort, position: int) -> str:
     what = ("starts when", "drops out")[by_dropout]
     because = f"; {cause!r} largely decides who {what}" if cause else ""
     return f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}{because}."
-
-
-def _is_deadline(theta: BinnedTheta) -> Array:
-    return ~(theta.is_constant | theta.is_function)
 
 
 def _tabulate(w: Array, cohort: Cohort) -> Array:

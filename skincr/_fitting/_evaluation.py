@@ -110,7 +110,7 @@ def check_finite(values: Array, theta: BinnedTheta) -> None:
 def _recall(
     folds: list[Fold], cohort: Cohort, timeline: Timeline, request: Request
 ) -> _Work:
-    """Give the work that was kept for these folds, or else lay it out and try to keep it."""
+    """Give the work kept for these folds, or else lay it out and try to keep it."""
     if (kept := _kept.get(folds[0])) is not None:
         return kept
     learners = (

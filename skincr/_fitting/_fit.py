@@ -80,7 +80,7 @@ class Fit:
             )
 
     def ask_outcome(self, theta: BinnedTheta) -> tuple[Evaluation, Array]:
-        """Evaluate the main question, and give the terms that either method averages."""
+        """Evaluate the main question, and give the terms that the method averages."""
         if self.folds[0].outcome is not None:
             return (evaluation := self.ask(theta, OUTCOME)), evaluation.phi[0]
         return (evaluation := self.ask(theta)), self.weigh_outcomes(evaluation.weights)
@@ -108,11 +108,11 @@ class Fit:
         return table.assign(**tabulate_support(evaluation.support, self.cohort, theta))
 
     def is_strained(self, evaluation: Evaluation, rows: Array | None = None) -> Array:
-        """Mark the interventions whose weights would draw a warning, among some rows."""
+        """Mark the interventions whose weights would draw a warning in some rows."""
         cohort, weights, support = self.cohort, evaluation.weights, evaluation.support
         if rows is not None:
             cohort, weights, support = cohort.take(rows), weights[rows], support[rows]
-        strained = is_strained(weights, cohort, self.timeline)
+        strained = is_strained(weights, cohort, self.timeline, evaluation.deadlines)
         strained[evaluation.deadlines] |= lacks_support(support, cohort)
         return strained
 

@@ -26,7 +26,7 @@ _CELLS_AT_ONCE = 1_000_000
 
 
 class Request(NamedTuple):
-    """What to compute. Without `questions` only weights, and without `theta` only scores.
+    """What to compute: without `questions` no phi, and without `theta` no weights.
 
     `screening` adds to the scores what the check for underfitting needs.
     """
@@ -44,8 +44,8 @@ class Evaluation:
 
     The last column is for no intervention. `capped` marks where the first question met
     the cap. `support` has, for the positions of the `deadlines`, a subject's share in
-    those who are pushed and their weight as a stand-in. `hazards` has their whole hazard
-    of starting, and of dropping out, by the horizon.
+    those who are pushed and their weight as a stand-in. `hazards` has their whole
+    hazard of starting, and of dropping out, by the horizon.
     """
 
     phi: Array
@@ -103,7 +103,7 @@ class Evaluation:
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """A block of a fold's `rows`. It keeps what no question changes, once it is known."""
+    """A block of a fold's `rows`. It keeps what no question changes."""
 
     cohort: Cohort
     timeline: Timeline
@@ -118,7 +118,7 @@ class HeldOut:
     def predicted(self) -> Predicted | None:
         """The block with the outcome model's predictions, if there is one."""
         sample = self.fold.sample
-        return sample and Predicted(self.block, sample.predictor)
+        return None if sample is None else Predicted(self.block, sample.predictor)
 
     @np.errstate(over="ignore", invalid="ignore")  # check_finite reports these
     def evaluate(self, request: Request, values: list[Values]) -> Evaluation:
@@ -195,7 +195,7 @@ def hold_out(
     cohort: Cohort, timeline: Timeline, fold: Fold, rows: Array
 ) -> list[HeldOut]:
     """Cut some of a fold's rows into blocks."""
-    if fold.sample is not None:
+    if fold.sample is not None and fold.outcome is not None:
         # The sample's own models are for its subjects, and would be sent for nothing.
         predictor = replace(fold.sample.predictor, models=[fold.outcome], model_of=None)
         fold = replace(

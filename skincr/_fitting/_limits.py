@@ -62,7 +62,7 @@ def bytes_to_fit(cohort: Cohort, n_features: int) -> float:
 
 
 def bytes_to_keep(cohort: Cohort, timeline: Timeline, n_rows: int) -> float:
-    """Estimate the memory for the pieces of so many subjects, with their predictions."""
+    """Estimate the memory for the pieces of so many subjects."""
     n_states = len(cohort.states.since) / len(cohort)
     by_subject = 8 * (cohort.X.shape[1] + 12) + 120 * n_states
     return n_rows * (by_subject + _BYTES_PER_PIECE * timeline.count_pieces(cohort))

@@ -133,12 +133,13 @@ def score_pieces(
     """Score a block with follow-up, by what happened in each piece."""
     cohort, timeline = block.cohort, block.timeline
     result = Performance.zeros(cohort, timeline, screening)
-    means = (predicted.waiting, predicted.treated) if predicted else (0.0, 0.0)
+    phases = block.waiting, block.treated
+    means = [np.zeros(len(phase.pieces)) for phase in phases]
+    if predicted is not None:
+        means = [predicted.waiting, predicted.treated]
     tallies = result.tallies[0] = {}
     for k, schedule in enumerate(timeline.schedules):
-        for phase, mean in zip(
-            (block.waiting, block.treated)[: k + 1], means, strict=False
-        ):
+        for phase, mean in zip(phases[: k + 1], means, strict=False):
             for name, tally in _score_phase(result, cohort, schedule, phase, k, mean):
                 tallies[name] = tallies.get(name, 0) + tally
     if not any(schedule.has_visit_model for schedule in timeline.schedules):
@@ -154,7 +155,7 @@ def _score_phase(
     schedule: Schedule,
     phase: Phase,
     process: int,
-    mean: Array | float,
+    mean: Array,
 ) -> list[tuple[str, Array]]:
     pieces, kind = phase.pieces, (MAY_START, MAY_DROP)[process]
     rate, happened = [(phase.starting, pieces.starts), (phase.dropping, pieces.drops)][
@@ -193,7 +194,7 @@ def _score_phase(
     ]
 
 
-def _score_outcome(block: Block, means: tuple) -> Array:
+def _score_outcome(block: Block, means: list[Array]) -> Array:
     """Weigh by the crude hazard of dropout, so that its model cannot sway the R²."""
     cohort, n = block.cohort, len(block.cohort)
     times = np.sort(cohort.end[cohort.dropped])

@@ -65,7 +65,9 @@ def warn_of_support(
         elif n_stand_ins < 1.5:
             problem = "one person who really started then stands in for them all"
         elif n_stand_ins < _FEWEST_STAND_INS:
-            problem = f"in effect only {n_stand_ins:.0f} who really started then stand in for them"
+            problem = (
+                f"only {n_stand_ins:.0f} who really started then stand in for them"
+            )
         else:
             problem = f"those who really started then stand in for {weight:,.0f}"
         warn(
@@ -73,8 +75,8 @@ def warn_of_support(
             f"{pushed:,.0f} people start, and {problem}. The estimate rests on the "
             "outcome model, and its interval is too narrow. "
             f"{_suggest(deadline, cohort, is_supported)}",
-            shareable=f"Too few people really started when the deadline for {name} makes "
-            "others start, so its estimate and interval are unreliable.",
+            shareable=f"Too few people really started when the deadline for {name} "
+            "makes others start, so its estimate and interval are unreliable.",
         )
 
 
@@ -106,7 +108,7 @@ def _suggest(
     try:
         supported = np.flatnonzero(is_supported(others))
     except ValueError:  # some window holds no period
-        supported = np.empty(0)
+        supported = np.arange(0)
     if len(supported) == 0:
-        return "No wider window has the support either. Ask about a multiplier, such as theta=2."
+        return "No wider window has support either. Ask about a multiplier instead."
     return f"The data can support {others[supported[0]]!r}."

@@ -51,7 +51,7 @@ class Steps(NamedTuple):
 
     def take(self, rows: Array) -> "Steps":
         """Copy some pieces."""
-        return Steps(*(v[rows] for v in self[:-1]), _at(self.theta, rows))
+        return Steps._make([*(v[rows] for v in self[:-1]), _at(self.theta, rows)])
 
 
 class Influence(NamedTuple):
@@ -82,7 +82,7 @@ def follow(
     weight = runs.spread(W[:, runs.last], 1 if first is None else first)
     capped = weight > cap
     if W.max(initial=0) > cap or (slope > limit).any() or (reach > cap).any():
-        over = W > cap
+        over = np.greater(W, cap)
         over[:, at] |= (slope > limit) | (reach > cap)
         capped |= runs.sum(over.astype(int)) > 0
     np.minimum(W, cap, out=W)
@@ -109,7 +109,7 @@ def follow_in_parts(
     growth = np.bincount(treated.subject, treated.leaving, len(Y))
     is_heavy = early.weight * _exp(growth) > cap
     if len(heavy := np.flatnonzero(is_heavy.any(axis=0))):
-        rows = np.flatnonzero(is_heavy.any(axis=0)[treated.subject])
+        rows = np.flatnonzero(np.isin(treated.subject, heavy, kind="table"))
         steps = treated.take(rows)
         steps = steps._replace(subject=np.searchsorted(heavy, steps.subject))
         again = follow(steps, V[rows], V[rows], Y[heavy], cap, early.weight[:, heavy])

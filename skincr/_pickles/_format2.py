@@ -85,7 +85,8 @@ class StoredMeans:
 
 def _estimator(state: State) -> State:
     state = {"visit_model": None, "weight_cap": None} | state
-    if not hasattr(old := state.get("_fit"), "slots"):
+    old: Any = state.get("_fit")
+    if not hasattr(old, "slots"):
         return state
     cohort, slots = old.cohort, old.slots
     timeline = Timeline(
@@ -127,7 +128,7 @@ def _folds(folds: list[Any], n: int) -> list[Fold]:
 
 
 def _theta(old: Any, timeline: Timeline) -> BinnedTheta:
-    """Carry the jumps over, since a user's function may not work while it is loading."""
+    """Carry the jumps over, since a user's function may not work during a load."""
     theta, state = object.__new__(BinnedTheta), dict(vars(old))
     state |= {"constants": state.pop("_constants"), "is_constant": ~old.is_function}
     state |= {"deadlines": {}, "stepped": {}}

@@ -17,4 +17,4 @@ def adding(**defaults: Any) -> Callable[[State], State]:
 
 
 class Stored(SimpleNamespace):
-    """The attributes of an object whose class is gone. Pickles hold this: never move it."""
+    """An object whose class is gone. Pickles hold this: never move it."""

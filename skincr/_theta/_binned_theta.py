@@ -49,7 +49,8 @@ class BinnedTheta:
 
     In the paper's case a function is read at each bin's node. That would move a jump
     to the edge of its bin, so a bin with a jump averages its sides by their shares of
-    treatments. With follow-up, the functions are `stepped`: pieces are cut at the jumps.
+    treatments. With follow-up, the functions are `stepped`: pieces are cut at the
+    jumps.
     """
 
     def __init__(

@@ -123,7 +123,7 @@ class StartWithin:
         return values == 1
 
     def _try_on(self, t: Array, X: Table) -> None:
-        """Refuse a condition that depends on the other rows, as a median of them does."""
+        """Refuse a condition that depends on the other rows, as their median does."""
         holds = self._holds(t, X)
         for rows in map(np.flatnonzero, (holds, ~holds)):
             if (

@@ -47,7 +47,8 @@ def find_cuts(
     """Split the delays greedily, by the likelihood of a rate that is constant between.
 
     After each visit someone was at risk from the delay `least` to one of the `spans`,
-    at one of the relative `rates`. `events` are the delays of the events, which come in multiples of `step`.
+    at one of the relative `rates`. `events` are the delays of the events, which come in
+    multiples of `step`.
     """
     order = np.argsort(spans)
     events, spans, rates = (

@@ -15,7 +15,7 @@ from ._timeline import Timeline
 
 @dataclass(frozen=True, eq=False)
 class AtRisk:
-    """A row for each time (entry, time] in which a subject's hazard model sees no change.
+    """A row for each spell (entry, time] in which a model sees no change.
 
     `visit` counts the subject's own states, and `delay` stands for its class.
     """
@@ -38,7 +38,7 @@ class AtRisk:
 
 @dataclass(frozen=True, eq=False)
 class Exposure:
-    """For starting and any dropout, the rows of the hazard model and the visit model."""
+    """For starting and any dropout, the rows of the hazard and the visit model."""
 
     spells: list[AtRisk]
     visits: list[AtRisk]

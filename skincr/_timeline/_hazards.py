@@ -81,7 +81,7 @@ class Hazard:
         return self.between.increments(seen)
 
     def read(self, cohort: Cohort, schedule: Schedule, pieces: Pieces) -> Rates:
-        """Predict the hazard of pieces that are all at risk, or of the other process."""
+        """Predict the hazard of each piece; 0 for the other process's instants."""
         time = pieces.inside(schedule.slack)
         classes = schedule.class_of(time - pieces.since)
         is_new = changes(pieces.state, classes, pieces.treated)
@@ -130,7 +130,7 @@ def fit_process(
     *,
     is_dropout: bool,
 ) -> Hazard:
-    """Fit a hazard model and, if there is need, a visit model; `place` names the fold."""
+    """Fit a hazard model, and any visit model; `place` names the fold."""
     schedule = timeline.dropping if is_dropout else timeline.starting
     rows, visits = exposure
     time, entry = rows.time, None

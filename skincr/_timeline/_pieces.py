@@ -57,7 +57,7 @@ class Pieces:
         return type(self)(*(values[rows] for values in vars(self).values()))
 
     def cut(self, rows: Array, times: Array, slack: float) -> tuple[Array, Self]:
-        """Cut the pieces at `rows` at some times; give each part's piece, and the parts.
+        """Cut the pieces at `rows` at some times; give the parents, and the parts.
 
         Times that are not inside their piece are ignored.
         """

@@ -238,7 +238,8 @@ def _cuts(
         step, shift, offset = _step(gaps), 0.0, 0.0
     else:
         step = float(np.median(np.diff(periods)))
-        # A start can come in the period of the visit itself; a dropout with no row cannot.
+        # A start can come in the period of the visit itself; a dropout with no row
+        # cannot.
         shift = 0 if is_dropout else step
         spans, offset = spans + shift * events, step / 2 - shift
     least, ones = shift * at_visits, np.ones(len(spans))

@@ -47,7 +47,7 @@ class Timeline:
         return self.starting.slack
 
     def tick(self, time: Array) -> Array:
-        """Give times as integers below 2^30, which compare and sort without rounding."""
+        """Give times as integers below 2^30, which compare without rounding."""
         # The odd offset keeps round shares of the horizon away from a step.
         return (time / self.slack + 0.618).astype(np.int64)
 

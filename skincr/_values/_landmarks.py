@@ -65,7 +65,8 @@ def staying_weights(block: Block, plans: list[Plan]) -> list[Array]:
     Those who did drop out get 0, and the others their sampling weight besides.
     """
     n, weights = len(block.cohort), block.cohort.weights_or_ones.copy()
-    later, hazards = np.zeros(n), []
+    later = np.zeros(n)
+    hazards: list[Array] = []
     for phase, plan in zip((block.treated, block.waiting), plans[::-1], strict=True):
         pieces, runs = plan.pieces, Runs(plan.pieces.subject, n)
         leaving = phase.dropping[plan.parent] * pieces.length
@@ -82,7 +83,8 @@ def staying_weights(block: Block, plans: list[Plan]) -> list[Array]:
 def time_spent(pieces: Pieces) -> Array:
     """Weigh waiting pieces by their length, and instants as the average stretch.
 
-    One value serves a whole stretch, so it should be the mean over the time spent in it.
+    One value serves a whole stretch, so it should be the mean over the time spent in
+    it.
     """
     length, is_stretch = pieces.end - pieces.begin, pieces.kind == STRETCH
     usual = length.sum() / max(np.count_nonzero(length), 1)

@@ -59,7 +59,7 @@ def outcome_rows(
 
 
 def basis_table(cohort: Cohort, states: Array) -> Table:
-    """Give the covariates in some states, with their earlier values unless forbidden."""
+    """Give the covariates in some states, with any earlier values."""
     return cohort.covariates(states, None if cohort.past is False else 0.0 * states)
 
 

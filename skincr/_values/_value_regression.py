@@ -111,7 +111,9 @@ class ValueLearner:
         )
         doubled, unchanged = _tails(course, valued, first)
         subject, probe = valued.steps.subject[first], doubled - unchanged
-        weights = self.cohort.weights_or_ones[subject] * time_spent(valued.plan.pieces)[first]
+        weights = (
+            self.cohort.weights_or_ones[subject] * time_spent(valued.plan.pieces)[first]
+        )
         weights = _per_subject(weights, subject)
         design = valued.design[:, first]
         ridge = self._ridge(
@@ -147,7 +149,7 @@ class ValueLearner:
         waiting = designs.waiting(rows[0], question.until)
         n_waiting, size = len(rows[0]), len(waiting) // 3
         treated = designs.treated(rows[1], question.until).reshape(3, size + 1, -1)
-        design = np.zeros((3, 2 * size + 1, len(subject)))
+        design: Array = np.zeros((3, 2 * size + 1, len(subject)))
         design[:, :size, :n_waiting] = waiting.reshape(3, size, -1)
         design[:, :size, n_waiting:], design[:, size:, n_waiting:] = (
             treated[:, :-1],
@@ -185,7 +187,9 @@ class ValueLearner:
             valued.design[:, first],
         )
         length, size = valued.steps.length[first], len(design) - N_WINDOW_TERMS
-        weights = tuned.weights[landmark] * length / np.bincount(landmark, length)[landmark]
+        weights = (
+            tuned.weights[landmark] * length / np.bincount(landmark, length)[landmark]
+        )
         fixed, scaled = _trusting(size, 0, 1)
         # The last two terms have a scale of their own; the gap has that of the outcome.
         low, high = tuned.level.limits
@@ -212,7 +216,7 @@ class ValueLearner:
 
 
 def _trusting(n_terms: int, *trusted: int) -> tuple[Array, Array]:
-    """Give each term's fixed and tuned penalty; `trusted` features get only the first."""
+    """Give each term's fixed and tuned penalty; `trusted` features are not tuned."""
     fixed = np.repeat(_TIME_PENALTY, n_terms // 3)
     return fixed, fixed * np.tile(~np.isin(np.arange(n_terms // 3), trusted), 3)
 

@@ -65,7 +65,8 @@ def fit_on_landmarks(
 
     halves = [np.flatnonzero(parts[pieces.subject] % 2 == k) for k in (1, 0)]
     if outcome.may_memorise and all(map(len, halves)):
-        # A forest all but returns Y on its training rows, and would be trusted too much.
+        # A forest all but returns Y on its training rows, and would be trusted too
+        # much.
         models = [
             fit_outcome(model, rows.take(half), grid, seed, place) for half in halves
         ]
@@ -74,7 +75,7 @@ def fit_on_landmarks(
 
 
 def _known_landmarks(block: Block) -> tuple[Pieces, Array]:
-    """Give the landmarks of those who stayed, in order of subject, and their weights."""
+    """Give the landmarks of those who stayed, by subject, and their weights."""
     phases, chosen = (block.waiting, block.treated), choose_landmarks(block)
     staying = staying_weights(block, [phase.unchanged() for phase in phases])
     weights = np.concatenate([w[rows] for w, rows in zip(staying, chosen, strict=True)])

@@ -19,7 +19,7 @@ N_WINDOW_TERMS = 5
 
 @dataclass(frozen=True, eq=False)
 class Designs:
-    """Builds the terms of the regressions for a block: features times curves in time."""
+    """Builds a block's terms for the regressions: features times curves in time."""
 
     predicted: Predicted
     features: Features
@@ -70,7 +70,7 @@ class Designs:
     def _cross(self, table: Array, position: Array, until: float) -> Array:
         timeline = self.predicted.block.timeline
         last = _position(np.array(min(until, timeline.horizon)), timeline)
-        u = position * (2 / max(last, 1e-9)) - 1
+        u = position * (2 / max(float(last), 1e-9)) - 1
         design = np.empty((3, *table.shape))
         design[0] = table
         np.multiply(table, 3**0.5 * u, out=design[1])
@@ -79,7 +79,7 @@ class Designs:
 
 
 def _position(time: Array, timeline: Timeline) -> Array:
-    """Average the shares of time and of bins passed; bins are short where many start."""
+    """Average the shares of time and of bins passed, which follow the starts."""
     edges = timeline.starting.grid.edges
     passed = np.interp(time + timeline.slack, edges, np.linspace(0, 1, len(edges)))
     return (time / timeline.horizon + passed) / 2

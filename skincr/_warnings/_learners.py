@@ -71,7 +71,8 @@ def _overfits(sums: BrierSums, is_plain: bool) -> bool:
     if is_plain:
         return gain > 0.03
     # In a short time, skills are as small as the chances, so the noise is set against
-    # those: it must near the size of a typical chance, and be beyond what luck explains.
+    # those: it must near the size of a typical chance, and be beyond what luck
+    # explains.
     noise = gain * sums.observed / max(sums.crude, 1e-300)
     return sums.observed > 20 and noise > 0.75 + 80 / sums.observed
 

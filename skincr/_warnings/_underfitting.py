@@ -70,7 +70,7 @@ def warn_of_underfitting(
     if harm:
         warn(
             f"{who} underfits: it misses a pattern in the data. {harm}. {advice}",
-            shareable=f"{who} misses a pattern in the data, which can bias the estimates.",
+            shareable=f"{who} misses a pattern, which can bias the estimates.",
         )
 
 
