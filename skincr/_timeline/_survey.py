@@ -80,7 +80,7 @@ def survey(cohort: Cohort, time_grid: Any, *, is_dropout: bool) -> Schedule:
     stray = left[~is_among(left, instants, gaps.slack)]
     if isinstance(time_grid, str) and time_grid == "auto":
         # Lengths are exact, so bins need only follow the shape of the rate.
-        n_bins = max(8, math.ceil(len(cohort) ** 0.25)) // (1 + is_dropout)
+        n_bins = max(8, math.ceil(len(cohort) ** 0.2)) // (1 + is_dropout)
         time_grid = n_bins if len(stray) else max(len(periods), n_bins)
     binned = stray if len(stray) else time[event]
     grid = build_grid(time_grid, binned, np.ones(len(binned), bool), horizon)

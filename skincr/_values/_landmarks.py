@@ -25,11 +25,19 @@ def draw_subjects(
 ) -> tuple[Array, Array]:
     """Choose subjects by rank, whatever the order of the rows; deal them into parts.
 
-    Beyond some size, better values gain no precision.
+    Beyond some thousands, with enough events, better values gain no precision.
     """
     training = training[cohort.weights_or_ones[training] > 0]
     by_rank = training[np.argsort(np.asarray(cohort.rank)[training])]
-    most = np.clip(len(training) / 4, 10_000, 30_000)
+    outcome = cohort.outcome[training][~cohort.dropped[training]]
+    # The events, or whatever else is not the most common extreme of the outcome.
+    n_rare = min(
+        np.sum(outcome > outcome.min(initial=np.inf)),
+        np.sum(outcome < outcome.max(initial=-np.inf)),
+    )
+    rarity = len(outcome) / max(n_rare, 1)
+    enough = max(4_000 + 100 * cohort.X.shape[1], 1_000 * rarity, len(training) / 12)
+    most = min(enough, 30_000)
     most = min(most, max(_MOST_PIECES / timeline.count_pieces(cohort), 2_000))
     n = min(len(training), int(most))
     chosen = by_rank[np.arange(n) * len(training) // n]
@@ -48,7 +56,7 @@ def choose_landmarks(block: Block) -> tuple[Array, Array]:
     """
     phases, n = (block.waiting.pieces, block.treated.pieces), len(block.cohort)
     possible = [np.flatnonzero(is_landmark(pieces)) for pieces in phases]
-    most = min(_PER_SUBJECT * n, max(12_000, 2 * n))
+    most = min(_PER_SUBJECT * n, max(8_000, 2 * n))
     stride = max(-(-sum(map(len, possible)) // most), 1)
     chosen = []
     for pieces, rows in zip(phases, possible, strict=True):

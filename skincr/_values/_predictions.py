@@ -16,7 +16,7 @@ from .._timeline._pieces import MAY_START, Pieces
 from .._timeline._timeline import block_size
 from .._utils._typing import Array, Table
 
-_STEPS_OF_TIME = 32  # pieces within one share a prediction
+_STEPS_OF_TIME = 6  # pieces within one share a prediction, which the ridge refines
 
 
 @dataclass(frozen=True, eq=False)

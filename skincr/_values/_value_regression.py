@@ -68,18 +68,19 @@ class ValueLearner:
     def learn(self, theta: BinnedTheta, questions: list[Question]) -> list[Values]:
         """Give the values for each question."""
         block, designs = self._predicted.block, Designs(self._predicted, self._features)
-        tuned = [self._tune(question, designs) for question in questions]
-        size = len(tuned[0].level.waiting) + N_WINDOW_TERMS
-        values = [Values(t.level, np.zeros((len(theta) + 1, size))) for t in tuned]
         pieces = block.waiting.pieces
+        asked = [self._tune(question, designs) for question in questions]
+        size = len(asked[0][0].level.waiting) + N_WINDOW_TERMS
+        values = [Values(t.level, np.zeros((len(theta) + 1, size))) for t, _ in asked]
         for plan in iter_plans(theta, self.cohort, self.timeline.starting, pieces):
-            if plan.is_constant:  # whose last is no intervention, and so no shift
+            if plan.is_constant:  # 1 needs no shift, and nor does the last, which is 1
+                moves = plan.theta[:, 0] != 1
                 plan = Plan.of_constants(
-                    plan.positions[:-1], plan.theta[:-1, 0], pieces
+                    plan.positions[moves], plan.theta[moves, 0], pieces
                 )
-            for each, (level, shifts) in zip(tuned, values, strict=True):
+            for (tuned, course), (_, shifts) in zip(asked, values, strict=True):
                 if len(plan.positions):
-                    coef = self._shift(each, Course(designs, level), plan)
+                    coef = self._shift(tuned, course, plan)
                     shifts[plan.positions, : len(coef)] = coef.T
         return values
 
@@ -96,10 +97,11 @@ class ValueLearner:
     def _features(self) -> Features:
         return Features.of(self._predicted, *self._landmarks)
 
-    def _tune(self, question: Question, designs: Designs) -> _Tuned:
+    def _tune(self, question: Question, designs: Designs) -> tuple[_Tuned, Course]:
         is_usual = question.until == np.inf and question.worth is None
         if is_usual and question.kind in self._tuned:
-            return self._tuned[question.kind]
+            tuned = self._tuned[question.kind]
+            return tuned, Course(designs, tuned.level)
         level, pieces = (
             self._fit_level(question, designs),
             designs.predicted.block.waiting.pieces,
@@ -115,7 +117,7 @@ class ValueLearner:
             self.cohort.weights_or_ones[subject] * time_spent(valued.plan.pieces)[first]
         )
         weights = _per_subject(weights, subject)
-        design = valued.design[:, first]
+        design = valued.terms(first)
         ridge = self._ridge(
             design, weights, subject, probe, _trusting(len(design), 0, 1)
         )
@@ -124,7 +126,7 @@ class ValueLearner:
         )
         if is_usual:
             self._tuned[question.kind] = tuned
-        return tuned
+        return tuned, course
 
     def _fit_level(self, question: Question, designs: Designs) -> Level:
         block = designs.predicted.block
@@ -146,9 +148,11 @@ class ValueLearner:
         centre = outcome @ weight / max(weight.sum(), 1e-300)
 
         # Treatment adds a term of its own to each feature, and has one for its time.
-        waiting = designs.waiting(rows[0], question.until)
+        waiting = designs.waiting(rows[0], question.until).terms()
         n_waiting, size = len(rows[0]), len(waiting) // 3
-        treated = designs.treated(rows[1], question.until).reshape(3, size + 1, -1)
+        treated = (
+            designs.treated(rows[1], question.until).terms().reshape(3, size + 1, -1)
+        )
         design: Array = np.zeros((3, 2 * size + 1, len(subject)))
         design[:, :size, :n_waiting] = waiting.reshape(3, size, -1)
         design[:, :size, n_waiting:], design[:, size:, n_waiting:] = (
@@ -177,14 +181,14 @@ class ValueLearner:
         if window is None:
             first = np.searchsorted(parent, tuned.rows)
             changed = (_tails(course, valued, first) - tuned.unchanged) * tuned.weights
-            return tuned.ridge.solve(valued.design[:, first] @ changed.T)
+            return tuned.ridge.solve(valued.terms(first) @ changed.T)
 
         # A window may open inside a landmark's stretch, so each part of that counts.
         is_used = np.isin(parent, tuned.rows, kind="table") & (window.left > 0)
         first = np.flatnonzero(is_used)
         landmark, design = (
             np.searchsorted(tuned.rows, parent[first]),
-            valued.design[:, first],
+            valued.terms(first),
         )
         length, size = valued.steps.length[first], len(design) - N_WINDOW_TERMS
         weights = (
@@ -229,7 +233,6 @@ def _per_subject(weights: Array, subject: Array) -> Array:
 def _tails(course: Course, valued: Valued, landmarks: Array) -> Array:
     """Give the influence value of what follows some pieces, (interventions, pieces)."""
     steps, subject = valued.steps, valued.steps.subject[landmarks]
-    after = follow(course.treated, course.V, course.V, course.Y, LARGEST_WEIGHT).phi[0]
     is_stretch = valued.plan.pieces.kind[landmarks] == STRETCH
     first = landmarks + ~is_stretch
     stop = np.searchsorted(steps.subject, subject, side="right")
@@ -245,6 +248,6 @@ def _tails(course: Course, valued: Valued, landmarks: Array) -> Array:
         ahead.length[halved] /= 2
         ahead.leaving[halved] /= 2
         ahead.push[halved] /= 1 - ahead.push[halved] * ahead.length[halved]
-        values = valued.V0[rows], valued.V1[rows], after[subject[some]]
+        values = valued.V0[rows], valued.V1[rows], course.after_start[subject[some]]
         tails[:, some] = follow(ahead, *values, LARGEST_WEIGHT).phi
     return tails

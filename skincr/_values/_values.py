@@ -6,35 +6,61 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._formulas._follow_up import Influence, Steps, follow_in_parts
+from .._formulas._follow_up import Influence, Steps, follow, follow_in_parts
 from .._timeline._pieces import MAY_START
 from .._timeline._plans import Plan
 from .._timeline._timeline import Timeline
 from .._utils._typing import Array
+from ._landmarks import LARGEST_WEIGHT
 from ._predictions import Features, Predicted
 from ._questions import Question
 
 N_WINDOW_TERMS = 5
 
 
+class Design(NamedTuple):
+    """The terms of a regression: a `table` of features, alone and times two curves in time."""
+
+    table: Array
+    line: Array
+    parabola: Array
+
+    def terms(self, rows: Array | slice = slice(None)) -> Array:
+        """Write out the terms of some rows, (terms, rows)."""
+        table = self.table[:, rows]
+        return np.vstack([table, table * self.line[rows], table * self.parabola[rows]])
+
+    def times(self, coef: Array) -> Array:
+        """Give `coef @ terms()`, by the way that handles the fewest numbers."""
+        size = len(self.table)
+        if coef.size > 3 * size * size:
+            return coef @ self.terms()
+        parts = (coef.reshape(-1, size) @ self.table).reshape(*coef.shape[:-1], 3, -1)
+        return (
+            parts[..., 0, :]
+            + parts[..., 1, :] * self.line
+            + parts[..., 2, :] * self.parabola
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Designs:
-    """Builds a block's terms for the regressions: features times curves in time."""
+    """Builds the designs for a block's pieces."""
 
     predicted: Predicted
     features: Features
 
-    def waiting(self, rows: Array, until: float) -> Array:
-        """Give the terms for some waiting pieces, (terms, rows)."""
+    def waiting(self, rows: Array, until: float) -> Design:
+        """Give the terms for some waiting pieces."""
         table, position = self._waiting
         return self._cross(table.take(rows, axis=1), position[rows], until)
 
-    def treated(self, rows: Array, until: float) -> Array:
+    def treated(self, rows: Array, until: float) -> Design:
         """Give those for pieces after the start, whose last feature is its time."""
         table, position = self._treated
         return self._cross(table.take(rows, axis=1), position[rows], until)
 
-    def started(self, rows: Array, until: float) -> Array:
+    def started(self, rows: Array, until: float) -> Design:
         """Give the terms of `treated`, for a start in some waiting pieces."""
         pieces, predicted = self.predicted.block.waiting.pieces, self.predicted
         table = self.features.table(
@@ -67,15 +93,11 @@ class Designs:
     def _of_start(self, time: Array) -> Array:
         return 4 * time / self.predicted.block.timeline.horizon - 2
 
-    def _cross(self, table: Array, position: Array, until: float) -> Array:
+    def _cross(self, table: Array, position: Array, until: float) -> Design:
         timeline = self.predicted.block.timeline
         last = _position(np.array(min(until, timeline.horizon)), timeline)
         u = position * (2 / max(float(last), 1e-9)) - 1
-        design = np.empty((3, *table.shape))
-        design[0] = table
-        np.multiply(table, 3**0.5 * u, out=design[1])
-        np.multiply(table, 5**0.5 * (1.5 * u**2 - 0.5), out=design[2])
-        return design.reshape(3 * len(table), -1)
+        return Design(table, 3**0.5 * u, 5**0.5 * (1.5 * u**2 - 0.5))
 
 
 def _position(time: Array, timeline: Timeline) -> Array:
@@ -102,14 +124,32 @@ class Level:
 class Valued(NamedTuple):
     """A plan's steps until a question is settled, with the values of no intervention.
 
-    `design` has the terms by which the intervention shifts V0.
+    The intervention shifts V0 by the terms of the `design` or, for a deadline, by those
+    until its window opens and by the `window` terms.
     """
 
     plan: Plan
     steps: Steps
     V0: Array
     V1: Array
-    design: Array
+    design: Design
+    window: Array | None
+
+    def terms(self, rows: Array) -> Array:
+        """Write out the terms of the shift, for some pieces."""
+        terms = self.design.terms(rows)
+        return (
+            terms if self.window is None else np.vstack([terms, self.window[:, rows]])
+        )
+
+    def shift(self, coef: Array) -> Array:
+        """Give the shift in each piece, (interventions, pieces)."""
+        shift = self.design.times(coef[:, :-N_WINDOW_TERMS])
+        return (
+            shift
+            if self.window is None
+            else shift + coef[:, -N_WINDOW_TERMS:] @ self.window
+        )
 
 
 class Course:
@@ -123,8 +163,13 @@ class Course:
         self.V = np.zeros(len(after.pieces))
         if block.timeline.dropping.exists and len(self.V):
             design = designs.treated(after.parent, question.until)
-            self.V = (level.treated @ design).clip(*level.limits)
+            self.V = design.times(level.treated).clip(*level.limits)
         self.Y = question.outcome(block.cohort, block.waiting.pieces)
+
+    @cached_property
+    def after_start(self) -> Array:
+        """Each subject's tail from their start on; for those who never do, Y."""
+        return follow(self.treated, self.V, self.V, self.Y, LARGEST_WEIGHT).phi[0]
 
     def value(self, plan: Plan) -> Valued:
         """Put values on a plan's pieces."""
@@ -132,30 +177,35 @@ class Course:
         question, until = level.question, level.question.until
         plan = question.while_open(plan, block.timeline.slack)
         design = self._designs.waiting(plan.parent, until)
-        V0, V1 = level.waiting @ design, np.zeros(len(plan.pieces))
+        V0, V1 = design.times(level.waiting), np.zeros(len(plan.pieces))
         rows = np.flatnonzero(
             (plan.pieces.kind == MAY_START) | (plan.window is not None)
         )
         if question.kind == "start":
             V1[rows] = question.worth_at_end(block.cohort, plan.pieces.take(rows))
         elif len(rows):
-            V1[rows] = level.treated @ self._designs.started(plan.parent[rows], until)
+            V1[rows] = self._designs.started(plan.parent[rows], until).times(
+                level.treated
+            )
             V1 = V1.clip(*level.limits)
+        window = None
         if plan.window is not None:
             # In the window, a subject is worth nearly what they would be once started.
             gap, (is_open, is_certain, left) = V1 - V0, plan.window
             terms = [is_open * gap, is_certain * gap, is_open * gap * left]
-            terms += [is_open * left, is_open * left * design[1]]
-            design = np.vstack([design * ~is_open, *terms])
-        return Valued(plan, block.waiting.steps(plan), V0, V1, design)
+            window = np.array(
+                [*terms, is_open * left, is_open * left * design.table[1]]
+            )
+            design = design._replace(table=design.table * ~is_open)
+        return Valued(plan, block.waiting.steps(plan), V0, V1, design, window)
 
     def influence(self, plan: Plan, shifts: Array, cap: float) -> Influence:
         """Give phi for a plan; `shifts` has coefficients for every position."""
-        _, steps, V0, V1, design = self.value(plan)
-        shifted = shifts[plan.positions, : len(design)] @ design
-        shifted += V0
-        np.clip(shifted, *self._level.limits, out=shifted)
-        result = follow_in_parts(steps, shifted, V1, self.treated, self.V, self.Y, cap)
+        valued = self.value(plan)
+        V0 = valued.shift(shifts[plan.positions])
+        V0 += valued.V0
+        waiting = valued.steps, np.clip(V0, *self._level.limits, out=V0), valued.V1
+        result = follow_in_parts(*waiting, self.treated, self.V, self.Y, cap)
         if self._level.question.kind == "start" and plan.is_constant:
             result.phi[plan.theta[:, 0] == 0] = 0  # nobody can start
         return result

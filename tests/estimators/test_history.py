@@ -156,7 +156,9 @@ def test_nothing_looks_ahead(model, time):
             designs.waiting(plan.parent, np.inf),
             designs.started(plan.parent, np.inf),
         )
-        return np.vstack([*rates, plan.theta, *terms]), plan.pieces.begin < time
+        return np.vstack(
+            [*rates, plan.theta, *(design.terms() for design in terms)]
+        ), plan.pieces.begin < time
 
     altered = VISITS.assign(
         marker=np.where(VISITS["time"] > time, 2 - VISITS["marker"], VISITS["marker"])
