@@ -100,3 +100,14 @@ def test_those_censored_within_a_period_count_for_the_time_that_they_were_there(
         clone(model).fit(x[:, None], y).predict_cumulative_hazard([[-1], [1]], 0.5)
     )
     assert_allclose(high, low, rtol=0.15)
+
+
+@pytest.mark.parametrize("share", [0.03, 0.25, 0.6])
+def test_a_covariate_that_tells_exactly_who_has_the_event_is_kept(share):
+    rng = np.random.default_rng(0)
+    closes = rng.random(2000) < share
+    X = np.column_stack([closes, rng.normal(size=2000)])
+    time = np.minimum(rng.uniform(0, 8, 2000), np.where(closes, 1, 2))
+    y = make_survival_target(closes & (time == 1), time, np.zeros(2000))
+    hazard = SplineHazard().fit(X, y).predict_cumulative_hazard([[0, 0], [1, 0]], 2)
+    assert_allclose(np.exp(-hazard[:, 0]), [1, 0], atol=0.05)

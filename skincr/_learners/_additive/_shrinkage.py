@@ -19,6 +19,7 @@ from ._terms import Terms
 
 MANY_ROWS = 6_000  # up to here, shortcuts are not worth their errors
 _ROWS_TO_WARM_UP = 3_000
+_DECISIVE_DEVIANCE = 30
 _SMALLEST_NOISE = 1e-8  # as a share of the outcome's variance
 
 
@@ -67,12 +68,42 @@ def fit_terms(
     for round_ in range(50):
         tuning = likelihood.is_gaussian or round_ >= warm_up
         proposal, noise, evidence = _tune(terms, expansion, n_effective, tuning)
+        if kept := _keep_separators(likelihood, features, terms, expansion, proposal):
+            terms = kept
+            proposal, noise, evidence = _tune(terms, expansion, n_effective, tuning)
         step = proposal.coef - terms.coef
         size = step @ expansion.hessian @ step
         terms, expansion = _advance(likelihood, features, terms, expansion, proposal)
         if likelihood.is_gaussian or (tuning and size < small_enough):
             break
     return Fit(terms, expansion, noise, evidence)
+
+
+def _keep_separators(
+    likelihood: Likelihood,
+    features: list[Array],
+    terms: Terms,
+    around: Expansion,
+    proposal: Terms,
+) -> Terms | None:
+    """Fix the penalty of large effects that the proposal would wrongly drop.
+
+    Where a covariate tells exactly who has the event, the likelihood is flat, and the
+    expansion takes the strongest effect for one without evidence.
+    """
+    is_lost = np.abs(terms.coef) > np.maximum(1, 10 * np.abs(proposal.coef))
+    if likelihood.is_gaussian or not is_lost.any():
+        return None
+    expected = _predict_deviance(around, proposal.coef - terms.coef)
+    cost = likelihood.expand(features, proposal).deviance - expected
+    if cost < _DECISIVE_DEVIANCE * terms.design_effect[is_lost].max():
+        return None
+    is_kept = np.isin(np.arange(len(terms.variance)), terms.group[is_lost])
+    return replace(
+        terms,
+        variance=np.where(is_kept, np.maximum(terms.variance, 4), terms.variance),
+        toll=np.where(is_kept, np.nan, terms.toll),
+    )
 
 
 def _warm_up(
