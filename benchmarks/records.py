@@ -14,13 +14,15 @@ from joblib import Memory
 from sklearn.dummy import DummyRegressor
 
 from skincr import IncrementalEffectEstimator, IncrementalIPWEstimator, StartWithin
+from skincr._utils._settings import draw_seed
 from skincr.datasets import make_cohort, make_follow_up, true_effect
+from skincr.datasets._clinic_designs import CLINIC_DESIGNS
 from skincr.datasets._follow_up import simulate, true_mean
 from skincr.learners import KaplanMeierHazard
 
-from . import study, unseen, unseen_records, visits
+from . import paired, study, unseen, unseen_records, visits
 
-CLINICS = ["clinic", "clinic_no_benefit", "last_contact", "next_day"]
+CLINICS = list(CLINIC_DESIGNS)
 OTHER_RECORDS = {
     "4_visits": (visits, visits.AtVisits(2)),
     "12_visits": (visits, visits.AtVisits(6)),
@@ -110,6 +112,22 @@ def one_sample(plan: Study, seed: int) -> study.Record:
     }
 
 
+def paired_sample(plan: Study, seed: int) -> study.Record:
+    thetas = list(plan.theta.values())
+    if plan.design in OTHER_RECORDS:
+        module, law = OTHER_RECORDS[plan.design]
+        return {"change": module.paired_changes(law, plan.n, seed, thetas)}
+    law, rng = CLINIC_DESIGNS[plan.design], np.random.default_rng(draw_seed(seed))
+    return {"change": paired.on_clinic(law, plan.n, rng, thetas)}
+
+
+def in_standard_errors(errors: np.ndarray, typical: np.ndarray) -> dict:
+    return {
+        "bias/SE": errors.mean(axis=0) / typical,
+        "its error": study.monte_carlo_error(errors) / typical,
+    }
+
+
 def summarise(results: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
     estimate, std_error, lower, upper = np.moveaxis(results, -1, 0)
     errors, typical = estimate - truth, np.median(std_error, axis=0)
@@ -117,8 +135,7 @@ def summarise(results: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
         "truth": truth,
         "bias": errors.mean(axis=0),
         "SE": typical,
-        "bias/SE": errors.mean(axis=0) / typical,
-        "its error": study.monte_carlo_error(errors) / typical,
+        **in_standard_errors(errors, typical),
         "RMSE": study.rmse(errors),
         "covers": ((lower <= truth) & (truth <= upper)).mean(axis=0),
     }
@@ -137,8 +154,16 @@ def run(name: str, options: argparse.Namespace) -> None:
         .round(4)
         for quantity, truth in truths.items()
     }
+    if name.startswith("bias"):
+        exact = study.simulate(f"{name} paired", partial(paired_sample, plan), options)
+        errors = results["change"][..., 0] - exact["change"]
+        tables["paired"] = pd.DataFrame(
+            {"bias": errors.mean(axis=0)}
+            | in_standard_errors(errors, np.median(results["change"][..., 1], axis=0)),
+            list(plan.theta),
+        ).round(4)
     print(f"\n{name}: {n_samples} samples of {plan.n:,}")
-    print(pd.concat(tables).to_string())
+    print(pd.concat(tables).to_string(na_rep=""))
     print(
         f"The test of no effect rejects in {results['rejects'].mean():.1%}", flush=True
     )

@@ -9,6 +9,8 @@ import pandas as pd
 
 from skincr import History, make_event_target
 
+from . import paired
+
 N_DAYS = 365
 
 
@@ -53,16 +55,9 @@ class Referral(Pharmacy):
 def draw(law: Pharmacy, n: int, seed: int):
     """Give X, y and the history."""
     people, visits = _follow(law, n, np.random.default_rng(seed), 1)
-    end = people[["death", "loss"]].min(axis=1).clip(upper=N_DAYS)
-    y = make_event_target(
-        people["start"].where(people["start"] < end),
-        end,
-        people["death"] == end,
-        horizon=N_DAYS,
-        ids=people.index,
-    )
+    y = _target(people)
     table = pd.concat(map(pd.DataFrame, visits)).dropna(axis=1, how="all")
-    table = table[table["day"] < end.to_numpy()[table["id"]]]
+    table = table[table["day"] < y["end_time"][table["id"]]]
     first = table[table["day"] == 0].drop(columns=["id", "day"])
     return people[["age"]].join(first), y, History(table, id="id", time="day")
 
@@ -71,6 +66,45 @@ def truth(law: Pharmacy, theta: list[float]) -> np.ndarray:
     """Carry each theta out on the same 300,000 people; changes are within 0.0002."""
     runs = (_follow(law, 300_000, np.random.default_rng([0, 1]), t) for t in theta)
     return np.array([people["risk"].mean() for people, _ in runs])
+
+
+def paired_changes(law: Pharmacy, n: int, seed: int, thetas: list[float]) -> np.ndarray:
+    people, visits = _follow(law, n, np.random.default_rng(seed), 1)
+    y = _target(people)
+    age, start, death, loss = people[["age", "start", "death", "loss"]].to_numpy().T
+
+    def steps():
+        lab, previous, second, seen = np.zeros((4, n))
+        for day, visit in enumerate(visits):
+            came, result = visit["id"], visit["lab"]
+            previous[came], lab[came] = lab[came] if day else result, result
+            second[came] = np.where(
+                np.isnan(visit["second"]), second[came], visit["second"]
+            )
+            seen[came] = day
+            hazard = law.start(age, lab, previous, second, day - seen)
+            staying = (loss > day + 1) * np.exp(
+                law.dropout(lab, start <= day, day - seen)
+            )
+            rate = (
+                0.2 * np.exp(0.4 * (age + lab)) * np.where(start < day, law.benefit, 1)
+            )
+            columns = (
+                -np.expm1(-rate * (1 - day / N_DAYS)),
+                hazard * (start > day),
+                hazard * (start == day),
+                np.where(death < day + 1, 1, staying),
+            )
+            rows = np.flatnonzero(y["end_time"] > day)
+            yield paired.Step(rows, *(column[rows] for column in columns))
+
+    return paired.changes(steps(), y, thetas)
+
+
+def _target(people: pd.DataFrame) -> np.ndarray:
+    end = people[["death", "loss"]].min(axis=1).clip(upper=N_DAYS)
+    start, died = people["start"].where(people["start"] < end), people["death"] == end
+    return make_event_target(start, end, died, horizon=N_DAYS, ids=people.index)
 
 
 def _follow(law: Pharmacy, n: int, rng: np.random.Generator, theta: float):

@@ -14,6 +14,8 @@ from skincr import History
 from skincr.datasets._follow_up import simulate, true_mean
 from skincr.datasets._follow_up_designs import FOLLOW_UP_DESIGNS
 
+from . import paired
+
 Marker = type(FOLLOW_UP_DESIGNS["marker"])
 
 
@@ -33,7 +35,7 @@ class AtVisits(Marker):
         return 0.15 * np.exp(-0.5 * A)
 
 
-def draw(law: AtVisits, n: int, seed: int):
+def _simulate(law: AtVisits, n: int, seed: int):
     rng = np.random.default_rng(seed)
     X, y, changes = simulate(law, n, rng)
     ids = np.repeat(np.arange(n), rng.poisson(2 * law.rate, n))
@@ -48,11 +50,33 @@ def draw(law: AtVisits, n: int, seed: int):
     chance = law.start(time, X.to_numpy()[who].T, marker) / law.rate
     would_start = (time < y["time"][who]) & (rng.random(len(time)) < chance)
     kept = visits["starts"] | (~would_start & (time <= y["end_time"][who]))
-    return (
-        X,
-        y,
-        History(visits.loc[kept, ["id", "time", "marker"]], id="id", time="time"),
+    return X, y, visits[kept].sort_values(["id", "time"])
+
+
+def draw(law: AtVisits, n: int, seed: int):
+    """Give X, y and the history."""
+    X, y, visits = _simulate(law, n, seed)
+    return X, y, History(visits.drop(columns="starts"), id="id", time="time")
+
+
+def paired_changes(law: AtVisits, n: int, seed: int, thetas: list[float]) -> np.ndarray:
+    X, y, visits = _simulate(law, n, seed)
+    baseline = pd.DataFrame({"id": range(n), "time": 0.0, "marker": X["marker"]})
+    visits = pd.concat([baseline.assign(starts=False), visits]).sort_values(
+        ["id", "time"]
     )
+    who, t, L, starts = (
+        visits[k].to_numpy() for k in ("id", "time", "marker", "starts")
+    )
+    x, is_last = X.to_numpy()[who].T, np.roll(t, -1) == 0
+    A = y["treated"][who] & (y["time"][who] <= t)
+    hazard = Marker.start(law, t, x, L) / law.rate * (t > 0)
+    length = np.where(is_last, y["end_time"][who], np.roll(t, -1)) - t
+    staying = np.exp(law.dropout(t, x, L, A) * length)
+    staying *= ~(is_last & np.isnan(y["outcome"])[who])
+    guess = -np.expm1(-(2 - t) * law.event(t, x, 0.4 + 0.6 * L, A))
+    steps = paired.by_visit(who, (guess, hazard * ~A, hazard * starts, staying))
+    return paired.changes(steps, y, thetas)
 
 
 def truth(law: AtVisits, theta: list[float]) -> np.ndarray:
