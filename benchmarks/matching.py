@@ -2,7 +2,7 @@
 
 Two equal groups differ only in their rates of starting, which cross: 0.8 in town, and
 0.25 + 0.45 t in the country, both times exp(0.5 x). The country is matched to the town
-at three times. The outcome is the wait plus x and noise, or else death, with dropout.
+at two times. The outcome is the wait plus x and noise, or else death, with dropout.
 """
 
 from functools import cache, partial
@@ -16,7 +16,7 @@ from skincr._answers._matching import match
 
 from . import study
 
-N, TIMES = 2000, np.array([0.5, 1.2, 2])
+N, TIMES = 2000, np.array([0.8, 2])
 RATES = {"town": (0.8, 0), "country": (0.25, 0.45)}  # at time 0, and their rise
 
 

@@ -81,14 +81,14 @@ def test_without_covariates_theta_is_a_ratio_of_cumulative_hazards(plain):
 def test_matching_at_several_times_finds_the_exact_multipliers_and_gap(followed):
     X, y = matching.draw(followed, 0)
     model, true = fit(X, y, theta=1, cv=2), matching.truth(followed)
-    found = match(model._fitted(), "home", "town", matching.TIMES[1::-1])
+    found = match(model._fitted(), "home", "town", matching.TIMES[::-1])
     theta = found.multipliers().loc["country"]
     assert_allclose(theta.index, matching.TIMES)
     assert (np.abs(theta["estimate"] - true["theta"]) < 3 * theta["std_error"]).all()
     assert_near_truth(found.curves().difference("country", "town"), true["gaps"], 3)
 
     def steps(t, X):
-        return np.select([t <= 0.5, t <= 1.2, t > 0], theta["estimate"].tolist())
+        return np.select([t <= 0.8, t > 0.8], theta["estimate"].tolist())
 
     fitted = model._fitted()
     uptakes = fitted.ask(fitted.read(steps), *uptakes_by(matching.TIMES)).phi

@@ -89,7 +89,7 @@ def test_uptake_over_time_has_its_exact_value_and_is_0_if_nobody_starts():
         with warnings.catch_warnings(action="ignore"):  # theta = 0 is far from the data
             curves = model.uptake_over_time([0, 1.5], [0, *matching.TIMES])
         assert not curves[0].to_frame().to_numpy().any()
-        theta = np.full(3, 1.5)
+        theta = np.full(2, 1.5)
         exact = [matching.exact(followed, home, theta)[1] for home in matching.RATES]
         errors = curves[1.5].estimate - np.append(0, np.mean(exact, axis=0))
         assert (np.abs(errors) <= 3 * curves[1.5].std_error).all()

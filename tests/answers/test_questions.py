@@ -149,7 +149,7 @@ def test_groups_have_their_own_uptake_and_restricted_mean():
         mixed = sum(shares[home] * curve.estimate for home, curve in curves.items())
         assert_allclose(mixed, whole.estimate)
     for home, curve in model.subgroup_curves("home", 1, quantity="uptake").items():
-        assert_near_truth(curve, matching.exact(True, home, np.ones(3))[1][-1], 3)
+        assert_near_truth(curve, matching.exact(True, home, np.ones(2))[1][-1], 3)
     with pytest.raises(ValueError, match="quantity"):
         model.subgroup_curves("home", quantity="risk")
 
