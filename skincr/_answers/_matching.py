@@ -176,7 +176,7 @@ def _check_reached(matching: Matching) -> None:
     for k, solution in matching.solutions.items():
         if solution.missed.any():
             first = int(np.argmax(solution.missed))
-            wanted = groups.mean(matching.reference, matching.target)[first]
+            wanted = groups.mean(matching.reference, matching.target)[first].clip(0, 1)
             raise ValueError(
                 f"The reference's uptake of {wanted:.3f} by "
                 f"{groups.cohort.show(matching.times[first])} is out of reach for the "
