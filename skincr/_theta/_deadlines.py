@@ -94,6 +94,7 @@ class StartWithin:
             f"{field.name}=" * (field.default is not MISSING) + _show(value)
             for field in fields(self)
             if _show(value := getattr(self, field.name)) != _show(field.default)
+            and (field.name != "catch_up" or _show(value) != _show(self.length))
         ]
         return f"StartWithin({', '.join(shown)})"
 
