@@ -1,0 +1,48 @@
+"""What a fit keeps between questions is bounded, never pickled, and changes no answer."""
+
+import gc
+import pickle
+
+from numpy.testing import assert_array_equal
+
+from skincr import StartWithin
+from skincr._fitting import _evaluation
+from skincr._fitting._evaluation import is_kept
+from skincr.datasets import make_follow_up
+
+from ..helpers import quick
+
+DATA = make_follow_up(600, design="marker", random_state=0)
+
+
+def answers(model):
+    yield model.evaluate([0.7, StartWithin(2, before=1)]).to_frame()
+    yield model.uptake_curve().to_frame()
+    yield model.risk_curves(times=[1, 2]).to_frame()
+
+
+def test_it_is_not_pickled_and_changes_no_answer(monkeypatch):
+    model = quick(*DATA)
+    size, first = len(pickle.dumps(model)), list(answers(model))
+    assert is_kept(model._fit.folds)
+    assert len(stored := pickle.dumps(model)) < 1.02 * size
+    monkeypatch.setattr(_evaluation, "MOST_BYTES_KEPT", 0)
+    fresh = pickle.loads(stored)
+    for expected, again, anew in zip(
+        first, answers(model), answers(fresh), strict=True
+    ):
+        assert_array_equal(again, expected)
+        assert_array_equal(anew, expected)
+    assert not is_kept(fresh._fit.folds)
+
+
+def test_the_oldest_fit_makes_room_and_a_deleted_one_leaves_nothing(monkeypatch):
+    first = quick(*DATA)
+    size = _evaluation._kept[first._fit.folds[0]].n_bytes
+    monkeypatch.setattr(_evaluation, "MOST_BYTES_KEPT", 1.5 * size)
+    second = quick(*DATA)
+    assert not is_kept(first._fit.folds)
+    assert is_kept(second._fit.folds)
+    del second
+    gc.collect()
+    assert len(_evaluation._kept) == 0
