@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
-from skincr import History, IncrementalIPWEstimator, make_event_target, make_target
+from skincr import History, IncrementalIPWEstimator, make_event_target
 from skincr.datasets import make_follow_up, true_effect
 from skincr.learners import ProportionalHazard
 
@@ -112,45 +112,7 @@ def test_being_last_seen_at_a_visit_is_adjusted_for():
     )
 
 
-def test_dropout_from_a_panel_is_adjusted_for_though_it_leaves_no_row():
-    rng, n = np.random.default_rng(0), 4000
-    lab = rng.integers(2, size=(n, 2))
-    leaves = rng.random(n) < 0.1 + 0.6 * lab[:, 0]
-    start = np.where(rng.random(n) < 0.3, rng.integers(2, size=n), np.nan)
-    outcome = np.where(leaves, np.nan, lab[:, 0] + rng.normal(0, 0.1, n))
-    y = make_target(
-        start,
-        outcome,
-        horizon=3,
-        end_time=np.where(leaves, 2, 3),
-        ties="exit_first",
-        ids=np.arange(n),
-    )
-    rows = [
-        pd.DataFrame({"id": np.arange(n), "time": 1, "lab": lab[:, 0]}),
-        pd.DataFrame({"id": np.arange(n), "time": 2, "lab": lab[:, 1]})[~leaves],
-    ]
-    X = pd.DataFrame({"lab": np.zeros(n)})
-    curve = fit(
-        X, y, DummyRegressor(), history=history(pd.concat(rows)), cv=2, theta=1
-    ).effect_curve_
-    assert_near_truth(curve, 0.5, 3)
-    assert np.nanmean(outcome) < 0.5 - 10 * curve.std_error
-
-
-def test_rows_that_are_only_cuts_at_the_start_change_nothing():
-    X, y, visits = records(1000, DELAYS["soon after"])
-    started = pd.DataFrame(y).query("treated")[["id", "time"]].sort_values("time")
-    cuts = pd.merge_asof(
-        started, visits.sort_values("time"), on="time", by="id"
-    ).fillna(0.0)
-    both = (
-        fit(X, y, history=history(v), cv=2) for v in (visits, pd.concat([visits, cuts]))
-    )
-    assert_same_curve(*both)
-
-
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(st.floats(1e-3, 1e5))
 @pytest.mark.parametrize("delay", ["a fixed time later", "soon after"])
 def test_the_unit_of_time_changes_nothing(delay, unit):

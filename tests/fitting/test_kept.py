@@ -1,4 +1,4 @@
-"""What a fit keeps between questions is bounded, never pickled, and changes no answer."""
+"""What a fit keeps between questions is bounded, and changes no answer."""
 
 import gc
 import pickle
