@@ -187,7 +187,7 @@ class HazardLikelihood(Likelihood):
         )
         super().__init__(time_features, risk.weights, risk.units if is_shared else None)
         if risk.has_entry:  # each event comes with many spells, which cost time
-            self.events_to_choose = 4_000, 25_000
+            self.events_to_choose = 2_000, 25_000
         self._period = np.append(periods, 0)[risk.waited]
         # Where rows join or leave within periods, each is exposed to its own part of
         # the baseline. Otherwise, nothing is lost by counting whole periods.
@@ -227,6 +227,8 @@ class HazardLikelihood(Likelihood):
         loadings = (profiles * terms.coef) @ np.eye(len(used))[slot]
         is_timed = terms.time_feature != CONSTANT
         timed, timed_slot = np.unique(slot[is_timed], return_inverse=True)
+        is_proportional = used[timed].tolist() == [CONSTANT]
+        levels = safe_exp(loadings[:, :1] - loadings[0, 0])
         gram = np.zeros((len(used), len(used)))
         by_period = np.zeros((len(profiles), len(timed), len(used)))
 
@@ -234,7 +236,10 @@ class HazardLikelihood(Likelihood):
             weights, own = self.weights[block], self._own[block]
             exposure = np.minimum(self._waited[block], self._ends)
             exposure -= np.maximum(self._entered[block], self._begins)
-            relative = safe_exp(loadings @ design + self.offset[block])
+            if is_proportional:  # one exponential a row then serves every period
+                relative = levels * safe_exp(loadings[0] @ design + self.offset[block])
+            else:
+                relative = safe_exp(loadings @ design + self.offset[block])
             curvature = np.maximum(exposure, 0, out=exposure)
             curvature *= relative
             curvature *= weights
