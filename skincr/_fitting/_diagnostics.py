@@ -36,7 +36,7 @@ def diagnose(
     is_deadline = ~(theta.is_constant | theta.is_function)
 
     def remedy(flagged: Array) -> str:
-        advice = "keep theta nearer to 1", "give the deadline a wider window"
+        advice = "keep theta nearer to 1", "choose a window in which more people start"
         return " and ".join(advice[int(k)] for k in np.unique(is_deadline[flagged]))
 
     if few.any():

@@ -163,7 +163,9 @@ def _score_phase(
     ]
     is_instant, trial = pieces.kind == kind, trial_length(schedule)
     trials = is_instant + (pieces.end - pieces.begin) / trial * schedule.has_rate
-    chance = np.where(is_instant, -np.expm1(-rate), np.minimum(rate * trial, MAX_CHANCE))
+    chance = np.where(
+        is_instant, -np.expm1(-rate), np.minimum(rate * trial, MAX_CHANCE)
+    )
     time = pieces.inside(schedule.slack)
     classes = schedule.class_of(time - pieces.since)
     n_shared = len(schedule.right_edges) * (len(schedule.cuts) + 1)

@@ -96,19 +96,31 @@ def _suggest(
     cohort: Cohort,
     is_supported: Callable[[list[StartWithin]], Array],
 ) -> str:
-    """Try the whole window, then longer ones, then ones that open at once."""
-    horizon = cohort.horizon
-    shortest = deadline.length or float(f"{horizon / 16:.1g}")
-    lengths = [shortest * 2**k for k in range(6) if shortest * 2 ** (k - 1) < horizon]
+    """Try the whole window, then longer ones, then those in which most people start."""
+    shortest = deadline.length or _round(cohort.horizon / 16)
+    lengths = [
+        shortest * 2**k for k in range(6) if shortest * 2**k < 2 * cohort.horizon
+    ]
+    windows = [(deadline.after, length) for length in lengths]
+    low, middle, high = np.quantile(cohort.time[cohort.treated], [0.25, 0.5, 0.75])
+    windows += [
+        (0, _round(high)),
+        (0, _round(middle)),
+        (_round(low), _round(high - low)),
+    ]
     others = [
-        replace(deadline, length=length, after=after, catch_up=None)
-        for after in dict.fromkeys([deadline.after, 0])
-        for length in lengths
+        replace(deadline, after=after, length=length, catch_up=None)
+        for after, length in windows
+        if length > 0
     ]
     try:
         supported = np.flatnonzero(is_supported(others))
     except ValueError:  # some window holds no period
         supported = np.arange(0)
     if len(supported) == 0:
-        return "No wider window has support either. Ask about a multiplier instead."
+        return "No other window that was tried has support. Ask about a multiplier."
     return f"The data can support {others[supported[0]]!r}."
+
+
+def _round(time: float) -> float:
+    return float(f"{time:.2g}")

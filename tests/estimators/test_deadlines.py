@@ -1,5 +1,6 @@
 """Everyone starts within a window."""
 
+import os
 import pickle
 import re
 
@@ -249,6 +250,15 @@ def test_a_window_without_stand_ins_warns_and_its_advice_has_them():
     assert "no one stands in" in text
     advised = eval(re.search(r"can support (StartWithin\(.*?\))", text)[1])
     assert "cannot support" not in messages(advised, using=model.evaluate)
+
+
+def test_a_late_catch_up_on_the_lung_cancer_data_has_one_stand_in(outside_data):
+    df = pd.read_csv(os.path.join(os.environ["SKINCR_DATA"], "lungcancer.csv"))
+    y = make_event_target(df.timetosurgery, df.fup_obs, df.death, horizon=365.24)
+    model = fit(df[["age", "charlson", "perf", "stage", "emergency"]], y, theta=1)
+    text = messages(StartWithin(182.62, catch_up=30), using=model.evaluate)
+    # 80 are waiting at the deadline, and one started in the 30 days before it.
+    assert re.search(r"about [78]\d people start, and one person", text)
 
 
 def test_only_deadlines_add_columns_to_the_diagnostics(waiting_list):
