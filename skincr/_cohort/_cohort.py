@@ -9,12 +9,11 @@ import pandas as pd
 
 from .._columns._series import as_series, check_aligned, read_labels, read_numbers
 from .._columns._tables import (
-    append_columns,
+    assemble_rows,
     convert_like,
     drop_columns,
     iter_columns,
     read_table,
-    replace_columns,
     take_rows,
 )
 from .._utils._messages import count_rows, show_values
@@ -139,15 +138,11 @@ class Cohort:
             return self.X
         if states is None:
             states = np.arange(len(self.states.since))
-        if (changes := self.changes) is None:
-            X = take_rows(self.X, states)
-        else:
-            now = {label: changes.current(label, states) for label in changes.columns}
-            X = replace_columns(take_rows(self.X, changes.subject[states]), now)
-        if delay is None:
-            return X
-        past = Past.of(self).columns(self.X, self.states, states, delay)
-        return append_columns(X, past)
+        changes, past = self.states, {}
+        now = {label: changes.current(label, states) for label in changes.columns}
+        if delay is not None:
+            past = Past.of(self).columns(self.X, changes, states, delay)
+        return assemble_rows(self.X, changes.subject[states], now, past)
 
     def without_repeats(self) -> Self:
         """Forget the visits at which no value changed."""

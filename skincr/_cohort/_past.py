@@ -67,7 +67,9 @@ class Past:
         self, X: Table, changes: States, states: Array, delay: Array
     ) -> dict[str, Column]:
         """Give the past in some states, of subjects whose baseline is X."""
-        added: dict[str, Column] = {DELAY_COLUMN: delay} if self.has_delay else {}
+        added: dict[str, Column] = (
+            {DELAY_COLUMN: np.array(delay)} if self.has_delay else {}
+        )
         labels, subjects = column_labels(X), changes.subject[states]
         for name, position, which in self.recalled:
             if which == "previous" and labels[position] in changes.columns:

@@ -19,6 +19,7 @@ from ._series import as_floats, as_series
 TREATMENT_COLUMNS = ("treatment_time", "treated")
 # With exits, dropout or a history, it also sees when the prediction is made.
 TIME_COLUMN = "follow_up_time"
+_NARROW = 50  # columns, up to which they are quickest handled one by one
 
 
 def read_table(X: Any, n_rows: int = 1) -> Table:
@@ -67,13 +68,13 @@ def is_frame(X: Table) -> bool:
 def column_names(X: Table) -> list[str] | None:
     """Give a frame's column names as text."""
     if isinstance(X, pd.DataFrame):
-        return [str(name) for name in X.columns]
+        return [str(name) for name in X.columns.tolist()]
     return nw.from_native(X).columns if is_frame(X) else None
 
 
 def with_text_names(X: Table) -> Table:
     """Make column names text, since scikit-learn rejects mixed ones."""
-    if isinstance(X, pd.DataFrame) and any(type(n) is not str for n in X.columns):
+    if isinstance(X, pd.DataFrame) and {*map(type, X.columns.tolist())} - {str}:
         return X.set_axis(column_names(X), axis="columns")
     return X
 
@@ -98,7 +99,7 @@ def iter_columns(
     for position in range(X.shape[1]) if positions is None else positions:
         label = f"column {position if names is None else names[position]!r} of X"
         if isinstance(X, pd.DataFrame):
-            values = X.iloc[:, position]
+            values = column_at(X, position)
         elif is_frame(X) and names is not None:
             values = _column(nw.from_native(X), names[position])
         elif sparse.issparse(X):
@@ -215,13 +216,13 @@ def append_columns(X: Table, columns: dict[str, Column]) -> Table:
 
 def column_labels(X: Table) -> list[Any]:
     """Give a frame's column labels as they are; an array has none."""
-    return list(X.columns) if isinstance(X, pd.DataFrame) else column_names(X) or []
+    return X.columns.tolist() if isinstance(X, pd.DataFrame) else column_names(X) or []
 
 
 def column_at(X: Table, position: int) -> Column:
     """Give a column as X's library holds it."""
     if isinstance(X, pd.DataFrame):
-        return X.iloc[:, position]
+        return X[X.columns[position]]
     if is_frame(X):
         frame = nw.from_native(X)
         return frame.get_column(frame.columns[position]).to_native()
@@ -229,20 +230,35 @@ def column_at(X: Table, position: int) -> Column:
 
 
 def take_cells(column: Column, rows: Array) -> Column:
-    """Copy a column's cells at the given positions."""
+    """Copy a column's cells at the given positions; pandas' numbers come bare."""
+    if isinstance(column, pd.Series):
+        if _is_plain(column.dtype):
+            return column.to_numpy().take(rows)
+        return pd.Series(column.array.take(rows), dtype=column.dtype, copy=False)
     if isinstance(column, np.ndarray):
         return column.take(rows)
-    if isinstance(column, pd.Series):
-        is_plain = isinstance(column.dtype, np.dtype)
-        cells = (column.to_numpy() if is_plain else column.array).take(rows)
-        return pd.Series(cells, dtype=column.dtype, copy=False)
     return nw.from_native(column, series_only=True)[rows].to_native()
+
+
+def assemble_rows(
+    X: Table, rows: Array, replaced: dict[Any, Column], appended: dict[str, Column]
+) -> Table:
+    """Copy some rows of X, with some of its columns replaced and others appended."""
+    if isinstance(X, pd.DataFrame) and X.shape[1] <= _NARROW and appended:
+        # Each step of pandas costs more than the copying, so the frame is built once.
+        cells = {
+            str(label): replaced[label] if label in replaced else take_cells(own, rows)
+            for label, own in X.items()
+        }
+        return pd.DataFrame(cells | appended, pd.RangeIndex(len(rows)), copy=False)
+    taken = take_rows(X, rows)
+    return append_columns(replace_columns(taken, replaced), appended)
 
 
 def frame_of(columns: dict[Any, Column]) -> Table:
     """Put columns of one library into a frame of that library."""
     first = next(iter(columns.values()))
-    if isinstance(first, pd.Series):
+    if isinstance(first, pd.Series | np.ndarray):
         return pd.DataFrame(columns, copy=False)
     backend = nw.from_native(first, series_only=True).implementation
     return nw.from_dict(columns, backend=backend).to_native()
@@ -250,10 +266,12 @@ def frame_of(columns: dict[Any, Column]) -> Table:
 
 def replace_columns(X: Table, columns: dict[Any, Column]) -> Table:
     """Return a frame with some columns swapped for others of its library."""
+    if not columns:
+        return X
     if isinstance(X, pd.DataFrame):
         X = X.copy(deep=False)
-        for label, column in columns.items():
-            X[label] = column.set_axis(X.index)
+        for label, column in _labelled(columns, X.index).items():
+            X[label] = column
         return X
     return frame_of(dict(_native_columns(X)) | columns)
 
@@ -263,11 +281,10 @@ def insert_columns(X: Table, position: int, columns: dict[str, Column]) -> Table
     if not columns:
         return X
     if isinstance(X, pd.DataFrame):
-        cells = {
-            name: column.set_axis(X.index) if isinstance(column, pd.Series) else column
-            for name, column in columns.items()
-        }
-        X, added = with_text_names(X), pd.DataFrame(cells, X.index)
+        X, added = (
+            with_text_names(X),
+            pd.DataFrame(_labelled(columns, X.index), X.index),
+        )
         if position == X.shape[1]:
             return pd.concat([X, added], axis="columns")
         parts = [X.iloc[:, :position], added, X.iloc[:, position:]]
@@ -287,6 +304,13 @@ def insert_columns(X: Table, position: int, columns: dict[str, Column]) -> Table
         parts = [X[:, :position], type(X)(extra), X[:, position:]]
         return sparse.hstack(parts, format="csr")
     return np.hstack([X[:, :position], extra, X[:, position:]])
+
+
+def _labelled(columns: dict[Any, Column], index: pd.Index) -> dict[Any, Column]:
+    return {
+        name: column.set_axis(index) if isinstance(column, pd.Series) else column
+        for name, column in columns.items()
+    }
 
 
 def drop_columns(X: Table, start: int, stop: int) -> Table:
