@@ -139,61 +139,68 @@ def cut_into_pieces(
     drop_alone = stray_drop & (first | start | may_start)
     ends_in_start = np.roll(stray_start & ~start_alone, -1)
     ends_in_drop = np.roll(stray_drop & ~drop_alone, -1)
-    stretch = ~last
-    if len(timeline.starting.periods) and not any(
-        s.has_rate for s in timeline.schedules
-    ):
+    stretch, has_rates = ~last, any(s.has_rate for s in timeline.schedules)
+    if len(timeline.starting.periods) and not has_rates:  # nothing happens in between
         stretch &= ends_in_start | ends_in_drop | (visit & ~is_moment & ~is_treated)
     # The values need a piece just after each start.
     stretch |= drop_alone | (start & ~drops)
 
-    drops_unseen, no = drops & ~visit_drop, np.zeros(len(subject), bool)
-    following = np.where(last, time, np.roll(time, -1))
-    order = [
-        # (where, kind, end, is_own, state, treated, starts, drops)
-        (early, MAY_DROP, time, delayed, earlier, was_treated, no, drops_unseen),
-        (may_start, MAY_START, time, own_start, state, no, start, no),
-        (start_alone, STRETCH, time, no, state, no, start, no),
-        (
-            no_row & ~early,
+    unseen = {"is_own": delayed, "drops": drops & ~visit_drop}
+    at, fields = _interleave(
+        _Layer(early, MAY_DROP, earlier, {"treated": was_treated, **unseen}),
+        _Layer(may_start, MAY_START, state, {"is_own": own_start, "starts": start}),
+        _Layer(start_alone, STRETCH, state, {"starts": start}),
+        _Layer(no_row & ~early, MAY_DROP, earlier, {"treated": is_treated, **unseen}),
+        _Layer(
+            visit_drop,
             MAY_DROP,
-            time,
-            delayed,
-            earlier,
-            is_treated,
-            no,
-            drops_unseen,
+            state,
+            {"is_own": visit_drop, "treated": is_treated, "drops": drops},
         ),
-        (visit_drop, MAY_DROP, time, visit_drop, state, is_treated, no, drops),
-        (
+        _Layer(
             stretch,
             STRETCH,
-            following,
-            no,
             state,
-            is_treated,
-            ends_in_start,
-            ends_in_drop | drop_alone,
+            {
+                "treated": is_treated,
+                "starts": ends_in_start,
+                "drops": ends_in_drop | drop_alone,
+            },
         ),
-    ]
-    at, kind, end, is_own, state, *rest = _interleave(order)
-    since = np.maximum(states.since[state], 0)
-    return Pieces(subject[at], time[at], end, kind, is_own, state, since, *rest)
+    )
+    # Only a boundary's last piece can be a stretch that lasts.
+    lasts = (stretch & ~last)[at] & (np.diff(at, append=-1) != 0)
+    since = np.maximum(states.since[fields["state"]], 0)
+    return Pieces(subject[at], time[at], time[at + lasts], since=since, **fields)
 
 
-def _interleave(order: list[tuple]) -> list[Array]:
-    """Put the pieces of each boundary together; give their boundaries and fields."""
-    counts = np.sum([where for where, *_ in order], axis=0)
+class _Layer(NamedTuple):
+    """One kind of piece: at which boundaries it is, and its fields there."""
+
+    where: Array
+    kind: int
+    state: Array
+    flags: dict[str, Array]
+
+
+def _interleave(*layers: _Layer) -> tuple[Array, dict[str, Array]]:
+    """Put each boundary's pieces in this order; give their boundaries and fields."""
+    counts = np.sum([layer.where for layer in layers], axis=0)
     place, total = np.cumsum(counts) - counts, counts.sum()
-    fields = [np.empty(total, f.dtype) for f in order[0][2:]]
-    kinds = np.empty(total, np.int8)
-    for where, kind, *values in order:
+    fields: dict[str, Array] = {
+        "kind": np.empty(total, np.int8),
+        "state": np.empty(total, np.int64),
+    }
+    fields |= {
+        name: np.zeros(total, bool) for name in ("is_own", "treated", "starts", "drops")
+    }
+    for where, kind, state, flags in layers:
         at = np.flatnonzero(where)
-        kinds[rows := place[at]] = kind
-        for field, value in zip(fields, values, strict=True):
-            field[rows] = value[at]
+        fields["kind"][rows := place[at]] = kind
+        for name, values in (flags | {"state": state}).items():
+            fields[name][rows] = values[at]
         place[at] += 1
-    return [np.repeat(np.arange(len(counts)), counts), kinds, *fields]
+    return np.repeat(np.arange(len(counts)), counts), fields
 
 
 def _tie_goes_to_start(cohort: Cohort, timeline: Timeline) -> Array:
