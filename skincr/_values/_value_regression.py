@@ -33,6 +33,7 @@ from ._values import N_WINDOW_TERMS, Course, Designs, Level, Valued
 
 _TUNING_THETA = np.array([2.0, 1.0])
 _TIME_PENALTY = np.array([1.0, 2.0, 4.0])  # for a constant, a line and a parabola
+_PIECES_IN_TAILS = 80_000
 _CELLS_AT_ONCE = 200_000  # which then stay in the cache
 
 
@@ -111,6 +112,12 @@ class ValueLearner:
         first = np.flatnonzero(
             np.isin(valued.plan.parent, self._landmarks[0], kind="table")
         )
+        # On many periods tails are long, and neighbouring ones say much the same.
+        n_ahead = (
+            np.searchsorted(valued.steps.subject, valued.steps.subject[first] + 1)
+            - first
+        )
+        first = first[:: max(round(n_ahead.sum() / _PIECES_IN_TAILS), 1)]
         doubled, unchanged = _tails(course, valued, first)
         subject, probe = valued.steps.subject[first], doubled - unchanged
         weights = (
