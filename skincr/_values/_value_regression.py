@@ -7,7 +7,7 @@ the value by the mean change in the tail, which a second ridge regression learns
 Neither penalty depends on which interventions are asked for.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,13 +27,14 @@ from .._utils._parallel import single_threaded
 from .._utils._typing import Array
 from ._landmarks import LARGEST_WEIGHT, choose_landmarks, staying_weights, time_spent
 from ._predictions import Features, Predicted
-from ._questions import Question
+from ._questions import OUTCOME, Question
 from ._value_sample import ValueSample
 from ._values import N_WINDOW_TERMS, Course, Designs, Level, Valued
 
 _TUNING_THETA = np.array([2.0, 1.0])
 _TIME_PENALTY = np.array([1.0, 2.0, 4.0])  # for a constant, a line and a parabola
 _PIECES_IN_TAILS = 80_000
+_ANCHORS = np.array([0.15, 0.5])  # shares of the events; the horizon is one too
 _CELLS_AT_ONCE = 200_000  # which then stay in the cache
 
 
@@ -67,7 +68,43 @@ class ValueLearner:
 
     @single_threaded
     def learn(self, theta: BinnedTheta, questions: list[Question]) -> list[Values]:
-        """Give the values for each question."""
+        """Give the values for each question.
+
+        Risks before the horizon are mixed from those at a few anchors. That can cost
+        only precision, and makes twenty times hardly dearer to learn than one.
+        """
+        mixes = [self._mix(question) for question in questions]
+        anchors = list(dict.fromkeys(anchor for mix in mixes for anchor in mix))
+        learned = dict(zip(anchors, self._learn(theta, anchors), strict=True))
+        return [
+            _mixed(question, [learned[anchor] for anchor in mix], list(mix.values()))
+            for question, mix in zip(questions, mixes, strict=True)
+        ]
+
+    def _mix(self, question: Question) -> dict[Question, float]:
+        """Give each anchor's share, which follows the number of events so far."""
+        if question.kind != "risk" or not self._anchors:
+            return {question: 1.0}
+        counts = [0, *self._anchors]
+        count = (
+            question.outcome(self.cohort, self._predicted.block.waiting.pieces) > 0
+        ).sum()
+        shares = [np.interp(count, counts, row) for row in np.eye(len(counts))[1:]]
+        pairs = zip(self._anchors.values(), shares, strict=True)
+        return {anchor: share for anchor, share in pairs if share} or {OUTCOME: 0.0}
+
+    @cached_property
+    def _anchors(self) -> dict[int, Question]:
+        """The risks that are learned, by their numbers of events."""
+        times = np.sort(self.cohort.end[self.cohort.outcome == 1])
+        if len(times) == 0:
+            return {}
+        early = times[(_ANCHORS * len(times)).astype(int)]
+        counts = np.searchsorted(times, early, side="right")
+        risks = [Question("risk", time) for time in early]
+        return dict(zip(counts, risks, strict=True)) | {len(times): OUTCOME}
+
+    def _learn(self, theta: BinnedTheta, questions: list[Question]) -> list[Values]:
         block, designs = self._predicted.block, Designs(self._predicted, self._features)
         pieces = block.waiting.pieces
         asked = [self._tune(question, designs) for question in questions]
@@ -224,6 +261,20 @@ class ValueLearner:
         penalties: tuple[Array, Array],
     ) -> Ridge:
         return Ridge(design, weights, self.sample.parts[subject], *penalties, output)
+
+
+def _mixed(question: Question, parts: list[Values], shares: list[float]) -> Values:
+    """Add up coefficients. Their curves in time stretch to each question's own end."""
+    waiting, treated, shifts = (
+        sum(share * coef for share, coef in zip(shares, coefs, strict=True))
+        for coefs in zip(
+            *((p.level.waiting, p.level.treated, p.shifts) for p in parts), strict=True
+        )
+    )
+    level = replace(
+        parts[-1].level, question=question, waiting=waiting, treated=treated
+    )
+    return Values(level, shifts)
 
 
 def _trusting(n_terms: int, *trusted: int) -> tuple[Array, Array]:
