@@ -218,7 +218,8 @@ def _at(theta: Array, rows: Array) -> Array:
 
 
 def _exp(log: Array) -> Array:
-    return np.exp(np.minimum(log, _LARGEST_LOG))
+    bounded = np.minimum(log, _LARGEST_LOG)
+    return np.exp(bounded, out=bounded)
 
 
 def _floor(values: Array) -> Array:

@@ -70,8 +70,8 @@ class ValueLearner:
     def learn(self, theta: BinnedTheta, questions: list[Question]) -> list[Values]:
         """Give the values for each question.
 
-        Risks before the horizon are mixed from those at a few anchors. That can cost
-        only precision, and makes twenty times hardly dearer to learn than one.
+        Risks before the horizon are mixed from those at a few anchors. With good hazard
+        models that costs only a little precision, and twenty times cost as much as one.
         """
         mixes = [self._mix(question) for question in questions]
         anchors = list(dict.fromkeys(anchor for mix in mixes for anchor in mix))

@@ -1,6 +1,6 @@
 """The values: the expected outcome in any state, linear in a few features of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ N_WINDOW_TERMS = 5
 
 
 class Design(NamedTuple):
-    """The terms of a regression: a `table` of features, alone and times two curves in time."""
+    """A regression's terms: a `table` of features, alone and times two time curves."""
 
     table: Array
     line: Array
@@ -36,11 +36,9 @@ class Design(NamedTuple):
         if coef.size > 3 * size * size:
             return coef @ self.terms()
         parts = (coef.reshape(-1, size) @ self.table).reshape(*coef.shape[:-1], 3, -1)
-        return (
-            parts[..., 0, :]
-            + parts[..., 1, :] * self.line
-            + parts[..., 2, :] * self.parabola
-        )
+        parts[..., 1, :] *= self.line
+        parts[..., 2, :] *= self.parabola
+        return parts.sum(axis=-2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,6 +199,14 @@ class Course:
 
     def influence(self, plan: Plan, shifts: Array, cap: float) -> Influence:
         """Give phi for a plan; `shifts` has coefficients for every position."""
+        if plan.is_constant:  # 1 is often asked for, and is always the last too
+            _, first, again = np.unique(plan.theta, True, True)
+            if len(first) < len(again):
+                once = replace(
+                    plan, positions=plan.positions[first], theta=plan.theta[first]
+                )
+                found = self.influence(once, shifts, cap)
+                return Influence._make(part[again.ravel()] for part in found)
         valued = self.value(plan)
         V0 = valued.shift(shifts[plan.positions])
         V0 += valued.V0

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks import matching
 from skincr import Family
+from skincr._values._value_regression import ValueLearner
 from skincr.datasets import make_follow_up
 
 from ..helpers import fit, quick
@@ -81,6 +82,19 @@ def test_the_mapping_is_immutable_and_pickles(curves):
         pickle.loads(pickle.dumps(curves)).to_frame(), curves.to_frame()
     )
     assert "to_frame() has all 60 rows" in curves._repr_html_()
+
+
+def test_values_mixed_from_anchors_bring_most_of_the_precision(monkeypatch):
+    model = quick(*make_follow_up(4000, random_state=0), theta=2)
+
+    def error():
+        return model.risk_curves(times=[0.1, 0.6, 1.5])[2].contrast().std_error.sum()
+
+    mixed = error()
+    monkeypatch.setattr(ValueLearner, "_mix", lambda _, question: {question: 1.0})
+    learned = error()
+    monkeypatch.setattr(ValueLearner, "_mix", lambda _, question: {question: 0.0})
+    assert mixed - learned < 0.25 * (error() - learned)
 
 
 def test_uptake_over_time_has_its_exact_value_and_is_0_if_nobody_starts():
