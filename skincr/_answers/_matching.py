@@ -104,8 +104,8 @@ def match(fit: Fit, by: Any, label: Any, wanted: Any) -> Matching:
     strained = np.zeros((len(groups.rows), 2), bool)
     for k, rows in enumerate(groups.rows):
         strained[k, 0] = fit.is_strained(as_observed, rows)[0]
-    for position, (k, goal) in enumerate(goals.items()):
-        strained[k, 1] = fit.is_strained(evaluation, goal.rows)[position]
+    for position, k in enumerate(goals):
+        strained[k, 1] = fit.is_strained(evaluation, groups.rows[k])[position]
     warn_of_strained_groups(groups.axis, _POINTS, strained)
     return matching
 

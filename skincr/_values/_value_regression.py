@@ -266,7 +266,7 @@ class ValueLearner:
 def _mixed(question: Question, parts: list[Values], shares: list[float]) -> Values:
     """Add up coefficients. Their curves in time stretch to each question's own end."""
     waiting, treated, shifts = (
-        sum(share * coef for share, coef in zip(shares, coefs, strict=True))
+        np.tensordot(shares, coefs, 1)
         for coefs in zip(
             *((p.level.waiting, p.level.treated, p.shifts) for p in parts), strict=True
         )

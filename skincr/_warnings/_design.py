@@ -167,9 +167,10 @@ def _warn_of_subjects_never_followed(cohort: Cohort) -> None:
     if min(dropped.sum(), stayed.sum()) < _FEW:
         return
     # Were they like the others, twice `_SURPRISING` of so many would have stayed.
-    enough = max(0.02 * len(rows), 2 * _SURPRISING * (1 + dropped.sum() / stayed.sum()))
+    odds = float(dropped.sum() / stayed.sum())
+    enough = max(0.02 * len(rows), 2 * _SURPRISING * (1 + odds))
     cases = _beyond_those_who_stay(take_rows(cohort.X, rows), stayed)
-    counted = ((int((dropped & marked).sum()), *words) for marked, *words in cases)
+    counted = ((int(dropped[out].sum()), name, where) for out, name, where in cases)
     count, name, where = max(counted, default=(0, "", ""))
     if count > enough:
         warn(

@@ -45,10 +45,11 @@ def warn_about_groups(cohort: Cohort, axis: Axis, groups: list[Array]) -> None:
 
 def warn_of_strained_groups(groups: Axis, axis: Axis, strained: Array) -> None:
     """Name the groups and interventions that are marked, (groups, interventions)."""
-    if strained.any():
+    where, which = np.nonzero(strained)
+    if len(where):
         warn(
-            f"In the group {groups.describe(strained.any(axis=1))}, the data hardly "
-            f"support {axis.describe(strained.any(axis=0))}: few subjects carry the "
+            f"In the group {groups.describe(where)}, the data hardly "
+            f"support {axis.describe(np.unique(which))}: few subjects carry the "
             "weight, or it does not average 1, so the intervals may not hold. Merge "
             "groups, or ask for a smaller change.",
             shareable="The data of a group hardly support some interventions, so its "

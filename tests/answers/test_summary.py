@@ -141,11 +141,11 @@ def test_it_counts_those_who_stop_again():
     assert "stopping treatment is left as it was" in repr(summary)
 
 
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
 def test_it_says_when_to_average_over_more_splits(cohort, followed):
-    assert "n_repeats=10" in repr(fit(*cohort, cv=2).summary())
-    assert "n_repeats" not in repr(
-        quick(*make_follow_up(300, random_state=0), n_repeats=10).summary()
-    )
+    for n_repeats in (1, 5):
+        model = fit(cohort[0][["x1"]], cohort[1], *LINEAR, cv=2, n_repeats=n_repeats)
+        assert ("n_repeats=10" in repr(model.summary())) == (n_repeats == 1)
     assert "n_repeats" not in repr(followed.summary())
 
 
