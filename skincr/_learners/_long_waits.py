@@ -15,10 +15,16 @@ _FRAILTIES = np.geomspace(1e-3, 4, 32)
 _PRIOR_MEAN = 0.5
 
 
-def temper(cumulative: Array, variance: Array | float) -> Array:
-    """Give -log S, averaged over a gamma factor of mean 1 on the hazard."""
-    scaled = variance * cumulative
-    return np.divide(np.log1p(scaled, out=scaled), variance, out=scaled)
+def temper(cumulative: Array, variance: Array | float, most: float = np.inf) -> Array:
+    """Give -log S, averaged over a gamma factor of mean 1 on the hazard.
+
+    Waiting lowers that factor, until the cumulative hazard reaches `most`.
+    """
+    scaled = variance * np.minimum(cumulative, most)
+    tempered = np.divide(np.log1p(scaled, out=scaled), variance, out=scaled)
+    if most < np.inf:
+        tempered += np.maximum(cumulative - most, 0) / (1 + variance * most)
+    return tempered
 
 
 def with_heavy_tail(cumulative: Array, frailty: float) -> Array:

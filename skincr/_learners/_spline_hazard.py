@@ -14,6 +14,7 @@ from ._risk_sets import RiskSets
 
 _TRENDS = [1, 2]  # the linear and the quadratic among the features of time
 _FINE_PERIODS = 32
+_MOST_WAITED = 4.0  # a cumulative hazard that one in fifty outlasts
 
 
 class SplineHazard(StepHazardLearner):
@@ -89,8 +90,9 @@ class SplineHazard(StepHazardLearner):
         # The intercepts give way to a baseline with a step at every treatment time.
         fine = risk.periods(_FINE_PERIODS if self._model.varies_with(_TRENDS) else 1)
         self._time_features = _polynomials(risk, fine)
-        # Tempering needs each subject's hazard so far, which a late spell cannot tell.
-        self._latest = None if risk.has_entry else time_features[:, -1]
+        self._latest = time_features[:, -1]
+        # A late spell's state has not lasted from time 0, and may be brief and intense.
+        self._most_waited = _MOST_WAITED if risk.has_entry else np.inf
         has_tail = risk.are_spells and not risk.has_entry
         by_block, variances = [], []
         for features in blocks:
@@ -114,16 +116,15 @@ class SplineHazard(StepHazardLearner):
     def _predict(self, X: Table, baseline: Array) -> Array:
         features = self._model.features(X)
         relative = safe_exp(self._time_features.T @ self._model.loadings(features)[:3])
-        if self._latest is None:
-            return baseline @ relative
         # Weights grow as exp(hazard), so one overestimate can swamp a sample. Hence
         # survival is averaged over the uncertainty of the relative hazard, taken as
         # gamma, which tempers the hazard only where it is both high and unsure.
-        cumulative = temper(baseline @ relative, self._variance(features))
+        cumulative = temper(
+            baseline @ relative, self._variance(features), self._most_waited
+        )
         return with_heavy_tail(cumulative, self._frailty)
 
     def _variance(self, features: Array) -> Array:
-        assert self._latest is not None
         return self._model.variance(features, self._latest).clip(1e-12, None)
 
 

@@ -13,7 +13,7 @@ RENAMED: dict[str, dict[str, Any]] = {}
 
 def _step_hazard(state: State) -> State:
     if "_latest" in state:  # a fitted SplineHazard
-        return {"_frailty": 0.0} | state
+        return {"_frailty": 0.0, "_most_waited": np.inf} | state
     if "classifier_" not in state:
         return state
     return {"_scales": np.ones(state["_baseline"].periods[-1] + 1)} | state
