@@ -8,7 +8,7 @@ import numpy as np
 from .._adapters import FittedOutcome, OutcomeRows
 from .._cohort._cohort import Cohort
 from .._formulas._influence import accumulate
-from .._formulas._scores import BrierSums, tally_chances, tally_waiting
+from .._formulas._scores import BrierSums, sum_chances, sum_waiting
 from .._learners._risk_sets import MAX_CHANCE, MAX_INCREMENT
 from .._timeline._blocks import Block, Phase
 from .._timeline._pieces import MAY_DROP, MAY_START, STRETCH
@@ -26,7 +26,7 @@ _NEAR_CERTAIN = MAX_INCREMENT - 1e-9
 
 @dataclass(eq=False)
 class Performance:
-    """Averages over the repeats, by subject, and `tallies` by fold and model.
+    """Averages over the repeats, by subject, and `totals` by fold and model.
 
     `outcome` has the weight of a subject's predictions, and their weighted mean and
     variance. `near_certain` is positive for those to whom an instant gave a chance of
@@ -38,7 +38,7 @@ class Performance:
     outcome: Array
     near_certain: Array
     surprise: Array
-    tallies: dict[int, dict[str, Array]] = field(default_factory=dict)
+    totals: dict[int, dict[str, Array]] = field(default_factory=dict)
 
     @classmethod
     def zeros(cls, cohort: Cohort, timeline: Timeline, screening: bool) -> Self:
@@ -53,9 +53,9 @@ class Performance:
         self.outcome[rows] += share * part.outcome
         self.near_certain[rows] += share * part.near_certain
         self.surprise[states] += share * part.surprise
-        ours = self.tallies.setdefault(fold, {})
-        for name, tally in part.tallies[0].items():
-            ours[name] = ours.get(name, 0) + tally
+        ours = self.totals.setdefault(fold, {})
+        for name, by_cell in part.totals[0].items():
+            ours[name] = ours.get(name, 0) + by_cell
 
     def brier(self, name: str, n_repeats: int = 0) -> BrierSums:
         """Score a model against the crude chances among everyone.
@@ -63,16 +63,16 @@ class Performance:
         Given `n_repeats`, they are those among each fold's training rows, against which
         chance differences between the folds cancel.
         """
-        tallies = [by_name[name] for by_name in self.tallies.values()]
-        everyone = np.sum(tallies, axis=0) / max(n_repeats, 1)
-        is_split = 0 < n_repeats < len(tallies)
-        sums = [BrierSums.of(t, (everyone - t * is_split).clip(0)) for t in tallies]
+        totals = [by_name[name] for by_name in self.totals.values()]
+        everyone = np.sum(totals, axis=0) / max(n_repeats, 1)
+        is_split = 0 < n_repeats < len(totals)
+        sums = [BrierSums.of(t, (everyone - t * is_split).clip(0)) for t in totals]
         return sum(sums, BrierSums())
 
     @property
     def names(self) -> list[str]:
         """The models that have a Brier skill."""
-        return list(self.tallies[0])
+        return list(self.totals[0])
 
     def scores(self, cohort: Cohort) -> dict[str, float]:
         """Give the outcome model's R², and each hazard model's Brier skill."""
@@ -111,7 +111,7 @@ def score_bins(
     own = timeline.starting.grid.bin_of(cohort.time, cohort.treated)
     bins = np.arange(len(delta))[:, None]
     survival = np.exp(-accumulate(delta))
-    result.tallies[0] = {"hazard": tally_waiting(survival, bins < own, weights)}
+    result.totals[0] = {"hazard": sum_waiting(survival, bins < own, weights)}
     result.near_certain[:] = ((delta > _NEAR_CERTAIN) & (bins <= own)).any(axis=0)
     if screening:  # which needs few digits, and single precision is much faster
         surprise = (bins == own) + (np.exp(-delta.astype(np.float32)) - 1) * (
@@ -137,13 +137,13 @@ def score_pieces(
     means = [np.zeros(len(phase.pieces)) for phase in phases]
     if predicted is not None:
         means = [predicted.waiting, predicted.treated]
-    tallies = result.tallies[0] = {}
+    totals = result.totals[0] = {}
     for k, schedule in enumerate(timeline.schedules):
         for phase, mean in zip(phases[: k + 1], means, strict=False):
-            for name, tally in _score_phase(result, cohort, schedule, phase, k, mean):
-                tallies[name] = tallies.get(name, 0) + tally
+            for name, by_cell in _score_phase(result, cohort, schedule, phase, k, mean):
+                totals[name] = totals.get(name, 0) + by_cell
     if not any(schedule.has_visit_model for schedule in timeline.schedules):
-        del tallies["visit"]
+        del totals["visit"]
     if predicted is not None:
         result.outcome[:] = _score_outcome(block, means).T
     return result
@@ -176,7 +176,7 @@ def _score_phase(
         schedule.bin_of(time) + len(schedule.right_edges) * classes,
     )
     weights = cohort.weights_or_ones[pieces.subject]
-    tally = tally_chances(
+    by_cell = sum_chances(
         cell, n_shared + 4, trials * weights, happened * weights, chance
     )
     if process == 0:
@@ -191,8 +191,8 @@ def _score_phase(
             sums = np.bincount(pieces.state, surprise * shape, len(result.surprise))
             result.surprise[:, process, k] += sums
     return [
-        (HAZARD_NAMES[process], tally[:, :n_shared]),
-        ("visit", tally[:, n_shared:]),
+        (HAZARD_NAMES[process], by_cell[:, :n_shared]),
+        ("visit", by_cell[:, n_shared:]),
     ]
 
 

@@ -22,9 +22,9 @@ class BrierSums:
     crude: float = 0.0
 
     @classmethod
-    def of(cls, tally: Array, others: Array) -> Self:
-        """Score a tally, against the crude chances in the tally of some `others`."""
-        trials, events, expected, squares, hits = tally
+    def of(cls, by_cell: Array, others: Array) -> Self:
+        """Score sums by cell, against the crude chances in those of some `others`."""
+        trials, events, expected, squares, hits = by_cell
         chance = np.minimum(others[1] / np.maximum(others[0], 1e-300), 1)
         crude = trials * chance**2
         sums = (
@@ -57,7 +57,7 @@ class BrierSums:
         return self.skill(best) - self.skill()
 
 
-def tally_chances(
+def sum_chances(
     cell: Array, size: int, trials: Array, events: Array, chance: Array
 ) -> Array:
     """Sum weighted trials and events by cell, each with its predicted chance."""
@@ -65,7 +65,7 @@ def tally_chances(
     return np.array([np.bincount(cell, values, size) for values in terms])
 
 
-def tally_waiting(survival: Array, waiting: Array, weights: Array) -> Array:
+def sum_waiting(survival: Array, waiting: Array, weights: Array) -> Array:
     """Give the same sums for still waiting after each bin, from (bins, subjects)."""
     weights = np.broadcast_to(weights, survival.shape)
     weighted = survival * weights

@@ -18,7 +18,7 @@ from .._columns._tables import (
     take_rows,
     with_text_names,
 )
-from .._formulas._scores import BrierSums, tally_waiting
+from .._formulas._scores import BrierSums, sum_waiting
 from .._utils._typing import Array, Column, Table
 from ._past import PastMixin
 from ._risk_sets import MAX_INCREMENT, RiskSets, has_entry_field, read_survival_target
@@ -145,8 +145,8 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         known = risk.at_risk() if by_time else waiting | risk.event
         if by_time:
             cumulative = np.diff(cumulative, axis=0, prepend=0)
-        tally = tally_waiting(np.exp(-cumulative), waiting, known * risk.weights)
-        return BrierSums.of(tally, tally).skill()
+        by_cell = sum_waiting(np.exp(-cumulative), waiting, known * risk.weights)
+        return BrierSums.of(by_cell, by_cell).skill()
 
     def _read_data(
         self,
