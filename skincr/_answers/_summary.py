@@ -27,6 +27,7 @@ from .._values._questions import START
 from ._unadjusted import unadjusted_risk
 
 _MOST_INTERVENTIONS = 5
+_MOST_ARMS = 8
 
 
 def summarise(
@@ -211,6 +212,8 @@ def _estimates(fit: Fit, curve: EffectCurve) -> pd.DataFrame:
 def _round_positions(axis: Axis) -> Array:
     """Pick a few interventions: the ends, and any round ones between them."""
     size = len(axis.labels)
+    if axis.kind == "named" and size <= _MOST_ARMS:  # none lies between two others
+        return np.arange(size)
     evenly = np.unique(
         np.linspace(0, size - 1, min(size, _MOST_INTERVENTIONS)).round().astype(int)
     )
@@ -297,10 +300,14 @@ def _how_time_was_read(fit: Fit) -> str:
     if schedule.at_visits or schedule.at_baseline:
         ways.append("at visits" if schedule.at_visits else "at baseline")
     if len(schedule.delays):
-        ways.append(f"exactly {show_values(schedule.delays, 3)}{unit} after a visit")
+        ways.append(
+            f"at a delay of {show_values(schedule.delays, 3)}{unit} from a visit"
+        )
     if len(schedule.cuts):
         cuts = show_values(float(f"{cut:.3g}") for cut in schedule.cuts)
-        ways.append(f"at a rate that changes {cuts}{unit} after a visit")
+        ways.append(
+            f"at a rate that changes with the time since a visit (at {cuts}{unit})"
+        )
     elif ways and schedule.has_rate:
         ways.append("at any other time")
     return ", and ".join(ways)

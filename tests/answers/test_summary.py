@@ -100,6 +100,11 @@ def test_it_fits_one_screen_and_keeps_labels_as_text(register):
     assert "&lt;b&gt;$x$" in summary._repr_html_()
 
 
+def test_it_shows_each_of_a_few_named_arms(cohort):
+    arms = {name: 1 + k / 10 for k, name in enumerate("abcdefg")}
+    assert list(fit(*cohort, theta=arms, cv=2).summary().to_frame().index) == list(arms)
+
+
 def test_a_warning_is_not_read_as_html(cohort):
     with warnings.catch_warnings(action="ignore"):
         html = fit(*cohort, theta={"<i>fast": 200}, cv=2).summary()._repr_html_()
@@ -172,7 +177,7 @@ def test_it_says_how_time_was_read():
     X, y, history = make_follow_up(600, design="next_day", random_state=0)
     with warnings.catch_warnings(action="ignore"):
         summary = quick(X, y, history).summary()
-    assert "exactly 1 after a visit" in " ".join(repr(summary).split())
+    assert "at a delay of 1 from a visit" in " ".join(repr(summary).split())
     assert "Starting at a visit" in summary.to_frame("learners").index
 
 
