@@ -1,7 +1,6 @@
 """What if one group were treated as soon as another?"""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -66,15 +65,24 @@ def test_the_interval_is_wrong_unless_it_allows_for_theta_being_estimated(n_clus
 
 def test_without_covariates_theta_is_a_ratio_of_cumulative_hazards(plain):
     X, y, _ = plain
-    model = fit(X[["home"]], y, theta=1, cv=2, time_grid=100)
-    waiting = pd.Series(~y["treated"]).groupby(X["home"]).agg(["mean", "size"])
-    hazards = -np.log(waiting["mean"])
-    variances = (1 / waiting["mean"] - 1) / waiting["size"]  # Greenwood's
-    ratio = hazards["town"] / hazards["country"]
-    theta = model.theta_to_match("home", "town").loc[("country", 2)]
-    assert theta["estimate"] == pytest.approx(ratio, rel=0.005)
-    error = ratio * np.sqrt((variances / hazards**2).sum())
-    assert theta["std_error"] == pytest.approx(error, rel=0.03)
+    wait = np.where(y["treated"], y["time"], np.inf)
+    waiting = np.array(
+        [
+            [(wait[X["home"] == home] > t).sum() for t in (0, 0.8, 2)]
+            for home in matching.RATES
+        ]
+    )
+    hazards, variances = -np.diff(np.log(waiting)), np.diff(1 / waiting)  # Greenwood's
+    ratio = hazards[0] / hazards[1]
+    y = make_target(wait, wait <= 0.8, horizon=2)
+    model = fit(X[["home"]], y, theta=1, cv=2, time_grid=np.linspace(0, 2, 21))
+    theta = model.theta_to_match("home", "town", times=0.8).loc["country"]
+    assert_allclose(theta["estimate"], ratio, rtol=0.02)
+    error = ratio * np.sqrt((variances / hazards**2).sum(axis=0))
+    assert_allclose(theta["std_error"], error, rtol=0.05)
+    # This outcome is the first uptake itself, so the later one adds no error.
+    curves = model.match_uptake("home", "town", times=0.8)
+    assert_allclose(*(curves[k].std_error[1] for k in curves), rtol=0.05)
 
 
 @pytest.mark.parametrize("followed", [False, True])

@@ -11,7 +11,7 @@ from skincr._theta._interventions import read_interventions
         (
             None,
             [0, 1, 2, 12, 23, 24],
-            "theta from 0.5 to 0.56 and at 1 and from 1.9 to 2",
+            "theta from 0.5 to 0.561 and at 1 and from 1.89 to 2",
         ),
         ([400, 100, 300, 200], [0, 1, 2, 3], "theta from 100 to 400"),
         ([1.001, 1.002, 1.003, 1.004], [0, 1, 2, 3], "theta from 1.001 to 1.004"),
