@@ -109,7 +109,9 @@ def test_weighting_alone_needs_both_hazards(large):
     assert_near_truth(right, TRUTH)
     for wrong in ("hazard_model", "dropout_model"):
         errors = estimate(**{wrong: KaplanMeierHazard()}).estimate - TRUTH
-        assert np.abs(errors / right.std_error).max() > 4
+        # One hazard confounds the level, and the other the change.
+        change = np.diff(errors) / right.contrast(0.5).std_error[1]
+        assert np.abs([*(errors / right.std_error), *change]).max() > 4
 
 
 def test_a_treatment_that_does_nothing_shows_no_effect_also_in_rounded_times():
@@ -263,9 +265,14 @@ def test_the_outcome_model_learns_known_outcomes_at_landmarks_and_is_never_refit
 
 
 def test_a_fully_grown_forest_is_not_trusted_for_what_it_memorised():
-    X, y, _ = make_follow_up(1000, random_state=0)
+    def std_error(model, seed):
+        X, y, _ = make_follow_up(1000, random_state=seed)
+        fitted = fit(X, y, model, LINEAR[1], dropout_model=LINEAR[1], cv=2)
+        return fitted.effect_curve_.contrast().std_error
+
+    # In one sample, a few heavy subjects move the ratio by as much as the limit.
     forest, blind = (
-        fit(X, y, model, LINEAR[1], cv=2).effect_curve_.contrast().std_error
+        np.mean([std_error(model, seed) for seed in range(5)], axis=0)
         for model in (RandomForestRegressor(3, bootstrap=False), DummyRegressor())
     )
     assert (forest < 1.05 * blind).all()
