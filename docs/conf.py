@@ -27,7 +27,7 @@ html_css_files = ["manual.css"]
 html_show_copyright = False
 
 myst_enable_extensions = ["dollarmath"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 numpydoc_class_members_toctree = False

@@ -41,4 +41,4 @@ naive = IncrementalEffectEstimator(n_repeats=5, random_state=0).fit(X, wrong)
 
 ax = model.effect_curve_.contrast().plot(label="Death ends the wait", band=False)
 naive.effect_curve_.contrast().plot(ax, label="The dead keep waiting", band=False)
-_ = ax.set_ylabel("Change in the one-year risk of death")
+_ = ax.set_ylabel("Change in the one-year risk of death\n(percentage points)")
