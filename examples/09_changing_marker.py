@@ -20,7 +20,8 @@ history
 
 # %%
 # Without the history, those who start soonest look like the others, though they had
-# just got worse. Much of the benefit is then hidden.
+# just got worse. Much of the benefit is then hidden. With it, this sample happens to
+# overshoot; the :doc:`benchmarks <../benchmarks>` average over many.
 baseline_only = IncrementalEffectEstimator(random_state=0)
 baseline_only.fit(X, pd.DataFrame(y).drop(columns="id"))
 

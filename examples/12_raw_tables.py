@@ -42,7 +42,8 @@ model = IncrementalEffectEstimator(random_state=0)
 model.fit(people[["age", "sex"]], y, history=history).summary()
 
 # %%
-# As the data are simulated, the true change in risk is known.
+# As the data are simulated, the true change in risk is known. A band misses it in about
+# one sample in twenty; the :doc:`benchmarks <../benchmarks>` have the rates.
 ax = model.effect_curve_.contrast().plot(label="Estimate")
 theta = [0.5, 0.7, 1.4, 2]
 truth = true_effect(theta, design="clinic") - true_effect(1, design="clinic")

@@ -125,8 +125,9 @@ def test_small_counts_are_hidden_with_what_gives_them_away(people, report, page)
     assert report.to_frame("risk_over_time").index.unique(1)[0] == 4
 
 
-def test_a_min_count_of_one_hides_nothing(model):
-    page = Page(model.report(min_count=1, theta=2))
+def test_a_min_count_of_one_hides_nothing(model, tmp_path):
+    page = Page(model.report(tmp_path / "é.html", min_count=1, theta=2))
+    assert (tmp_path / "é.html").read_text("utf-8") == page.html
     assert "hidden" not in str(page.tables["cohort"]) + str(page.tables["baseline"])
     assert page.tables["cohort"]["Lost to follow-up"] == ["3", "1.0%"]
     assert page.tables["baseline"]["Lighthouse"] == ["2 (0.7%)"]
@@ -191,9 +192,7 @@ def test_a_failure_leaves_the_old_file_as_it_was(model, report, tmp_path, monkey
     assert [p.read_text("utf-8") for p in tmp_path.iterdir()] == [report._html]
 
 
-def test_a_path_is_saved_at_once_and_a_notebook_gets_a_frame(fitted, tmp_path):
-    report = fitted.report(tmp_path / "é.html")
-    assert (tmp_path / "é.html").read_text("utf-8") == report._html
+def test_a_notebook_gets_the_page_in_a_frame(report):
     frame = Page(type("Shown", (), {"_html": report._repr_html_()}))
     ((tag, attrs),) = frame.tags
     assert (tag, attrs["srcdoc"], "sandbox" in attrs) == ("iframe", report._html, True)
