@@ -165,12 +165,17 @@ def _kind(covariate: Covariate | None, label: str, values: Values) -> str:
 def _learners(fit: Fit, scores: dict[str, float]) -> pd.DataFrame:
     fold, rows = fit.folds[0], {}
     starting, dropping = fold.hazard, fold.dropout
+    # If everything happens at visits, the hazard model has nothing to learn.
+    is_used = [
+        s.has_rate or len(s.instants)
+        for s in (fit.timeline.starting, fit.timeline.dropping)
+    ]
     between = " between visits" * fit.timeline.starting.at_visits
     for subject, name, fitted in [
         ("The outcome", "outcome", fold.outcome),
-        (f"Starting treatment{between}", "hazard", starting),
+        (f"Starting treatment{between}", "hazard", starting if is_used[0] else None),
         ("Starting at a visit", "visit", starting.at_visits),
-        ("Dropping out", "dropout", dropping),
+        ("Dropping out", "dropout", dropping if is_used[1] else None),
         ("Being last seen at a visit", "last visit", dropping and dropping.at_visits),
     ]:
         if fitted is not None:

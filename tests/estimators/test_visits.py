@@ -106,6 +106,7 @@ def test_being_last_seen_at_a_visit_is_adjusted_for():
     lost = make_event_target(start, end, event, horizon=1, ids=y["id"])
     model = fit(X, lost, DummyRegressor(), history=history(visits), cv=2, theta=1)
     assert_near_truth(model.effect_curve_, y["outcome"].mean(), 2)
+    assert "Dropping out" not in model.summary().to_frame("learners").index
     assert (
         np.nanmean(lost["outcome"])
         < y["outcome"].mean() - 5 * model.effect_curve_.std_error
