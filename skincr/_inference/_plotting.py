@@ -129,7 +129,7 @@ def draw_balance(frame: pd.DataFrame, ax: "Axes | None", words: Words) -> "Axes"
     rows = place_rows(ax, [words.of(str(name), name) for name in frame.index])
     names = name_members(frame.columns.tolist(), frame.columns.name, words)
     for name, values in zip(names, frame.to_numpy(float).T, strict=True):
-        look = look_of_next(ax) | {"linestyle": "none"}
+        look: dict[str, Any] = look_of_next(ax) | {"linestyle": "none"}
         if estimates_on(ax):  # hollow, so that none hides another
             look["markerfacecolor"] = "none"
         ax.plot(values, rows, label=name, gid=ESTIMATE, zorder=3, **look)
@@ -176,12 +176,14 @@ def _draw_curve(
     n_series, n_earlier = len(picture.series), len(estimates_on(ax))
     is_sparse = len(picture.axis.labels) <= _MOST_DOTS
     x, estimate = _along(picture, series.estimate)
-    look = look_of_next(ax)
+    look: dict[str, Any] = look_of_next(ax)
     if is_sparse and not picture.is_over_time:
         look["linestyle"] = "none"
     has_bars = is_sparse or n_series > _MOST_REGIONS
-    # Dots are drawn with their bars, so here the marker is for the legend alone.
-    look |= {"markevery": []} if has_bars else {"marker": ""}
+    if has_bars:  # dots are drawn with them, so this marker is for the legend alone
+        look["markevery"] = []
+    else:
+        look["marker"] = ""
     (line,) = ax.plot(x, estimate, label=series.name, gid=ESTIMATE, zorder=3, **look)
     colour = line.get_color()
     limits = [
@@ -221,7 +223,11 @@ def _draw_forest(
     rows = place_rows(ax, list(map(words.of, format_labels(labels), labels)))
     offset = _offset(position, n_series, len(estimates_on(ax)))
     y = rows + offset * min(0.2, 0.7 / n_series)
-    look = look_of_next(ax) | {"linestyle": "none", "gid": ESTIMATE, "zorder": 3}
+    look: dict[str, Any] = look_of_next(ax) | {
+        "linestyle": "none",
+        "gid": ESTIMATE,
+        "zorder": 3,
+    }
     (dots,) = ax.plot(series.estimate, y, label=series.name, **look)
     for rank, (name, lower, upper) in enumerate(series.limits):
         ax.hlines(y, lower, upper, **_bar(dots.get_color(), rank, words.of(name)))
