@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._columns._tables import frame_of, take_cells
+from .._formulas._runs import ranges
 from .._utils._typing import Array, Column, Table
 
 
@@ -81,17 +82,17 @@ class States:
 
     def of_subjects(self, subjects: Array) -> Array:
         """List the states of the subjects at the given positions."""
-        return _ranges(self.bounds[subjects], self.bounds[subjects + 1])
+        return ranges(self.bounds[subjects], self.bounds[subjects + 1])[1]
 
     def take(self, subjects: Array) -> Self:
         """Copy those states."""
         first, stop = self.bounds[subjects], self.bounds[subjects + 1]
-        rows, bounds = _ranges(first, stop), np.append(0, np.cumsum(stop - first))
+        rows, bounds = ranges(first, stop)[1], np.append(0, np.cumsum(stop - first))
         columns = {}
         for label, column in self.columns.items():
             low, high = np.searchsorted(column.states, [first, stop])
-            kept = _ranges(low, high)
-            states = column.states[kept] + np.repeat(bounds[:-1] - first, high - low)
+            owner, kept = ranges(low, high)
+            states = column.states[kept] + (bounds[:-1] - first)[owner]
             columns[label] = Measured(states, take_cells(column.values, kept))
         return type(self)(bounds, self.since[rows], self.repeats[rows], columns)
 
@@ -114,10 +115,3 @@ class States:
         # Complex numbers sort by their real part first, so one search serves all.
         keys = self.subject + 1j * np.maximum(self.since, -1)
         return np.searchsorted(keys, subjects + 1j * times, side="right") - 1
-
-
-def _ranges(first: Array, stop: Array) -> Array:
-    """Put the ranges first[i]:stop[i] end to end."""
-    counts = stop - first
-    offsets = np.repeat(first - np.cumsum(counts) + counts, counts)
-    return offsets + np.arange(len(offsets))
