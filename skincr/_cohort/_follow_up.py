@@ -179,7 +179,8 @@ def _warn_of_same_day(start: Times, same_day: Array) -> None:
     if same_day.any():
         warn(
             f"Treatment seems to start after follow-up has ended in "
-            f"{start.rows(same_day)}. {blame_hours(start.name, 'end_time')}"
+            f"{start.rows(same_day)}. {blame_hours(start.name, 'end_time')}",
+            shareable="Some starts seem to come hours after the end of follow-up.",
         )
 
 

@@ -142,7 +142,8 @@ def _check_not_codes(times: Times) -> None:
     if usual <= 0 and counts.max() > counts.sum() / 4 and not np.isnan(distinct).any():
         warn(
             f"{times.name} is never blank, and is {usual:g} in {counts.max():,} rows, "
-            f"whose flag is then on from baseline. {advice}"
+            f"whose flag is then on from baseline. {advice}",
+            shareable=f"{times.name} seems to hold a code for 'never' as a time.",
         )
 
 

@@ -31,6 +31,7 @@ def make_splits(cv: Any, n_repeats: int, cohort: Cohort, seed: int) -> list[Spli
             f"n_repeats={n_repeats} repeats the same splits. Pass a number of folds "
             "as cv, or a shuffling splitter without a random_state.",
             UserWarning,
+            shareable="The repeats of the cross-fitting all used the same splits.",
         )
     return [split for splits in repeats for split in splits]
 
