@@ -74,9 +74,10 @@ def is_strained(
     w: Array, cohort: Cohort, timeline: Timeline, deadlines: list[int]
 ) -> Array:
     """Mark the interventions whose weights or grid would draw a warning."""
-    return _find_strain(w, _tabulate(w, cohort), cohort, timeline, deadlines).any(
-        axis=0
+    few, far, coarse = _find_strain(
+        w, _tabulate(w, cohort), cohort, timeline, deadlines
     )
+    return few | far | coarse
 
 
 def _find_strain(

@@ -13,7 +13,7 @@ from skincr import History, IncrementalIPWEstimator, make_event_target
 from skincr.datasets import make_follow_up, true_effect
 from skincr.learners import ProportionalHazard
 
-from ..helpers import assert_near_truth, assert_same_curve, fit, messages, quick
+from ..helpers import assert_near_truth, fit, messages, quick
 
 
 def records(n, delay, seed=0):

@@ -25,7 +25,8 @@ def test_it_is_not_pickled_and_changes_no_answer(monkeypatch):
     model = quick(*DATA)
     size, first = len(pickle.dumps(model)), list(answers(model))
     assert is_kept(model._fit.folds)
-    assert len(stored := pickle.dumps(model)) < 1.02 * size
+    stored = pickle.dumps(model)
+    assert len(stored) < 1.02 * size
     monkeypatch.setattr(_evaluation, "MOST_BYTES_KEPT", 0)
     fresh = pickle.loads(stored)
     for expected, again, anew in zip(
