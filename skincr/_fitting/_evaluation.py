@@ -1,10 +1,5 @@
 """Evaluate each fold's learners on its held-out rows, and put the results together."""
 
-import threading
-from collections.abc import Iterable, Iterator
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from .._cohort._cohort import Cohort
@@ -16,35 +11,18 @@ from .._utils._parallel import Runner
 from .._utils._typing import Array
 from .._values._value_regression import ValueLearner, Values
 from ._cross_fitting import Fold
-from ._held_out import Evaluation, HeldOut, Request, hold_out
-from ._limits import MOST_BYTES_KEPT, ROWS_PER_TASK, bytes_to_keep
+from ._held_out import Evaluation, HeldOut, Request
+from ._kept import recall
+from ._limits import ROWS_PER_TASK
 from ._performance import Performance
 
 _LARGEST_SHOWN = 1e100  # of a weight that is capped anyway; its square must be a float
-
-
-class _Work(NamedTuple):
-    """Each fold's learner of values, and a list of blocks for each task."""
-
-    learners: Iterable[ValueLearner]
-    tasks: Iterable[list[HeldOut]]
-    n_bytes: float
-
-
-# Kept beside the fits and not in them, so never pickled. A fit's first fold is its key.
-_kept: WeakKeyDictionary[Fold, _Work] = WeakKeyDictionary()
-_lock = threading.Lock()
 
 
 def count_tasks(held_out: list[Array], timeline: Timeline, asks: bool) -> int:
     """Count the tasks that evaluating these folds will take."""
     chunks = sum(len(list(row_blocks(len(rows), ROWS_PER_TASK))) for rows in held_out)
     return chunks + len(held_out) * (asks and not timeline.is_plain)
-
-
-def is_kept(folds: list[Fold]) -> bool:
-    """Tell whether this process holds the pieces of a fit, for its next question."""
-    return folds[0] in _kept
 
 
 def evaluate_folds(
@@ -55,7 +33,7 @@ def evaluate_folds(
     request: Request,
 ) -> Evaluation:
     """Evaluate each fold on its rows, and average over the repeats."""
-    theta, work = request.theta, _recall(folds, cohort, timeline, request)
+    theta, work = request.theta, recall(folds, cohort, timeline, request)
     values: list[list[Values]] = [[] for _ in folds]
     if request.questions and not timeline.is_plain:
         asked = ((learner, theta, request.questions) for learner in work.learners)
@@ -105,41 +83,6 @@ def check_finite(values: Array, theta: BinnedTheta) -> None:
             "impossible that some subjects waited as long as they did. Regularise it "
             "more, keep theta nearer to 1, or set a weight_cap."
         )
-
-
-def _recall(
-    folds: list[Fold], cohort: Cohort, timeline: Timeline, request: Request
-) -> _Work:
-    """Give the work kept for these folds, or else lay it out and try to keep it."""
-    if (kept := _kept.get(folds[0])) is not None:
-        return kept
-    learners = (
-        ValueLearner(
-            cohort.take(f.sample.subjects), timeline, (f.hazard, f.dropout), f.sample
-        )
-        for f in folds
-        if f.sample
-    )
-    n_rows = sum(
-        len(f.rows) + (len(f.sample.subjects) if f.sample else 0) for f in folds
-    )
-    n_bytes = bytes_to_keep(cohort, timeline, n_rows)
-    if timeline.is_plain or request.theta is None or n_bytes > MOST_BYTES_KEPT:
-        return _Work(learners, _lay_out(folds, cohort, timeline), n_bytes)
-    work = _Work(list(learners), list(_lay_out(folds, cohort, timeline)), n_bytes)
-    with _lock:
-        while sum(w.n_bytes for w in _kept.values()) + n_bytes > MOST_BYTES_KEPT:
-            _kept.pop(next(iter(_kept), folds[0]), None)  # the oldest
-        _kept[folds[0]] = work
-    return work
-
-
-def _lay_out(
-    folds: list[Fold], cohort: Cohort, timeline: Timeline
-) -> Iterator[list[HeldOut]]:
-    for fold in folds:
-        for rows in row_blocks(len(fold.rows), ROWS_PER_TASK):
-            yield hold_out(cohort, timeline, fold, fold.rows[rows])
 
 
 def _evaluate(

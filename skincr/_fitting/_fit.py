@@ -19,8 +19,9 @@ from .._utils._typing import Array, Theta
 from .._values._questions import OUTCOME, Question
 from ._cross_fitting import Fold, Learners, fit_folds
 from ._diagnostics import diagnose, is_strained
-from ._evaluation import count_tasks, evaluate_folds, is_kept
+from ._evaluation import count_tasks, evaluate_folds
 from ._held_out import Evaluation, Request
+from ._kept import is_kept
 from ._limits import bytes_to_evaluate, check_size
 from ._performance import Performance
 from ._splits import Split
