@@ -17,6 +17,7 @@ from .._utils._typing import Array
 from .._values._predictions import Predicted
 from .._values._questions import Question
 from .._values._value_regression import Values
+from .._values._value_sample import ValueSample
 from .._values._values import Course, Designs
 from ._closed_form import ClosedForm
 from ._cross_fitting import Fold
@@ -60,10 +61,8 @@ class Evaluation:
     def zeros(cls, n: int, request: Request) -> Self:
         """Start an evaluation for so many subjects."""
         theta = request.theta
-        shape, deadlines = (
-            (n, len(theta or ()) + 1),
-            list(theta.deadlines if theta else ()),
-        )
+        shape = n, len(theta or ()) + 1
+        deadlines = list(theta.deadlines if theta else ())
         return cls(
             np.zeros((len(request.questions), *shape)),
             np.zeros(shape),
@@ -95,10 +94,8 @@ class Evaluation:
     def _weigh(self, block: Block, plan: Plan) -> None:
         self.weights[:, plan.positions] = block.weights(plan).T
         if plan.window is not None:
-            number = self.deadlines.index(plan.positions[0])
-            self.support[:, number] = support(
-                block.waiting.steps(plan), len(block.cohort)
-            ).T
+            found = support(block.waiting.steps(plan), len(block.cohort))
+            self.support[:, self.deadlines.index(plan.positions[0])] = found.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,22 +138,18 @@ class HeldOut:
             result.performance = score_pieces(block, self.predicted, request.screening)
         if theta is None:
             return
-        designs = (
-            Designs(self.predicted, values[0].level.features)
-            if values and self.predicted
-            else None
-        )
-        with single_threaded:
-            courses = [Course(designs, level) for level, _ in values] if designs else []
+        courses = []
+        if values and self.predicted is not None:
+            designs = Designs(self.predicted, values[0].level.features)
+            with single_threaded:
+                courses = [Course(designs, level) for level, _ in values]
         pieces = block.waiting.pieces
         for whole in iter_plans(theta, self.cohort, self.timeline.starting, pieces):
             for plan in whole.in_batches(_CELLS_AT_ONCE):
                 result._weigh(block, plan)
-                for k, (course, (_, shifts)) in enumerate(
-                    zip(courses, values, strict=True)
-                ):
+                for k, course in enumerate(courses):
                     with single_threaded:
-                        found = course.influence(plan, shifts, request.cap)
+                        found = course.influence(plan, values[k].shifts, request.cap)
                     result._enter(k, plan.positions, found)
 
     def _in_closed_form(self, result: Evaluation, request: Request) -> None:
@@ -172,23 +165,17 @@ class HeldOut:
         for positions, batch in form.batches(theta):
             found = None
             for k, question in enumerate(questions):
-                result._enter(
-                    k, positions, found := form.influence(question, batch, cap)
-                )
-            result.weights[:, positions] = (
-                found.weight if found else form.weights(batch)
-            ).T
+                found = form.influence(question, batch, cap)
+                result._enter(k, positions, found)
+            weights = found.weight if found else form.weights(batch)
+            result.weights[:, positions] = weights.T
         for position, deadline in theta.deadlines.items():
             context = cohort, self.timeline.starting, form.block.waiting.pieces
-            result._weigh(
-                form.block, plan := plan_deadline(position, deadline, *context)
-            )
+            plan = plan_deadline(position, deadline, *context)
+            result._weigh(form.block, plan)
             for k, question in enumerate(questions):
-                result._enter(
-                    k,
-                    plan.positions,
-                    form.deadline_influence(question, theta, plan, cap),
-                )
+                found = form.deadline_influence(question, theta, plan, cap)
+                result._enter(k, plan.positions, found)
 
 
 def hold_out(
@@ -198,12 +185,7 @@ def hold_out(
     if fold.sample is not None and fold.outcome is not None:
         # The sample's own models are for its subjects, and would be sent for nothing.
         predictor = replace(fold.sample.predictor, models=[fold.outcome], model_of=None)
-        fold = replace(
-            fold,
-            sample=replace(
-                fold.sample, subjects=rows[:0], parts=rows[:0], predictor=predictor
-            ),
-        )
+        fold = replace(fold, sample=ValueSample(rows[:0], rows[:0], predictor))
     return [
         HeldOut(part, timeline, replace(fold, rows=rows[some]))
         for some, part in timeline.divide(cohort.take(rows))

@@ -142,7 +142,8 @@ def _periods(cohort: Cohort, times: Array) -> Array:
     for listed in candidates:
         if len(lattice := _lattice(listed, horizon)):
             return lattice
-    return candidates[1][: _MOST_PERIODS * (len(candidates[1]) <= _MOST_PERIODS)]
+    uneven = candidates[-1]
+    return uneven if len(uneven) <= _MOST_PERIODS else np.empty(0)
 
 
 def _lattice(times: Array, horizon: float) -> Array:
@@ -238,8 +239,7 @@ def _cuts(
         step, shift, offset = _step(gaps), 0.0, 0.0
     else:
         step = float(np.median(np.diff(periods)))
-        # A start can come in the period of the visit itself; a dropout with no row
-        # cannot.
+        # Unlike a dropout with no row, a start can come in the visit's own period.
         shift = 0 if is_dropout else step
         spans, offset = spans + shift * events, step / 2 - shift
     least, ones = shift * at_visits, np.ones(len(spans))

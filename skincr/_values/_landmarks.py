@@ -37,9 +37,8 @@ def draw_subjects(
     )
     rarity = len(outcome) / max(n_rare, 1)
     enough = max(4_000 + 100 * cohort.X.shape[1], 1_000 * rarity, len(training) / 12)
-    most = min(enough, 30_000)
-    most = min(most, max(_MOST_PIECES / timeline.count_pieces(cohort), 2_000))
-    n = min(len(training), int(most))
+    room = np.clip(_MOST_PIECES / timeline.count_pieces(cohort), 2_000, 30_000)
+    n = int(min(len(training), enough, room))
     chosen = by_rank[np.arange(n) * len(training) // n]
     # Mixed, but with each unit's rows together. Unshuffled splits, ours and a learner's
     # own, then keep units whole, and do not part early exits from late ones.

@@ -140,10 +140,8 @@ class ValueLearner:
         if is_usual and question.kind in self._tuned:
             tuned = self._tuned[question.kind]
             return tuned, Course(designs, tuned.level)
-        level, pieces = (
-            self._fit_level(question, designs),
-            designs.predicted.block.waiting.pieces,
-        )
+        level = self._fit_level(question, designs)
+        pieces = designs.predicted.block.waiting.pieces
         course = Course(designs, level)
         valued = course.value(Plan.of_constants(np.arange(2), _TUNING_THETA, pieces))
         first = np.flatnonzero(

@@ -12,7 +12,7 @@ from .._timeline._plans import Plan
 from .._timeline._timeline import Timeline
 from .._utils._typing import Array
 from ._landmarks import LARGEST_WEIGHT
-from ._predictions import Features, Predicted
+from ._predictions import PREDICTION, Features, Predicted
 from ._questions import Question
 
 N_WINDOW_TERMS = 5
@@ -136,18 +136,16 @@ class Valued(NamedTuple):
     def terms(self, rows: Array) -> Array:
         """Write out the terms of the shift, for some pieces."""
         terms = self.design.terms(rows)
-        return (
-            terms if self.window is None else np.vstack([terms, self.window[:, rows]])
-        )
+        if self.window is None:
+            return terms
+        return np.vstack([terms, self.window[:, rows]])
 
     def shift(self, coef: Array) -> Array:
         """Give the shift in each piece, (interventions, pieces)."""
         shift = self.design.times(coef[:, :-N_WINDOW_TERMS])
-        return (
-            shift
-            if self.window is None
-            else shift + coef[:, -N_WINDOW_TERMS:] @ self.window
-        )
+        if self.window is not None:
+            shift += coef[:, -N_WINDOW_TERMS:] @ self.window
+        return shift
 
 
 class Course:
@@ -182,25 +180,24 @@ class Course:
         if question.kind == "start":
             V1[rows] = question.worth_at_end(block.cohort, plan.pieces.take(rows))
         elif len(rows):
-            V1[rows] = self._designs.started(plan.parent[rows], until).times(
-                level.treated
-            )
-            V1 = V1.clip(*level.limits)
+            started = self._designs.started(plan.parent[rows], until)
+            V1[rows] = started.times(level.treated).clip(*level.limits)
         window = None
         if plan.window is not None:
             # In the window, a subject is worth nearly what they would be once started.
             gap, (is_open, is_certain, left) = V1 - V0, plan.window
             terms = [is_open * gap, is_certain * gap, is_open * gap * left]
-            window = np.array(
-                [*terms, is_open * left, is_open * left * design.table[1]]
-            )
+            terms += [is_open * left, is_open * left * design.table[PREDICTION]]
+            window = np.array(terms)
             design = design._replace(table=design.table * ~is_open)
         return Valued(plan, block.waiting.steps(plan), V0, V1, design, window)
 
     def influence(self, plan: Plan, shifts: Array, cap: float) -> Influence:
         """Give phi for a plan; `shifts` has coefficients for every position."""
         if plan.is_constant:  # 1 is often asked for, and is always the last too
-            _, first, again = np.unique(plan.theta, True, True)
+            _, first, again = np.unique(
+                plan.theta, return_index=True, return_inverse=True
+            )
             if len(first) < len(again):
                 once = replace(
                     plan, positions=plan.positions[first], theta=plan.theta[first]
