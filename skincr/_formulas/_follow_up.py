@@ -81,12 +81,13 @@ def follow(
     W[:, steps.drops] = 0
     weight = runs.spread(W[:, runs.last], 1 if first is None else first)
     capped = weight > cap
-    if W.max(initial=0) > cap or (slope > limit).any() or (reach > cap).any():
+    largest = max(W.max(initial=0), 1 if first is None else first.max(initial=0))
+    if largest > cap or (slope > limit).any() or (reach > cap).any():
         over = np.greater(W, cap)
         over[:, at] |= (slope > limit) | (reach > cap)
         capped |= runs.sum(over.astype(int)) > 0
-    np.minimum(W, cap, out=W)
-    np.minimum(before, cap, out=before)
+        np.minimum(W, cap, out=W)
+        np.minimum(before, cap, out=before)
     b -= W[:, at] * (some.starts * _share_of_V1(some))
 
     terms = np.subtract(before, W, out=before)
