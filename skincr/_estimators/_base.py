@@ -159,12 +159,12 @@ class BaseIncrementalEstimator(ShowingMixin, BaseEstimator):
         n_theta = len(read_interventions(self.theta))
         check_size(len(cohort), n_theta)
         cap = read_cap(self.weight_cap, cohort)
-        check_estimable(cohort)
         given = cohort
         cohort, timeline = build_timeline(self.time_grid, cohort, seed)
         learners = choose_learners(vars(self), self._default_learners, cohort, timeline)
         if is_ours := reads_covariates_itself(learners):
             check_width(cohort.X)
+        check_estimable(given)
         splits = make_splits(cv, n_repeats, cohort, seed)
         n_features = check_covariates(
             read_table(X, len(cohort)), splits[0][0] if is_ours else None, history
