@@ -33,6 +33,9 @@ def diagnose(
     _warn_of_idle_functions(theta, unchanged)
     effective, _, mean = table[:-1].T
     few, far, coarse = _find_strain(w, table, cohort, timeline, evaluation.deadlines)
+    slower = np.flatnonzero(theta.is_constant)[theta.constants < 1]
+    # Long waits have no largest weight, so a sample tends to lack the ones that matter.
+    few[slower] |= effective[slower] < min(0.4 * table[-1, 0], 400)
     is_deadline = ~(theta.is_constant | theta.is_function)
 
     def remedy(flagged: Array) -> str:
