@@ -44,6 +44,7 @@ class Learners:
         """Fit one process to some `rows` of a cohort, if it has a model."""
         if (model := self.dropout if is_dropout else self.hazard) is None:
             return None
+        rows = exposure.thinned(is_dropout, rows, cohort.rank)
         training = cohort.take(rows), timeline, exposure.take(is_dropout, rows)
         return fit_process(
             model, self.visit, *training, seed, place, is_dropout=is_dropout

@@ -12,6 +12,9 @@ from ._pieces import MAY_DROP, MAY_START, STRETCH, Pieces, cut_into_pieces
 from ._schedule import Schedule
 from ._timeline import Timeline
 
+_ENOUGH_ROWS = 1_500_000
+_ENOUGH_EVENTS = 20_000
+
 
 @dataclass(frozen=True, eq=False)
 class AtRisk:
@@ -44,9 +47,27 @@ class Exposure:
     visits: list[AtRisk]
 
     def __sizeof__(self) -> int:
-        return 42 * sum(
+        return 34 * sum(
             len(rows.time) for rows in self.spells
         )  # for Dask, as in Cohort
+
+    def thinned(self, is_dropout: bool, subjects: Array, rank: Array | None) -> Array:
+        """Keep one of so many subjects, if their rows would take gigabytes.
+
+        The bias is of the order of the hazard's squared error, which is negligible long
+        before the events run out.
+        """
+        both = self.spells[is_dropout], self.visits[is_dropout]
+        n_events = min(
+            (rows.event.sum() for rows in both if rows.event.any()), default=0
+        )
+        stride = min(
+            sum(len(rows.time) for rows in both) // _ENOUGH_ROWS,
+            n_events // _ENOUGH_EVENTS,
+        )
+        if rank is None or stride < 2:  # the paper's case has one row each, and no rank
+            return subjects
+        return subjects[rank[subjects] % stride == 0]
 
     def take(self, is_dropout: bool, subjects: Array) -> tuple[AtRisk, AtRisk]:
         """Give one process's rows, for `cohort.take(subjects)`."""
@@ -63,14 +84,18 @@ def find_exposure(cohort: Cohort, timeline: Timeline) -> Exposure:
     for rows, part in timeline.divide(cohort):
         pieces = cut_into_pieces(part, timeline, at_bins=False)
         visit = pieces.state - part.states.bounds[pieces.subject]
-        pieces = replace(pieces, subject=pieces.subject + rows.start, state=visit)
+        subject, visit = np.array([pieces.subject + rows.start, visit], np.int32)
+        pieces = replace(pieces, subject=subject, state=visit)
         for parts, schedule, kind in zip(
             found, timeline.schedules, (MAY_START, MAY_DROP), strict=False
         ):
             parts.append(_merge(pieces, schedule, kind))
-    return Exposure(
-        *([_join([part[k] for part in parts]) for parts in found] for k in (0, 1))
-    )
+    exposure = Exposure([], [])
+    while found:  # one process at a time, since joining needs a second copy
+        spells, visits = map(_join, zip(*found.pop(0), strict=True))
+        exposure.spells.append(spells)
+        exposure.visits.append(visits)
+    return exposure
 
 
 def _merge(pieces: Pieces, schedule: Schedule, kind: int) -> list[AtRisk]:
@@ -107,7 +132,7 @@ def _merge(pieces: Pieces, schedule: Schedule, kind: int) -> list[AtRisk]:
     return [AtRisk(*(f[kept] for f in rows)) for kept in (~is_own, is_own)]
 
 
-def _join(parts: list[AtRisk]) -> AtRisk:
+def _join(parts: tuple[AtRisk, ...]) -> AtRisk:
     fields = zip(*(vars(part).values() for part in parts), strict=True)
     return AtRisk(*map(np.concatenate, fields))
 

@@ -10,6 +10,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.linear_model import LogisticRegression
 
 from skincr import History, IncrementalIPWEstimator, make_event_target
+from skincr._timeline import _exposure
 from skincr.datasets import make_follow_up, true_effect
 from skincr.learners import ProportionalHazard
 
@@ -136,6 +137,15 @@ def test_the_designs_give_their_exact_values(design):
     curve = fit(X, y, DummyRegressor(), history=labs, cv=2).effect_curve_
     truth = true_effect([1, 0.5, 2], design=design)
     assert_near_truth(curve.contrast(), truth[1:] - truth[0], 3)
+
+
+def test_hazards_learned_from_a_share_of_a_huge_cohort_leave_no_bias(monkeypatch):
+    monkeypatch.setattr(_exposure, "_ENOUGH_ROWS", 4000)
+    monkeypatch.setattr(_exposure, "_ENOUGH_EVENTS", 300)
+    X, y, visits = records(6000, DELAYS["soon after"])
+    model = fit(X, y, DummyRegressor(), history=history(visits), cv=2)
+    assert_near_truth(model.effect_curve_.contrast(), 0, 3)
+    assert len(model.hazard_models_[0].unique_times_) < y["treated"].sum() / 4
 
 
 def test_weighting_alone_takes_visits_weights_and_clusters():
