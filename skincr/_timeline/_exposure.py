@@ -54,8 +54,8 @@ class Exposure:
     def thinned(self, is_dropout: bool, subjects: Array, rank: Array | None) -> Array:
         """Keep one of so many subjects, if their rows would take gigabytes.
 
-        The bias is of the order of the hazard's squared error, which is negligible long
-        before the events run out.
+        The bias is of the order of the hazard's squared error, which is small with
+        tens of thousands of events.
         """
         both = self.spells[is_dropout], self.visits[is_dropout]
         n_events = min(

@@ -144,6 +144,7 @@ def test_a_curve_from_lambdas_pickles_without_learners(fitted):
     assert b"Spline" not in pickle.dumps(fitted.evaluate(lambda t, X: 1 + t))
 
 
+@pytest.mark.filterwarnings("ignore:Few subjects")
 def test_uptake_without_intervention_is_the_observed_share(cohort):
     X, y = cohort
     uptake = fit(X, y).uptake_curve([0, 1])
