@@ -16,7 +16,7 @@ from .._timeline._pieces import MAY_START, Pieces
 from .._timeline._timeline import block_size
 from .._utils._typing import Array, Table
 
-PREDICTION, CHANCE = 1, 2  # their places among the features
+PREDICTION = 1  # its place among the features
 _STEPS_OF_TIME = 6  # pieces within one share a prediction, which the ridge refines
 
 

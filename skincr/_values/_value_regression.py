@@ -26,7 +26,7 @@ from .._timeline._timeline import Timeline
 from .._utils._parallel import single_threaded
 from .._utils._typing import Array
 from ._landmarks import LARGEST_WEIGHT, choose_landmarks, staying_weights, time_spent
-from ._predictions import CHANCE, PREDICTION, Features, Predicted
+from ._predictions import PREDICTION, Features, Predicted
 from ._questions import OUTCOME, Question
 from ._value_sample import ValueSample
 from ._values import N_WINDOW_TERMS, Course, Designs, Level, Valued
@@ -160,9 +160,7 @@ class ValueLearner:
         )
         weights = _per_subject(weights, subject)
         design = valued.terms(first)
-        ridge = self._ridge(
-            design, weights, subject, probe, _trusting(len(design), question)
-        )
+        ridge = self._ridge(design, weights, subject, probe, _trusting(len(design)))
         tuned = _Tuned(
             level, ridge, valued.plan.parent[first], weights, unchanged, probe
         )
@@ -202,7 +200,7 @@ class ValueLearner:
             treated,
         )
         design = design.reshape(3 * (2 * size + 1), -1)
-        penalties = _trusting(len(design), question, size)
+        penalties = _trusting(len(design), size)
         ridge = self._ridge(design, weight, subject, outcome - centre, penalties)
         coef = ridge.solve(design @ (weight * (outcome - centre))).reshape(3, -1)
         coef[0, 0] += centre
@@ -236,7 +234,7 @@ class ValueLearner:
         weights = (
             tuned.weights[landmark] * length / np.bincount(landmark, length)[landmark]
         )
-        fixed, scaled = _trusting(size, tuned.level.question)
+        fixed, scaled = _trusting(size)
         # The last two terms have a scale of their own; the gap has that of the outcome.
         low, high = tuned.level.limits
         own = np.array([*[0.01 * (high - low) ** 2 + 1e-300] * 3, 10, 10])
@@ -275,12 +273,12 @@ def _mixed(question: Question, parts: list[Values], shares: list[float]) -> Valu
     return Values(level, shifts)
 
 
-def _trusting(n_terms: int, question: Question, *more: int) -> tuple[Array, Array]:
+def _trusting(n_terms: int, *more: int) -> tuple[Array, Array]:
     """Give each term's fixed and tuned penalty.
 
-    The constant is not tuned, nor the feature that predicts the question's outcome.
+    The constant is not tuned, nor the prediction, nor `more` features.
     """
-    trusted = [0, CHANCE if question.kind == "start" else PREDICTION, *more]
+    trusted = [0, PREDICTION, *more]
     fixed = np.repeat(_TIME_PENALTY, n_terms // 3)
     return fixed, fixed * np.tile(~np.isin(np.arange(n_terms // 3), trusted), 3)
 
