@@ -291,6 +291,7 @@ def test_the_limits_of_the_bounds_count_the_covariance_with_the_share_moved(grou
     assert_allclose(limits, phi.mean(axis=1) + margins, 1e-6)
 
 
+@pytest.mark.slow
 def test_at_the_true_gamma_the_limits_hold_the_effect_that_the_interval_misses():
     records = pd.DataFrame(map(questions.hidden_confounder, range(12)))
     assert_frequency(

@@ -102,6 +102,7 @@ def reshaped_by_hand(people, labs, found):
 
 
 @pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+@pytest.mark.slow
 def test_the_manuals_ten_lines_on_nafld_equal_a_fit_reshaped_by_hand():
     path = Path(os.environ.get("SKINCR_DATA", ""), "nafld.rda")
     if not path.exists():

@@ -44,6 +44,7 @@ def test_tied_times_are_right_and_follow_a_shift_of_the_outcome(learners):
     assert_allclose(fit(X, y, *learners).effect_curve_.estimate, curve.estimate + 100)
 
 
+@pytest.mark.slow
 def test_a_jump_in_theta_costs_under_a_fifth_of_a_standard_error():
     X, y = make_cohort(100_000, random_state=0)
     oracle = oracle_models()

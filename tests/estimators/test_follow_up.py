@@ -114,6 +114,7 @@ def test_weighting_alone_needs_both_hazards(large):
         assert np.abs([*(errors / right.std_error), *change]).max() > 4
 
 
+@pytest.mark.slow
 def test_a_treatment_that_does_nothing_shows_no_effect_also_in_rounded_times():
     X, y, _ = make_follow_up(60_000, design="no_benefit", random_state=0)
 

@@ -25,6 +25,7 @@ def test_the_estimate_is_the_unnormalised_weighted_mean():
     assert_allclose(model.diagnostics([1, 2]), [[500, 1, 1], expected])
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_papers():
     table = pd.read_csv(REFERENCE / "paper_tables.csv")
     theirs = table.query("n == 1000 and estimator == 'ipw'")["mean_std_error"]
@@ -41,6 +42,7 @@ def test_standard_errors_match_the_papers():
     assert np.all(np.abs(errors.mean(axis=0) - theirs) < margin)
 
 
+@pytest.mark.slow
 def test_a_hazard_model_without_weights_is_resampled():
     X, y = make_cohort(300, random_state=0)
     reweighted, resampled = (
@@ -57,6 +59,7 @@ def test_a_hazard_model_without_weights_is_resampled():
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_clusters_gives_a_mean_its_unbiased_variance():
     X, y = make_cohort(120, random_state=0)
     clusters = np.arange(120) % 10

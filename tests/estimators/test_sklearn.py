@@ -111,6 +111,7 @@ def test_cross_validate_fits_and_scores_each_split(survey, routing):
 
 
 @pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+@pytest.mark.slow
 def test_a_search_on_nonlinear_data_picks_neither_linear_model():
     X, y = make_cohort(2000, design="nonlinear", random_state=0)
     forest = RandomSurvivalForest(20, min_samples_leaf=25)

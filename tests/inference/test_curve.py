@@ -180,6 +180,7 @@ def test_copies_under_one_cluster_label_leave_standard_errors_alone():
 
 
 @pytest.mark.parametrize("name", ["15_clusters", "50_clusters", "weights", "contrasts"])
+@pytest.mark.slow
 def test_bands_cover(name):
     records = [studies.STUDIES[name](seed, LINEAR) for seed in range(60)]
     for event in records[0]:
@@ -187,6 +188,7 @@ def test_bands_cover(name):
 
 
 @pytest.mark.parametrize(("slope", "low", "high"), [(0, 0.05, 0.05), (0.1, 0.65, 1)])
+@pytest.mark.slow
 def test_the_contrast_test_has_its_level_and_power(slope, low, high):
     records = [studies.rejections(slope, seed, LINEAR) for seed in range(80)]
     assert_frequency([record["contrast test rejects"] for record in records], low, high)

@@ -81,6 +81,7 @@ def test_a_flaw_that_is_significant_but_harmless_does_not_warn():
 
 
 @pytest.mark.filterwarnings("ignore:Few subjects")
+@pytest.mark.slow
 def test_right_models_seldom_fail_the_screen_and_cost_a_refit():
     with mock.patch.object(_underfitting, "_harm", return_value="") as harm:
         for seed in range(15):
