@@ -2,7 +2,8 @@
 
 Run it with that release installed, and the lowest allowed versions of the other
 libraries, whose pickles later versions read. The files for 0.1 come from commit
-fa1675f and those for 0.2 from b903bc1. They must never be recorded again.
+fa1675f, those for 0.2 from b903bc1, and those for 0.3 from 7d143c2. They must never be
+recorded again.
 """
 
 import inspect
@@ -16,8 +17,8 @@ import numpy as np
 
 import skincr
 
-from . import program_0_2 as program
-from . import stored_0_2 as stored
+from . import program_0_3 as program
+from . import stored_0_3 as stored
 
 FOLDER = Path(__file__).parent
 
@@ -39,11 +40,15 @@ def signatures():
     for module in (skincr, skincr.datasets, skincr.learners):
         for name in module.__all__:
             value = found[f"{module.__name__}.{name}"] = getattr(module, name)
-            for member, method in inspect.getmembers(value, inspect.isfunction):
+            for member, method in inspect.getmembers(value, _is_method):
                 is_ours = method.__module__.startswith("skincr") and member[0] != "_"
                 if inspect.isclass(value) and is_ours:
                     found[f"{module.__name__}.{name}.{member}"] = method
     return {name: _arguments(value) for name, value in found.items()}
+
+
+def _is_method(member):
+    return inspect.isfunction(member) or inspect.ismethod(member)
 
 
 def _arguments(value):

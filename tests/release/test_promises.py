@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator, clone
 from skincr import _pickles
 
 from ..helpers import ROOT
-from . import program, program_0_2, stored, stored_0_2
+from . import program, program_0_2, program_0_3, stored, stored_0_2, stored_0_3
 from .record import FOLDER, as_plain, signatures
 
 pytestmark = pytest.mark.filterwarnings(
@@ -23,15 +23,29 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::sklearn.exceptions.InconsistentVersionWarning",
 )
 
-RELEASED = {v: json.loads((FOLDER / f"{v}.0.json").read_text()) for v in ("0.1", "0.2")}
-PROGRAMS = {"0.1": program.WITH_FIXED_LEARNERS, "0.2": program_0_2.PARTS}
-USES = {"0.1": stored.use, "0.2": stored_0_2.use}
+PROGRAMS = {
+    "0.1": program.WITH_FIXED_LEARNERS,
+    "0.2": program_0_2.PARTS,
+    "0.3": program_0_3.PARTS,
+}
+USES = {"0.1": stored.use, "0.2": stored_0_2.use, "0.3": stored_0_3.use}
+RELEASED = {v: json.loads((FOLDER / f"{v}.0.json").read_text()) for v in PROGRAMS}
 PICKLES = {
     (version, name): content
     for version in RELEASED
     for name, content in pickle.loads(
         lzma.decompress((FOLDER / f"{version}.0.pickles.xz").read_bytes())
     ).items()
+}
+# Arrays, containers and names, which do not begin with a check of the format.
+WITHOUT_FORMAT = {
+    "target",
+    "event target",
+    "intervals",
+    "raw tables",
+    "oracles",
+    "warning",
+    "public names",
 }
 
 # Results that were wrong in a release, and the words of the changelog that say so.
@@ -58,9 +72,11 @@ def assert_same_results(results, expected, but=()):
             assert_allclose(now, then, rtol, 1e-10, err_msg=name)
 
 
-def test_every_released_name_takes_its_released_arguments():
+# The record of 0.1 has no signatures. Those of 0.2 include them.
+@pytest.mark.parametrize("version", [v for v in RELEASED if v != "0.1"])
+def test_every_released_name_takes_its_released_arguments(version):
     current = signatures()
-    for name, then in RELEASED["0.2"]["signatures"].items():
+    for name, then in RELEASED[version]["signatures"].items():
         now = {argument: (kind, default) for argument, kind, default in current[name]}
         positional = [argument for argument, kind, _ in then if "POSITIONAL" in kind]
         assert list(now)[: len(positional)] == positional, name
@@ -140,7 +156,7 @@ def test_names_that_other_released_pickles_hold_are_found(path):
 
 @pytest.mark.parametrize(
     "key",
-    [key for key in PICKLES if key[1] not in ("target", "intervals")],
+    [key for key in PICKLES if key[1] not in WITHOUT_FORMAT],
     ids=" ".join,
 )
 def test_a_newer_format_is_refused_before_any_of_its_classes_is_needed(
