@@ -121,12 +121,35 @@ def test_a_released_pickle_opens_and_works_also_when_stored_again(version, name)
         assert_same_results(USES[version](name, value), expected, tested_below)
 
 
+@pytest.fixture(scope="module")
+def uptake_of_a_stored_classifier():
+    """Give each estimate's move in standard errors, and the ratios of those errors."""
+    then = RELEASED["0.2"]["stored"]["classifier"]["uptake"]
+    opened = pickle.loads(PICKLES["0.2", "classifier"])
+    again = pickle.loads(pickle.dumps(opened))
+    now = [model.uptake_curve() for model in (opened, again)]
+    moved = np.subtract([curve.estimate for curve in now], then["estimate"])
+    errors = np.array([curve.std_error for curve in now])
+    return np.abs(moved) / then["std_error"], errors / then["std_error"]
+
+
+def test_the_uptake_of_a_stored_classifier_moves_no_further(
+    uptake_of_a_stored_classifier,
+):
+    moved, ratios = uptake_of_a_stored_classifier
+    assert (moved < [0.501, 0.5]).all(), moved
+    assert_allclose(ratios, 1, 0.25)
+
+
 @pytest.mark.xfail(
-    raises=AssertionError, reason="It moves by 0.501 standard errors, on 300 subjects."
+    raises=AssertionError,
+    reason="It moves by 0.501 standard errors, on 300 subjects.",
+    strict=True,
 )
-def test_the_uptake_of_a_stored_classifier_moves_by_under_half_a_standard_error():
-    results = USES["0.2"]("classifier", pickle.loads(PICKLES["0.2", "classifier"]))
-    assert_same_results(results, RELEASED["0.2"]["stored"]["classifier"])
+def test_the_uptake_of_a_stored_classifier_moves_by_under_half_a_standard_error(
+    uptake_of_a_stored_classifier,
+):
+    assert uptake_of_a_stored_classifier[0].max() < 0.5
 
 
 def test_a_released_estimator_answers_the_new_questions():
