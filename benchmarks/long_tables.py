@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skincr import History, make_event_target
-from skincr._cohort._cohort import read_cohort
+from skincr._reading.cohort import read_cohort
 
 ROWS_EACH = 100
 

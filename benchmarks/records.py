@@ -14,7 +14,7 @@ from joblib import Memory
 from sklearn.dummy import DummyRegressor
 
 from skincr import IncrementalEffectEstimator, IncrementalIPWEstimator, StartWithin
-from skincr._utils._settings import draw_seed
+from skincr._utils.settings import draw_seed
 from skincr.datasets import make_cohort, make_follow_up, true_effect
 from skincr.datasets._clinic_designs import CLINIC_DESIGNS
 from skincr.datasets._follow_up import simulate, true_mean

@@ -1,6 +1,7 @@
 """Any hazard model to increments, any outcome model to means; quirks stay in here."""
 
-from ._hazard import (
+from .calibration import inner_splits
+from .hazard import (
     FittedHazard,
     Spells,
     choose_hazard_model,
@@ -8,9 +9,8 @@ from ._hazard import (
     hazard_uses_weights,
     supports_entry,
 )
-from ._outcome import FittedOutcome, OutcomeRows, choose_outcome_model, fit_outcome
-from ._risk_score import inner_splits
-from ._visits import FittedChance, choose_visit_model, fit_chance
+from .outcome import FittedOutcome, OutcomeRows, choose_outcome_model, fit_outcome
+from .visits import FittedChance, choose_visit_model, fit_chance
 
 __all__ = [
     "FittedChance",

@@ -1,8 +1,8 @@
 """Curves, bands, contrasts and tests, from one matrix R and without any learner."""
 
-from ._curve import EffectCurve
-from ._curves import EffectCurves
-from ._estimates import (
+from .curve import EffectCurve
+from .curves import EffectCurves
+from .estimates import (
     ANY,
     SHARE,
     Estimates,
@@ -10,9 +10,8 @@ from ._estimates import (
     from_replicates,
     sum_by_group,
 )
-from ._fit_summary import FitSummary
-from ._results import UniformBand
-from ._sensitivity import Sensitivity
+from .results import UniformBand
+from .sensitivity import Sensitivity
 
 __all__ = [
     "ANY",
@@ -20,7 +19,6 @@ __all__ = [
     "EffectCurve",
     "EffectCurves",
     "Estimates",
-    "FitSummary",
     "Sensitivity",
     "UniformBand",
     "from_influence",

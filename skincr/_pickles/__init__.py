@@ -11,18 +11,32 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
-from .._cohort._history import History
-from .._estimators._base import BaseIncrementalEstimator
-from .._inference._results import Result
-from .._learners._base import UntidyInputMixin
-from .._theta._deadlines import StartWithin
-from .._theta._interventions import Family
-from . import _format1, _format2, _format2_adapters, _format2_data, _format2_learners
+from .._estimators.base import BaseIncrementalEstimator
+from .._inference.results import Result
+from .._learners.base import UntidyInputMixin
+from .._reading.history import History
+from .._strategies.forms import Family
+from .._strategies.start_within import StartWithin
+from . import (
+    _format1,
+    _format2,
+    _format2_adapters,
+    _format2_data,
+    _format2_learners,
+    _format3,
+)
 from ._steps import State
 
 FORMAT = 3  # pickles of format 1 record none
 # Oldest first.
-_FORMATS = _format1, _format2, _format2_adapters, _format2_data, _format2_learners
+_FORMATS = (
+    _format1,
+    _format2,
+    _format2_adapters,
+    _format2_data,
+    _format2_learners,
+    _format3,
+)
 
 # Everything else is stored inside one of these.
 _PUBLIC = (

@@ -3,42 +3,42 @@
 import numpy as np
 
 from .._adapters import FittedOutcome
-from .._cohort._cohort import Cohort
-from .._cohort._grid import build_grid
-from .._columns._covariates import Levels, Numbers
-from .._estimators._base import BaseIncrementalEstimator
-from .._fitting._cross_fitting import Fold
+from .._columns.covariates import Levels, Numbers
+from .._estimators.base import BaseIncrementalEstimator
 from .._inference import EffectCurve, Estimates
-from .._inference._results import NoEffectTest
-from .._learners._additive._model import AdditiveModel
-from .._learners._additive._terms import Terms
-from .._learners._base import StepHazardLearner
+from .._inference.results import NoEffectTest
+from .._learners.additive.model import AdditiveModel
+from .._learners.additive.terms import Terms
+from .._learners.base import StepHazardLearner
+from .._model.cohort import Cohort
+from .._model.grid import build_grid
+from .._nuisances.folds import Fold
 from ._steps import Migrations, State, Stored, adding
 
 MOVED = {
-    "_base": "_estimators._base",
-    "_binned_theta": "_theta._binned_theta",
+    "_base": "_estimators.base",
+    "_binned_theta": "_intervals.strategies",
     "_cohort": "_data._cohort",
-    "_cross_fitting": "_fitting._cross_fitting",
-    "_estimator": "_estimators._aipw",
+    "_cross_fitting": "_nuisances.folds",
+    "_estimator": "_estimators.aipw",
     "_grid": "_data._grid",
-    "_interventions": "_theta._interventions",
-    "_ipw": "_estimators._ipw",
-    "_messages": "_utils._messages",
+    "_interventions": "_strategies.forms",
+    "_ipw": "_estimators.ipw",
+    "_messages": "_utils.messages",
     "_target": "_data._target",
-    "learners._additive_model": "_learners._additive._model",
-    "learners._base": "_learners._base",
-    "learners._basis": "_learners._additive._basis",
-    "learners._classifier_hazard": "_learners._classifier_hazard",
-    "learners._encoding": "_learners._encoding",
-    "learners._kaplan_meier": "_learners._kaplan_meier",
-    "learners._known": "_learners._known",
-    "learners._proportional_hazard": "_learners._proportional_hazard",
-    "learners._smooth": "_learners._additive._smooth",
-    "learners._spline_hazard": "_learners._spline_hazard",
-    "learners._spline_outcome": "_learners._spline_outcome",
-    "learners._steps": "_learners._additive._steps",
-    "learners._terms": "_learners._additive._terms",
+    "learners._additive_model": "_learners.additive.model",
+    "learners._base": "_learners.base",
+    "learners._basis": "_learners.additive.basis",
+    "learners._classifier_hazard": "_learners.classifier_hazard",
+    "learners._encoding": "_learners.encoding",
+    "learners._kaplan_meier": "_learners.proportional_hazard",
+    "learners._known": "_learners.known",
+    "learners._proportional_hazard": "_learners.proportional_hazard",
+    "learners._smooth": "_learners.additive.basis",
+    "learners._spline_hazard": "_learners.spline_hazard",
+    "learners._spline_outcome": "_learners.spline_outcome",
+    "learners._steps": "_learners.additive.steps",
+    "learners._terms": "_learners.additive.terms",
 }
 # Classes that did not move with their module.
 RENAMED = {"learners._encoding": {"_Numbers": Numbers, "_Levels": Levels}}

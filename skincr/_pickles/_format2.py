@@ -10,32 +10,31 @@ from typing import Any
 import numpy as np
 
 from .._adapters import OutcomeRows
-from .._cohort._grid import TimeGrid
-from .._columns._tables import table_blocks
-from .._estimators._base import BaseIncrementalEstimator
-from .._fitting._cross_fitting import Fold
-from .._fitting._fit import Fit
-from .._formulas._follow_up import NO_CAP
-from .._theta._binned_theta import BinnedTheta, Cuts, _Parts
-from .._timeline._hazards import Hazard
-from .._timeline._survey import on_grid
-from .._timeline._timeline import Timeline, block_size
-from .._utils._typing import Array, Table
-from .._values._predictions import Predictor
-from .._values._value_sample import ValueSample
+from .._columns.tables import table_blocks
+from .._engine.fit import Fit
+from .._estimators.base import BaseIncrementalEstimator
+from .._formulas.influence import NO_CAP
+from .._intervals.inferring import on_grid
+from .._intervals.strategies import BinnedTheta, Cuts, _Parts
+from .._intervals.timeline import Timeline, block_size
+from .._model.grid import TimeGrid
+from .._nuisances.folds import Fold
+from .._nuisances.hazards import Hazard
+from .._nuisances.predictions import Predictor, ValueSample
+from .._utils.typing import Array, Table
 from ._steps import Migrations, State, Stored
 
 MOVED = {
-    "_data": "_cohort",
-    "_data._cohort": "_cohort._cohort",
-    "_data._covariates": "_columns._covariates",
-    "_data._grid": "_cohort._grid",
-    "_data._history": "_cohort._history",
-    "_data._intervals": "_cohort._intervals",
-    "_data._measurements": "_cohort._measurements",
-    "_data._states": "_cohort._states",
-    "_data._target": "_cohort._target",
-    "_fitting._state_basis": "_columns._state_basis",
+    "_data": "_reading",
+    "_data._cohort": "_model.cohort",
+    "_data._covariates": "_columns.covariates",
+    "_data._grid": "_model.grid",
+    "_data._history": "_reading.history",
+    "_data._intervals": "_reading.long_table",
+    "_data._measurements": "_reading.measurements",
+    "_data._states": "_model.visits",
+    "_data._target": "_reading.target",
+    "_fitting._state_basis": "_columns.covariates",
 }
 RENAMED: dict[str, dict[str, Any]] = {
     "_fitting._slots": {"Slots": Stored},

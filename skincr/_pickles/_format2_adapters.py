@@ -4,7 +4,7 @@ from typing import Any
 
 from .._adapters import FittedOutcome
 from .._learners import KnownOutcome, SplineOutcome
-from .._utils._composites import final_estimators
+from .._utils.composites import final_estimators
 from ._steps import Migrations, State
 
 

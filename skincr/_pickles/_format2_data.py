@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._cohort._cohort import Cohort
-from .._cohort._history import History
-from .._cohort._measurements import Tally
-from .._cohort._sheets import Results, Sheet
-from .._cohort._states import Measured, States
-from .._columns._tables import column_at, column_labels
+from .._columns.tables import column_at, column_labels
+from .._model.cohort import Cohort, Tally
+from .._model.visits import Measured, States
+from .._reading.history import History
+from .._reading.history_tables import Results, Sheet
 from ._steps import Migrations, State, adding
 
 MOVED: dict[str, str] = {}

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._learners._base import StepHazardLearner
+from .._learners.base import StepHazardLearner
 from ._steps import Migrations, State
 
 MOVED: dict[str, str] = {}

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._cohort._target import make_event_target
-from .._utils._typing import Array
-from ._designs import as_frame
+from .._reading.target import make_event_target
+from .._utils.typing import Array
+from ._baseline_designs import as_frame
 
 N_DAYS = 730
 YEAR = 365

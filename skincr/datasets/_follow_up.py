@@ -3,14 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from .._cohort._history import History
-from .._cohort._target import make_event_target, make_target
-from .._theta._interventions import ThetaFunction
-from .._utils._settings import check_choice, check_count, draw_seed
-from .._utils._typing import Array, Seed
+from .._reading.history import History
+from .._reading.target import make_event_target, make_target
+from .._strategies.forms import ThetaFunction
+from .._utils.settings import check_choice, check_count, draw_seed
+from .._utils.typing import Array, Seed
+from ._baseline_designs import HORIZON, NOISE, as_frame, sobol_points
 from ._clinic_designs import CLINIC_DESIGNS, simulate_clinic
-from ._designs import HORIZON, NOISE, as_frame, sobol_points
-from ._follow_up_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
+from ._continuous_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
 
 _START, _UP, _DOWN, _EVENT, _COMPETING, _DROPOUT, _NOTHING = range(7)
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._theta._deadlines import StartWithin
-from .._theta._interventions import Member
-from .._utils._typing import Array
+from .._strategies.forms import Member
+from .._strategies.start_within import StartWithin
+from .._utils.typing import Array
+from ._baseline_designs import HORIZON, Design, as_frame, sobol_points
 from ._clinic_designs import DAILY_MOVE, FIRST_SEVERITY, N_DAYS, ClinicDesign
-from ._designs import HORIZON, Design, as_frame, sobol_points
-from ._follow_up_designs import FollowUpDesign
+from ._continuous_designs import FollowUpDesign
 
 AnyDesign = Design | FollowUpDesign | ClinicDesign
 

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from .._utils._typing import Array
+from .._utils.typing import Array
 from ._download import RemoteFile, locate
 
 HPV = RemoteFile(

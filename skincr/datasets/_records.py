@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._utils._settings import check_count, draw_seed
-from .._utils._typing import Array, Seed
+from .._utils.settings import check_count, draw_seed
+from .._utils.typing import Array, Seed
 from ._clinic_designs import CLINIC_DESIGNS, simulate_clinic
 
 # The range of eGFR at each severity. Ranges do not overlap, so the lab results hold

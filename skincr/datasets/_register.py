@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from .._utils._settings import check_count, draw_seed
-from .._utils._typing import Array, Seed
+from .._utils.settings import check_count, draw_seed
+from .._utils.typing import Array, Seed
 
 _REGIONS = {"North": -0.4, "East": 0.0, "South": 0.3, "West": 0.1}
 _YEAR = 365.25

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import numpy as np
 from scipy.stats import qmc
 
-from .._cohort._target import make_target
-from .._columns._tables import cross_with_times, row_blocks
+from .._columns.tables import cross_with_times, row_blocks
 from .._learners import KnownHazard, KnownOutcome
-from .._theta._deadlines import StartWithin
-from .._theta._interventions import Member, ThetaFunction, read_interventions
-from .._utils._settings import check_choice, check_count, draw_seed
-from .._utils._typing import Array, Seed, Table, Theta
-from . import _designs
+from .._reading.target import make_target
+from .._strategies.forms import Member, ThetaFunction, read_interventions
+from .._strategies.start_within import StartWithin
+from .._utils.settings import check_choice, check_count, draw_seed
+from .._utils.typing import Array, Seed, Table, Theta
+from . import _baseline_designs
+from ._baseline_designs import DESIGNS, HORIZON, NOISE, Design
 from ._clinic_designs import CLINIC_DESIGNS, ClinicDesign
-from ._designs import DESIGNS, HORIZON, NOISE, Design
+from ._continuous_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
 from ._follow_up import true_mean
-from ._follow_up_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
 from ._forward import AnyDesign, carry_forward
 
 
@@ -69,7 +69,7 @@ def make_cohort(
     mean = law.mean(time, X.T, treated)
     outcome = rng.random(n) < mean if law.is_binary else rng.normal(mean, NOISE)
     y = make_target(time, outcome, treated=treated, horizon=HORIZON)
-    return _designs.as_frame(X) if as_frame else X, y
+    return _baseline_designs.as_frame(X) if as_frame else X, y
 
 
 def oracle_models(design: str = "linear") -> tuple[KnownOutcome, KnownHazard]:
@@ -189,7 +189,7 @@ def _on_points(
         theta(np.ones(2), X[:2])
         convert: Callable[[Array], Table] = np.asarray
     except ValueError:
-        convert = _designs.as_frame
+        convert = _baseline_designs.as_frame
 
     def multiplier(times: Array, rows: Array) -> Array:
         return theta(*cross_with_times(convert(rows), times)).reshape(len(times), -1)

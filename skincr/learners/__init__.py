@@ -9,7 +9,7 @@ from .._learners import (
     SplineHazard,
     SplineOutcome,
 )
-from ._stacked import StackedHazard
+from ._stack import StackedHazard
 
 __all__ = [
     "ClassifierHazard",

@@ -24,9 +24,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
 from skincr._adapters import FittedOutcome, OutcomeRows, hazard_uses_weights
-from skincr._adapters._errors import blaming
-from skincr._adapters._regression import fit_mean, predict_mean
-from skincr._utils._composites import uses_weights
+from skincr._adapters.errors import blaming
+from skincr._adapters.regression import fit_mean, predict_mean
+from skincr._utils.composites import uses_weights
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import ClassifierHazard, ProportionalHazard, SplineOutcome
 

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 
 from benchmarks import matching
 from skincr import make_target
-from skincr._answers._matching import match
-from skincr._answers._solver import uptakes_by
+from skincr._answers.matching import match
+from skincr._answers.solver import uptakes_by
 from skincr.datasets import fetch_hpv
 
 from ..helpers import LINEAR, assert_near_truth, fit

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from benchmarks import matching
 from skincr import Family
-from skincr._values._value_regression import ValueLearner
+from skincr._nuisances.value_learning import ValueLearner
 from skincr.datasets import make_follow_up
 
 from ..helpers import fit, quick

@@ -17,9 +17,9 @@ from skincr import (
     make_event_target,
     make_target,
 )
-from skincr._answers._over_time import _rising
+from skincr._answers.curves import _rising
 from skincr._inference import SHARE, from_influence
-from skincr._theta._interventions import Axis
+from skincr._strategies.forms import Axis
 from skincr.learners import KnownHazard
 
 from ..helpers import LINEAR

@@ -16,8 +16,8 @@ from skincr import (
     make_event_target,
     make_target,
 )
-from skincr._answers._unadjusted import unadjusted_risk
-from skincr._cohort._cohort import read_cohort
+from skincr._present.facts import unadjusted_risk
+from skincr._reading.cohort import read_cohort
 from skincr.datasets import fetch_heart_transplant, make_follow_up, make_register
 from skincr.learners import KnownHazard
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from skincr._cohort._grid import build_grid
+from skincr._model.grid import build_grid
 
 
 def grid_of(starts, horizon, time_grid="auto"):

@@ -14,10 +14,10 @@ from skincr import (
     ReliabilityWarning,
     make_event_target,
 )
-from skincr._cohort._cohort import read_cohort
+from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_follow_up
+from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
 from skincr.datasets._follow_up import simulate
-from skincr.datasets._follow_up_designs import FOLLOW_UP_DESIGNS
 
 from ..helpers import messages
 

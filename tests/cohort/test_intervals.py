@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skincr import from_intervals
-from skincr._cohort._cohort import read_cohort
+from skincr._reading.cohort import read_cohort
 
 NAN = np.nan
 LONG = pd.DataFrame(

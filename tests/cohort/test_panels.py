@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skincr import ReliabilityWarning, from_intervals
-from skincr._cohort._cohort import read_cohort
-from skincr._cohort._notes import notes_of
-from skincr._warnings._columns import warn_about_columns
+from skincr._checks.columns import warn_about_columns
+from skincr._reading.cohort import read_cohort
+from skincr._reading.target import notes_of
 
 from ..helpers import fit, messages
 

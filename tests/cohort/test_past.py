@@ -9,8 +9,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from skincr import History, make_event_target
-from skincr._cohort._cohort import read_cohort
-from skincr._cohort._past import Past
+from skincr._model.past import Past
+from skincr._reading.cohort import read_cohort
 
 NAN = np.nan
 Y = make_event_target([4, None], [9, 6], [0, 1], horizon=8, ids=["a", "b"])

@@ -14,7 +14,7 @@ from pandas.testing import assert_frame_equal
 
 import skincr
 from skincr import History, make_event_target
-from skincr._cohort._cohort import read_cohort
+from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_records
 
 from ..helpers import ROOT, assert_same_curve, fit

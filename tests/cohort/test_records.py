@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from skincr import History, ReliabilityWarning, from_intervals, make_event_target
-from skincr._cohort._cohort import read_cohort
+from skincr._reading.cohort import read_cohort
 
 from ..helpers import messages
 

@@ -13,9 +13,9 @@ from skincr import (
     make_event_target,
     make_target,
 )
-from skincr._cohort._cohort import read_cohort
-from skincr._columns._series import as_series
-from skincr._columns._tables import copy_table
+from skincr._columns.series import as_series
+from skincr._columns.tables import copy_table
+from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_cohort
 
 from ..helpers import assert_same_curve, fit

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skincr import StartWithin
-from skincr._theta._interventions import read_interventions
+from skincr._strategies.forms import read_interventions
 from skincr.datasets import make_follow_up, oracle_models, true_effect
 from skincr.datasets._clinic_designs import CLINIC_DESIGNS, simulate_clinic
 from skincr.datasets._forward import carry_forward

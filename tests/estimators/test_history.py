@@ -22,14 +22,14 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from benchmarks.follow_up import when_worst
 from benchmarks.peers import COMPARISONS
 from skincr import History, IncrementalIPWEstimator, from_intervals, make_event_target
-from skincr._cohort._cohort import read_cohort
-from skincr._timeline._blocks import Block
-from skincr._timeline._plans import iter_plans
-from skincr._values._predictions import Features, Predicted
-from skincr._values._values import Designs
+from skincr._intervals.interventions import iter_plans
+from skincr._nuisances.blocks import Block
+from skincr._nuisances.predictions import Features, Predicted
+from skincr._nuisances.values import Designs
+from skincr._reading.cohort import read_cohort
 from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect
+from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
 from skincr.datasets._follow_up import simulate
-from skincr.datasets._follow_up_designs import FOLLOW_UP_DESIGNS
 from skincr.learners import ProportionalHazard
 
 from ..helpers import assert_near_truth, assert_same_curve, fit, quick

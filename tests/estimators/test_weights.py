@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from sklearn.dummy import DummyRegressor
 
 from skincr import History, IncrementalIPWEstimator, make_event_target, make_target
-from skincr._formulas._influence import influence
+from skincr._formulas.closed_form import influence
 from skincr.datasets import make_follow_up
 from skincr.learners import KaplanMeierHazard, KnownHazard, KnownOutcome
 

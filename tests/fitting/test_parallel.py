@@ -15,7 +15,7 @@ from numpy.testing import assert_array_equal
 from sklearn.base import BaseEstimator, RegressorMixin
 from threadpoolctl import threadpool_info
 
-from skincr._cohort._cohort import Cohort
+from skincr._model.cohort import Cohort
 from skincr.datasets import make_cohort, make_follow_up
 
 from ..helpers import LINEAR, ROOT, assert_same_curve, fit

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from skincr._formulas._influence import conditional_mean, influence
+from skincr._formulas.closed_form import conditional_mean, influence
 
 M, G, N = 5, 3, 40
 seeds = st.integers(0, 10_000)

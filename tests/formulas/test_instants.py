@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from skincr._formulas._follow_up import NO_CAP, Steps, follow, follow_in_parts
-from skincr._formulas._influence import influence
+from skincr._formulas.closed_form import influence
+from skincr._formulas.influence import NO_CAP, Steps, follow, follow_in_parts
 
 STEPS = ["marker", "start", "dropout", "exit"] * 2 + ["marker", "start", "outcome"]
 INSTANTS = [k for k, step in enumerate(STEPS) if step in ("start", "dropout")]

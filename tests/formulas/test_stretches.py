@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import exprel
 
-from skincr._formulas._follow_up import (
+from skincr._formulas.influence import (
     NO_CAP,
     Steps,
     follow,

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from benchmarks import inference as studies
 from skincr import EffectCurve, make_target
 from skincr._inference import from_influence
-from skincr._theta._interventions import read_interventions
+from skincr._strategies.forms import read_interventions
 from skincr.datasets import make_cohort
 
 from ..helpers import LINEAR, assert_frequency, fit

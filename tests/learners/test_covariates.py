@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 
 from skincr import ReliabilityWarning, make_target
-from skincr._learners._encoding import Encoder
+from skincr._learners.encoding import Encoder
 from skincr.datasets import make_cohort, true_effect
 
 from ..helpers import assert_near_truth, assert_same_curve, fit

@@ -8,7 +8,7 @@ from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LogisticRegression
 from sksurv.nonparametric import kaplan_meier_estimator
 
-from skincr._learners._risk_sets import make_survival_target
+from skincr._learners.risk_sets import make_survival_target
 from skincr.learners import (
     ClassifierHazard,
     KaplanMeierHazard,

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from skincr._learners._long_waits import fit_frailty
-from skincr._learners._risk_sets import make_survival_target
+from skincr._learners.risk_sets import make_survival_target
+from skincr._learners.spline_hazard import fit_frailty
 from skincr.learners import SplineHazard
 
 

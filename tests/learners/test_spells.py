@@ -8,9 +8,9 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from skincr._cohort._past import Past, Recalled
 from skincr._learners import sees_past, with_past
-from skincr._learners._risk_sets import make_survival_target
+from skincr._learners.risk_sets import make_survival_target
+from skincr._model.past import Past, Recalled
 from skincr.learners import (
     ClassifierHazard,
     KaplanMeierHazard,

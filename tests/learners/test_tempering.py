@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy.stats import gamma
 
-from skincr._learners._long_waits import temper
+from skincr._learners.spline_hazard import temper
 
 
 def test_it_is_the_mean_survival_until_the_longest_wait_and_then_keeps_its_rate():

@@ -5,8 +5,8 @@ import pandas as pd
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from skincr._cohort._past import Past
 from skincr._learners import with_past
+from skincr._model.past import Past
 from skincr.learners import SplineOutcome
 
 

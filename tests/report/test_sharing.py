@@ -23,8 +23,8 @@ from skincr import (
     make_event_target,
     make_target,
 )
-from skincr._report._disclosure import Disclosure
-from skincr._report._settings import _show
+from skincr._present.people import Disclosure
+from skincr._present.settings import _show
 
 from .pages import Page, assert_shows
 

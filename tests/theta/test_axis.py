@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from skincr._theta._interventions import read_interventions
+from skincr._strategies.forms import read_interventions
 
 
 @pytest.mark.parametrize(

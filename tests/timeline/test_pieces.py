@@ -8,10 +8,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skincr import History, make_event_target
-from skincr._cohort._cohort import read_cohort
-from skincr._timeline._exposure import find_exposure
-from skincr._timeline._pieces import MAY_DROP, MAY_START, STRETCH, cut_into_pieces
-from skincr._timeline._timeline import build_timeline
+from skincr._intervals.at_risk import find_exposure
+from skincr._intervals.intervals import MAY_DROP, MAY_START, STRETCH, cut_into_pieces
+from skincr._intervals.timeline import build_timeline
+from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_follow_up
 
 

@@ -4,8 +4,8 @@ import os
 
 import pytest
 
-from skincr._utils import _cgroups, _parallel
-from skincr._utils._memory import check_memory
+from skincr._utils import cgroups, parallel
+from skincr._utils.memory import check_memory
 
 GB = 10**9
 
@@ -17,8 +17,8 @@ def machine(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
 
-    monkeypatch.setattr(_cgroups, "_MEMBERSHIPS", tmp_path / "memberships")
-    monkeypatch.setattr(_cgroups, "_MOUNT", tmp_path)
+    monkeypatch.setattr(cgroups, "_MEMBERSHIPS", tmp_path / "memberships")
+    monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
     return build
 
 
@@ -55,10 +55,10 @@ def test_the_tightest_memory_limit_is_seen(machine, name):
 
 
 def test_there_is_no_limit_without_control_groups_or_where_none_is_set(machine):
-    assert _cgroups.free_memory() == _cgroups.allowed_cpus() == float("inf")
+    assert cgroups.free_memory() == cgroups.allowed_cpus() == float("inf")
     unset = {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100}
     machine("1:cpu:/\n0::/a", v2("a", "max", GB) | {"a/cpu.max": "max 100"} | unset)
-    assert _cgroups.free_memory() == _cgroups.allowed_cpus() == float("inf")
+    assert cgroups.free_memory() == cgroups.allowed_cpus() == float("inf")
 
 
 @pytest.mark.parametrize(
@@ -74,15 +74,15 @@ def test_there_is_no_limit_without_control_groups_or_where_none_is_set(machine):
 )
 def test_all_processors_means_those_of_the_quota(machine, monkeypatch, layout):
     machine(*layout)
-    monkeypatch.setattr(_parallel, "cpu_count", lambda: 64)
-    monkeypatch.setattr(_parallel, "effective_n_jobs", lambda _: 64)
+    monkeypatch.setattr(parallel, "cpu_count", lambda: 64)
+    monkeypatch.setattr(parallel, "effective_n_jobs", lambda _: 64)
     asked = [-1, -2, -9, 8, None]
-    assert list(map(_parallel._within_quota, asked)) == [3, 2, 1, 8, None]
-    monkeypatch.setattr(_parallel, "effective_n_jobs", lambda _: 200)  # a cluster
-    assert _parallel._within_quota(-1) == -1
+    assert list(map(parallel._within_quota, asked)) == [3, 2, 1, 8, None]
+    monkeypatch.setattr(parallel, "effective_n_jobs", lambda _: 200)  # a cluster
+    assert parallel._within_quota(-1) == -1
 
 
 def test_a_quota_of_one_processor_starts_no_workers(machine):
     machine("0::/job", {"job/cpu.max": "100 100"})
-    with _parallel.start_runner(-1, 0, 2) as runner:
+    with parallel.start_runner(-1, 0, 2) as runner:
         assert set(runner.map("", os.getpid, [(), ()])) == {os.getpid()}

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from skincr._utils._functions import call_row_by_row
+from skincr._utils.functions import call_row_by_row
 
 COLUMNS = {"a": [1.0, 2.0], "b": [3.0, 4.0]}
 

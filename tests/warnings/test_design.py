@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 from skincr import ReliabilityWarning, make_event_target, make_target
-from skincr._cohort._cohort import read_cohort
-from skincr._utils._messages import recording, shareable_text
-from skincr._warnings._cohort import warn_about_cohort
-from skincr._warnings._design import warn_about_design
+from skincr._checks.cohort import warn_about_cohort
+from skincr._checks.design import warn_about_design
+from skincr._reading.cohort import read_cohort
+from skincr._utils.messages import recording, shareable_text
 from skincr.datasets import make_cohort, make_follow_up
 
 from ..answers import cohorts

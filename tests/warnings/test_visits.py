@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from skincr import History, make_event_target
-from skincr._cohort._cohort import read_cohort
-from skincr._warnings._visits import warn_about_visits
+from skincr._checks.visits import warn_about_visits
+from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_follow_up
 
 from ..helpers import messages

@@ -1,0 +1,208 @@
+"""Give each group the uptake of a reference group, and see what gap remains."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._checks.cohort import warn_of_strained_groups
+from .._engine.fit import Fit
+from .._inference import EffectCurves, Estimates
+from .._nuisances.outcomes import OUTCOME
+from .._strategies.forms import Axis, label_array
+from .._utils.messages import show_values, warn
+from .._utils.typing import Array
+from .curves import read_times_asked
+from .solver import MAX_THETA, Goal, Solution, solve, uptakes_by
+from .subgroups import Groups, read_groups
+
+_MOST_TIMES = 20  # the work grows with their square
+_POINTS = Axis(label_array(["observed", "matched"]), "uptake", "named")
+
+
+@dataclass(frozen=True, eq=False)
+class Matching:
+    """The solution for each group but the reference, and phi with no intervention.
+
+    `outcome` is for everyone, (n,), and `target` is the reference's uptakes, (rows, K).
+    """
+
+    fit: Fit
+    groups: Groups
+    reference: int
+    times: Array
+    outcome: Array
+    target: Array
+    solutions: dict[int, Solution]
+
+    def curves(self) -> EffectCurves:
+        """Estimate each group's outcome as it is, and with the reference's uptake."""
+        members = []
+        for k, rows in enumerate(self.groups.rows):
+            # Observed, matched, and the first again as the reference of contrasts.
+            phi = np.repeat(self.outcome[rows, None], 3, axis=1)
+            if solution := self.solutions.get(k):
+                phi[:, 1] = solution.outcome
+                estimates = self._corrected(k, phi, np.outer(solution.worth, [0, 1, 0]))
+            else:
+                estimates = self.groups.estimate(k, phi)
+            members.append(self.fit.curve(estimates, _POINTS))
+        return EffectCurves(tuple(members), self.groups.axis)
+
+    def multipliers(self) -> pd.DataFrame:
+        """Tabulate theta, by group and by the time up to which it holds."""
+        axis = Axis(self.times, self.fit.cohort.unit or "time", "family")
+        ratios = tuple(
+            replace(self.fit.curve(self.log_theta(k), axis, "theta"), _scale="ratio")
+            for k in range(len(self.groups.rows))
+        )
+        shares = self.groups.mean(self.reference, self.target).clip(0, 1)
+        frame = EffectCurves(ratios, self.groups.axis).to_frame()
+        return frame.assign(uptake=np.tile(shares, len(ratios)))
+
+    def _corrected(self, k: int, phi: Array, slopes: Array) -> Estimates:
+        """Average a group's phi, (rows, C), allowing for the error in its theta.
+
+        That error follows from those in its uptakes and in the reference's. `slopes`,
+        (K, C), tell how each column answers to the uptakes.
+        """
+        own = self.groups.estimate(k, phi - self.solutions[k].uptakes @ slopes)
+        return own.minus(self.groups.estimate(self.reference, -self.target @ slopes))
+
+    def log_theta(self, k: int) -> Estimates:
+        """Give the logarithms of a group's multipliers, with 0 as their reference."""
+        shape = len(self.groups.rows[k]), len(self.times) + 1
+        if k == self.reference:
+            return self.groups.estimate(k, np.zeros(shape))
+        solution = self.solutions[k]
+        logs = np.broadcast_to(np.log(np.append(solution.theta, 1)), shape)
+        slopes = np.pad(solution.inverse.T / solution.theta, [(0, 0), (0, 1)])
+        return self._corrected(k, logs, slopes)
+
+
+def match(fit: Fit, by: Any, label: Any, wanted: Any) -> Matching:
+    """Solve for each group's theta, and check that the data support it."""
+    groups, times = read_groups(fit, by), _read_times(fit, wanted)
+    reference = _find(groups.axis, label)
+    _check_starts(groups, times)
+    as_observed = fit.ask(fit.read(1.0), OUTCOME, *uptakes_by(times))
+    outcome, uptakes = as_observed.phi[0, :, -1], as_observed.phi[1:, :, -1].T
+    shares = [groups.mean(k, uptakes[rows]) for k, rows in enumerate(groups.rows)]
+    goals = {
+        k: Goal(rows, shares[reference], _guess(shares[k], shares[reference]))
+        for k, rows in enumerate(groups.rows)
+        if k != reference
+    }
+    found, evaluation = solve(fit, times, list(goals.values()))
+    solutions = dict(zip(goals, found, strict=True))
+    target = uptakes[groups.rows[reference]]
+    matching = Matching(fit, groups, reference, times, outcome, target, solutions)
+    _check_reached(matching)
+    _warn_of_vague_multipliers(matching)
+
+    strained = np.zeros((len(groups.rows), 2), bool)
+    for k, rows in enumerate(groups.rows):
+        strained[k, 0] = fit.is_strained(as_observed, rows)[0]
+    for position, k in enumerate(goals):
+        strained[k, 1] = fit.is_strained(evaluation, groups.rows[k])[position]
+    warn_of_strained_groups(groups.axis, _POINTS, strained)
+    return matching
+
+
+def _guess(own: Array, wanted: Array) -> Array:
+    """Give the ratios of the hazards, which would do if all subjects were alike."""
+    ours, theirs = (
+        np.diff(-np.log1p(-shares.clip(0, 0.999)), prepend=0).clip(1e-4)
+        for shares in (own, wanted)
+    )
+    return (theirs / ours).clip(0.02, 20)
+
+
+def _read_times(fit: Fit, wanted: Any) -> Array:
+    cohort = fit.cohort
+    times = np.empty(0) if wanted is None else read_times_asked(fit, wanted)
+    # A time such as 3 * 0.1 must not fall a hair short of the starts at 0.3.
+    starts = np.unique(cohort.time[cohort.treated])
+    near = starts[np.searchsorted(starts[:-1], times - 1e-9 * cohort.horizon)]
+    is_tied = np.abs(near - times) <= 1e-9 * cohort.horizon
+    times = np.where(is_tied & (times < cohort.horizon), near, times)
+    times = np.union1d(times, cohort.horizon)
+    if len(times) > _MOST_TIMES:
+        raise ValueError(
+            f"Matching takes at most {_MOST_TIMES} times, the horizon included; got "
+            f"{len(times):,}. A few, with many starts between them, do best."
+        )
+    return times
+
+
+def _find(axis: Axis, reference: Any) -> int:
+    if (position := axis.find(reference)) is None:
+        raise ValueError(
+            f"reference={reference!r} is not among the groups, which are "
+            f"{show_values(axis.labels, 12)}. Pass one of those."
+        )
+    if len(axis.labels) < 2:
+        raise ValueError(
+            f"by gives only the group {reference!r}, and matching needs another. Fit "
+            "all the groups together, with their label as a column of X."
+        )
+    return position
+
+
+def _check_starts(groups: Groups, times: Array) -> None:
+    cohort = groups.cohort
+    for k, rows in enumerate(groups.rows):
+        starts = cohort.time[rows][cohort.treated[rows]]
+        counts = np.bincount(np.searchsorted(times, starts), minlength=len(times))
+        if counts.all():
+            continue
+        empty = int(np.argmin(counts))
+        advice = (
+            f"Leave {times[min(empty, len(times) - 2)]:g} out of times, so that this "
+            "period joins its neighbour"
+            if len(starts)
+            else "Merge it with another by passing a function, or fit without it"
+        )
+        raise ValueError(
+            f"Nobody in the group {groups.axis.describe([k])} starts "
+            f"{_period(groups, times, empty) if len(starts) else 'at all'}, and a "
+            f"multiplier needs a rate of starting on both sides. {advice}."
+        )
+
+
+def _check_reached(matching: Matching) -> None:
+    groups = matching.groups
+    for k, solution in matching.solutions.items():
+        if solution.missed.any():
+            first = int(np.argmax(solution.missed))
+            wanted = groups.mean(matching.reference, matching.target)[first].clip(0, 1)
+            raise ValueError(
+                f"The reference's uptake of {wanted:.3f} by "
+                f"{groups.cohort.show(matching.times[first])} is out of reach for the "
+                f"group {groups.axis.describe([k])}: no theta up to {MAX_THETA:,.0f} "
+                f"{_period(groups, matching.times, first)} gives it. Too few of them "
+                "may be able to start then. Match at fewer times, or make that group "
+                "the reference."
+            )
+
+
+def _warn_of_vague_multipliers(matching: Matching) -> None:
+    groups = matching.groups
+    for k in matching.solutions:
+        errors = matching.log_theta(k).std_errors()
+        if errors.max() > 0.5:
+            period = _period(groups, matching.times, int(np.argmax(errors)))
+            warn(
+                f"The data hardly tell which theta matches the group "
+                f"{groups.axis.describe([k])} {period}: its standard error is over "
+                "half its size, so the intervals may not hold. Match at fewer times, "
+                "or merge groups.",
+                shareable="The data hardly tell which multiplier matches a group, so "
+                "its intervals may not hold.",
+            )
+
+
+def _period(groups: Groups, times: Array, k: int) -> str:
+    end = groups.cohort.show(times[k])
+    return f"between {times[k - 1]:g} and {end}" if k else f"from baseline to {end}"

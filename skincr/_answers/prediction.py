@@ -1,0 +1,172 @@
+"""Use a fit on new rows: predict their outcomes, or score the learners on them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._adapters import OutcomeRows
+from .._columns.covariates import StateBasis
+from .._columns.tables import table_blocks, take_rows
+from .._engine.closed_form import cache_blocks
+from .._engine.evaluation import evaluate_folds
+from .._engine.fit import Fit
+from .._engine.kernel import Request
+from .._engine.scores import HAZARD_NAMES, trial_length
+from .._formulas.closed_form import conditional_mean
+from .._formulas.ridge import Ridge
+from .._intervals.timeline import block_size
+from .._model.cohort import Cohort
+from .._model.past import Past
+from .._nuisances.folds import Fold
+from .._utils.parallel import Runner, single_threaded
+from .._utils.typing import Array, Table
+
+_MOST_ROWS = 50_000
+_MOST_FEATURES = 12
+
+
+def predict_means(fit: Fit, phi: Array, reference: Array, X: Table) -> Array:
+    """Give the expected outcomes, (rows, interventions), of subjects at baseline.
+
+    In the paper's case those for a multiplier follow from the two learners. All others
+    come from a regression of the influence values.
+    """
+    means, cohort = np.zeros((X.shape[0], len(fit.theta))), fit.cohort
+    regressed = list(
+        fit.theta.deadlines if fit.timeline.is_plain else range(len(fit.theta))
+    )
+    size = block_size(X.shape[1], fit.timeline.starting.grid.n_bins)
+    regression = _Regression(fit, phi, reference, regressed) if regressed else None
+    for block, rows in table_blocks(X, size):
+        for fold in fit.folds:
+            if fit.timeline.is_plain:
+                _add_closed_form(means[block], fit, fold, rows)
+            if regression is not None:
+                means[block, regressed] += regression.predict(fold, rows)
+    means /= len(fit.folds)
+    known = cohort.outcome[~cohort.dropped]
+    if fit.timeline.is_plain and not np.isin(known, (0, 1)).all():
+        return means
+    return means.clip(known.min(), known.max())
+
+
+def _add_closed_form(total: Array, fit: Fit, fold: Fold, X: Table) -> None:
+    assert fold.outcome is not None
+    delta, mu = fold.hazard.at_baseline(X, fit.cohort), fold.outcome.means(X)
+    for positions, batch in fit.theta.batches(X):
+        for part, theta in cache_blocks(batch, delta.shape):
+            total[part, positions] += conditional_mean(
+                delta[:, part], mu[:, part], theta
+            ).T
+
+
+class _Regression:
+    """Influence values, on the out-of-fold predictions and a few covariates."""
+
+    @single_threaded
+    def __init__(
+        self, fit: Fit, phi: Array, reference: Array, columns: list[int]
+    ) -> None:
+        cohort = self._cohort = fit.cohort
+        stride = -(-sum(len(fold.rows) for fold in fit.folds) // _MOST_ROWS)
+        rank = np.arange(len(cohort)) if cohort.rank is None else cohort.rank
+        held_out = [fold.rows[rank[fold.rows] % stride == 0] for fold in fit.folds]
+        rows = np.concatenate(held_out)
+        X, level = take_rows(cohort.X, rows), reference[rows]
+        self._basis = StateBasis(
+            X, np.array([level, cohort.treated[rows]]), _MOST_FEATURES
+        )
+        read = np.hstack(
+            [
+                self._read(fold, take_rows(cohort.X, some))
+                for fold, some in zip(fit.folds, held_out, strict=True)
+                if len(some)
+            ]
+        )
+        self._centre, spread = read.mean(axis=1), read.std(axis=1)
+        self._spread = np.where(spread <= 1e-10 * np.abs(self._centre), np.inf, spread)
+
+        design, weights = self._design(read, X), cohort.weights_or_ones[rows]
+        weights = weights * len(np.unique(rows)) / weights.sum()
+        parts = np.repeat(np.arange(len(held_out)) % 5, list(map(len, held_out)))
+        fixed = np.append(1e-9, np.ones(len(design) - 1))
+        tuned = 1.0 * (np.arange(len(design)) > 1)
+
+        def regress(output: Array) -> Array:
+            ridge = Ridge(design, weights, parts, fixed, tuned, output)
+            return ridge.solve(design @ (weights * output))
+
+        # A change is far less noisy than a level, and so needs a penalty of its own.
+        self._coef = regress(level) + np.array(
+            [regress(phi[rows, k] - level) for k in columns]
+        )
+
+    @single_threaded
+    def predict(self, fold: Fold, X: Table) -> Array:
+        return (self._coef @ self._design(self._read(fold, X), X)).T
+
+    def _design(self, read: Array, X: Table) -> Array:
+        standard = (read - self._centre[:, None]) / self._spread[:, None]
+        return np.vstack([np.ones(X.shape[0]), standard, self._basis.transform(X)])
+
+    def _read(self, fold: Fold, X: Table) -> Array:
+        """Give a fold's expected outcome and chance of starting, as things are."""
+        assert fold.outcome is not None
+        delta, n = fold.hazard.at_baseline(X, self._cohort), X.shape[0]
+        if fold.sample is None:
+            mean = conditional_mean(delta, fold.outcome.means(X), np.ones(1))[0]
+        else:
+            seen = (
+                Past.of(self._cohort).complete(X)
+                if fold.sample.predictor.sees_past
+                else X
+            )
+            waiting = np.full(n, self._cohort.horizon), np.zeros(n, bool), np.zeros(n)
+            mean = fold.outcome.predict(OutcomeRows(seen, *waiting))
+        return np.array([mean, -np.expm1(-delta.sum(axis=0))])
+
+
+def score_learners(fit: Fit, cohort: Cohort) -> float:
+    """Average the scores of every fold's learners on a cohort."""
+    timeline, horizon = fit.timeline, fit.timeline.horizon
+    if not np.isclose(cohort.horizon, horizon, rtol=1e-9, atol=0):
+        raise ValueError(
+            f"y has the horizon {cohort.horizon:g}, but the estimator was fitted "
+            f"with {horizon:g}. Use the same."
+        )
+    if cohort.has_events != fit.cohort.has_events:
+        raise ValueError("y is another kind of target than in fit. Use the same.")
+    end = np.where(cohort.end == cohort.horizon, horizon, cohort.end)
+    cohort = replace(
+        cohort, time=np.minimum(cohort.time, horizon), end=end, horizon=horizon
+    )
+    if timeline.is_plain:  # a search's split may hold out the only subjects who leave
+        cohort = replace(cohort, changes=None).take(
+            np.flatnonzero(~(cohort.exited | cohort.dropped))
+        )
+    else:
+        cohort = cohort.ranked()
+    scores: list[float] = []
+    for fold in fit.folds:
+        on_all, request = (
+            replace(fold, rows=np.arange(len(cohort))),
+            Request(None, [], fit.cap, True),
+        )
+        found = evaluate_folds(
+            Runner(1), [on_all], cohort, timeline, request
+        ).performance
+        assert found is not None
+        skills = found.scores(cohort)
+        # One short trial is hard to predict, so its skills are tiny, and the noise in
+        # R² would drown them. Over all of them they count as they do in the paper's
+        # case.
+        for name, schedule in zip(HAZARD_NAMES, timeline.schedules, strict=False):
+            n = len(schedule.instants) + schedule.has_rate * horizon / trial_length(
+                schedule
+            )
+            skill = skills[key := f"{name}_brier_skill"]
+            skills[key] = (
+                skill if timeline.is_plain else skill * n / (1 + abs(skill) * n)
+            )
+        scores += skills.values()
+    return float(np.mean(scores))

@@ -1,0 +1,140 @@
+"""What the weights do: the balance that they leave, and on whom they lean most."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._columns.covariates import read_covariates
+from .._columns.tables import column_at, column_labels, take_rows
+from .._engine.fit import Fit
+from .._engine.kernel import hold_out
+from .._intervals.intervals import MAY_START, STRETCH
+from .._utils.settings import check_choice, check_count
+from .._utils.typing import Array, Table, Theta
+
+_MOST_SUBJECTS = 100_000  # beyond whom a difference is known to three digits
+
+
+def balance(fit: Fit, theta: Theta, at: str) -> pd.DataFrame:
+    """Give standardised differences, a row per covariate or level."""
+    check_choice(at, "at", ("baseline", "start"))
+    if at == "baseline":
+        return _at_baseline(fit, theta)
+    if theta is not None:
+        raise ValueError(
+            "balance(at='start') checks the hazard model itself, and so is the same "
+            "for every intervention. Leave theta out."
+        )
+    return _at_start(fit)
+
+
+def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
+    binned, sampling = fit.read(theta), fit.cohort.weights_or_ones
+    weights = fit.ask(binned).weights[:, :-1] * sampling[:, None]
+    totals, rows = np.maximum(weights.sum(axis=0), 1e-300), {}
+    changing = fit.cohort.states.names
+    for name, part, feature in _features(fit.cohort.X):
+        centred = feature - np.average(feature, weights=sampling)
+        # What is the same for all at baseline, but changes later, cannot be judged
+        # here.
+        spread = np.nan if name in changing else np.inf
+        if np.ptp(feature):
+            spread = np.sqrt(np.average(centred**2, weights=sampling))
+        rows[name + part] = centred @ weights / totals / spread
+    return _frame(rows, binned.interventions.axis.to_index())
+
+
+def _at_start(fit: Fit) -> pd.DataFrame:
+    """Compare the starters with those waiting then, and with those expected."""
+    waited, started, expected = _by_bin_and_state(fit)
+    n_started, rows = max(started.sum(), 1e-300), {}
+    in_bin = np.maximum(waited.sum(axis=1), 1e-300)
+    # Each bin counts by its starts, as the comparison does.
+    population = (started.sum(axis=1) / in_bin) @ waited + started.sum(axis=0)
+    for name, part, feature in _features(fit.cohort.covariates()):
+        means = waited @ feature / in_bin
+        excess = [
+            (m @ feature - m.sum(axis=1) * means).sum() for m in (started, expected)
+        ]
+        centred = feature - np.average(feature, weights=population)
+        variance = np.average(centred**2, weights=population)
+        spread = np.sqrt(variance) if np.ptp(feature[population > 0]) else np.inf
+        rows[name + part] = (
+            np.array([excess[0], excess[0] - excess[1]]) / n_started / spread
+        )
+    return _frame(rows, pd.Index(["unadjusted", "adjusted"]))
+
+
+def _by_bin_and_state(fit: Fit) -> list[sparse.csr_array]:
+    """Give the time waited, the starts, and those expected out of fold."""
+    cohort, schedule = fit.cohort, fit.timeline.starting
+    shape = len(schedule.right_edges), len(cohort.states.since)
+    totals = [sparse.csr_array(shape) for _ in range(3)]
+    stride = -(-len(cohort) // _MOST_SUBJECTS)
+    for fold in fit.folds:
+        only_starts = replace(fold, dropout=None)
+        for part in hold_out(cohort, fit.timeline, only_starts, fold.rows[::stride]):
+            pieces, rate = part.block.waiting.pieces, part.block.waiting.starting
+            time, is_stretch = pieces.inside(schedule.slack), pieces.kind == STRETCH
+            cells = (
+                schedule.bin_of(time),
+                cohort.states.of_subjects(part.fold.rows)[pieces.state],
+            )
+            is_period = (pieces.kind == MAY_START) & schedule.is_instant(time)
+            by_piece = (
+                np.where(
+                    schedule.sizes[1, cells[0]] < np.inf,
+                    is_period,
+                    pieces.end - pieces.begin,
+                ),
+                pieces.starts,
+                np.where(is_stretch, rate * pieces.length, -np.expm1(-rate)),
+            )
+            weights = part.cohort.weights_or_ones[pieces.subject]
+            for k, values in enumerate(by_piece):
+                totals[k] += sparse.csr_array((values * weights, cells), shape)
+    return totals
+
+
+def _features(X: Table) -> Iterator[tuple[str, str, Array]]:
+    """Yield a column's name, a suffix for its level or part, and that as numbers."""
+    for name, covariate, column in read_covariates(X):
+        if covariate is not None:
+            parts = zip(covariate.parts(), covariate.expand(*column), strict=True)
+            yield from ((name, part, 1.0 * feature) for part, feature in parts)
+
+
+def _frame(rows: dict[str, Array], columns: pd.Index) -> pd.DataFrame:
+    values = np.reshape(list(rows.values()), (len(rows), len(columns)))
+    return pd.DataFrame(values, pd.Index(list(rows), name="covariate"), columns)
+
+
+def heaviest(fit: Fit, theta: Theta, n: int) -> pd.DataFrame:
+    """List subjects by how far they move the estimate that they move most."""
+    n, cohort, binned = check_count(n, "n", 1), fit.cohort, fit.read(theta)
+    evaluation, phi = fit.ask_outcome(binned)
+    shares = cohort.weights_or_ones / cohort.weights_or_ones.sum()
+    moves = (shares @ phi - phi)[:, :-1] * (shares / np.maximum(1 - shares, 1e-300))[
+        :, None
+    ]
+    which = np.abs(moves).argmax(axis=1)
+    largest = moves[np.arange(len(cohort)), which]
+    rows = np.argsort(-np.abs(largest), kind="stable")[:n]
+    columns = {
+        "intervention": binned.interventions.axis.labels[which[rows]],
+        "weight": evaluation.weights[rows, which[rows]],
+        "capped": evaluation.capped[rows, which[rows]],
+        "treated": cohort.treated[rows],
+        "wait": cohort.time[rows],
+        "outcome": cohort.outcome[rows],
+        "change_without": largest[rows],
+    }
+    X = take_rows(cohort.X, rows)
+    for position, label in enumerate(column_labels(X)):
+        name = f"{label} (covariate)" if label in columns else label
+        columns[name] = np.asarray(column_at(X, position))
+    labels = rows if cohort.labels is None else cohort.labels[rows]
+    return pd.DataFrame(columns, pd.Index(labels, name=cohort.label_name))

@@ -1,0 +1,137 @@
+"""Warnings of covariates that are probably not what they should be."""
+
+import re
+from contextlib import suppress
+from unicodedata import normalize
+
+import numpy as np
+import pandas as pd
+
+from .._columns.covariates import FEW_LEVELS, numbers_if_any
+from .._columns.series import read_labels
+from .._columns.tables import column_names, iter_columns
+from .._model.cohort import Cohort
+from .._utils.messages import show_values, warn
+from .._utils.settings import is_number
+from .._utils.typing import Array
+
+_ID_NAME = re.compile(
+    r"(^|[\W_])(id|index|no|nr|number|row|unnamed)($|[\W_])", re.IGNORECASE
+)
+
+
+def warn_about_columns(cohort: Cohort) -> None:
+    """Run every check on each column, and on the last row."""
+    names = column_names(cohort.X) or [""] * cohort.X.shape[1]
+    changing = cohort.states.names
+    n_blank_at_foot = n_rarely_blank = 0
+    for name, (label, column) in zip(names, iter_columns(cohort.X), strict=True):
+        blank = np.asarray(pd.isna(column))
+        if blank.mean() < 0.05:
+            n_rarely_blank += 1
+            n_blank_at_foot += blank[-1]
+        if blank.all() and name not in changing:
+            warn(
+                f"The {label} is empty, so it adjusts for nothing. Check how it was "
+                "read.",
+                shareable=True,
+            )
+        elif (numbers := numbers_if_any(column)) is None:
+            _warn_of_labelled_codes(label, column)
+            _warn_of_twin_levels(label, column)
+        elif not blank.any():
+            _warn_of_row_number(label, name, numbers)
+            _warn_of_leaked_flag(label, numbers, cohort)
+    rest = np.nansum(cohort.outcome[:-1])
+    is_total = (
+        len(cohort) > 20
+        and abs(rest) > 2 * np.nanmax(np.abs(cohort.outcome[:-1]), initial=0)
+        and np.isclose(cohort.outcome[-1], rest, rtol=1e-6)
+    )
+    if is_total or (n_blank_at_foot >= 2 and 2 * n_blank_at_foot > n_rarely_blank):
+        sign = (
+            "has the sum of the others' outcomes"
+            if is_total
+            else "is blank in most columns"
+        )
+        warn(
+            f"The last row {sign}. If it is a totals row or an empty one, drop it.",
+            shareable="The last row of the data may be a totals row, or empty.",
+        )
+    for doubt in cohort.notes.get("doubts", ()):  # so that the summary has them too
+        warn(
+            f"{doubt} from_intervals said more when it read the table.", shareable=True
+        )
+
+
+def _warn_of_labelled_codes(label: str, column: Array | pd.Series) -> None:
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
+        numbers = [value for value in column.dtype.categories if is_number(value)]
+        words = [value for value in column.dtype.categories if not is_number(value)]
+        if (
+            len(numbers) > max(FEW_LEVELS, len(words))
+            and words
+            and not any(v % 1 for v in numbers)
+        ):
+            warn(
+                f"The {label} has {len(numbers):,} whole numbers and the label "
+                f"{show_values(words, 3)} as unordered categories, so each is read as "
+                "a level of its own. If it is a quantity, that leaves it confounding: "
+                "make the categories ordered, with column.cat.as_ordered().",
+                shareable=f"The {label} may be a quantity, but is read as categories.",
+            )
+
+
+def _warn_of_twin_levels(label: str, column: Array | pd.Series) -> None:
+    with suppress(TypeError):  # lists and the like, for the user's own learners
+        labels = pd.Series(read_labels(pd.Series(column), label)[1], dtype=object)
+        words = labels[[isinstance(value, str) for value in labels]]
+        plain = words.map(lambda word: normalize("NFKC", word).casefold().rstrip("."))
+        if (repeated := plain.duplicated()).any():
+            twins = words[plain == plain[repeated].iloc[0]]
+            warn(
+                f"The {label} has levels that differ only in letter case or in how "
+                f"they are typed, such as {show_values(twins, 2)}, and each is read on "
+                "its own. If they mean the same, merge them.",
+                shareable=f"The {label} has levels that may mean the same.",
+            )
+
+
+def _warn_of_row_number(label: str, name: str, numbers: Array) -> None:
+    head = numbers[:1000]
+    if (
+        len(numbers) < 20
+        or not np.isfinite(numbers).all()
+        or (head % 1).any()
+        or len(np.unique(head)) < len(head)
+    ):
+        return
+    looks_counted = np.ptp(numbers) < 2 * len(numbers) or (np.diff(numbers) > 0).all()
+    if (looks_counted or _ID_NAME.search(name)) and len(np.unique(numbers)) == len(
+        numbers
+    ):
+        warn(
+            f"The {label} looks like a row number or an id: it has a different whole "
+            "number in each row. Drop it, unless it is a measurement. If the rows were "
+            "sorted by treatment or outcome, it biases the result.",
+            shareable=True,
+        )
+
+
+def _warn_of_leaked_flag(label: str, numbers: Array, cohort: Cohort) -> None:
+    """Find a flag of the target that late events keep from being an exact copy."""
+    counted = {"treated": cohort.treated, "event": cohort.outcome == 1}
+    for name, share in cohort.notes.get("shares", {}).items():
+        marked = numbers[counted[name]]
+        if len(marked) and np.ptp(marked) == 0 and len(np.unique(numbers)) == 2:
+            # Rows may have been left out since, as by a search.
+            slack = 3 * np.sqrt(
+                share * (1 - share) * abs(1 / len(cohort) - 1 / cohort.notes["n_rows"])
+            )
+            if abs((numbers == marked[0]).mean() - share) <= slack + 1e-12:
+                warn(
+                    f"The {label} looks like the flag that was passed as {name}=, "
+                    "which is not known at baseline. Adjusting for it hides part of "
+                    "the effect: drop that column.",
+                    shareable=True,
+                )

@@ -1,0 +1,211 @@
+"""Warnings that a cohort seems set up in a way that cannot answer the question.
+
+Each pattern can also be sound, so each message says when it is.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from .._columns.covariates import read_covariates
+from .._columns.tables import iter_columns, sample_rows, take_rows
+from .._model.cohort import Cohort
+from .._reading.follow_up import is_coarse
+from .._utils.messages import warn
+from .._utils.typing import Array, Table
+
+_FEW = 10
+_NEARLY_ALL = 0.95
+_PROBE_ROWS = 20_000
+_SURPRISING = 7  # expected events, of which none is seen once in a thousand times
+
+
+def warn_about_design(cohort: Cohort) -> None:
+    """Run every check of how people entered the cohort, and how they left it."""
+    _warn_of_follow_up_ending_at_starts(cohort)
+    _warn_of_columns_known_if_treated(cohort)
+    _warn_of_subjects_never_followed(cohort)
+    if not cohort.has_events:
+        return
+    _warn_of_events_on_one_side(cohort)
+    _warn_of_survival_as_a_condition(cohort)
+    if not is_coarse(cohort.time, cohort.end, cohort.horizon):  # or ties mean nothing
+        _warn_of_events_at_starts(cohort)
+        _warn_of_events_at_the_horizon(cohort)
+
+
+def _warn_of_follow_up_ending_at_starts(cohort: Cohort) -> None:
+    early = cohort.treated & (cohort.time < 0.98 * cohort.horizon)
+    # Tables of intervals need a row to show the start, so theirs end a little later.
+    lost = early & cohort.dropped & (cohort.end - cohort.time <= 0.01 * cohort.horizon)
+    if lost.sum() < max(5, 0.5 * early.sum()):
+        return
+    is_all = lost.sum() == early.sum()
+    who = "Nobody is" if is_all else "Most of the treated are not"
+    recipe = (
+        "let the start end follow-up as a competing event, which gives the risk before "
+        "treatment: make_event_target(start, end, event, competing=start.notna(), ...)"
+        if cohort.has_events
+        else "give them the outcome that you assign to an exit"
+    )
+    warn(
+        f"{who} seen after starting: follow-up ends at the start for {lost.sum():,} of "
+        f"{early.sum():,}. They count as dropouts, so the data cannot show what "
+        "treatment does, and a narrow interval means nothing. Add their later "
+        f"follow-up, or {recipe}.",
+        shareable=f"{who} seen after starting, so the data cannot show what treatment "
+        "does.",
+        lasting=True,
+    )
+
+
+def _warn_of_events_on_one_side(cohort: Cohort) -> None:
+    events = cohort.outcome == 1
+    before, after = (events & ~cohort.treated).sum(), (events & cohort.treated).sum()
+    waited, since = cohort.time.sum(), (cohort.end - cohort.time).sum()
+    # Where only treatment can bring the event, many are never treated.
+    ever = cohort.treated.mean() + share_late(cohort)
+    if before == 0 and after * waited > _SURPRISING * since > 0 and ever >= _NEARLY_ALL:
+        warn(
+            f"The cohort seems selected on later treatment: {ever:.0%} start at some "
+            f"time, and none of the {after:,} events comes before a start. Waiting "
+            "then looks safe, as those who had the event while waiting are missing. "
+            "Include everyone who was eligible at baseline, treated or not. If the "
+            "event cannot precede treatment, all is well.",
+            shareable="The cohort seems selected on later treatment, as no event comes "
+            "before a start. That would make waiting look safe.",
+            lasting=True,
+        )
+    if after == 0 and before * since > 2 * _SURPRISING * waited > 0:
+        warn(
+            f"No event follows a start, where the rate among the untreated would give "
+            f"{before * since / waited:,.0f}. If events after treatment were not "
+            "recorded, it looks like a cure: add them. If treatment rules the event "
+            "out, all is well.",
+            shareable="No event follows a start. If such events went unrecorded, "
+            "treatment looks better than it is.",
+        )
+
+
+def _warn_of_survival_as_a_condition(cohort: Cohort) -> None:
+    """Find a first stretch without exits, after which they begin at their full rate."""
+    exits = np.unique(cohort.end[cohort.exited])
+    first = exits.min(initial=np.inf)
+    soon, later = np.searchsorted(exits, [1.25 * first, 2 * first], side="right")
+    n_starts = (cohort.treated & (cohort.time < first)).sum()
+    if soon >= max(20, later / 5) and n_starts >= max(_FEW, 0.1 * cohort.treated.sum()):
+        warn(
+            f"Nobody has an event before {cohort.show(first)}, and then many do at "
+            f"once, while {n_starts:,} start before that. If people had to survive "
+            "that long to be included, the cohort is selected on something that "
+            "treatment may change. Include the others, or move baseline to that time "
+            "and keep only those still untreated. If the event cannot come sooner, all "
+            "is well.",
+            shareable="Nobody has an early event. If survival was a condition of "
+            "entry, the estimates are biased.",
+        )
+
+
+def _warn_of_events_at_starts(cohort: Cohort) -> None:
+    treated_events = cohort.treated & (cohort.outcome == 1)
+    n_tied = (treated_events & (cohort.end == cohort.time)).sum()
+    if n_tied >= max(_FEW, 0.5 * treated_events.sum()):
+        warn(
+            f"{n_tied:,} of the {treated_events.sum():,} events among the treated fall "
+            "exactly at the start, and count as coming after it. If the event prompted "
+            "the treatment, leave treatment_time blank for them; and check that the "
+            "event flag does not include the treatment itself. If treatment causes or "
+            "reveals these events, all is well.",
+            shareable="Most events among the treated fall exactly at the start. If "
+            "they prompted it, treatment looks harmful.",
+        )
+
+
+def _warn_of_events_at_the_horizon(cohort: Cohort) -> None:
+    events, last = cohort.outcome == 1, cohort.end == cohort.horizon
+    if last.sum() >= _FEW and events[last].all() and cohort.dropped.any():
+        warn(
+            f"All {last.sum():,} subjects who reach the horizon have the event exactly "
+            "then, while others leave earlier without it. The flag may be the wrong "
+            "way round: event must be true for those who had the event, and not for "
+            "those who were censored.",
+            shareable="Everyone who reaches the horizon has the event then, so the "
+            "event flag may be the wrong way round.",
+            lasting=True,
+        )
+
+
+def _warn_of_columns_known_if_treated(cohort: Cohort) -> None:
+    treated, n_late = cohort.treated, share_late(cohort) * len(cohort)
+    n_never = (~treated).sum() - n_late
+    if treated.sum() < 2 * _FEW or n_never < max(2 * _FEW, n_late / 2):
+        return
+    for label, column in iter_columns(cohort.X):
+        known = ~np.asarray(pd.isna(column))
+        # Those who start too late to count may have a value too.
+        unexplained = known[~treated].sum() - n_late
+        if known[treated].mean() > 0.5 and unexplained <= (1 - _NEARLY_ALL) * n_never:
+            warn(
+                f"The {label} is known almost only for those who are treated, so it "
+                "was probably recorded at the start, and not at baseline. It then "
+                "gives the future away, and hides the effect. Drop it, or pass it in a "
+                "history with the time at which it became known.",
+                shareable=f"The {label} is known almost only for the treated, so it "
+                "may not be a baseline value.",
+                lasting=True,
+            )
+
+
+def _warn_of_subjects_never_followed(cohort: Cohort) -> None:
+    """Find a level, or the end of a range, in which everybody leaves early.
+
+    The dropout model has a check of its own, but may smooth just this away.
+    """
+    rows = sample_rows(cohort.end, _PROBE_ROWS)
+    dropped, stayed = cohort.dropped[rows], remains(cohort)[rows]
+    if min(dropped.sum(), stayed.sum()) < _FEW:
+        return
+    # Were they like the others, twice `_SURPRISING` of so many would have stayed.
+    odds = float(dropped.sum() / stayed.sum())
+    enough = max(0.02 * len(rows), 2 * _SURPRISING * (1 + odds))
+    cases = _beyond_those_who_stay(take_rows(cohort.X, rows), stayed)
+    counted = ((int(dropped[out].sum()), name, where) for out, name, where in cases)
+    count, name, where = max(counted, default=(0, "", ""))
+    if count > enough:
+        warn(
+            f"{where}, nobody is followed to the horizon. Nothing shows how those who "
+            "left fared, so the estimates can be far off. Choose a horizon that some "
+            "of them reach, or leave out all such subjects, whatever became of them.",
+            shareable=f"For some values of {name!r} nobody is followed to the horizon, "
+            "so the estimates can be far off.",
+            lasting=True,
+        )
+
+
+def _beyond_those_who_stay(X: Table, stayed: Array) -> Iterator[tuple[Array, str, str]]:
+    """Yield the rows outside each feature's range, the column's name, and words."""
+    for name, covariate, column in read_covariates(X):
+        parts = (
+            zip(covariate.parts(), covariate.expand(*column), strict=True)
+            if covariate
+            else ()
+        )
+        for part, feature in parts:
+            low, high = feature[stayed].min(), feature[stayed].max()
+            if part:  # a flag
+                yield feature > high, name, f"Where {name}{part}"
+                yield feature < low, name, f"Except where {name}{part}"
+            else:
+                yield feature > high, name, f"Where {name} is above {high:g}"
+                yield feature < low, name, f"Where {name} is below {low:g}"
+
+
+def remains(cohort: Cohort) -> Array:
+    """Mark those who are followed to the horizon."""
+    return (cohort.end == cohort.horizon) & ~cohort.dropped
+
+
+def share_late(cohort: Cohort) -> float:
+    """Give the share who start too late to count, where the target remembers it."""
+    return float(cohort.notes.get("n_late", 0) / cohort.notes.get("n_rows", 1))

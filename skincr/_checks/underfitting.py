@@ -1,0 +1,149 @@
+"""Warn of a hazard or dropout model that misses enough to matter.
+
+If a hazard is right, observed less expected events are unrelated to any function of
+the past. That screen is cheap, but in a large cohort it finds every harmless flaw too.
+So when it fires, the fit is compared with one that has the default hazard model.
+"""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from scipy.stats import norm
+
+from .._columns.covariates import StateBasis
+from .._columns.tables import sample_rows
+from .._engine.fit import Fit
+from .._engine.scores import HAZARD_NAMES
+from .._inference import Estimates
+from .._learners import SplineHazard
+from .._model.cohort import Cohort
+from .._nuisances.folds import Learners, is_default, refit_hazards
+from .._nuisances.hazards import Choice
+from .._nuisances.predictions import basis_table
+from .._nuisances.splits import Split
+from .._strategies.forms import Axis, Interventions, label_array
+from .._utils.composites import describe
+from .._utils.messages import warn
+from .._utils.parallel import Runner, single_threaded
+from .._utils.typing import Array
+
+_MOST_FEATURES, _MOST_PAIRED, _MOST_CELLS = 200, 8, 1_000_000
+_HARM = 1.25  # standard errors, at which a 95% interval covers in three samples of four
+
+
+def warn_of_underfitting(
+    fit: Fit, surprise: Array, learners: Learners, splits: list[Split]
+) -> None:
+    """Screen each hazard model, and measure the harm of any that fails."""
+    suspects = [
+        name
+        for name, fires in zip(
+            HAZARD_NAMES, _screen(surprise, fit.cohort), strict=False
+        )
+        if fires and not is_default(getattr(learners, name))
+    ]
+    if not suspects:
+        return
+    who = " and ".join(
+        f"{n}_model {describe(getattr(learners, n).model)}" for n in suspects
+    )
+    advice = (
+        "Use SplineHazard(), which is the default of IncrementalEffectEstimator, or "
+        "mix yours with it in a StackedHazard. balance() shows what is left unadjusted."
+    )
+    if fit.cohort.past is None and not all(
+        getattr(learners, n).sees_past for n in suspects
+    ):
+        advice = (
+            "It does not see the time since the last visit, or earlier values: to let "
+            f"it, pass past=True to the History. {advice}"
+        )
+    default = Choice(SplineHazard(), fit.cohort.past is not False)
+    flexible = replace(learners, **dict.fromkeys(suspects, default))
+    context = fit.folds, fit.cohort, fit.timeline, splits, fit.seed
+    try:
+        folds = refit_hazards(Runner(fit.n_jobs), flexible, *context)
+        harm = _harm(*(replace(fit, folds=f, verbose=0) for f in (fit.folds, folds)))
+    except (TypeError, ValueError):  # it cannot read these covariates, or they overflow
+        harm = "The harm could not be measured"
+    if harm:
+        warn(
+            f"{who} underfits: it misses a pattern in the data. {harm}. {advice}",
+            shareable=f"{who} misses a pattern, which can bias the estimates.",
+        )
+
+
+@single_threaded
+def _screen(surprise: Array, cohort: Cohort) -> list[bool]:
+    """Tell, for each process, whether its surprises follow some feature."""
+    states = sample_rows(surprise, _MOST_CELLS // max(cohort.X.shape[1], 20))
+    X = basis_table(cohort, states)
+    weights = cohort.weights_or_ones[cohort.states.subject[states]]
+    surprise = surprise[states].transpose(1, 2, 0) * weights
+    features = _bends(
+        StateBasis(X, surprise[:, 0].copy(), _MOST_FEATURES)
+        .transform(X)
+        .astype(np.float32)
+    )
+    squares, fires = features**2, []
+    for sums in surprise:
+        plain, with_outcome = sums[:2], sums[2:4]
+        single = plain.T.astype(np.float32)
+        # Less their part that is due to the outcome's mere level.
+        level = (with_outcome[0] @ plain[0]) / (plain[0] @ plain[0] + 1e-300)
+        alone = np.vstack([plain, with_outcome - level * plain, sums[4:]])
+        noise = (alone**2).sum(axis=1) + 1e-20 * (sums**2).sum(axis=1)
+        z = np.append(
+            alone.sum(axis=1) / np.sqrt(noise + 1e-300),
+            features @ single / np.sqrt(squares @ single**2 + 1e-30),
+        )
+        n_tests = len(z) - (not sums[4].any())  # most cohorts have no classes of delay
+        fires.append(bool(np.abs(z).max() > norm.isf(0.025 / n_tests)))
+    return fires
+
+
+def _bends(linear: Array) -> Array:
+    """Add curves, steps and products to standardised covariates, all centred."""
+    pairs = np.array(
+        list(combinations(range(len(linear))[:_MOST_PAIRED], 2)), int
+    ).reshape(-1, 2)
+    shapes = linear, np.abs(linear), np.sin(2 * linear), linear > 0.7, linear < -0.7
+    features = np.vstack([*shapes, linear[pairs[:, 0]] * linear[pairs[:, 1]]])
+    features -= features.mean(axis=1, keepdims=True)
+    return features * (np.abs(features).max(axis=1, keepdims=True, initial=0) > 1e-5)
+
+
+def _harm(ours: Fit, default: Fit) -> str:
+    """Describe the largest move of an estimate or a contrast, if it matters."""
+    given = ours.theta.interventions
+    picked = np.unique(np.linspace(0, len(given) - 1, 8).round().astype(int))
+    # Halving and doubling too, since evaluate() may be asked for them later.
+    members = [*(given.members[k] for k in picked), 0.5, 2.0]
+    names = [
+        *(given.axis.describe(np.array([k])) for k in picked),
+        "theta = 0.5",
+        "theta = 2",
+    ]
+    theta = ours.read(
+        Interventions(Axis(label_array(names), "theta", "named"), members)
+    )
+
+    def estimates(fit: Fit) -> list[Estimates]:
+        levels = fit.estimate(fit.ask_outcome(theta)[1])
+        return [levels, levels.relative_to(levels.references)]
+
+    a, b = estimates(ours), estimates(default)
+    old, new = (np.array([e.values[:-1] for e in pair]) for pair in (a, b))
+    errors = np.min([[e.std_errors()[:-1] for e in pair] for pair in (a, b)], axis=0)
+    moves = np.divide(
+        np.abs(new - old), errors, out=np.zeros(errors.shape), where=errors > 0
+    )
+    kind, k = np.unravel_index(np.argmax(moves), moves.shape)
+    if moves[kind, k] < _HARM:
+        return ""
+    return (
+        f"With the default hazard model, the {('estimate', 'contrast')[kind]} for "
+        f"{names[k]} moves from {old[kind, k]:.4g} to {new[kind, k]:.4g}, which is "
+        f"{moves[kind, k]:.1f} standard errors"
+    )

@@ -1,1 +1,0 @@
-"""Targets, histories and intervals, and the cohort that they make."""

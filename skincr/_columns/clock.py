@@ -1,0 +1,219 @@
+"""Dates, calendar years, ages and durations, as time since each subject's baseline."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._utils.messages import count_rows
+from .._utils.typing import Array
+from .dates import read_dates
+from .series import as_series, holds_durations, read_numbers
+
+# Times this close, as a share of the horizon, differ only by rounding.
+TIED = 1e-9
+# Bare numbers may be days, but months or years must not pass for them.
+_MONTH = 28
+
+_ONE_KIND = (
+    "Give both as durations, as in horizon=pd.Timedelta(days=365), or both as numbers."
+)
+_SERIALS = (
+    "Dates that a spreadsheet saved as numbers, such as 45000, come back with "
+    "pd.to_datetime(column, unit='D', origin='1899-12-30')."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """Time since baseline, NaN where blank, and the user's column for messages.
+
+    `in_days` is true for dates and durations, false for bare numbers, and None if
+    there is no time at all. `rounding` is the error that float32 storage allows.
+    `has_hours` tells whether dates have a time of day, and `baseline_has_hours` the
+    same of their baseline; they are None without dates.
+    """
+
+    values: Array
+    in_days: bool | None
+    rounding: float
+    name: str
+    column: pd.Series
+    has_hours: bool | None = None
+    baseline_has_hours: bool | None = None
+
+    def rows(self, affected: Array) -> str:
+        """Name some rows in a message."""
+        return count_rows(affected, self.column)
+
+    def lacks_hours_of_baseline(self) -> bool:
+        """Tell whether the day of baseline would seem to come before it."""
+        return self.has_hours is False and bool(self.baseline_has_hours)
+
+
+def blame_hours(with_hours: str, without: str) -> str:
+    """Explain why a time comes before another of the same day."""
+    return (
+        f"{without} has no time of day, and {with_hours} has, so the same day reads as "
+        "the midnight before. Drop the time of day from every date, with "
+        "column.dt.normalize()."
+    )
+
+
+def read_times(
+    column: pd.Series,
+    name: str,
+    baseline: pd.Series | None = None,
+    origin: Array | int | slice = slice(None),
+) -> Times:
+    """Read a column of times, counted from the rows `origin` of any `baseline`."""
+    if pd.api.types.infer_dtype(column) == "boolean":
+        raise TypeError(
+            f"{name} holds true/false values. Pass times here, and flags as treated= "
+            "or event=."
+        )
+    first = dates = None
+    if baseline is None:
+        values, in_days = read_numbers(column, name), holds_durations(column)
+    else:
+        first = read_dates(baseline, "baseline")
+        dates = first if column is baseline else read_dates(column, name)
+        values, in_days = _since(baseline, first, origin, column, dates, name)
+    is_zoned = dates is not None and dates.dt.tz is not None
+    if is_zoned or (dates is None and np.any(values >= _MONTH)):
+        # Users subtract zoned dates themselves too, but there it takes more evidence.
+        shifted = _clock_changes(values)
+        if is_zoned or shifted.sum() >= 10:
+            values[shifted] = values[shifted].round()
+    rounding = sum(_rounding(c) for c in (column, baseline) if c is not None)
+    kind = in_days if np.isfinite(values).any() else None
+    return Times(values, kind, rounding, name, column, *map(_has_hours, (dates, first)))
+
+
+def read_horizon(horizon: Any, *times: Times) -> tuple[float, bool]:
+    """Give the horizon, and whether it is in days, once it suits the times."""
+    if np.ndim(horizon) != 0:
+        raise ValueError("horizon must be one value, the same for every subject.")
+    column = as_series([horizon], "horizon")
+    try:
+        value = float(read_numbers(column, "horizon")[0])
+    except ValueError:
+        raise ValueError(
+            "horizon must be a time since baseline: a number, or a duration of fixed "
+            f"length such as pd.Timedelta(days=365); got {horizon!r}."
+        ) from None
+    if isinstance(horizon, bool | np.bool_) or not 0 < value < np.inf:
+        raise ValueError(f"horizon must be positive and finite, got {horizon!r}.")
+    in_days = holds_durations(column)
+    for time in times:
+        if time.in_days not in (None, in_days):
+            raise TypeError(
+                f"One of {time.name} and horizon is a duration and the other a bare "
+                f"number, whose unit is unknown; dates count as durations. {_ONE_KIND}"
+                + f" {_SERIALS}"
+                * _may_be_serials(time.column)
+            )
+    return value, in_days
+
+
+def is_at(time: Array, horizon: float) -> Array:
+    """Mark times that are the horizon, but for arithmetic or float32 storage."""
+    with np.errstate(over="ignore"):
+        stored = float(np.float32(horizon))
+    close = np.isclose(time, horizon, rtol=1e-12, atol=0)
+    return close | (time == stored) & (0 < stored < np.inf)
+
+
+def is_nearly_at(times: Times, horizon: float) -> Array:
+    """Mark times that miss the horizon by float32 arithmetic or by daylight saving."""
+    gap = np.abs(times.values - horizon)
+    rounded = gap <= max(1e-5 * horizon, min(times.rounding, 1e-3 * horizon))
+    an_hour_off = (horizon >= _MONTH) & (np.abs(gap - 1 / 24) < 1e-7)
+    if an_hour_off.any():
+        return rounded | (an_hour_off & _clock_changes(times.values))
+    return rounded
+
+
+def _clock_changes(days: Array) -> Array:
+    """Mark times an hour off a whole day, unless other whole hours occur as well."""
+    with np.errstate(invalid="ignore"):
+        hours = 24 * np.abs(days - days.round())
+        on_the_hour = np.abs(hours - hours.round()) < 1e-5
+    shifted = on_the_hour & (hours.round() == 1) & (np.abs(days) > 0.5)
+    others = on_the_hour & (hours.round() > 0) & ~shifted
+    return shifted & (shifted.sum() > 3 * others.sum())
+
+
+def restore_ties(horizon: float, *arrays: Array) -> list[Array]:
+    """Make times equal that rounding has parted, as when a baseline is subtracted."""
+    # Hashing first spares a sort of every row, where times are mostly tied.
+    codes, distinct = pd.factorize(np.concatenate(arrays), True, False)
+    with np.errstate(invalid="ignore"):
+        is_new = ~(np.diff(distinct, prepend=np.nan) <= TIED * horizon)
+    merged = distinct[is_new][np.cumsum(is_new) - 1]
+    merged[np.abs(merged) <= TIED * horizon] = 0
+    merged[np.abs(merged - horizon) <= TIED * horizon] = horizon
+    return np.split(merged[codes], np.cumsum([len(a) for a in arrays])[:-1])
+
+
+def _since(
+    baseline: pd.Series,
+    first: pd.Series | None,
+    origin: Array | int | slice,
+    column: pd.Series,
+    dates: pd.Series | None,
+    name: str,
+) -> tuple[Array, bool]:
+    """Subtract `baseline` from `column`; `first` and `dates` are any dates in them."""
+    zero = read_numbers(baseline, "baseline") if first is None else _instants(first)
+    if (blank := ~np.isfinite(zero)).any():
+        raise ValueError(
+            f"baseline is missing in {count_rows(blank, baseline)}. Every subject "
+            "needs a time zero."
+        )
+    if first is not None and dates is not None:
+        if (first.dt.tz is None) != (dates.dt.tz is None):
+            raise TypeError(
+                f"One of {name} and baseline has a time zone and the other has none. "
+                "Remove it with column.dt.tz_localize(None)."
+            )
+        elapsed = _instants(dates) - zero[origin]
+        return elapsed / np.timedelta64(1, "D"), True
+    if dates is None:
+        values, in_days = read_numbers(column, name), holds_durations(column)
+        is_blank = not np.isfinite(values).any()
+        if first is not None and (in_days or is_blank):  # already since baseline
+            return values, True
+        if first is None and (is_blank or in_days == holds_durations(baseline)):
+            return values - zero[origin], in_days
+    raise TypeError(
+        f"{name} and baseline are not on one clock. Give both as dates, or both as "
+        "numbers such as calendar years or ages."
+        + f" {_SERIALS}"
+        * (_may_be_serials(column) or _may_be_serials(baseline))
+    )
+
+
+def _may_be_serials(column: pd.Series) -> bool:
+    return column.dtype.kind in "iuf" and bool(column.dropna().between(2e4, 6e4).all())
+
+
+def _instants(dates: pd.Series) -> Array:
+    return (dates.dt.tz_convert(None) if dates.dt.tz else dates).to_numpy()
+
+
+def _has_hours(dates: pd.Series | None) -> bool | None:
+    if dates is None:
+        return None
+    local = dates.dt.tz_localize(None).dropna().to_numpy()
+    return bool((local != local.astype("datetime64[D]")).any())
+
+
+def _rounding(column: pd.Series) -> float:
+    if column.dtype.kind != "f" or column.dtype.itemsize > 4:
+        return 0.0
+    values = column.to_numpy(float, na_value=np.nan)
+    # A small float32 may be the difference of two calendar years.
+    largest = np.abs(values[np.isfinite(values)]).max(initial=2048)
+    return float(largest * np.finfo(np.float32).eps)

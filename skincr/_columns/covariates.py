@@ -1,0 +1,281 @@
+"""Decide what each covariate is: a quantity, levels, or a quantity with some labels."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from .._utils.messages import count_rows, show_values
+from .._utils.settings import MAX_LEVELS, is_number
+from .._utils.typing import Array, Table
+from .series import is_date, is_quantity, read_labels, read_numbers
+from .tables import column_names, iter_columns
+
+FEW_LEVELS = 20  # a flag each can follow any effect of so few values
+_NUMBER_TEXT = re.compile(r"[-+$€£]*\s*\d[\d.,\s]*([eE][-+]?\d+|%)?")
+_RESULT_TEXT = re.compile(rf"[<>=≤≥]*\s*(?:{_NUMBER_TEXT.pattern})")
+
+Values: TypeAlias = Array | pd.Series
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """A quantity, with its mean and a flag standing in for blanks."""
+
+    fill: float
+    has_blanks: bool
+
+    def expand(self, label: str, values: Values) -> list[Array]:
+        """Give the features of a column."""
+        numbers = finite_or_missing(label, values)
+        blank = np.isnan(numbers)
+        filled = np.where(blank, self.fill, numbers)
+        return [filled, blank] if self.has_blanks else [filled]
+
+    def parts(self) -> list[str]:
+        """Give what follows the column's name in each feature's."""
+        return ["", " is blank"][: 1 + self.has_blanks]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A flag for each level that occurs more than once."""
+
+    levels: list[str]
+
+    def expand(self, label: str, values: Values) -> list[Array]:
+        """Give the features of a column."""
+        codes, names = _read_levels(label, pd.Series(values))
+        # Unknown levels get no flag, which puts them near the average.
+        known = pd.Index(self.levels, dtype=object).get_indexer(names)[codes]
+        return [known == position for position in range(len(self.levels))]
+
+    def parts(self) -> list[str]:
+        """Give what follows the column's name in each feature's."""
+        return [f" = {k.removesuffix('.0')}" if k else " is blank" for k in self.levels]
+
+
+@dataclass(frozen=True)
+class LabelledNumbers:
+    """A quantity with labels for some values, as in Stata and SPSS files."""
+
+    numbers: Numbers
+    labels: Levels
+
+    def expand(self, label: str, values: Values) -> list[Array]:
+        """Give the features of a column."""
+        quantity = _unlabelled(label, pd.Series(values))
+        return self.numbers.expand(label, quantity) + self.labels.expand(label, values)
+
+    def parts(self) -> list[str]:
+        """Give what follows the column's name in each feature's."""
+        return self.numbers.parts() + self.labels.parts()
+
+
+Covariate = Numbers | Levels | LabelledNumbers
+
+
+def read_covariate(label: str, values: Values) -> Covariate:
+    """Decide how a column expands into numbers, or raise if it cannot."""
+    if not isinstance(values, pd.Series) or values.dtype.kind in "biufm":
+        return _as_numbers(label, values)
+    codes, labels = read_labels(values, label)
+    if labels and all(map(is_date, labels)):
+        raise ValueError(
+            f"The {label} holds dates. Drop it, or turn it into a number such as "
+            "the year or the days since a fixed date."
+        )
+    is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
+    if is_categorical and _is_labelled_quantity(values.dtype):
+        words = [v for v in labels if not is_number(v)] + [""] * bool((codes < 0).any())
+        fill = _as_numbers(label, _unlabelled(label, values)).fill
+        return LabelledNumbers(Numbers(fill, False), Levels(sorted(map(str, words))))
+    if not is_categorical and all(map(is_quantity, labels)):
+        return _as_numbers(label, values)
+    check_not_numbers(label, values)
+    # Declared categories may be many and small, as wards and postcodes are.
+    _check_not_identifier(
+        label, labels, int((codes >= 0).sum()), 0.9 if is_categorical else 0.5
+    )
+    return Levels(_repeated_levels(label, values))
+
+
+def read_covariates(
+    X: Table,
+) -> Iterator[tuple[str, Covariate | None, tuple[str, Values]]]:
+    """Yield each column's name, its kind (None if unreadable), and the column.
+
+    A column that we cannot read, such as free text, may well suit the user's learners.
+    """
+    names = column_names(X) or [f"column {position}" for position in range(X.shape[1])]
+    for name, column in zip(names, iter_columns(X), strict=True):
+        try:
+            covariate = read_covariate(*column)
+        except (TypeError, ValueError):
+            covariate = None
+        yield name, covariate, column
+
+
+def finite_or_missing(label: str, values: Values) -> Array:
+    """Read a quantity, with NaN for blanks."""
+    column = values if isinstance(values, pd.Series) else None
+    numbers = values if column is None else read_numbers(column, f"The {label}")
+    if (infinite := np.isinf(numbers)).any():
+        raise ValueError(
+            f"The {label} is infinite in {count_rows(infinite, column)}. Replace inf "
+            "with a number, or with NaN for a missing value."
+        )
+    return numbers
+
+
+def numbers_if_any(column: Values) -> Array | None:
+    """Read a column as numbers or flags; None if it holds anything else."""
+    if not isinstance(column, pd.Series):
+        return column
+    try:
+        read_numbers(column.iloc[:20], "X", words=True)  # fails fast on text
+        return read_numbers(column, "X", words=True)
+    except (ValueError, TypeError):
+        return None
+
+
+def holds_quantities(column: pd.Series) -> bool:
+    """Tell whether a column is meant as numbers, though it may be text with slips."""
+    if column.dtype.kind in "biufm":
+        return True
+    labels = read_labels(column, "The history")[1]
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    numbers = [v for v in labels if is_quantity(v) or _RESULT_TEXT.fullmatch(str(v))]
+    n_words = len(labels) - len(numbers)
+    if numbers and _are_padded_codes([str(number) for number in numbers]):
+        return False
+    return n_words == 0 or len(numbers) > max(FEW_LEVELS, n_words)
+
+
+def _as_numbers(label: str, values: Values) -> Numbers:
+    numbers = finite_or_missing(label, values)
+    present = numbers[~np.isnan(numbers)]
+    if len(present) == 0:
+        return Numbers(0.0, False)
+    # Clipped, so that rounding cannot make a constant column vary.
+    fill = float(min(max(present.mean(), present.min()), present.max()))
+    return Numbers(fill, len(present) < len(numbers))
+
+
+def _is_labelled_quantity(dtype: pd.CategoricalDtype) -> bool:
+    """Tell many ordered or fractional numbers from codes, which are neither."""
+    numbers = [value for value in dtype.categories if is_number(value)]
+    is_fractional = any(value % 1 for value in numbers)
+    return len(numbers) > FEW_LEVELS and bool(dtype.ordered or is_fractional)
+
+
+def _unlabelled(label: str, values: pd.Series) -> Array:
+    codes, labels = read_labels(values, label)
+    return np.array([*(v if is_number(v) else np.nan for v in labels), np.nan], float)[
+        codes
+    ]
+
+
+def _check_not_identifier(
+    label: str, labels: list[Any], n_present: int, share: float
+) -> None:
+    if (
+        len(labels) > max(share * n_present, FEW_LEVELS)
+        or len(labels) == n_present >= 10
+    ):
+        raise ValueError(
+            f"The {label} looks like an identifier: it has {len(labels):,} different "
+            f"labels in {n_present:,} rows ({show_values(labels, 3)}). Drop it, or "
+            "convert it with pd.to_numeric if it holds numbers."
+        )
+
+
+def check_not_numbers(label: str, values: pd.Series) -> None:
+    """Refuse many numbers as text, which one stray word makes of a column of a file.
+
+    As small categories they would be shrunk away, and their confounding would remain.
+    """
+    if values.dtype.kind in "biufmM" or isinstance(values.dtype, pd.CategoricalDtype):
+        return
+    codes, labels = read_labels(values, label)
+    if all(map(is_quantity, labels)) or all(map(is_date, labels)):
+        return
+    texts = [str(value) for value in labels]
+    numbers = [text for text in texts if _NUMBER_TEXT.fullmatch(text)]
+    words = [text for text in texts if not _NUMBER_TEXT.fullmatch(text)]
+    if len(numbers) <= max(FEW_LEVELS, len(words)) or _are_padded_codes(numbers):
+        return
+    is_word = np.append(np.isin(texts, words), False)[codes]
+    others = f", and also {show_values(words, 3)} in {count_rows(is_word, values)}"
+    raise ValueError(
+        f"The {label} holds {len(numbers):,} different numbers as text "
+        f"({show_values(numbers, 3)}){others if words else ''}. If they are "
+        "quantities, recode any words and convert them with pd.to_numeric, or use "
+        "na_values= and decimal= in read_csv. If they are codes, make the column "
+        "categorical, or put a letter before each. If it is an identifier, drop it."
+    )
+
+
+def _are_padded_codes(numbers: list[str]) -> bool:
+    """Tell whether all are digits, filled with leading zeros to one width."""
+    width = len(numbers[0])
+    is_uniform = all(text.isdigit() and len(text) == width for text in numbers)
+    return is_uniform and any(text.startswith("0") for text in numbers)
+
+
+def _repeated_levels(label: str, values: pd.Series) -> list[str]:
+    codes, names = _read_levels(label, values)
+    counts = np.bincount(codes % len(names), minlength=len(names))
+    levels = sorted({name for name, n in zip(names, counts, strict=True) if n > 1})
+    if len(levels) > MAX_LEVELS:
+        raise ValueError(
+            f"The {label} has {len(levels):,} levels, above the limit of "
+            f"{MAX_LEVELS:,}. Drop it if it is an identifier, or group its levels."
+        )
+    return levels
+
+
+def _read_levels(label: str, values: pd.Series) -> tuple[Array, list[str]]:
+    """Give codes and level names; the last name, which code -1 reaches, is blank."""
+    codes, labels = read_labels(values, label)
+    # 3 and 3.0 are one level, but a float cannot tell huge integers apart.
+    names = [
+        str(float(v) if isinstance(v, int | np.integer) and abs(int(v)) <= 2**53 else v)
+        for v in labels
+    ]
+    return codes, [*names, ""]
+
+
+class StateBasis:
+    """The encoded covariates; of many, the `most` that say most about some targets."""
+
+    def __init__(self, X: Table, targets: Array, most: int) -> None:
+        targets = targets - targets.mean(axis=1, keepdims=True)
+        targets /= np.linalg.norm(targets, axis=1, keepdims=True) + 1e-300
+        found = []
+        for position, (_, encoding, column) in enumerate(read_covariates(X)):
+            for index, feature in enumerate(
+                encoding.expand(*column) if encoding else []
+            ):
+                centre, spread = feature.mean(), feature.std()
+                if spread > 1e-12 * abs(centre):
+                    strength = np.abs(targets @ (feature - centre)).max() / spread
+                    found.append((strength, position, encoding, index, centre, spread))
+        strongest = np.argsort([-round(entry[0], 6) for entry in found], kind="stable")
+        self._features = [found[k][1:] for k in np.sort(strongest[:most])]
+
+    def transform(self, X: Table) -> Array:
+        """Give the features, (features, rows), with outliers drawn in."""
+        features = np.empty((len(self._features), X.shape[0]))
+        encodings = {position: encoding for position, encoding, *_ in self._features}
+        columns = zip(encodings, iter_columns(X, list(encodings)), strict=True)
+        expanded = {k: encodings[k].expand(*column) for k, column in columns}
+        for row, (k, _, index, centre, spread) in zip(
+            features, self._features, strict=True
+        ):
+            row[:] = (expanded[k][index] - centre) / spread
+        return features.clip(-4, 4)

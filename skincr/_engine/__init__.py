@@ -1,0 +1,1 @@
+"""From the nuisances to influence values, weights and scores."""

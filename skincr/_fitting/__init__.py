@@ -1,1 +1,0 @@
-"""Fit the learners fold by fold, and feed the formulas from them."""

@@ -1,0 +1,234 @@
+"""Estimates with the matrix R, whose product RᵀR is their covariance."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import sparse, stats
+
+from .._utils.parallel import single_threaded
+from .._utils.typing import Array
+
+ANY, SHARE = (-np.inf, np.inf), (0.0, 1.0)  # what a quantity can possibly be
+
+_ROUNDING = 2e-14  # about a hundred units in the last place
+# A cluster's variance grows with its size if its members are independent, and with the
+# square if they act as one. The truth lies between.
+_VARIANCE_POWER = 1.5
+_MOST_ROWS_FOR_RADEMACHER = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """A column per point of a curve, then one reference for all, or one for each.
+
+    R has a row per independent unit; `units` tells which, unless it has all. `noise` is
+    the standard error that rounding alone could give each column. `degrees_of_freedom`
+    is None without clusters. The values lie in the range `possible`, and `shift` is
+    what was added to make them so. Results stored by skincr 0.2 have both defaults.
+    """
+
+    values: Array
+    R: Array
+    noise: Array
+    degrees_of_freedom: float | None
+    default_multiplier: str
+    n_references: int = 1
+    units: Array | None = None
+    possible: tuple[float, float] = ANY
+    shift: Array | float = 0.0
+
+    @property
+    def size(self) -> int:
+        """The number of points."""
+        return len(self.values) - self.n_references
+
+    @property
+    def references(self) -> Array:
+        """Each point's reference column."""
+        return self.size + np.arange(self.size) % self.n_references
+
+    @property
+    def unmoved(self) -> Array:
+        """The values as the influence values gave them, which tests and limits need."""
+        return self.values - self.shift
+
+    def moved_to(self, values: Array) -> Self:
+        """Replace the values by ones that are possible, and keep the covariance."""
+        shift = values - self.unmoved
+        shift[np.abs(shift) <= self.noise * np.sqrt(len(self.R)) + _ROUNDING] = 0
+        return replace(self, values=values, shift=shift)
+
+    def within(self, possible: tuple[float, float]) -> Self:
+        """Bring the values into a range, which limits then keep to as well."""
+        return replace(self.moved_to(self.values.clip(*possible)), possible=possible)
+
+    def limits(self, below: Array, above: Array) -> tuple[Array, Array]:
+        """Reach this far from each point, as it is shown and as it was before a move.
+
+        A move says that the estimate was poor, so it must not narrow what is covered.
+        """
+        both = np.array([self.values, self.unmoved])[:, : self.size]
+        lower, upper = both.min(axis=0) - below, both.max(axis=0) + above
+        return lower.clip(*self.possible), upper.clip(*self.possible)
+
+    @single_threaded
+    def covariance(self) -> Array:
+        """Give RᵀR."""
+        return self.R.T @ self.R
+
+    def std_errors(self) -> Array:
+        """Give the square roots of its diagonal."""
+        return _column_norms(self.R)
+
+    def pointwise_critical_value(self, confidence_level: float) -> float:
+        """Give the normal quantile, or Student's under clusters."""
+        upper = (1 + confidence_level) / 2
+        if self.degrees_of_freedom is None:
+            return float(stats.norm.ppf(upper))
+        return float(stats.t.ppf(upper, self.degrees_of_freedom))
+
+    def transformed(self, values: Array, slopes: Array) -> Self:
+        """Apply the delta method, for a function with these values and slopes."""
+        R, noise, shift = self.R * slopes, self.noise * slopes, self.shift * slopes
+        return replace(self, values=values, R=R, noise=noise, shift=shift, possible=ANY)
+
+    def relative_to(self, columns: Array) -> Self:
+        """Subtract a column from each point's; the one new reference is exactly 0."""
+        points, columns = np.append(np.arange(self.size), -1), np.append(columns, -1)
+        return self._columns(points).minus(self._columns(columns))
+
+    def minus(self, other: Self) -> Self:
+        """Subtract other estimates from the same cohort, column by column."""
+        errors = self.std_errors(), other.std_errors()
+        noise = self.noise + other.noise + 1e-10 * (errors[0] + errors[1])
+        values, units, df = self.values - other.values, None, self.degrees_of_freedom
+        if self.units is None or other.units is None:
+            R = self.R - other.R
+        else:
+            units = np.union1d(self.units, other.units)
+            R = np.zeros((len(units), len(values)))
+            R[np.searchsorted(units, self.units)] = self.R
+            R[np.searchsorted(units, other.units)] -= other.R
+            if df is not None and other.degrees_of_freedom is not None:
+                # Welch's, as for two independent means.
+                a, b = ((e**2).sum() + 1e-150 for e in errors)
+                df = (a + b) ** 2 / (a**2 / df + b**2 / other.degrees_of_freedom)
+                df = min(df, len(units) - 1)
+        # Rounding must not pass for variance: at theta = 1, the ratio of two rounding
+        # errors would make a test reject.
+        same = _column_norms(R) <= noise
+        shift = values - (self.unmoved - other.unmoved)
+        for part in (values, shift):
+            part[same & (np.abs(part) <= noise * np.sqrt(len(R)))] = 0
+        R[:, same] = 0
+        (low, high), (least, most) = self.possible, other.possible
+        return replace(
+            self,
+            values=values,
+            R=R,
+            noise=noise,
+            units=units,
+            degrees_of_freedom=df,
+            possible=(low - most, high - least),
+            shift=shift,
+        )
+
+    def _columns(self, columns: Array) -> Self:
+        values, R, noise = self.values[columns], self.R[:, columns], self.noise[columns]
+        shift = np.broadcast_to(self.shift, self.values.shape)[columns]
+        return replace(
+            self, values=values, R=R, noise=noise, shift=shift, n_references=1
+        )
+
+
+def from_influence(
+    phi: Array, reference: Array, weights: Array, clusters: Array | None
+) -> Estimates:
+    """Average influence values, (n, G), and those of the references, (n,) or (n, G)."""
+    R = np.column_stack([phi, reference])
+    shares = weights / weights.sum()
+    size = np.maximum(R.max(axis=0), -R.min(axis=0))
+    # Around one subject's values, so that a constant column comes out exact.
+    origin = R[np.argmax(shares)].copy()
+    R -= origin
+    offset = np.einsum("i,ig->g", shares, R)
+    R -= offset
+
+    if clusters is None:
+        R *= shares[:, None]
+        degrees_of_freedom: float | None = None
+    else:
+        R = sum_by_group(R, clusters, clusters.max() + 1, shares)
+        shares = np.bincount(clusters, shares)
+        R, shares = R[shares > 0], shares[shares > 0]
+        R *= _jackknife_factors(shares)[:, None]
+        degrees_of_freedom = _effective_freedom(shares)
+    noise = _ROUNDING * size * np.sqrt((shares**2).sum())
+    R[:, _column_norms(R) <= noise] = 0
+    is_papers_case = clusters is None and len(R) <= _MOST_ROWS_FOR_RADEMACHER
+    multiplier = "rademacher" if is_papers_case else "gaussian"
+    return Estimates(
+        origin + offset,
+        R,
+        noise,
+        degrees_of_freedom,
+        multiplier,
+        R.shape[1] - phi.shape[1],
+    )
+
+
+def from_replicates(
+    point: Estimates, replicates: Array, cluster_sizes: Array | None
+) -> Estimates:
+    """Keep the estimates, and take their covariance from bootstrap replicates."""
+    R = (replicates - replicates.mean(axis=0)) / np.sqrt(len(replicates) - 1)
+    if cluster_sizes is not None:
+        # Over C clusters, the Bayesian bootstrap gives a mean C / (C + 1) of the sum of
+        # their squared influences, which the jackknife would raise.
+        shares = cluster_sizes[cluster_sizes > 0] / cluster_sizes.sum()
+        raised = np.average(
+            _jackknife_factors(shares) ** 2, weights=shares**_VARIANCE_POWER
+        )
+        R *= np.sqrt(raised * (1 + 1 / len(shares)))
+    noise = _ROUNDING * np.abs(replicates).max(axis=0)
+    R[:, _column_norms(R) <= noise] = 0
+    return Estimates(point.values, R, noise, point.degrees_of_freedom, "gaussian")
+
+
+@single_threaded
+def joint_covariance(members: list[Estimates]) -> Array:
+    """Give the covariance of all members' points, one member after another."""
+
+    def between(a: Estimates, b: Estimates) -> Array:
+        rows: tuple[Any, ...] = slice(None), slice(None)
+        if a.units is not None and b.units is not None:
+            rows = np.intersect1d(a.units, b.units, True, return_indices=True)[1:]
+        return a.R[rows[0], : a.size].T @ b.R[rows[1], : b.size]
+
+    return np.block([[between(a, b) for b in members] for a in members])
+
+
+def sum_by_group(values: Array, groups: Array, n_groups: int, weights: Array) -> Array:
+    """Give the weighted sum of the rows of each group."""
+    n = len(groups)
+    return sparse.csc_array((weights, groups, np.arange(n + 1)), (n_groups, n)) @ values
+
+
+def _jackknife_factors(shares: Array) -> Array:
+    """Turn clusters' influences into the effects of leaving each out, suitably scaled.
+
+    A large cluster pulls the mean towards itself, and so hides its own error.
+    """
+    return np.sqrt(1 - 1 / len(shares)) / np.maximum(1 - shares, 1e-6)
+
+
+def _effective_freedom(shares: Array) -> float:
+    """Give Satterthwaite's degrees of freedom, which are C - 1 for C equal clusters."""
+    variances = shares**_VARIANCE_POWER
+    effective = round(variances.sum() ** 2 / (variances**2).sum() - 1, 9)
+    return float(min(max(effective, 2), len(shares) - 1))
+
+
+def _column_norms(R: Array) -> Array:
+    return np.sqrt(np.einsum("ig,ig->g", R, R))

@@ -1,0 +1,127 @@
+"""Bounds on an effect, should a confounder have been missed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._utils.settings import check_confidence_level, is_number
+from .._utils.typing import Array
+from .curve import EffectCurve
+from .display import Summary
+from .plot_methods import SensitivityPlot
+from .results import Result
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(SensitivityPlot, Result):
+    """How much unmeasured confounding it would take to change the conclusion.
+
+    An intervention moves the start of some people, and leaves the others as they were.
+    Suppose that those who are moved fare, on average, within gamma of the people with
+    the same covariates who followed their new schedule anyway. Then the true effect
+    lies within gamma × `moved` of the estimated contrast. These bounds are skincr's own
+    derivation, and not those of Zhao, Ying and Xu (2026).
+
+    Get one from :meth:`IncrementalEffectEstimator.sensitivity`.
+
+    Attributes
+    ----------
+    moved : EffectCurve
+        The share of people whose start each intervention changes.
+
+    Examples
+    --------
+    >>> from skincr import IncrementalEffectEstimator
+    >>> from skincr.datasets import make_cohort
+    >>> X, y = make_cohort(2000, random_state=0)
+    >>> model = IncrementalEffectEstimator(theta=[0.5, 2], random_state=0).fit(X, y)
+    >>> model.sensitivity().moved.estimate.round(1)
+    array([0.5, 0.5])
+    """
+
+    moved: EffectCurve
+    _contrast: EffectCurve
+
+    def bounds(self, gamma: float, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Bound each intervention's difference from no intervention.
+
+        Parameters
+        ----------
+        gamma : float
+            The most by which those moved may differ, in the outcome's units. For a
+            risk, 0.05 is five percentage points.
+        confidence_level : float, default=0.95
+            For the limits.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by label. ``lower_bound`` and ``upper_bound`` allow for confounding,
+            and ``lower`` and ``upper`` for chance as well.
+        """
+        if not (is_number(gamma) and 0 <= gamma < np.inf):
+            raise ValueError(f"gamma must be one number of at least 0, got {gamma!r}.")
+        critical = self._critical_value(confidence_level)
+        of_contrast, between, of_moved = self._variances()
+        estimates, bias = self._contrast._estimates, gamma * self.moved.estimate
+        signs = np.array([[-1], [1]])
+        bounds = (self._contrast.estimate + signs * bias).clip(*estimates.possible)
+        variances = of_contrast + 2 * signs * gamma * between + gamma**2 * of_moved
+        limits = estimates.limits(*(bias + critical * np.sqrt(variances.clip(0))))
+        return pd.DataFrame(
+            np.transpose([*bounds, *limits]),
+            self.moved._axis.to_index(),
+            ["lower_bound", "upper_bound", "lower", "upper"],
+        )
+
+    def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Export the gamma that would explain each effect away.
+
+        Parameters
+        ----------
+        confidence_level : float, default=0.95
+            For the interval.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by label, with the contrast's ``estimate``, ``lower`` and ``upper``,
+            and the share ``moved``. At ``gamma`` the bounds reach 0, and at
+            ``gamma_interval`` their limits do. Both are NaN where nobody is moved.
+        """
+        frame = self._contrast.to_frame(confidence_level).drop(columns="std_error")
+        size, moved = np.abs(self._contrast.estimate), self.moved.estimate
+        square = self._critical_value(confidence_level) ** 2
+        of_contrast, between, of_moved = (square * v for v in self._variances())
+        # The smaller root of (size - gamma moved)² = critical value² × its variance.
+        # As in `bounds`, a contrast that was moved counts from where it is nearer to 0.
+        sign = np.sign(self._contrast.estimate)
+        least = (sign * self._contrast._estimates.unmoved[:-1]).clip(0, size)
+        a, c = moved**2 - of_moved, np.maximum(least**2 - of_contrast, 0)
+        b = least * moved - sign * between
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gammas = (
+                size / moved,
+                np.where(c > 0, c / (b + np.sqrt((b**2 - a * c).clip(0))), 0),
+            )
+        gamma, of_interval = np.where(moved > 1e-12, gammas, np.nan)
+        return frame.assign(moved=moved, gamma=gamma, gamma_interval=of_interval)
+
+    def _critical_value(self, confidence_level: float) -> float:
+        level = check_confidence_level(confidence_level)
+        return self._contrast._estimates.pointwise_critical_value(level)
+
+    def _variances(self) -> tuple[Array, Array, Array]:
+        """Give the variance of the contrast, the covariance, and that of `moved`."""
+        contrast, moved = (
+            curve._estimates.R[:, :-1] for curve in (self._contrast, self.moved)
+        )
+        between = np.einsum("ig,ig->g", contrast, moved)
+        return self._contrast.std_error**2, between, self.moved.std_error**2
+
+    def _summary(self) -> Summary:
+        note = (
+            "gamma would explain the estimate away, and gamma_interval its 95% interval"
+        )
+        return Summary.of_estimates(self._contrast._quantity, self.to_frame(), note)

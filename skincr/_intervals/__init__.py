@@ -1,0 +1,1 @@
+"""Supports, intervals at risk, and the interventions on them."""

@@ -1,0 +1,341 @@
+"""Read from a cohort when its starts, and its dropouts, can happen."""
+
+import math
+import warnings
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import xlogy
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import PoissonRegressor
+
+from .._columns.clock import TIED
+from .._columns.covariates import StateBasis
+from .._model.cohort import Cohort
+from .._model.grid import TimeGrid, build_grid
+from .._reading.follow_up import is_coarse
+from .._utils.parallel import single_threaded
+from .._utils.typing import Array, Table
+from .support import Schedule, edges_around, is_among
+
+_INSTANT_SHARE = 0.02  # of those at risk; a few stray ties need no instant
+_MOST_PERIODS = 256
+_MOST_DELAYS = 32
+_MOST_VISITS = 100_000  # from which the delays are cut
+FEWEST_EVENTS = 5
+DECISIVE = 5.6  # a gain in log-likelihood that luck gives about once in a thousand
+_MOST_CUTS = 6
+_MOST_FEATURES = 8
+_MOST_CANDIDATES = 200
+
+
+@dataclass(frozen=True, eq=False)
+class _Gaps:
+    """The time at risk after each visit, and whether an `event` ended it.
+
+    Baseline counts as a visit.
+    """
+
+    state: Array
+    since: Array
+    until: Array
+    event: Array
+    slack: float
+
+    @classmethod
+    def of(cls, cohort: Cohort, time: Array, event: Array) -> Self:
+        slack, states = TIED * cohort.horizon, cohort.states
+        kept = states.since <= time[states.subject] + slack
+        subject, since = states.subject[kept], np.maximum(states.since[kept], 0)
+        is_last = np.diff(subject, append=-1) != 0
+        until = np.where(is_last, time[subject], np.roll(since, -1))
+        until, ends = np.maximum(until, since), is_last & event[subject]
+        return cls(np.flatnonzero(kept), since, until, ends, slack)
+
+    @property
+    def span(self) -> Array:
+        return self.until - self.since
+
+    @property
+    def is_later(self) -> Array:
+        return self.since > 0
+
+    def without(self, explained: Array) -> Self:
+        return replace(self, event=self.event & ~explained)
+
+
+def survey(cohort: Cohort, time_grid: Any, *, is_dropout: bool) -> Schedule:
+    """Work out the schedule of starts, or of dropouts, in a cohort with follow-up."""
+    time, event = (
+        (cohort.end, cohort.dropped) if is_dropout else (cohort.time, cohort.treated)
+    )
+    if not event.any():
+        return on_grid(
+            cohort, build_grid(1, time, event, cohort.horizon), is_dropout=True
+        )
+    gaps, horizon = _Gaps.of(cohort, time, event), cohort.horizon
+    periods = _periods(cohort, time[event])
+    at_once = gaps.event & (gaps.span <= gaps.slack)
+    at_visits = _follow_visits(gaps, time, periods, horizon, is_dropout)
+    n_at_baseline = np.count_nonzero(at_once & ~gaps.is_later)
+    at_baseline = n_at_baseline >= (1 if at_visits else FEWEST_EVENTS)
+    at_baseline &= at_visits or len(periods) == 0
+    gaps = gaps.without(at_once & np.where(gaps.is_later, at_visits, at_baseline))
+    delays = np.empty(0) if len(periods) else _crowded_delays(gaps)
+    gaps = gaps.without(is_among(gaps.span, delays, gaps.slack))
+
+    left = gaps.until[gaps.event]
+    instants = _instants(left, time, periods, horizon, is_dropout)
+    stray = left[~is_among(left, instants, gaps.slack)]
+    if isinstance(time_grid, str) and time_grid == "auto":
+        # Lengths are exact, so bins need only follow the shape of the rate.
+        n_bins = max(8, math.ceil(len(cohort) ** 0.2)) // (1 + is_dropout)
+        time_grid = n_bins if len(stray) else max(len(periods), n_bins)
+    binned = stray if len(stray) else time[event]
+    grid = build_grid(time_grid, binned, np.ones(len(binned), bool), horizon)
+    has_rate = len(stray) > 0
+    return Schedule(
+        grid,
+        edges_around(instants, grid, has_rate),
+        has_rate,
+        instants,
+        np.empty(0) if is_dropout else periods,
+        bool(at_baseline),
+        at_visits,
+        delays,
+        _cuts(cohort, gaps, instants, periods, at_visits, is_dropout),
+    )
+
+
+def on_grid(cohort: Cohort, grid: TimeGrid, *, is_dropout: bool) -> Schedule:
+    """Give the schedule for a hazard that was fitted to the bins of a grid."""
+    time = cohort.end if is_dropout else cohort.time
+    periods = _periods(cohort, grid.starts)
+    instants = _instants(grid.starts, time, periods, cohort.horizon, is_dropout)
+    # A bin's increase is a rate unless all of its events are at instants.
+    bins = np.searchsorted(grid.edges[1:], instants)
+    is_stray = ~is_among(grid.starts, instants, TIED * cohort.horizon)
+    mixed = np.searchsorted(grid.edges[1:], grid.starts[is_stray])
+    instants = instants[~np.isin(bins, mixed)]
+    periods = np.empty(0) if is_dropout else periods
+    return Schedule(grid, grid.edges[1:], len(mixed) > 0, instants, periods)
+
+
+def _distinct(times: Array, slack: float) -> tuple[Array, Array]:
+    """Count times, up to rounding."""
+    times = np.sort(times)
+    first = np.flatnonzero(np.diff(times, prepend=-np.inf) > slack)
+    return times[first], np.diff(first, append=len(times))
+
+
+def _periods(cohort: Cohort, times: Array) -> Array:
+    """List the periods, if the events come in a few, and otherwise nothing."""
+    horizon, slack = cohort.horizon, TIED * cohort.horizon
+    distinct, counts = _distinct(times, slack)
+    if len(times) == 0 or (len(distinct) > _MOST_PERIODS and counts.max() == 1):
+        return np.empty(0)
+    seen = np.append(cohort.time[cohort.treated], cohort.end[cohort.end < horizon])
+    tied, repeats = np.unique(seen, return_counts=True)
+    crowded = distinct[counts >= FEWEST_EVENTS]
+    if 2 * np.count_nonzero(repeats == 1) <= len(seen) and is_coarse(
+        cohort.time, cohort.end, horizon
+    ):
+        is_tied = is_among(distinct, tied[repeats > 1], slack)
+        candidates = [distinct, distinct[is_tied]]  # a few odd times change nothing
+    elif counts[counts >= FEWEST_EVENTS].sum() > 0.9 * len(times) and is_coarse(
+        crowded, np.full(len(crowded), np.inf), horizon
+    ):
+        candidates = [distinct, crowded]
+    else:
+        return np.empty(0)
+    for listed in candidates:
+        if len(lattice := _lattice(listed, horizon)):
+            return lattice
+    uneven = candidates[-1]
+    return uneven if len(uneven) <= _MOST_PERIODS else np.empty(0)
+
+
+def _lattice(times: Array, horizon: float) -> Array:
+    """Fill in the empty periods, if times come in equal steps that are coarse."""
+    if len(times) < 2:
+        return times
+    step, slack = np.diff(times).min(), TIED * horizon
+    numbers = (times - times[0]) / step
+    if step < horizon / _MOST_PERIODS or np.abs(numbers - numbers.round()).max() > 1e-6:
+        return np.empty(0)
+    lattice = np.arange((times[0] + slack) % step - slack, horizon - 2 * slack, step)
+    return np.union1d(np.maximum(lattice[~is_among(lattice, times, slack)], 0), times)
+
+
+def _instants(
+    events: Array, time: Array, periods: Array, horizon: float, is_dropout: bool
+) -> Array:
+    """Choose the times of events that get a chance of their own."""
+    slack = TIED * horizon
+    distinct, counts = _distinct(events, slack)
+    return distinct[
+        _is_crowded(distinct, counts, time, slack)
+        | is_among(distinct, periods, slack)
+        | (distinct == 0)
+        | (is_dropout & (distinct == horizon))  # a missed last visit
+    ]
+
+
+def _is_crowded(distinct: Array, counts: Array, ends: Array, slack: float) -> Array:
+    at_risk = len(ends) - np.searchsorted(np.sort(ends), distinct - slack)
+    return (counts >= FEWEST_EVENTS) & (counts > _INSTANT_SHARE * at_risk)
+
+
+def _step(gaps: _Gaps) -> float:
+    """Give the resolution of the clock, such as a day."""
+    times = _distinct(np.append(gaps.until[gaps.event], gaps.since), gaps.slack)[0]
+    return float(np.diff(times).min(initial=gaps.until.max()))
+
+
+def _follow_visits(
+    gaps: _Gaps, time: Array, periods: Array, horizon: float, is_dropout: bool
+) -> bool:
+    """Tell whether events are decisively likelier at a later visit than without one."""
+    at_visit = gaps.event & gaps.is_later & (gaps.span <= gaps.slack)
+    others = gaps.event & (gaps.until > 0) & ~at_visit
+    if (observed := at_visit.sum()) < FEWEST_EVENTS:
+        return False
+    # Otherwise dropout is read without the visit, and so without what it measured.
+    if is_dropout and 4 * observed >= others.sum():
+        return True
+    shared = _instants(gaps.until[at_visit | others], time, periods, horizon, False)
+    visits = gaps.since[gaps.is_later & (gaps.event | (gaps.span > gaps.slack))]
+    n_shared = is_among(visits, shared, gaps.slack).sum()
+    is_shared = is_among(gaps.until, shared, gaps.slack)
+
+    rate = (others & ~is_shared).sum() / gaps.span.sum()
+    expected = (len(visits) - n_shared) * rate * _step(gaps)
+    if n_events := (is_shared & (at_visit | others)).sum():
+        passed = len(time) - np.searchsorted(np.sort(time), shared + gaps.slack)
+        n_chances = passed.sum() + n_events
+        # Drawn towards the common chance, since nearly everyone may have a visit then.
+        unvisited = n_chances - n_shared + FEWEST_EVENTS * n_chances / n_events
+        expected += n_shared * ((is_shared & others).sum() + FEWEST_EVENTS) / unvisited
+    return bool(observed > 2 * expected and excess(observed, expected) > DECISIVE)
+
+
+def _crowded_delays(gaps: _Gaps) -> Array:
+    """Find the delays that are instants. After baseline alone, they would be times."""
+    spans = gaps.span[gaps.is_later]
+    events = spans[gaps.event[gaps.is_later] & (spans > gaps.slack)]
+    distinct, counts = _distinct(events, gaps.slack)
+    counts = counts * _is_crowded(distinct, counts, spans, gaps.slack)
+    most = np.argsort(-counts, kind="stable")[:_MOST_DELAYS]
+    return np.sort(distinct[most[counts[most] > 0]])
+
+
+def _cuts(
+    cohort: Cohort,
+    gaps: _Gaps,
+    instants: Array,
+    periods: Array,
+    at_visits: bool,
+    is_dropout: bool,
+) -> Array:
+    """Cut the delays into classes, from the time after the later visits."""
+    if len(periods) == 1 or not gaps.is_later.any():
+        return np.empty(0)
+    rank = np.asarray(cohort.rank)[cohort.states.subject[gaps.state]]
+    used = gaps.is_later & (rank % -(-gaps.is_later.sum() // _MOST_VISITS) == 0)
+    spans, events = gaps.span[used], gaps.event[used]
+    if len(periods) == 0:
+        events &= ~is_among(gaps.until[used], instants, gaps.slack)
+        step, shift, offset = _step(gaps), 0.0, 0.0
+    else:
+        step = float(np.median(np.diff(periods)))
+        # Unlike a dropout with no row, a start can come in the visit's own period.
+        shift = 0 if is_dropout else step
+        spans, offset = spans + shift * events, step / 2 - shift
+    least, ones = shift * at_visits, np.ones(len(spans))
+    # The crude rate is cheap, and a pattern that it lacks is not worth a search.
+    if len(find_cuts(spans, ones, spans[events], least, step)) == 0:
+        return np.empty(0)
+    rates = relative_rates(cohort.covariates(gaps.state[used]), spans - least, events)
+    return find_cuts(spans, rates, spans[events], least, step) + offset
+
+
+def relative_rates(X: Table, spans: Array, events: Array) -> Array:
+    """Give each row's rate under a quick linear model.
+
+    Those at high risk leave first, so a crude rate falls with the delay even where
+    nobody's own does. That needs no cuts.
+    """
+    timed = spans > 0
+    if np.count_nonzero(events & timed) < 2 * FEWEST_EVENTS:
+        return np.ones(len(spans))
+    share = spans * timed / spans[timed].sum()
+    basis = StateBasis(X, (events - share * events.sum())[None], _MOST_FEATURES)
+    features = basis.transform(X).T
+    if features.shape[1] == 0:
+        return np.ones(len(spans))
+    n_events = np.count_nonzero(events & timed)
+    model = PoissonRegressor(alpha=1 / n_events, solver="newton-cholesky")
+    with single_threaded, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # rough rates will do
+        relative = events[timed] / (share[timed] * n_events)
+        return model.fit(features[timed], relative, share[timed]).predict(features)
+
+
+def find_cuts(
+    spans: Array, rates: Array, events: Array, least: float, step: float
+) -> Array:
+    """Split the delays greedily, by the likelihood of a rate that is constant between.
+
+    After each visit someone was at risk from the delay `least` to one of the `spans`,
+    at one of the relative `rates`. `events` are the delays of the events, which come in
+    multiples of `step`.
+    """
+    order = np.argsort(spans)
+    events, spans, rates = (
+        np.sort(events),
+        np.maximum(spans[order], least),
+        rates[order],
+    )
+    if len(events) < 2 * FEWEST_EVENTS:
+        return np.empty(0)
+    # A class ends at its last event, or just before the first event of the next.
+    seen = np.unique(events[:: -(-len(events) // _MOST_CANDIDATES)])
+    inner = np.union1d(seen, seen - step)
+    inner = inner[(inner > least + step / 2) & (inner < spans[-1] - step / 2)]
+    edges = np.concatenate([[least], inner, spans[-1:]])
+
+    shorter = np.searchsorted(spans, edges)
+    ended, passed = (
+        np.append(0, np.cumsum(v))[shorter] for v in (rates * spans, rates)
+    )
+    exposure = ended + edges * (rates.sum() - passed)
+    counts = np.searchsorted(events, edges + step / 2)
+    counts[0] = 0
+    chosen = [0, len(edges) - 1]
+    while len(chosen) < _MOST_CUTS + 2:
+        gains = np.zeros(len(edges))
+        for low, high in pairwise(sorted(chosen)):
+            part = slice(low, high + 1)
+            gains[low + 1 : high] = _gains(counts[part], exposure[part])
+        # Rounded, so that the unit of time does not decide between equal gains.
+        if gains[best := int(np.argmax(gains.round(6)))] <= DECISIVE:
+            break
+        chosen.append(best)
+    return edges[sorted(chosen)[1:-1]]
+
+
+def excess(observed: float, expected: float) -> float:
+    """Give the gain in log-likelihood from not holding a count to its expectation."""
+    return xlogy(observed, observed / max(expected, 1e-300)) - observed + expected
+
+
+def _gains(counts: Array, exposure: Array) -> Array:
+    """Score a cut at each inner edge, given the running totals at all edges."""
+    total, time = counts[-1] - counts[0], max(exposure[-1] - exposure[0], 1e-300)
+    left, share = counts[1:-1] - counts[0], (exposure[1:-1] - exposure[0]) / time
+    observed = np.array([left, total - left])
+    expected = np.maximum(total * np.array([share, 1 - share]), 1e-300)
+    is_sound = (np.maximum(observed, expected) >= FEWEST_EVENTS).all(axis=0)
+    return is_sound * xlogy(observed, observed / expected).sum(axis=0)

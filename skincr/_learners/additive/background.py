@@ -1,0 +1,142 @@
+"""Hundreds of covariates, at a cost that is linear in their number.
+
+The few that stand out from chance go on to the full model. The rest, whose effects are
+each too small to tell, form a background: a ridge regression that is solved by
+conjugate gradients, and that the full model takes as an offset.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from ..._utils.typing import Array
+from .likelihoods import Likelihood
+from .shrinkage import Fit, fit_terms
+from .steps import promise_of_products, promise_of_shapes
+from .terms import Group, Terms
+
+MOST_WITHOUT_BACKGROUND = 100
+_MOST_CHOSEN = 40
+_MOST_A_ROUND = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Background:
+    """The `chosen` covariates, and coefficients for all, which are 0 for those."""
+
+    chosen: Array
+    coef: Array
+
+
+def fit_background(
+    likelihood: Likelihood,
+    covariates: Array,
+    is_flag: Array,
+    category: Array,
+    main: list[Group],
+) -> Background:
+    """Choose covariates, and leave the background as the likelihood's offset."""
+    n_covariates, ones = len(covariates), np.ones(covariates.shape[1])
+    fit = fit_terms(likelihood, [ones], Terms.of(main))
+    everything = Terms.of([Group(range(n_covariates))])
+    effect = likelihood.design_effects(
+        list(covariates), everything, fit.expansion.score
+    )
+
+    def refit(chosen: Array) -> Fit:
+        linear = Terms.of([Group(range(1, len(chosen) + 1), variance=0.1)])
+        terms = Terms.of(main).extended(replace(linear, design_effect=effect[chosen]))
+        return fit_terms(likelihood, [ones, *covariates[chosen]], terms, 1)
+
+    # In rounds, so that a strong covariate neither hides others nor lends them
+    # strength.
+    chosen, bar = np.empty(0, int), 2 * np.log(n_covariates) + 4
+    for round_ in range(_MOST_CHOSEN // _MOST_A_ROUND):
+        promise = promise_of_products(covariates, ones[None], fit.expansion)
+        if round_ < 2:
+            promise = np.maximum(
+                promise,
+                promise_of_shapes(covariates, np.flatnonzero(~is_flag), fit.expansion),
+            )
+        factors = np.vstack([covariates[chosen[:5]], likelihood.trend()])
+        promise = np.maximum(
+            promise,
+            promise_of_products(covariates, factors, fit.expansion) - 4 * fit.noise,
+        )
+        promise /= fit.noise * effect
+        promise[chosen] = 0
+        best = np.argsort(-promise, kind="stable")[:_MOST_A_ROUND]
+        if not (promise[best] > bar).any():
+            break
+        chosen = np.append(chosen, best[promise[best] > bar])
+        fit = refit(chosen)
+
+    ridge = _Ridge(
+        covariates, np.unique(category, return_inverse=True)[1], effect, chosen, fit
+    )
+    for _ in range(4 if ridge.variance.any() else 0):
+        likelihood.offset = ridge.update(fit, likelihood.offset)
+        fit = refit(chosen)
+    return Background(np.sort(chosen), ridge.coef)
+
+
+class _Ridge:
+    """One prior variance for each many-levelled column, and one for the rest."""
+
+    def __init__(
+        self, covariates: Array, group: Array, effect: Array, chosen: Array, fit: Fit
+    ) -> None:
+        self._covariates, self._group, self._effect = covariates, group, effect
+        self._is_chosen = np.isin(np.arange(len(covariates)), chosen)
+        self.coef = np.zeros(len(covariates))
+        # By moments, and 0 for a group whose scores are no larger than chance makes
+        # them.
+        information = self._information(fit)
+        z_squared = (
+            (covariates @ fit.expansion.score) ** 2 / information / fit.noise / effect
+        )
+        size, excess = self._sum(np.ones(len(group))), self._sum(z_squared - 1)
+        variance = (
+            excess * fit.noise / np.maximum(self._sum(information / effect), 1e-9)
+        )
+        self.variance = np.where(excess > np.sqrt(2 * size), variance, 0)
+
+    def update(self, fit: Fit, offset: Array) -> Array:
+        """Take a Newton step, tune the variances, and give the new offset."""
+        X = self._covariates
+        curvature = fit.expansion.curvature
+        information = self._information(fit)
+        # The intercept and the chosen covariates may move too, though that is not kept.
+        total = curvature.sum()
+        mean = X @ curvature / total
+        working = fit.expansion.score + curvature * offset
+        response, solution = X @ working - mean * working.sum(), self.coef
+        for _ in range(2):
+            prior = np.maximum(self.variance[self._group], 1e-12) / self._effect
+            penalty = np.where(self._is_chosen, 1.0, fit.noise / prior)
+
+            def product(b: Array, penalty: Array = penalty) -> Array:
+                return (
+                    X @ (curvature * (b @ X)) - total * mean * (mean @ b) + penalty * b
+                )
+
+            shape, diagonal = (len(X), len(X)), information + penalty
+            jacobi = LinearOperator(shape, lambda b, d=diagonal: b / d, dtype=float)
+            system = LinearOperator(shape, product, dtype=float)
+            solution = cg(system, response, solution, rtol=1e-3, maxiter=30, M=jacobi)[
+                0
+            ]
+            # The diagonal gives the degrees of freedom: exactly for the levels of one
+            # column, and otherwise too many, which errs towards more shrinkage.
+            freedom = np.maximum(self._sum(information / diagonal), 1e-12)
+            self.variance = self._sum(solution**2) / freedom * (self.variance > 0)
+        self.coef = np.where(self._is_chosen, 0, solution)
+        return self.coef @ X
+
+    def _information(self, fit: Fit) -> Array:
+        X = self._covariates
+        return np.einsum("ji,ji,i->j", X, X, fit.expansion.curvature) + 1e-9
+
+    def _sum(self, values: Array) -> Array:
+        return np.bincount(self._group, values * ~self._is_chosen)

@@ -1,0 +1,260 @@
+"""The model behind both spline learners: sums of f(covariates) × g(time)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..._columns.tables import row_blocks
+from ..._model.past import Past
+from ..._utils.settings import check_choice, check_count
+from ..._utils.typing import Array, Table
+from ..base import ROWS_PER_BLOCK
+from ..encoding import Encoder
+from .background import MOST_WITHOUT_BACKGROUND, fit_background
+from .basis import Basis, default_knots, flexible_groups, linear_groups
+from .likelihoods import Likelihood
+from .shrinkage import MANY_ROWS, Fit, fit_terms
+from .steps import CutFinder, Step, promise_of_shapes
+from .terms import CONSTANT, Group, Terms
+
+_MOST_PAIRED = 10
+_WARM_UP = 2
+_CLEARLY = np.log(100)  # the Bayes factor that is by custom called decisive
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The parameters that both spline learners have."""
+
+    n_knots: int
+    interactions: bool
+    max_steps: int
+
+
+def read_settings(
+    n_knots: int | None, interactions: bool, max_steps: int, n_rows: int
+) -> Settings:
+    """Check the parameters, and resolve the number of knots."""
+    check_choice(interactions, "interactions", (True, False))
+    knots = default_knots(n_rows) if n_knots is None else n_knots
+    return Settings(
+        check_count(knots, "n_knots", 2, 100),
+        interactions,
+        check_count(max_steps, "max_steps", 0, 100),
+    )
+
+
+class AdditiveModel:
+    """Chooses and fits terms for a likelihood.
+
+    `main_groups` are the terms in time alone, and `time_groups` the sets of time
+    features by which a covariate's effect may vary.
+    """
+
+    def fit_transform(
+        self,
+        X: Table,
+        past: Past | None,
+        likelihood: Likelihood,
+        main_groups: list[Group],
+        time_groups: list[list[int]],
+        settings: Settings,
+    ) -> Iterator[Array]:
+        """Fit the model, and give the `features` of X, a block of rows at a time."""
+        self._encoder = Encoder()
+        covariates = self._encoder.fit_transform(X, past)
+        likelihood.prepare(covariates)
+        category, is_flag = self._encoder.category, self._encoder.is_flag
+        self._background = None
+        if len(covariates) > MOST_WITHOUT_BACKGROUND:
+            self._background = fit_background(
+                likelihood, covariates, is_flag, category, main_groups
+            )
+            covariates, category = (
+                v[self._background.chosen] for v in (covariates, category)
+            )
+        sample, rows = _sample_to_choose(likelihood)
+        groups = main_groups, linear_groups(category), time_groups
+        fit, features = self._choose(sample, covariates[:, rows], *groups, settings)
+        if sample is not likelihood:
+            self._basis.cover(covariates)
+            features = self._basis.expand(covariates, fit.terms.feature).features
+            terms = fit.terms
+            if likelihood.units is not None:
+                score = likelihood.expand(features, terms).score
+                terms = replace(
+                    terms,
+                    design_effect=likelihood.design_effects(features, terms, score),
+                )
+            fit = fit_terms(likelihood, features, terms)
+
+        self._terms = terms = fit.terms
+        self._used, self._slot = np.unique(terms.feature, return_inverse=True)
+        self._coef = np.zeros((len(likelihood.time_features), len(self._used)))
+        np.add.at(self._coef, (terms.time_feature, self._slot), terms.coef)
+        inflation = np.sqrt(terms.design_effect)
+        self._covariance = fit.covariance() * np.outer(inflation, inflation)
+        information = fit.expansion.curvature + 1e-12
+        totals = np.array([features[row] @ information for row in self._used])
+        self._typical = totals / information.sum()
+        kept = [*(features[row] for row in self._used), likelihood.offset]
+        blocks = row_blocks(X.shape[0], ROWS_PER_BLOCK)
+        return (np.array([row[block] for row in kept]) for block in blocks)
+
+    def _choose(
+        self,
+        likelihood: Likelihood,
+        covariates: Array,
+        main: list[Group],
+        linear: list[Group],
+        time_groups: list[list[int]],
+        settings: Settings,
+    ) -> tuple[Fit, list[Array]]:
+        """Build the basis, and keep the terms that the data support."""
+        groups = main + linear
+        straight = _fit_linear(likelihood, covariates, main, groups)
+        flexible = _screen(covariates, straight)
+        n_paired = _MOST_PAIRED if settings.interactions else 0
+        self._basis = Basis(covariates, flexible, n_paired, settings.n_knots)
+        layout = self._basis.expand(covariates)
+        varying = time_groups if settings.interactions else []
+        groups += flexible_groups(layout, len(covariates), varying)
+        features = layout.features
+        terms = _terms(likelihood, features, groups, straight)
+        fit = fit_terms(likelihood, features, terms, _WARM_UP)
+
+        finder = CutFinder(covariates, flexible if settings.max_steps else flexible[:0])
+        steps = self._basis.steps
+        while len(steps) < settings.max_steps:
+            found = _try_step(likelihood, features, covariates, fit, finder, steps)
+            if found is None:
+                break
+            step, fit = found
+            steps.append(step)
+            features.append(step.holds(covariates).astype(float))
+        return fit, features
+
+    def varies_with(self, time_features: list[int]) -> bool:
+        """Tell whether any term uses these features of time."""
+        return bool(self._coef[time_features].any())
+
+    def features(self, X: Table) -> Array:
+        """Give the covariate features that the fit kept, and last the background."""
+        covariates = self._encoder.transform(X)
+        offset = np.zeros(X.shape[0])
+        if self._background is not None:
+            offset = self._background.coef @ covariates
+            covariates = covariates[self._background.chosen]
+        features = self._basis.expand(covariates, self._used).features
+        return np.array([*(features[row] for row in self._used), offset])
+
+    def loadings(self, features: Array) -> Array:
+        """Give each subject's coefficient of each feature of time."""
+        loadings = self._coef @ features[:-1]
+        loadings[CONSTANT] += features[-1]
+        return loadings
+
+    def variance(self, features: Array, time_features: Array) -> Array:
+        """Give the posterior variance, at one time, relative to a typical subject."""
+        mixing = np.eye(len(self._used))[self._slot].T
+        mixing = mixing * time_features[self._terms.time_feature]
+        centred = features[:-1] - self._typical[:, None]
+        return ((mixing @ self._covariance @ mixing.T @ centred) * centred).sum(axis=0)
+
+
+def _sample_to_choose(likelihood: Likelihood) -> tuple[Likelihood, Array | slice]:
+    """Give the rows on which terms are chosen, if much fewer than all will do."""
+    is_event = likelihood.informative()
+    n_events, n_others = max(is_event.sum(), 1), max((~is_event).sum(), 1)
+    # Terms that a quarter of a large cohort cannot show would move no estimate. And a
+    # few other rows for each event tell nearly as much as all.
+    share = min(np.clip(n_events / 4, *likelihood.events_to_choose) / n_events, 1)
+    chance = share * np.where(is_event, 1, min(max(5 * n_events, 2000) / n_others, 1))
+    if len(chance) <= MANY_ROWS or chance.mean() >= 0.6:
+        return likelihood, slice(None)
+    return likelihood.sample(chance)
+
+
+def _terms(
+    likelihood: Likelihood, features: list[Array], groups: list[Group], fit: Fit | None
+) -> Terms:
+    """List terms, with the design effects that the residuals of a fit show."""
+    terms = Terms.of(groups)
+    if fit is None:
+        return terms
+    effects = likelihood.design_effects(features, terms, fit.expansion.score)
+    return replace(terms, design_effect=effects)
+
+
+def _fit_linear(
+    likelihood: Likelihood, covariates: Array, main: list[Group], groups: list[Group]
+) -> Fit | None:
+    """Fit the linear terms, if screening or design effects need the residuals."""
+    features, crude = [np.ones(covariates.shape[1]), *covariates], None
+    if likelihood.units is not None:
+        crude = fit_terms(likelihood, features, Terms.of(main))
+    elif len(covariates) <= _MOST_PAIRED:
+        return None
+    return fit_terms(
+        likelihood, features, _terms(likelihood, features, groups, crude), 1
+    )
+
+
+def _screen(covariates: Array, fit: Fit | None) -> Array:
+    """Choose the covariates that get more than a linear term."""
+    n_covariates, n_rows = covariates.shape
+    everything = np.arange(n_covariates)
+    if fit is None or n_covariates <= _MOST_PAIRED:
+        return everything
+    terms, expansion = fit.terms, fit.expansion
+    linear = terms.coef**2 * expansion.hessian.diagonal() / terms.design_effect
+    promise = np.bincount(terms.feature, linear, n_covariates + 1)[1:]
+    promise += promise_of_shapes(covariates, everything, expansion)
+    n_flexible = int(np.clip(n_rows // 100, _MOST_PAIRED, 30))
+    return np.argsort(-promise, kind="stable")[:n_flexible]
+
+
+def _try_step(
+    likelihood: Likelihood,
+    features: list[Array],
+    covariates: Array,
+    fit: Fit,
+    finder: CutFinder,
+    steps: list[Step],
+) -> tuple[Step, Fit] | None:
+    """Refit with the most promising step, and return both if it clearly wins."""
+    regions = [Step(), *steps, *(step.other_side() for step in steps)]
+    score, curvature = fit.expansion.score, fit.expansion.curvature
+    candidates = [
+        step
+        for region in regions
+        for step, _ in finder.best_steps(score, curvature, region).values()
+    ]
+    if not candidates:
+        return None
+
+    # Score tests, allowing for what the fitted terms would absorb.
+    indicators = [step.holds(covariates).astype(float) for step in candidates]
+    groups = [Group([len(features) + i], variance=4.0) for i in range(len(candidates))]
+    added = _terms(likelihood, features + indicators, groups, fit)
+    joint = likelihood.expand(features + indicators, fit.terms.extended(added))
+    size = len(fit.terms.coef)
+    cross = joint.hessian[:size, size:]
+    absorbed = (cross * (fit.covariance() @ cross)).sum(axis=0) / fit.noise
+    information = np.maximum(joint.hessian.diagonal()[size:] - absorbed, 0) + 0.25
+    z_squared = (
+        joint.gradient[size:] ** 2 / information / fit.noise / added.design_effect
+    )
+    best = int(np.argmax(z_squared))
+
+    # The cut was the best of many, so it pays for the search: about 20 independent
+    # cuts for each covariate and region. And a false step does much harm.
+    search = np.log(20 * len(covariates) * len(regions))
+    if z_squared[best] < 2 * search + _CLEARLY:  # not worth a refit
+        return None
+    effect = added.design_effect[[best]]
+    terms = fit.terms.extended(replace(Terms.of(groups[:1]), design_effect=effect))
+    stepped = fit_terms(likelihood, [*features, indicators[best]], terms, _WARM_UP)
+    wins = (stepped.evidence - fit.evidence) / effect[0] > search + _CLEARLY
+    return (candidates[best], stepped) if wins else None

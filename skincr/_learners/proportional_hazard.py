@@ -1,0 +1,168 @@
+"""Linear proportional hazards, exact for tied times, and the case of no covariates."""
+
+import numpy as np
+
+from .._utils.parallel import single_threaded
+from .._utils.settings import is_number
+from .._utils.typing import Array, Table
+from .base import Baseline, StepHazardLearner, safe_exp
+from .encoding import Encoder
+from .risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
+
+_MOST_IN_PILOT = 20
+_EVENTS_IN_PILOT = 2_000
+
+
+class ProportionalHazard(StepHazardLearner):
+    """Linear proportional hazards for grouped time.
+
+    This is complementary log-log regression with an intercept per treatment time,
+    which tends to Cox's model as ties vanish. It takes weights, text, categories,
+    missing values and redundant columns.
+
+    Parameters
+    ----------
+    alpha : float, default=0.001
+        Ridge penalty on the coefficients of the standardised covariates. The
+        default only keeps them finite.
+
+    Attributes
+    ----------
+    unique_times_ : ndarray
+        The distinct treatment times seen in `fit`.
+
+    Examples
+    --------
+    >>> from skincr.datasets import make_cohort
+    >>> from skincr.learners import ProportionalHazard
+    >>> X, y = make_cohort(500, random_state=0)
+    >>> model = ProportionalHazard().fit(X, y)
+    >>> model.predict_cumulative_hazard(X, [0.5, 1, 2]).shape
+    (500, 3)
+    """
+
+    def __init__(self, *, alpha: float = 1e-3) -> None:
+        self.alpha = alpha
+
+    @single_threaded
+    def _fit(self, X: Table, risk: RiskSets) -> Baseline:
+        if not (is_number(self.alpha) and 0 <= self.alpha < np.inf):
+            raise ValueError(f"alpha must be a number from 0 up, got {self.alpha!r}.")
+        self._encoder = Encoder()
+        features = self._encoder.fit_transform(X, self._past)
+        self._coef, increments = fit_linear(features, risk, max(self.alpha, 1e-8))
+        return Baseline(increments, risk.periods(1))
+
+    def _predict(self, X: Table, baseline: Array) -> Array:
+        return baseline * safe_exp(self._coef @ self._encoder.transform(X))
+
+
+class KaplanMeierHazard(StepHazardLearner):
+    """Minus the log of the Kaplan–Meier curve, the same for every subject.
+
+    Right when treatment times do not depend on the covariates. If everyone left is
+    treated at the last time, the chance of that is taken as 0.99. On spells with an
+    ``entry``, a time without a tie takes the Nelson–Aalen step instead.
+
+    Attributes
+    ----------
+    unique_times_ : ndarray
+        The distinct treatment times seen in `fit`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skincr import make_target
+    >>> from skincr.learners import KaplanMeierHazard
+    >>> y = make_target([1, 2, 5, 5], [0, 0, 0, 0], horizon=5)
+    >>> model = KaplanMeierHazard().fit(None, y)
+    >>> np.exp(-model.predict_cumulative_hazard(None, [0, 1, 2])).round(2)
+    array([[1.  , 0.75, 0.5 ]])
+    """
+
+    def _fit(self, X: Table, risk: RiskSets) -> Baseline:
+        return Baseline(risk.crude_increments(), risk.periods(1))
+
+    def _predict(self, X: Table, baseline: Array) -> Array:
+        return np.tile(baseline, X.shape[0])
+
+
+def pilot_baseline(features: Array, risk: RiskSets) -> Array:
+    """Give the shape of the baseline, by which to measure the spells' exposure.
+
+    The crude hazard would not do: it also follows who is at risk, as when everybody
+    has just had a visit, and would credit time with the covariates' effects.
+    """
+    rows, sample = risk.sample(_EVENTS_IN_PILOT, 3 * _EVENTS_IN_PILOT)
+    some, chosen = features[:, rows], np.arange(len(features))
+    if len(features) > _MOST_IN_PILOT:
+        expected = sample.exposure(sample.crude_increments())
+        promise = np.abs(some @ (sample.weights * (sample.event - expected)))
+        chosen = np.argsort(-promise, kind="stable")[:_MOST_IN_PILOT]
+    coef = np.zeros(len(features))
+    coef[chosen] = fit_linear(some[chosen], sample, alpha=1.0, tolerance=1.0)[0]
+    relative = safe_exp(coef @ features)
+    return risk.fit_increments(relative, risk.sum_waiting(risk.weights * relative))
+
+
+def fit_linear(
+    features: Array, risk: RiskSets, alpha: float, tolerance: float = 1e-4
+) -> tuple[Array, Array]:
+    """Give the coefficients under a ridge penalty, and the baseline's increments."""
+    profile = _Profile(features, risk, alpha)
+    coef = np.zeros(len(features))
+    value, increments = profile.at(coef)
+    for _ in range(100):
+        step, gain = profile.newton_step(coef, increments)
+        for _ in range(30):
+            new_value, new_increments = profile.at(coef + step)
+            if new_value >= value - 1e-9 * abs(value):
+                coef, value, increments = coef + step, new_value, new_increments
+                break
+            step /= 2
+        if gain < tolerance:  # the next gain would be about its square
+            break
+    return coef, increments
+
+
+class _Profile:
+    """The penalised log-likelihood of the coefficients, at the best baseline."""
+
+    def __init__(self, features: Array, risk: RiskSets, alpha: float) -> None:
+        self.features, self.risk, self.alpha = features, risk, alpha
+
+    def at(self, coef: Array) -> tuple[float, Array]:
+        risk = self.risk
+        relative = safe_exp(coef @ self.features)
+        waiting = risk.sum_waiting(risk.weights * relative)
+        increments = risk.fit_increments(relative, waiting)
+        own = np.append(increments, 0)[risk.waited] * relative
+        treated = (risk.weights * risk.event) @ log_chance_of_treatment(
+            own + (own == 0), risk.ends_exactly
+        )
+        return treated - increments @ waiting - self.alpha / 2 * coef @ coef, increments
+
+    def newton_step(self, coef: Array, increments: Array) -> tuple[Array, float]:
+        risk, features = self.risk, self.features
+        relative = safe_exp(coef @ features)
+        own = np.append(increments, 0)[risk.waited] * relative
+        # A last time at which everyone is treated has increment 0, and says nothing.
+        informative = risk.weights * (risk.event & (own > 0))
+        score, curvature = (
+            informative * d for d in treatment_derivatives(own, risk.ends_exactly)
+        )
+        hazard = risk.weights * relative
+        exposure = hazard * risk.exposure(increments)
+
+        def with_baseline(values: Array) -> Array:
+            treated = risk.sum_treated(curvature * values)
+            return treated + increments * risk.sum_waiting(hazard * values)
+
+        diagonal = with_baseline(np.ones(len(own)))
+        cross = np.array([with_baseline(feature) for feature in features])
+        cross = cross.reshape(len(features), len(diagonal))
+        hessian = (features * (curvature + exposure)) @ features.T
+        hessian -= (cross / np.maximum(diagonal, 1e-300)) @ cross.T
+        gradient = features @ (score - exposure) - self.alpha * coef
+        step = np.linalg.solve(hessian + self.alpha * np.eye(len(coef)), gradient)
+        return step, float(step @ gradient)

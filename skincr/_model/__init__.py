@@ -1,0 +1,1 @@
+"""The cohort, its transitions and its outcomes."""

@@ -1,0 +1,213 @@
+"""Covariates, target, history and weights, matched to each other and kept together."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._columns.casting import new_column_like
+from .._columns.series import as_series, read_labels, read_numbers
+from .._columns.tables import (
+    append_columns,
+    assemble_rows,
+    convert_like,
+    drop_columns,
+    iter_columns,
+    take_cells,
+    take_rows,
+)
+from .._utils.memory import check_memory
+from .._utils.messages import show_values
+from .._utils.typing import Array, Table
+from .past import Past
+from .visits import States
+
+
+@dataclass(frozen=True)
+class Tally:
+    """How many rows of the history were `used`, and how many lay outside follow-up.
+
+    `cuts` counts the rows that were only cuts at a start, and not visits, and
+    `unmeasured` the subjects without any row that was used.
+    """
+
+    used: int
+    ignored: int
+    cuts: int = 0
+    unmeasured: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """A private copy of the data, with a row per subject.
+
+    The fields of the target are as in `FollowUp`. `weights` is None when all are
+    equal, and `changes` without visits after baseline. `rank` orders the subjects by
+    their data, so that choices among them do not depend on the order of the rows.
+    `past` is the history's setting of who sees the `past_columns`. X ends with the
+    columns that only the history had, and `added` has their cell until measured.
+    `labels` tell the user who each subject is, and `label_name` what kind they are.
+    """
+
+    X: Table
+    treated: Array
+    time: Array
+    outcome: Array
+    horizon: float
+    weights: Array | None
+    clusters: Array | None
+    end: Array
+    exited: Array
+    has_events: bool
+    ties: str
+    changes: States | None
+    tally: Tally | None
+    rank: Array | None
+    notes: dict[str, Any]
+    past: bool | None = False
+    past_columns: Past | None = None
+    added: dict[str, pd.Series] = field(default_factory=dict)
+    labels: Array | None = None
+    label_name: str = "position"
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument to the cluster once, rather than
+        # with every task, only if it reports a large size.
+        n_changes = 0 if self.changes is None else len(self.changes.since)
+        return 8 * len(self) * (self.X.shape[1] + 4) + 16 * n_changes
+
+    @property
+    def weights_or_ones(self) -> Array:
+        """The weights, for formulas that need not tell the two cases apart."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @property
+    def units(self) -> Array:
+        """Each subject's independent unit: their cluster, or else themselves."""
+        return np.arange(len(self)) if self.clusters is None else self.clusters
+
+    @property
+    def dropped(self) -> Array:
+        """Who dropped out, and so has no outcome."""
+        return np.isnan(self.outcome)
+
+    @property
+    def states(self) -> States:
+        """The covariates' states, also if nothing changes."""
+        return self.changes or States.unchanging(len(self))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's case: no exits, no dropout and no changes."""
+        leaves = self.exited.any() or self.dropped.any()
+        return not (self.has_events or leaves or self.changes)
+
+    @property
+    def unit(self) -> str:
+        """The unit of time, which is known only for dates and durations."""
+        return "days" if self.notes.get("in_days") else ""
+
+    def show(self, time: float) -> str:
+        """Write a time for a message."""
+        return f"{time:g} {self.unit}".strip()
+
+    def name(self, row: int) -> str:
+        """Say who a subject is, for a message."""
+        label = row if self.labels is None else self.labels[row]
+        return f"{self.label_name} {show_values([label])}"
+
+    @property
+    def given_X(self) -> Table:
+        """The user's own columns of X."""
+        n_columns = self.X.shape[1]
+        if len(self.added) == n_columns:
+            return np.empty((len(self), 0)) if self.added else self.X
+        return drop_columns(self.X, n_columns - len(self.added), n_columns)
+
+    def complete(self, X: Table) -> Table:
+        """Add the columns that only the history had to a table of the user's own."""
+        if not self.added:
+            return X
+        return with_unmeasured(convert_like(X, self.given_X), self.added)
+
+    def covariates(
+        self, states: Array | None = None, delay: Array | None = None
+    ) -> Table:
+        """Give X as it stands in some states, by default all.
+
+        With `delay`, the time since each of them began, the past's columns follow.
+        """
+        if states is None and self.changes is None and delay is None:
+            return self.X
+        if states is None:
+            states = np.arange(len(self.states.since))
+        changes, past = self.states, {}
+        now = {label: changes.current(label, states) for label in changes.columns}
+        if delay is not None:
+            past = Past.of(self).columns(self.X, changes, states, delay)
+        return assemble_rows(self.X, changes.subject[states], now, past)
+
+    def without_repeats(self) -> Self:
+        """Forget the visits at which no value changed."""
+        return replace(self, changes=self.changes and self.changes.without_repeats())
+
+    def take(self, rows: Array) -> Self:
+        """Copy the subjects at the given positions."""
+        fields: dict[str, Any] = {
+            name: value[rows]
+            for name, value in vars(self).items()
+            if isinstance(value, np.ndarray) and name != "X"
+        }
+        changes = self.changes and self.changes.take(rows)
+        return replace(self, X=take_rows(self.X, rows), changes=changes, **fields)
+
+    def ranked(self) -> Self:
+        """Fill in `rank`."""
+        rank = np.zeros(len(self), dtype=np.int64)
+        for key in self._sort_keys():
+            codes = np.unique(key, return_inverse=True)[1]
+            distinct, rank = np.unique(rank * len(self) + codes, return_inverse=True)
+            if len(distinct) == len(self):
+                break
+        return replace(self, rank=np.argsort(np.argsort(rank, kind="stable")))
+
+    def _sort_keys(self) -> Iterator[Array]:
+        yield from (self.treated, self.end, self.time, self.dropped)
+        for label, column in iter_columns(self.X):
+            yield _sortable(label, column)
+        yield from (self.outcome, self.weights_or_ones)
+        if self.changes is not None:
+            subject, since = self.changes.subject, np.maximum(self.changes.since, 0)
+            yield np.bincount(subject, since / self.horizon).round(6)
+            for name, measured in self.changes.columns.items():
+                values = _sortable(name, as_series(measured.values, name))
+                yield np.bincount(subject[measured.states], values)
+
+
+def _sortable(label: str, column: Array | pd.Series) -> Array:
+    if not isinstance(column, pd.Series):
+        return column
+    if column.dtype.kind in "biufm":
+        return read_numbers(column, label)
+    try:
+        codes, labels = read_labels(column, label)
+    except TypeError:  # lists and the like, which only the user's learners can read
+        return np.zeros(len(column))
+    return np.unique([*map(str, labels), ""], return_inverse=True)[1][codes]
+
+
+def with_unmeasured(X: Table, cells: dict[str, pd.Series]) -> Table:
+    """Append covariates that only a history has to X, each as its one cell."""
+    if not cells:
+        return X
+    n = X.shape[0]
+    check_memory(32 * n * len(cells))
+    X = X if X.shape[1] else pd.DataFrame(index=pd.RangeIndex(n))
+    first = np.zeros(n, np.intp)
+    columns = {k: take_cells(new_column_like(X, k, v), first) for k, v in cells.items()}
+    return append_columns(X, columns)

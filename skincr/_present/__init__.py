@@ -1,0 +1,1 @@
+"""One set of facts, as a summary and as a report."""

@@ -1,0 +1,176 @@
+"""How a report writes: the reader's words, and numbers. NaN is a hidden number."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._columns.covariates import read_covariates
+from .._model.cohort import Cohort
+from .._utils.messages import show_values
+
+_OURS = "outcome", "treatment", "time"
+_NOT_DAYS = {"second", "minute", "hour", "week", "month", "quarter", "year"}
+HIDDEN = "hidden"
+
+
+@dataclass(frozen=True)
+class Wording:
+    """An `outcome` or a `unit` that nobody has named is empty."""
+
+    outcome: str
+    treatment: str
+    unit: str
+    covariates: dict[str, str]
+    is_risk: bool
+    horizon: float
+
+    @classmethod
+    def read(cls, labels: Mapping[Any, str] | None, cohort: Cohort) -> Self:
+        """Check the user's labels, and fill in the rest from the data."""
+        labels = {} if labels is None else labels
+        if not isinstance(labels, Mapping) or not all(
+            isinstance(words, str) and words.strip() for words in labels.values()
+        ):
+            raise TypeError(
+                "labels must map names to words, as in {'outcome': 'death', "
+                f"'treatment': 'surgery', 'time': 'days'}}; got {labels!r}."
+            )
+        given = {str(key): words for key, words in labels.items()}
+        names = [name for name, _, _ in read_covariates(cohort.X)]
+        if unknown := [key for key in given if key not in (*_OURS, *names)]:
+            raise ValueError(
+                f"labels has {show_values(unknown)}, but takes only "
+                f"{show_values([*_OURS, *names], 15)}."
+            )
+        unit = given.get("time", cohort.unit)
+        if cohort.unit == "days" and unit.lower().removesuffix("s") in _NOT_DAYS:
+            raise ValueError(
+                f"labels calls the unit of time {unit!r}, but dates and durations are "
+                "counted in days, and a label converts nothing. Leave 'time' out."
+            )
+        return cls(
+            given.get("outcome", cohort.notes.get("outcome", "")),
+            given.get("treatment", "treatment"),
+            unit,
+            {k: k if k in _OURS else given.get(k, k) for k in names},
+            bool(np.isin(cohort.outcome[~cohort.dropped], (0, 1)).all()),
+            cohort.horizon,
+        )
+
+    def covariate(self, name: str) -> str:
+        """Give the words for a column."""
+        return self.covariates.get(name, name)
+
+    def length(self, time: float) -> str:
+        """Write a length of time."""
+        return f"{time:g} {self.unit or 'units of time'}"
+
+    @property
+    def end(self) -> str:
+        """The horizon, to follow "by" or "at"."""
+        return self.length(self.horizon) if self.unit else f"time {self.horizon:g}"
+
+    @property
+    def measure(self) -> str:
+        """What is estimated, as in "risk of death"."""
+        if self.is_risk:
+            return f"risk of {self.outcome or 'the outcome'}"
+        return f"mean {self.outcome or 'outcome'}"
+
+    @property
+    def quantity(self) -> str:
+        """The same with its time, as in "risk of death by 730 days"."""
+        return f"{self.measure} {'by' if self.is_risk else 'at'} {self.end}"
+
+    @property
+    def outcome_in_brackets(self) -> str:
+        """The outcome's name, to follow "the outcome"."""
+        return f" ({self.outcome})" * bool(self.outcome)
+
+
+def sentence_case(text: str) -> str:
+    """Capitalise the first letter, and leave the user's other capitals alone."""
+    return text[:1].upper() + text[1:]
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Writes outcomes to the digits that their intervals support; risks in percent."""
+
+    is_percent: bool
+    decimals: int
+
+    @classmethod
+    def of(cls, estimates: pd.DataFrame, is_percent: bool) -> Self:
+        """Suit the narrowest interval that has any width."""
+        widths = np.append(
+            estimates["upper"] - estimates["lower"],
+            estimates["contrast_upper"] - estimates["contrast_lower"],
+        )
+        narrowest = widths[widths > 1e-9 * np.nanmax(widths)].min(initial=np.inf)
+        decimals = _decimals(narrowest * (100 if is_percent else 1))
+        return cls(is_percent, min(max(decimals, 1), 3) if is_percent else decimals)
+
+    def size(self, value: float, sign: str = "") -> str:
+        """Write a bare number."""
+        return fixed(value * (100 if self.is_percent else 1), self.decimals, sign)
+
+    def level(self, value: float) -> str:
+        """Write a risk or a mean."""
+        return self.size(value) + "%" * self.is_percent
+
+    def change(self, value: float) -> str:
+        """Write a difference, with its sign."""
+        return self.size(value, "+")
+
+    @property
+    def points(self) -> str:
+        """The unit that follows a difference."""
+        return " percentage points" * self.is_percent
+
+
+def fixed(value: float, decimals: int = 0, sign: str = "") -> str:
+    """Round, with a true minus sign."""
+    if pd.isna(value):
+        return HIDDEN
+    return f"{value:{sign},.{decimals}f}".replace("-", "−").replace("inf", "∞")
+
+
+def percent(share: float, decimals: int = 0) -> str:
+    """Write a share; one that is only near 0 or 1 must not read as none or all."""
+    if pd.isna(share):
+        return ""
+    step = 10.0**-decimals
+    if 1e-9 < share < step / 200:
+        return f"<{step:g}%"
+    if 1e-9 < 1 - share < step / 200:
+        return f">{100 - step:g}%"
+    return fixed(100 * share, decimals) + "%"
+
+
+def brief(value: float) -> str:
+    """Write a whole number in full, and any other to three digits."""
+    return fixed(value, 0 if value % 1 == 0 else _decimals(abs(value) / 10))
+
+
+def mean_and_sd(row: Any) -> str:
+    """Write both to the digits that the spread supports."""
+    decimals = _decimals(row["sd"])
+    return f"{fixed(row['mean'], decimals, 'z')} ({fixed(row['sd'], decimals)})"
+
+
+def listed(names: list[str], most: int = 30) -> str:
+    """Join names as in a sentence."""
+    if len(names) > most:
+        names = [*names[:most], f"{len(names) - most:,} more"]
+    if any("," in name for name in names):
+        return "; ".join(names)
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def _decimals(size: float) -> int:
+    """Give the decimals that show two digits of a size."""
+    return max(1 - int(np.floor(np.log10(size))), 0) if 0 < size < np.inf else 2

@@ -1,0 +1,1 @@
+"""Targets, histories and long tables, and the cohort that they make."""

@@ -1,0 +1,207 @@
+"""Make a cohort of what `fit` is given, and refuse one that cannot give an answer."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._columns.covariates import (
+    check_not_numbers,
+    finite_or_missing,
+    numbers_if_any,
+    read_covariate,
+)
+from .._columns.series import check_aligned, read_weights
+from .._columns.tables import (
+    TIME_COLUMN,
+    TREATMENT_COLUMNS,
+    column_names,
+    iter_columns,
+    read_table,
+)
+from .._model.cohort import Cohort, with_unmeasured
+from .._model.past import choose_past
+from .._utils.messages import warn
+from .._utils.settings import MAX_COLUMNS
+from .._utils.typing import Array, Column, Table
+from .given_target import Target, read_target
+from .history import History
+from .measurements import check_paired, read_history, unmeasured_columns
+
+
+def read_cohort(
+    X: Any,
+    y: Any,
+    sample_weight: Column | None,
+    history: History | None = None,
+    like: Cohort | None = None,
+) -> Cohort:
+    """Check the arguments of `fit` or `score`, and copy them.
+
+    The result has the columns of `like`, the cohort that the learners were fitted to.
+    """
+    target = read_target(y)
+    follow_up, n = target.follow_up, len(target.follow_up.time)
+    table = read_table(X, n)
+    if table.shape[0] != n:
+        raise ValueError(
+            f"X has {table.shape[0]:,} rows and y has {n:,}: inconsistent "
+            "numbers of samples. Build both from the same rows."
+        )
+    weights = read_weights(sample_weight, n)
+    check_aligned({"X": X, "y": y, "sample_weight": sample_weight})
+    check_paired(history, target)
+    changes, tally, n_own, added = None, None, table.shape[1], {}
+    if like is not None:
+        table, added = like.complete(table), like.added
+    elif history is not None:
+        added = unmeasured_columns(history, table)
+        table = with_unmeasured(table, added)
+    if history is not None:
+        table, changes, tally = read_history(history, table, target, n_own)
+    labels, label_name = _labels(target, X, y)
+    cohort = Cohort(
+        X=table,
+        treated=follow_up.treated,
+        time=follow_up.time,
+        outcome=follow_up.outcome,
+        horizon=follow_up.horizon,
+        weights=weights,
+        clusters=target.clusters,
+        end=follow_up.end,
+        exited=follow_up.exited,
+        has_events=follow_up.competing is not None,
+        ties=target.ties,
+        changes=changes,
+        tally=tally,
+        rank=None,
+        notes=target.notes | ({"in_days": True} if target.in_days else {}),
+        past=history is not None and history._past,
+        past_columns=None if history is None else choose_past(table, changes),
+        added=added,
+        labels=labels,
+        label_name=label_name,
+    )
+    if like is not None:
+        cohort = replace(cohort, past=like.past, past_columns=like.past_columns)
+    return cohort.take(np.arange(n))
+
+
+def _labels(target: Target, *tables: Any) -> tuple[Array, str]:
+    if target.ids is not None:
+        return target.ids, "id"
+    positions = pd.RangeIndex(len(target.follow_up.time))
+    for table in tables:
+        if isinstance(table, pd.DataFrame) and (
+            table.index.name is not None or not table.index.equals(positions)
+        ):
+            return table.index.to_numpy(), str(table.index.name or "row")
+    return positions.to_numpy(), "position"
+
+
+def check_width(X: Table) -> None:
+    """Refuse more columns than skincr's own learners take."""
+    if X.shape[1] > MAX_COLUMNS:
+        raise ValueError(
+            f"X has {X.shape[1]:,} columns, above the limit of {MAX_COLUMNS:,} for "
+            "skincr's own learners. Select some, or bring learners that are made for "
+            "so many."
+        )
+
+
+def check_estimable(cohort: Cohort) -> None:
+    """Reject a cohort from which no effect can be estimated."""
+    counted = cohort.weights_or_ones > 0
+    if counted.sum() < 2:
+        raise ValueError("A standard error needs two subjects or more; got 1 sample.")
+    if not cohort.treated[counted].any():
+        raise ValueError(
+            f"Nobody is treated by the horizon ({cohort.show(cohort.horizon)}) among "
+            f"the {counted.sum():,} subjects who count, so there is no hazard to "
+            "scale. Check treated, and that the times and the horizon share a unit."
+        )
+    if cohort.clusters is not None and len(np.unique(cohort.clusters[counted])) < 2:
+        raise ValueError(
+            "All subjects are in one cluster, and a standard error needs at least "
+            "two. Use finer clusters, or none."
+        )
+    if (longest := cohort.end[counted].max()) < cohort.horizon:
+        raise ValueError(
+            f"Nobody is followed to the horizon ({cohort.show(cohort.horizon)}): the "
+            f"longest follow-up is {cohort.show(longest)}. Choose an earlier horizon, "
+            "and check that it has the unit of the times."
+        )
+    if cohort.dropped[counted].all():
+        raise ValueError("The outcome is missing for every subject.")
+    for name in (*TREATMENT_COLUMNS, *[TIME_COLUMN] * (not cohort.is_plain)):
+        if name in (column_names(cohort.X) or ()):
+            raise ValueError(
+                f"X has a column named {name!r}, which the estimator adds itself for "
+                "the outcome model. Drop it, or rename it if it is known at baseline."
+            )
+    for label, column in iter_columns(cohort.X):
+        if (leaked := _leaked_field(column, cohort)) is not None:
+            raise ValueError(
+                f"The {label} equals the {leaked}. X may hold only what is known at "
+                "baseline: drop that column."
+            )
+
+
+def check_covariates(
+    X: Table, rows: Array | None, history: History | None = None
+) -> int:
+    """Raise what skincr's own learners would on these training rows, but at once.
+
+    With None for `rows`, no such learner sees X as it is. An infinite value is then
+    only a warning, since other learners may take it. Returns how many features ours
+    make.
+    """
+    n_features = 0 if rows is None else X.shape[1]
+    names = column_names(X) or [""] * X.shape[1]
+    updated = history._names if history else []
+    for name, (label, column) in zip(names, iter_columns(X), strict=True):
+        if isinstance(column, np.ndarray) and np.isinf(column).any():
+            index = X.index if isinstance(X, pd.DataFrame) else None
+            try:
+                finite_or_missing(label, pd.Series(column, index))
+            except ValueError as error:
+                if rows is not None:
+                    raise
+                warn(str(error), shareable=f"The {label} has infinite values.")
+        if rows is not None and isinstance(column, pd.Series):
+            # In all rows, since a stray word may be anywhere.
+            later = history._gather(name)[1] if history and name in updated else None
+            if later is not None and pd.api.types.infer_dtype(column) == "string":
+                check_not_numbers(f"history's column {name!r}", later)
+            check_not_numbers(label, column)
+            n_features += len(read_covariate(label, column.iloc[rows]).parts()) - 1
+    return n_features
+
+
+def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:
+    column = numbers_if_any(values)
+    if column is None or (column == column[0]).all():
+        return None
+
+    def equals(values: Array, field: Array) -> bool:
+        # The tolerance covers float32; a wide spread keeps it from matching by luck.
+        tolerance = min(1e-6 * np.abs(field).max(), 1e-4 * np.ptp(field))
+        return bool((np.abs(values - field) <= tolerance).all())
+
+    if equals(column, cohort.treated.astype(float)):
+        return "treated flag"
+    known, early = ~cohort.dropped, cohort.end < cohort.horizon
+    if equals(column[known], cohort.outcome[known]) and np.ptp(column[known]) > 0:
+        return "outcome"
+    if len(np.unique(cohort.end[early])) > 2 and equals(
+        column[early], cohort.end[early]
+    ):
+        return "end of follow-up"
+    # The raw time column is often blank, or past the horizon, for the untreated.
+    starts = cohort.time[cohort.treated]
+    same_starts = equals(column[cohort.treated], starts)
+    blank_or_late = ~(column < cohort.end)[~cohort.treated]
+    if same_starts and (blank_or_late.all() or len(np.unique(starts)) > 2):
+        return "treatment time"
+    return None

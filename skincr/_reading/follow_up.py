@@ -1,0 +1,272 @@
+"""How each subject's follow-up ended, and whether a start came before that."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._columns.clock import (
+    Times,
+    blame_hours,
+    is_at,
+    is_nearly_at,
+    read_horizon,
+    restore_ties,
+)
+from .._columns.series import read_numbers
+from .._utils.messages import count_rows, show_values, warn
+from .._utils.settings import check_choice
+from .._utils.typing import Array
+
+TIES = ("rounded", "treatment_first", "exit_first")  # stored by position: only append
+_FINEST_COARSE = 1 / 128
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """Per subject: whether and when they started, when they left, and their outcome.
+
+    Times stop at the horizon, and the untreated's `time` is their `end`. A dropout's
+    outcome is NaN. `competing` is None unless the outcome is an event.
+    """
+
+    treated: Array
+    time: Array
+    end: Array
+    outcome: Array
+    horizon: float
+    competing: Array | None
+
+    @property
+    def exited(self) -> Array:
+        """Whose follow-up was ended by something that settles their outcome."""
+        if self.competing is None:
+            return (self.end < self.horizon) & ~np.isnan(self.outcome)
+        return (self.outcome == 1) | self.competing
+
+    def fields(self, ties: Any, in_days: bool) -> dict[str, Array]:
+        """Give the fields of a target."""
+        n = len(self.time)
+        fields = {
+            "treated": self.treated,
+            "time": self.time,
+            "outcome": self.outcome,
+            "horizon": np.full(n, self.horizon),
+            "end_time": self.end,
+            "ties": np.full(n, TIES.index(self._choose(ties)), np.int8),
+            "in_days": np.full(n, in_days),
+        }
+        return fields | (
+            {} if self.competing is None else {"competing": self.competing}
+        )
+
+    def _choose(self, ties: Any) -> str:
+        if ties is not None:
+            check_choice(ties, "ties", TIES)
+            return ties
+        left = (self.end < self.horizon) | self.exited
+        shared = self.end[~self.treated & left]
+        shared = shared[np.isin(shared, self.time[self.treated])]
+        if len(shared) and is_coarse(self.time, self.end, self.horizon):
+            raise ValueError(
+                f"Times are coarse against the horizon ({self.horizon:g}), and "
+                f"{len(shared):,} untreated subjects leave at a "
+                f"time when others start ({show_values(np.sort(shared), 3)}). Whether "
+                "they had that chance to start changes the result, so pass ties=: "
+                "'rounded' if exact times were rounded, 'treatment_first' if starts "
+                "open a period and exits close it, or 'exit_first' if exits at a time "
+                "come before the starts at that time."
+            )
+        return "rounded"
+
+
+def read_outcome(column: pd.Series, *, may_be_missing: bool) -> Array:
+    """Read outcomes, with NaN for a dropout's if there may be any."""
+    outcome = read_numbers(column, "outcome", words=True)
+    if (
+        unknown := np.isinf(outcome) if may_be_missing else ~np.isfinite(outcome)
+    ).any():
+        raise ValueError(
+            f"outcome is missing or infinite in {count_rows(unknown, column)}. "
+            "Dropping such rows can bias the result. If these subjects dropped out, "
+            "leave their outcome blank and pass end_time=: when each was last seen, "
+            "or the horizon if they only missed the last visit."
+        )
+    return outcome
+
+
+def is_coarse(time: Array, end: Array, horizon: float) -> bool:
+    """Tell whether times come in steps of over 1/128 of the horizon."""
+    times = np.concatenate([time[time < end], end[end < horizon]])
+    distinct, counts = np.unique(times, return_counts=True)
+    if counts[counts > 1].sum() > 0.9 * len(times):  # a few odd times change nothing
+        distinct = distinct[counts > 1]
+    return bool((np.diff(distinct) > _FINEST_COARSE * horizon).all())
+
+
+def follow_to_event(
+    start: Times,
+    flags: Array | None,
+    end: Times,
+    event: Array,
+    competing: Array,
+    horizon: float,
+) -> FollowUp:
+    """Combine the columns of `make_event_target`."""
+    if (both := event & competing).any():
+        raise ValueError(
+            f"event and competing are both true in {end.rows(both)}. Follow-up ends "
+            "with whichever came first: keep that one."
+        )
+    if (
+        blank := np.isnan(end.values) | np.isinf(end.values) & (event | competing)
+    ).any():
+        raise ValueError(
+            f"end_time is missing in {end.rows(blank)}. It is when follow-up ended, "
+            "for any reason: for those without an event, fill in when they were last "
+            "seen."
+        )
+    time, last = _place(start, flags, end, horizon)
+    event, competing = event & (last <= horizon), competing & (last <= horizon)
+    outcome = np.where(event | competing | (last >= horizon), event, np.nan)
+    time[event & (time > last)] = np.inf  # the event may be what prompted it
+    return _finish(start, time, last, outcome, horizon, competing)
+
+
+def follow_to_horizon(
+    start: Times, flags: Array | None, end: Times, outcome: Array, horizon: float
+) -> FollowUp:
+    """Combine the columns of `make_target`."""
+    time, last = _place(start, flags, end, horizon)
+    return _finish(start, time, last, outcome, horizon, None)
+
+
+def _place(
+    start: Times, flags: Array | None, end: Times, horizon: float
+) -> tuple[Array, Array]:
+    """Give the start and the end, each infinite if none was seen."""
+    given = start.values if flags is None else np.where(flags, start.values, np.nan)
+    time, last = (np.where(np.isnan(v), np.inf, v) for v in (given, end.values))
+    time[(given > horizon) & is_nearly_at(start, horizon)] = horizon
+    last[is_nearly_at(end, horizon)] = horizon
+    time, last = restore_ties(horizon, time, last)
+    for values, times in ((time, start), (last, end)):
+        if (early := values < 0).any():
+            refuse_before_baseline(times, early)
+    if start.has_hours and end.has_hours is False:
+        _warn_of_same_day(start, (time > last) & (time < np.minimum(last, horizon) + 1))
+    at_end = (time == last) | (time == horizon)
+    if flags is None and np.isfinite(time).all() and at_end.sum() > 1:
+        raise ValueError(
+            "treatment_time is never blank, and equals end_time or the horizon in "
+            f"{start.rows(at_end)}. Those subjects may or may not have started: pass "
+            "treated= to say."
+        )
+    return time, last
+
+
+def refuse_before_baseline(times: Times, early: Array) -> None:
+    """Raise the error for some times that are negative."""
+    same_day = early & (times.values > -1)
+    if times.lacks_hours_of_baseline() and same_day.any():
+        early, advice = same_day, blame_hours("baseline", times.name)
+    else:
+        advice = (
+            "Leave out people who were treated, or had left, before baseline; if such "
+            "a value means 'never', make it missing."
+        )
+    raise ValueError(
+        f"{times.name} is before baseline: it is negative in {times.rows(early)}. "
+        f"{advice}"
+    )
+
+
+def _warn_of_same_day(start: Times, same_day: Array) -> None:
+    if same_day.any():
+        warn(
+            f"Treatment seems to start after follow-up has ended in "
+            f"{start.rows(same_day)}. {blame_hours(start.name, 'end_time')}",
+            shareable="Some starts seem to come hours after the end of follow-up.",
+        )
+
+
+def _finish(
+    start: Times,
+    time: Array,
+    last: Array,
+    outcome: Array,
+    horizon: float,
+    competing: Array | None,
+) -> FollowUp:
+    treated, end = time <= horizon, np.minimum(last, horizon)
+    if (impossible := treated & (time > end)).any():
+        raise ValueError(
+            f"Treatment starts after follow-up has ended in {start.rows(impossible)}. "
+            "Check that treatment_time and end_time are not swapped, and correct the "
+            "times, or leave treatment_time blank there."
+        )
+    return FollowUp(
+        treated, np.where(treated, time, end), end, outcome, horizon, competing
+    )
+
+
+def follow_everyone(
+    start: Times, flags: Array | None, outcome: pd.Series, horizon: Any
+) -> tuple[FollowUp, bool]:
+    """Combine the columns of `make_target`, and tell whether they are in days."""
+    time = start.values
+    if (negative := time < 0).any():
+        refuse_before_baseline(start, negative)
+    if flags is not None and horizon is None:
+        horizon, in_days = _shared_horizon(start, flags), bool(start.in_days)
+    else:
+        horizon, in_days = read_horizon(horizon, start)
+    time[is_at(time, horizon)] = horizon
+    started = _started_by_horizon(start, flags, horizon)
+    values = read_outcome(outcome, may_be_missing=False)
+    end = np.full(len(time), horizon)
+    time = np.where(started, time, horizon)
+    return FollowUp(started, time, end, values, horizon, None), in_days
+
+
+def _shared_horizon(start: Times, treated: Array) -> float:
+    time, ends = start.values, start.values[~treated]
+    horizon = float(ends.max()) if len(ends) else np.nan
+    if 0 < horizon < np.inf and not is_at(ends, horizon).all():
+        horizon = float(np.sort(ends)[len(ends) // 2])
+    if not (0 < horizon < np.inf and is_nearly_at(start, horizon)[~treated].all()):
+        found = f"have the times {show_values(ends)}" if len(ends) else "number 0"
+        raise ValueError(
+            "Pass horizon=: it cannot be inferred, because the untreated subjects "
+            f"share no time (they {found})."
+        )
+    if (later := treated & (time > horizon) & ~is_at(time, horizon)).any():
+        raise ValueError(
+            f"Pass horizon=: the untreated share the time {horizon:g}, but treatment "
+            f"starts later than that in {start.rows(later)}."
+        )
+    return horizon
+
+
+def _started_by_horizon(start: Times, treated: Array | None, horizon: float) -> Array:
+    time = start.values
+    waiting = (time < horizon) & ~is_nearly_at(start, horizon)
+    if treated is None:
+        missing, at_horizon = np.isnan(time), time == horizon
+        if missing.any() and at_horizon.any():
+            raise ValueError(
+                f"treatment_time is missing in {count_rows(missing)} and equals the "
+                f"horizon in {start.rows(at_horizon)}. The latter may or may not have "
+                "been treated: pass treated= to say."
+            )
+        # Where blanks mark the untreated, a time just short of the horizon is a start.
+        return time < horizon if missing.any() else waiting
+    if (dropped_out := ~treated & waiting).any():
+        raise ValueError(
+            f"treatment_time is before the horizon ({horizon:g}) for untreated "
+            f"subjects in {start.rows(dropped_out)}. That is dropout, or death. For "
+            "the risk of an event, use make_event_target; for an outcome at the "
+            "horizon, pass end_time=."
+        )
+    return treated & (time <= horizon)

@@ -1,0 +1,316 @@
+"""Read (start, stop] rows and panels into covariates, a target and a history."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._columns.series import (
+    as_series,
+    check_aligned,
+    check_no_empty_rows,
+    read_flags_or_blanks,
+    read_labels,
+)
+from .._columns.tables import read_frame, select_columns, take_rows
+from .._utils.messages import recording, shareable_text, show_values, warn
+from .._utils.settings import MAX_HISTORY_ROWS
+from .._utils.typing import Array, Column, Table
+from .follow_up import FollowUp, read_outcome
+from .history import History, read_past
+from .long_rows import IntervalRows, read_interval_rows
+from .target import assemble, notes_on_names, read_clusters
+
+
+def from_intervals(
+    frame: Any,
+    *,
+    id: str,
+    start: str,
+    stop: str | None = None,
+    treated: str | Column,
+    covariates: list[str],
+    horizon: Any,
+    event: str | Column | None = None,
+    competing: str | Column | None = None,
+    outcome: str | None = None,
+    clusters: str | None = None,
+    past: bool | None = None,
+) -> tuple[Table, Array, History | None]:
+    """Turn a table with several rows per subject into ``X``, ``y`` and a history.
+
+    It reads (start, stop] rows, as from R's ``tmerge`` or lifelines, and panels with a
+    row per period. Time counts from each subject's first row. Rows may come in any
+    order, but must leave no gaps and must not overlap. A subject whose rows end before
+    the horizon has dropped out, unless an event ends them.
+
+    Parameters
+    ----------
+    frame : data frame
+        A pandas, polars or Arrow table. The other parameters name its columns. A flag
+        may also be a column itself, such as ``frame["status"] == 1``.
+    id : str
+        The subject.
+    start, stop : str
+        When the row begins and ends: numbers, durations, dates or pandas periods.
+        Without `stop`, a row lasts one period, which is the step between a subject's
+        rows.
+    treated : str or array-like
+        Whether the subject is on treatment from the row's start. Only the first start
+        counts.
+    covariates : list of str
+        Values that hold from the row's start. A blank keeps the value before it.
+    horizon : float or duration
+        The length of follow-up to analyse. Later rows play no part. For rows by
+        calendar month, or pandas periods, it is the number of those.
+    event : str or array-like, optional
+        Whether the event happens at the row's stop. A blank means dropout halfway
+        through the row's part before the horizon, unless a later row has a value.
+    competing : str or array-like, optional
+        Whether a competing event happens at the row's stop. With `outcome`, it marks
+        an exit, whose outcome is on that row.
+    outcome : str, optional
+        Instead of `event`: the outcome at the horizon, read from the row that reaches
+        it. A blank means dropout.
+    clusters : str, optional
+        Labels of groups of subjects who are not independent.
+    past : bool, optional
+        Who sees the past, as in :class:`History`.
+
+    Returns
+    -------
+    X : data frame
+        Baseline covariates, in order of first appearance, and indexed by id in pandas.
+    y : ndarray
+        The target. Exits at a time come before the starts at that time.
+    history : History or None
+        For ``fit(X, y, history=history)``; None if no covariate changes.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skincr import from_intervals
+    >>> long = pd.DataFrame(
+    ...     [[7, 0, 500, 0, 0], [7, 1, 320, 1, 1],
+    ...      [8, 0, 610, 0, 0], [8, 1, 610, 0, 0]],
+    ...     columns=["id", "month", "cd4", "on_drug", "died"],
+    ... )
+    >>> X, y, history = from_intervals(
+    ...     long, id="id", start="month", treated="on_drug", covariates=["cd4"],
+    ...     event="died", horizon=2,
+    ... )
+    >>> X["cd4"].tolist(), y["time"].tolist(), y["outcome"].tolist()
+    ([500, 610], [1.0, 2.0], [1.0, 0.0])
+    """
+    if (event is None) == (outcome is None):
+        raise ValueError("from_intervals needs exactly one of event= and outcome=.")
+    if treated is None:
+        raise TypeError("from_intervals needs treated=: who is on treatment in a row.")
+    past = read_past(past)
+    covariates = [covariates] if isinstance(covariates, str) else list(covariates)
+    flags = {"treated": treated, "event": event, "competing": competing}
+    roles = flags | {"id": id, "start": start, "stop": stop, "outcome": outcome}
+    columns, by_role = _read_columns(frame, roles, clusters, covariates)
+    with recording() as doubts:
+        every_row = read_interval_rows(
+            columns[id], columns[start], columns.get(stop), horizon
+        )
+        ends = _read_ends(
+            every_row, *map(by_role.get, ("event", "competing", "outcome"))
+        )
+    rows = ends.rows
+    time, n_stopped = _read_starts(rows, by_role["treated"])
+    time = np.minimum(time, ends.end)
+    follow_up = FollowUp(
+        time < ends.end, time, ends.end, ends.outcome, rows.horizon, ends.competing
+    )
+
+    first = rows.position[rows.is_first]
+    ids = columns[id].iloc[first]
+    history = _history_of(rows, {k: columns[k] for k in covariates}, id, start, past)
+    notes = notes_on_names(
+        outcome or (None if _is_column(event) else event), rows.in_days
+    )
+    n_late = int((every_row.start < rows.horizon).sum()) - len(rows.start)
+    notes |= {"n_rows": len(first), "n_stopped": n_stopped, "n_rows_after_end": n_late}
+    notes |= {"doubts": tuple(map(shareable_text, doubts))} if doubts else {}
+    y = assemble(
+        follow_up.fields("exit_first", rows.in_days),
+        None if clusters is None else _one_each(rows, columns[clusters]),
+        None if history is None else ids,
+        notes,
+    )
+    X = take_rows(select_columns(frame, covariates, len(columns[id])), first)
+    if isinstance(X, pd.DataFrame):
+        X.index = pd.Index(ids, name=id)
+    return X, y, history
+
+
+def _is_column(given: Any) -> bool:
+    return hasattr(given, "__len__") and not isinstance(given, str | tuple)
+
+
+def _read_columns(
+    frame: Any, roles: dict[str, Any], clusters: Any, covariates: list[Any]
+) -> tuple[dict[Any, pd.Series], dict[str, pd.Series]]:
+    """Give the table's columns by name, and those with a role by that role."""
+    named = {k: v for k, v in roles.items() if v is not None and not _is_column(v)}
+    given = {k: as_series(v, k) for k, v in roles.items() if _is_column(v)}
+    if unnamed := sorted(given.keys() - {"treated", "event", "competing"}):
+        raise TypeError(f"{unnamed[0]} must be the name of a column of the table.")
+    taken = [*named.values(), *(column.name for column in given.values())]
+    if leaked := [name for name in covariates if name in taken]:
+        raise ValueError(
+            f"covariates includes {show_values(leaked)}, which has another role. Drop "
+            "it, or make a copy under another name if it is known at the row's start."
+        )
+    names = [*named.values(), *[clusters] * (clusters is not None), *covariates]
+    columns = read_frame(frame, names, "from_intervals", MAX_HISTORY_ROWS)
+    check_no_empty_rows(columns, roles["id"])
+    index = columns[roles["id"]].index
+    for role, column in given.items():
+        if len(column) != len(index):
+            raise ValueError(
+                f"{role} has {len(column):,} values for the table's {len(index):,} "
+                "rows. Give it one for each row, or pass the name of a column."
+            )
+        check_aligned({"The table": frame, role: roles[role]})
+    by_role = {role: columns[name] for role, name in named.items()}
+    return columns, by_role | {k: v.set_axis(index) for k, v in given.items()}
+
+
+class _Ends(NamedTuple):
+    """The `rows` up to each subject's end, and the fields of `FollowUp`."""
+
+    rows: IntervalRows
+    end: Array
+    outcome: Array
+    competing: Array | None
+
+
+def _read_ends(
+    rows: IntervalRows,
+    event: pd.Series | None,
+    competing: pd.Series | None,
+    outcome: pd.Series | None,
+) -> _Ends:
+    (happens, unseen), (competes, unsure) = (
+        _read_exits(rows, column, name)
+        for column, name in ((event, "event"), (competing, "competing"))
+    )
+    unsure &= ~unseen & ~happens
+    unseen &= ~competes
+    unseen &= ~rows.precedes(~unseen)  # whoever is seen again has not dropped out
+    counted = ~rows.follows(happens | competes | unseen) & (rows.start < rows.horizon)
+    rows.refuse(
+        counted & happens & competes,
+        "event and competing are both true",
+        "Keep the one that came first.",
+    )
+    rows.refuse(counted & unsure, "competing is missing", "Fill in true or false.")
+    rows = rows.select(counted)
+    last, final = np.flatnonzero(counted)[rows.is_last], rows.select(rows.is_last)
+    end, within = np.minimum(final.stop, rows.horizon), final.stop <= rows.horizon
+    happens, unseen, competes = happens[last], unseen[last], competes[last]
+    if outcome is None:
+        known = ~unseen & (happens | competes | (end == rows.horizon))
+        result = np.where(known, happens & within, np.nan)
+        end = np.where(unseen, (final.start + end) / 2, end)
+        return _Ends(rows, end, result, competes & within)
+    result = read_outcome(outcome.iloc[final.position], may_be_missing=True)
+    final.refuse(
+        competes & within & np.isnan(result),
+        "The outcome is missing at an exit",
+        "Put the value that you assign to an exit on its row.",
+    )
+    # The value of an exit after the horizon says nothing of the outcome at it.
+    known = np.where(competes, within, end == rows.horizon)
+    return _Ends(rows, end, np.where(known, result, np.nan), None)
+
+
+def _read_exits(
+    rows: IntervalRows, column: pd.Series | None, name: str
+) -> tuple[Array, Array]:
+    """Mark the rows on which a flag is true, and those on which it is blank."""
+    flags, within = np.zeros(len(rows.start)), rows.start < rows.horizon
+    if column is not None:
+        flags[within] = read_flags_or_blanks(column.iloc[rows.position[within]], name)
+        if name == "event" and np.isnan(flags[within]).all():
+            raise ValueError("event is blank in every row. Check how it was read.")
+        flags[~within] = np.nan
+        with suppress(ValueError):  # later rows are only evidence, and may be untidy
+            flags = read_flags_or_blanks(column, name)[rows.position]
+        _check_not_final_status(rows, flags, name)
+    return flags == 1, np.isnan(flags)
+
+
+def _check_not_final_status(rows: IntervalRows, flags: Array, name: str) -> None:
+    """Tell a status that is copied to every row from padding after a real event."""
+    n_true, n_false = rows.count(flags == 1), rows.count(flags == 0)
+    is_constant = (n_true > 1) & (n_false == 0)
+    n_varying = np.sum((n_true > 0) & (n_false > 0))
+    if is_constant.sum() <= max(1, 9 * n_varying):
+        return
+    message = (
+        f"{name} is true on every row of {is_constant.sum():,} subjects, such as the "
+        f"id {show_values(rows.ids[rows.is_first][is_constant], 3)}, so it looks like "
+        "each subject's final status. It would be dated at the stop of their first "
+        "row. Keep it true on their last row only: with the rows sorted by time, pass "
+        f"{name}=flag & ~frame.duplicated(id, keep='last')."
+    )
+    if n_varying == 0 and is_constant.sum() >= 10:
+        raise ValueError(message)
+    warn(message, shareable=f"The {name} flag looks like a final status on every row.")
+
+
+def _read_starts(rows: IntervalRows, treated: pd.Series) -> tuple[Array, int]:
+    """Give each subject's first start, and the number who stop again."""
+    flags = read_flags_or_blanks(treated.iloc[rows.position], "treated")
+    has_started = rows.follows(flags == 1)
+    rows.refuse(
+        np.isnan(flags) & ~has_started,
+        "treated is missing",
+        "Fill in true or false: where no start was recorded, as on the row before.",
+    )
+    starts = np.where(flags == 1, rows.start, np.inf)
+    n_stopped = np.count_nonzero(rows.count(has_started & (flags == 0)))
+    return np.minimum.reduceat(starts, np.flatnonzero(rows.is_first)), int(n_stopped)
+
+
+def _history_of(
+    rows: IntervalRows,
+    covariates: dict[Any, pd.Series],
+    id: str,
+    time: str,
+    past: bool | None,
+) -> History | None:
+    """Make a visit of each first row, and each row at which a covariate changes."""
+    measured, is_visit = {}, rows.is_first.copy()
+    for name, column in covariates.items():
+        ordered = column.iloc[rows.position]
+        if (is_new := _changes(rows, ordered, name)).any():
+            measured[name] = ordered.where(rows.is_first | is_new).array
+            is_visit |= is_new
+    if not measured:
+        return None
+    since = pd.to_timedelta(rows.start, unit="D") if rows.in_days else rows.start
+    table = pd.DataFrame({id: rows.ids, time: since} | measured).set_axis(ordered.index)
+    return History(table[is_visit], id=id, time=time, past=past)
+
+
+def _changes(rows: IntervalRows, column: pd.Series, name: str) -> Array:
+    """Mark the rows whose value differs from the subject's last one."""
+    codes = read_labels(column, f"The covariate {name!r}")[0]
+    held = np.maximum.accumulate(
+        np.where((codes >= 0) | rows.is_first, np.arange(len(codes)), 0)
+    )
+    return ~rows.is_first & (codes[held] != np.roll(codes[held], 1))
+
+
+def _one_each(rows: IntervalRows, column: pd.Series) -> pd.Series:
+    clusters = column.iloc[rows.position]
+    codes = read_clusters(clusters)
+    moved = codes != codes[rows.is_first][rows.subject]
+    rows.refuse(moved, "clusters changes", "Use each subject's first label throughout.")
+    return clusters[rows.is_first]

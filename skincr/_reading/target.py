@@ -1,0 +1,355 @@
+"""The functions that make a target: who was treated, when, and with what outcome."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._columns.clock import Times, read_horizon, read_times
+from .._columns.series import (
+    blaming_blank_rows,
+    read_columns,
+    read_flags,
+    read_ids,
+    read_labels,
+)
+from .._utils.messages import count_rows, show_values
+from .._utils.settings import check_choice
+from .._utils.typing import Array, Column
+from .follow_up import (
+    TIES,
+    FollowUp,
+    follow_everyone,
+    follow_to_event,
+    follow_to_horizon,
+    read_outcome,
+)
+
+_KEY = "skincr"
+
+
+def make_target(
+    treatment_time: Column,
+    outcome: Column,
+    *,
+    treated: Column | None = None,
+    horizon: Any = None,
+    clusters: Column | None = None,
+    end_time: Any = None,
+    baseline: Any = None,
+    ties: str | None = None,
+    ids: Column | None = None,
+) -> Array:
+    """Make the ``y`` for an outcome that is measured at a fixed time.
+
+    For an event that can happen at any time, such as death or admission, use
+    :func:`make_event_target`.
+
+    If your time column is a follow-up time, which also ends at dropout, you must
+    pass `treated` with it. Otherwise every dropout is read as a treatment.
+
+    Parameters
+    ----------
+    treatment_time : array-like of shape (n_samples,)
+        Time from baseline to the start of treatment, in any unit. Durations are
+        read as days.
+    outcome : array-like of shape (n_samples,)
+        The outcome at the horizon: numbers, booleans, or text such as yes/no,
+        true/false or Y/N. With `end_time`, a missing outcome means dropout.
+    treated : array-like of shape (n_samples,), optional
+        Whether treatment started at `treatment_time`: booleans, 0/1, or
+        text such as yes/no, true/false or Y/N. Without it, a time that is missing,
+        infinite or at least `horizon` means untreated. With it, or with `end_time`,
+        treatment at the horizon itself counts, and later treatment does not.
+    horizon : float or duration, optional
+        When the outcome is measured, as a length of time since baseline. Without it,
+        the horizon is the time that all untreated subjects share.
+    clusters : array-like of shape (n_samples,), optional
+        Labels of groups whose members are not independent, such as clinics. They
+        travel in ``y`` so that searches and pipelines cannot lose them.
+    end_time : array-like of shape (n_samples,) or one value, optional
+        When follow-up ended; blank or later means at the horizon. Someone who leaves
+        earlier with an outcome is an *exit*, such as a death to which you assign a
+        value. Someone without an outcome has dropped out.
+    baseline : array-like of shape (n_samples,) or one value, optional
+        Each subject's time zero. The other times are then on its clock: dates (also
+        as text), calendar years or ages.
+    ties : {"rounded", "treatment_first", "exit_first"}, optional
+        As in :func:`make_event_target`.
+    ids : array-like of shape (n_samples,), optional
+        Labels that tie the rows to a :class:`History`.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        A structured array with the fields ``treated``, ``time``, ``outcome``,
+        ``horizon`` and, if `clusters` is given, ``cluster`` (integer codes). An
+        untreated subject's time is the end of their follow-up. With `end_time` or
+        `ids` it has further fields, which the estimators read.
+
+    Examples
+    --------
+    >>> from skincr import make_target
+    >>> y = make_target([30, None, 400], ["yes", "no", "no"], horizon=365)
+    >>> y["treated"].tolist(), y["time"].tolist(), y["outcome"].tolist()
+    ([True, False, False], [30.0, 365.0, 365.0], [1.0, 0.0, 0.0])
+    """
+    if horizon is None and (treated is None or end_time is not None):
+        raise ValueError(
+            "make_target needs horizon= (when the outcome is measured), treated= "
+            "(who started treatment), or both. With end_time, it needs horizon=."
+        )
+    if ties is not None:
+        check_choice(ties, "ties", TIES)
+    columns = _gather(
+        {"treatment_time": treatment_time, "outcome": outcome},
+        {"treated": treated, "clusters": clusters, "ids": ids},
+        {"end_time": end_time, "baseline": baseline},
+    )
+    with blaming_blank_rows(columns):
+        times, flags = _read_times(columns)
+        if end_time is None:
+            follow_up, in_days = follow_everyone(
+                times[0], flags, columns["outcome"], horizon
+            )
+        else:
+            horizon, in_days = read_horizon(horizon, *times)
+            values = read_outcome(columns["outcome"], may_be_missing=True)
+            follow_up = follow_to_horizon(times[0], flags, times[1], values, horizon)
+            _check_not_censored(follow_up)
+        fields = follow_up.fields(ties, in_days)
+        if end_time is None and ids is None:
+            fields = dict(list(fields.items())[:4])
+        notes = take_notes(
+            columns["outcome"], times, in_days, follow_up, {"treated": flags}
+        )
+        return assemble(fields, columns.get("clusters"), columns.get("ids"), notes)
+
+
+def make_event_target(
+    treatment_time: Column,
+    end_time: Any,
+    event: Column,
+    *,
+    horizon: Any,
+    competing: Column | None = None,
+    treated: Column | None = None,
+    baseline: Any = None,
+    ties: str | None = None,
+    clusters: Column | None = None,
+    ids: Column | None = None,
+) -> Array:
+    """Make the ``y`` for the risk of an event, such as death, by the horizon.
+
+    Parameters
+    ----------
+    treatment_time : array-like of shape (n_samples,)
+        When treatment started; blank or infinite if no start was seen. A start after
+        the event or the horizon does not count. A start after dropout or a competing
+        event is an error.
+    end_time : array-like of shape (n_samples,)
+        When follow-up ended, for any reason.
+    event : array-like of shape (n_samples,)
+        Whether the event ended it: booleans, 0/1, or text such as yes/no, true/false or
+        Y/N. An event at the horizon counts. Leaving earlier with neither kind of event
+        is dropout.
+    horizon : float or duration
+        The length of time over which the risk is taken. It must be a duration, such
+        as ``pd.Timedelta(days=365)``, if the times are dates or durations.
+    competing : array-like of shape (n_samples,), optional
+        Whether follow-up was ended by something that rules the event out, such as
+        death from another cause.
+    treated : array-like of shape (n_samples,), optional
+        Whether treatment started at `treatment_time`. You need it if the untreated
+        have a time too.
+    baseline : array-like of shape (n_samples,) or one value, optional
+        Each subject's time zero. The other times are then on its clock: dates (also
+        as text), calendar years or ages. Without it, they are times since baseline.
+    ties : {"rounded", "treatment_first", "exit_first"}, optional
+        Whether someone who leaves untreated at time t had the chance to start at t.
+        With "treatment_first" they had, with "exit_first" they had not, and with
+        "rounded", for exact times that were rounded, half of them had. It must be
+        given if such ties occur and times come in steps of over 1/128 of the horizon.
+    clusters : array-like of shape (n_samples,), optional
+        Labels of groups whose members are not independent, such as clinics.
+    ids : array-like of shape (n_samples,), optional
+        Labels that tie the rows to a :class:`History`.
+
+    Returns
+    -------
+    ndarray of shape (n_samples,)
+        A structured array, which can be sliced by rows. Its ``outcome`` is 1 for an
+        event by the horizon, NaN for dropout, and otherwise 0. ``time`` and
+        ``end_time`` count from baseline, and stop at the horizon.
+
+    Examples
+    --------
+    >>> from skincr import make_event_target
+    >>> y = make_event_target([30, None, 10], [200, 90, 500], [1, 0, 1], horizon=365)
+    >>> y["outcome"].tolist(), y["end_time"].tolist()
+    ([1.0, nan, 0.0], [200.0, 90.0, 365.0])
+    """
+    if end_time is None:
+        raise ValueError("make_event_target needs end_time: when follow-up ended.")
+    columns = _gather(
+        {"treatment_time": treatment_time, "event": event},
+        {"competing": competing, "treated": treated, "clusters": clusters, "ids": ids},
+        {"end_time": end_time, "baseline": baseline},
+    )
+    with blaming_blank_rows(columns):
+        times, flags = _read_times(columns)
+        horizon, in_days = read_horizon(horizon, *times)
+        events = read_flags(columns["event"], "event")
+        others = np.zeros_like(events)
+        if competing is not None:
+            others = read_flags(columns["competing"], "competing")
+        follow_up = follow_to_event(times[0], flags, times[1], events, others, horizon)
+        notes = take_notes(
+            columns["event"],
+            times,
+            in_days,
+            follow_up,
+            {"treated": flags, "event": events},
+        )
+        fields = follow_up.fields(ties, in_days)
+        return assemble(fields, columns.get("clusters"), columns.get("ids"), notes)
+
+
+def assemble(
+    fields: dict[str, Array],
+    clusters: pd.Series | None,
+    ids: pd.Series | None,
+    notes: dict[str, Any],
+) -> Array:
+    """Put a target's fields, clusters and ids into one structured array."""
+    if clusters is not None:
+        fields = fields | {"cluster": read_clusters(clusters)}
+        notes = notes | {"coded_at_once": True}
+    if ids is not None:
+        fields = fields | {"id": _read_distinct_ids(ids)}
+    n_rows = len(fields["time"])
+    target = np.empty(n_rows, dtype_with(fields, notes))
+    for name, field in fields.items():
+        target[name] = field
+    return target
+
+
+def read_clusters(column: pd.Series) -> Array:
+    """Give each subject's cluster as an integer code."""
+    codes, _ = read_labels(column, "clusters")
+    if (missing := codes < 0).any():
+        raise ValueError(
+            f"clusters is missing in {count_rows(missing, column)}. Give every subject "
+            "a label; one who belongs to no cluster can have a label of their own."
+        )
+    return codes.astype(np.int64)
+
+
+def _gather(
+    required: dict[str, Column], optional: dict[str, Column], shared: dict[str, Any]
+) -> dict[str, pd.Series]:
+    """Read all columns; `shared` ones may be one value."""
+    for name, column in required.items():
+        if column is None:
+            raise ValueError(f"{name} must be one column, a value per row; got None.")
+    single = {
+        name: value
+        for name, value in shared.items()
+        if value is not None and pd.api.types.is_scalar(value)
+    }
+    columns = read_columns(required | optional | shared | dict.fromkeys(single))
+    index = columns["treatment_time"].index
+    return columns | {name: pd.Series(value, index) for name, value in single.items()}
+
+
+def _read_times(columns: dict[str, pd.Series]) -> tuple[list[Times], Array | None]:
+    """Give the start and any end, and the treated flag if there is one."""
+    names = [name for name in ("treatment_time", "end_time") if name in columns]
+    times = [read_times(columns[name], name, columns.get("baseline")) for name in names]
+    if "treated" not in columns:
+        return times, None
+    start = times[0]
+    flags = read_flags(columns["treated"], "treated")
+    if (unknown := flags & ~np.isfinite(start.values)).any():
+        raise ValueError(
+            "treatment_time is missing or infinite for treated subjects in "
+            f"{start.rows(unknown)}. Fill in the times, or correct treated."
+        )
+    return times, flags
+
+
+def _check_not_censored(follow_up: FollowUp) -> None:
+    outcome = follow_up.outcome
+    early = outcome[follow_up.end < follow_up.horizon]
+    is_binary = np.isin(outcome[~np.isnan(outcome)], (0, 1)).all()
+    if is_binary and not np.isnan(early).any() and len(np.unique(early)) == 2:
+        raise ValueError(
+            f"The outcome is 0/1, and {np.sum(early == 0):,} subjects leave before the "
+            "horizon with a 0. Such zeros are usually censored, not known. Use "
+            "make_event_target, with competing= for those who can no longer have the "
+            "event."
+        )
+
+
+def _read_distinct_ids(column: pd.Series) -> Array:
+    ids = read_ids(column, "ids")
+    if (repeated := pd.Index(ids).duplicated()).any():
+        raise ValueError(
+            f"ids has repeats, such as {show_values(ids[repeated], 3)}. A target needs "
+            "one row per subject: for several rows each, use from_intervals."
+        )
+    return ids
+
+
+def take_notes(
+    outcome: pd.Series,
+    times: list[Times],
+    in_days: bool,
+    follow_up: FollowUp,
+    flags: dict[str, Array | None],
+) -> dict[str, Any]:
+    """Note the outcome's name, the unit, and what lay beyond the horizon.
+
+    `shares` has the mean of each of the `flags` that differs from what was counted.
+    """
+    notes = notes_on_names(outcome.name, in_days)
+    counted = {"treated": follow_up.treated, "event": follow_up.outcome == 1}
+    start, started = times[0].values, flags["treated"]
+    if started is None:  # a last time that several share stands for "never"
+        last = np.nanmax(start, initial=0)
+        started = np.isfinite(start) & (
+            (start < last) | ((start == last).sum() == 1) | np.isnan(start).any()
+        )
+    given = {name: values for name, values in flags.items() if values is not None}
+    shares = {k: float(v.mean()) for k, v in given.items() if (v != counted[k]).any()}
+    n_late = int((started & ~follow_up.treated).sum())
+    if n_late or shares or len(times) > 1:
+        values = np.concatenate([time.values for time in times])
+        longest = float(values[np.isfinite(values)].max(initial=0))
+        notes |= {
+            "n_rows": len(start),
+            "n_late": n_late,
+            "longest": longest,
+            "shares": shares,
+        }
+    return notes
+
+
+def notes_on_names(outcome: Any, in_days: bool) -> dict[str, Any]:
+    """Note the outcome's name and the unit, where they say anything."""
+    has_name = isinstance(outcome, str) and outcome not in ("", "outcome", "event")
+    return ({"outcome": outcome} if has_name else {}) | (
+        {"in_days": True} if in_days else {}
+    )
+
+
+def dtype_with(fields: dict[str, Array], notes: dict[str, Any]) -> np.dtype[Any]:
+    """Give the dtype of a target."""
+    pairs = [(name, values.dtype) for name, values in fields.items()]
+    return np.dtype(pairs, metadata={_KEY: notes}) if notes else np.dtype(pairs)
+
+
+def notes_of(y: Any) -> dict[str, Any]:
+    """Give a target's notes; none if it has been through a data frame."""
+    metadata = y.dtype.metadata if isinstance(y, np.ndarray) else None
+    return dict((metadata or {}).get(_KEY, {}))

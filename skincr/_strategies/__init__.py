@@ -1,0 +1,1 @@
+"""Every form of `theta`, as the user writes it."""

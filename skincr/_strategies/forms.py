@@ -1,0 +1,279 @@
+"""Every form of `theta`, read into one list of labelled interventions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from itertools import product
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+
+from .._utils.functions import call_row_by_row
+from .._utils.messages import show_values
+from .._utils.settings import MAX_INTERVENTIONS, is_number
+from .._utils.typing import Array, Table, Theta
+from .start_within import StartWithin
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """Interventions that differ in the value of one parameter.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(t, X, value)`` gives the multiplier of the hazard, row by row.
+    values : array-like
+        The parameter's values, which label the curve.
+    name : str, default="parameter"
+        The parameter's name in tables and plots.
+
+    Examples
+    --------
+    Double the rate of treatment from a given day on:
+
+    >>> import numpy as np
+    >>> from skincr import Family
+    >>> def double_from(t, X, day):
+    ...     return np.where(t < day, 1, 2)
+    >>> theta = Family(double_from, [0, 90, 180, 270], name="first day")
+    """
+
+    function: Callable[[Array, Table, Any], Any]
+    values: Sequence[Any] | Array
+    _: KW_ONLY
+    name: str = "parameter"
+
+    @classmethod
+    def of(
+        cls,
+        make: Callable[[Any], Any],
+        values: Sequence[Any] | Array,
+        *,
+        name: str = "parameter",
+    ) -> Self:
+        """Build a family of any kind of intervention.
+
+        Parameters
+        ----------
+        make : callable
+            ``make(value)`` gives one intervention: a number, a function of (t, X), or
+            a :class:`StartWithin`.
+        values : array-like
+            The parameter's values, which label the curve.
+        name : str, default="parameter"
+            The parameter's name in tables and plots.
+
+        Returns
+        -------
+        Family
+
+        Examples
+        --------
+        >>> from skincr import Family, StartWithin
+        >>> theta = Family.of(StartWithin, [30, 60, 90, 180], name="days")
+        """
+        if not callable(make):
+            raise TypeError(f"make must be a function of one value; got {make!r}.")
+        listed = _as_list(values, "values")
+        return cls(_Made(tuple(map(make, listed))), listed, name=name)
+
+
+@dataclass(frozen=True)
+class _Made:
+    """Stands in for a Family's function, so that `make` need not be pickled."""
+
+    members: tuple[Any, ...]
+
+    def __call__(self, t: Array, X: Table, value: Any) -> Any:
+        raise TypeError("A Family from Family.of has no function of its own to call.")
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """What a curve runs over: the labels, their name, and how they are spaced."""
+
+    labels: Array
+    name: Any  # for pairs of labels, a pair of names
+    kind: Literal["constant", "family", "named", "pairs"]
+
+    def describe(self, selected: Array | list[int] | slice) -> str:
+        """Name some of the interventions in a message; many numbers by their range."""
+        chosen = self.labels[selected]
+        if self.kind not in ("constant", "family") or len(set(chosen)) <= 3:
+            return f"{self.name} = {show_values(chosen)}"
+        labels, chosen = np.unique(self.labels), np.unique(chosen)
+        breaks = np.flatnonzero(np.diff(np.searchsorted(labels, chosen)) > 1) + 1
+        runs = [_describe_run(labels, run) for run in np.split(chosen, breaks)]
+        return f"{self.name} {' and '.join(runs[:4])}{', ...' * (len(runs) > 4)}"
+
+    def to_index(self) -> pd.Index:
+        """Return the labels as the index of a frame."""
+        if self.kind == "pairs":
+            levels = [
+                label_array(list(side)) for side in zip(*self.labels, strict=True)
+            ]
+            return pd.MultiIndex.from_arrays(levels, names=self.name)
+        return pd.Index(self.labels, name=self.name, tupleize_cols=False, copy=True)
+
+    def find(self, wanted: Any) -> int | None:
+        """Give a label's position, if it has one; numbers match up to rounding."""
+        labels = self.labels.tolist()
+        if not (isinstance(wanted, tuple) or np.ndim(wanted) == 0):
+            return None
+        if wanted in labels:
+            return labels.index(wanted)
+        for position, label in enumerate(labels):
+            both_numbers = is_number(label) and is_number(wanted)
+            if both_numbers and np.isclose(label, wanted, rtol=1e-6, atol=1e-12):
+                return position
+        return None
+
+    def crossed_with(self, inner: "Axis") -> "Axis":
+        """Pair each label with every one of another axis."""
+        pairs = list(product(self.labels.tolist(), inner.labels.tolist()))
+        return Axis(label_array(pairs), (self.name, inner.name), "pairs")
+
+
+def _describe_run(labels: Array, run: Array) -> str:
+    """Write the ends of a run, with the digits that tell all the labels apart."""
+    digits = next(
+        (d for d in range(2, 17) if len({f"{v:.{d}g}" for v in labels}) == len(labels)),
+        17,
+    )
+    low, high = (
+        f"{v:.0f}" if abs(v) >= 10**digits else f"{v:.{digits}g}" for v in run[[0, -1]]
+    )
+    return f"from {low} to {high}" if len(run) > 1 else f"at {low}"
+
+
+@dataclass(frozen=True, eq=False)
+class ThetaFunction:
+    """One intervention given as a function, with its answers checked."""
+
+    function: Callable[..., Any]
+    name: str
+    arguments: tuple[Any, ...] = ()
+
+    def __call__(self, t: Array, X: Table) -> Array:
+        """Return the multiplier for each row."""
+        values = call_row_by_row(self.function, self.name, t, X, *self.arguments)
+        if not (values.min() >= 0 and values.max() < np.inf):
+            invalid = ~(np.isfinite(values) & (values >= 0))
+            raise ValueError(
+                f"{self.name} returned {show_values(values[invalid])} (first at t = "
+                f"{t[invalid][0]:g}). A multiplier must be finite and at least 0 for "
+                "every subject and time, also where covariates are missing."
+            )
+        return values
+
+
+Member = float | ThetaFunction | StartWithin
+
+
+@dataclass(frozen=True, eq=False)
+class Interventions:
+    """The interventions in the user's order; `is_single` if given as just one."""
+
+    axis: Axis
+    members: list[Member]
+    is_single: bool = False
+    is_family: bool = False
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+
+def read_interventions(theta: Theta) -> Interventions:
+    """Check `theta`, and bring any of its forms into one."""
+    if theta is None:
+        theta = 2.0 ** (np.arange(-12, 13) / 12)
+    if isinstance(theta, np.ndarray) and theta.ndim == 0:
+        theta = theta.item()
+    if isinstance(theta, Family):
+        return _read_family(theta)
+    if isinstance(theta, Mapping):
+        labels = _as_list(theta.keys(), "theta")
+        axis = Axis(label_array(labels), "intervention", "named")
+        return Interventions(axis, [_read_member(theta[key], key) for key in labels])
+
+    is_single = callable(theta) or is_number(theta) or isinstance(theta, StartWithin)
+    given = [theta] if is_single else _as_list(theta, "theta")
+    members = [_read_member(member, position) for position, member in enumerate(given)]
+    if all(map(callable, given)):
+        axis = Axis(np.arange(len(given)), "intervention", "named")
+    elif all(map(is_number, given)):
+        axis = Axis(np.array(members), "theta", "constant")
+    elif not any(map(callable, given)):
+        labels = [m if is_number(m) else repr(m) for m in members]
+        axis = Axis(label_array(labels), "intervention", "named")
+    else:
+        raise TypeError(
+            "theta mixes numbers and functions. Use a mapping to label them, as in "
+            "{'double': 2, 'targeted': function}."
+        )
+    return Interventions(axis, members, is_single)
+
+
+def _read_family(family: Family) -> Interventions:
+    if not callable(family.function):
+        raise TypeError("The function of a Family must be callable as f(t, X, value).")
+    values = _as_list(family.values, "The values of the Family given as theta")
+    labels, name = label_array(values), str(family.name)
+    is_numeric = labels.dtype != object
+    if is_numeric and np.isnan(labels).any():
+        raise ValueError(f"The values of the Family {name!r} given as theta hold NaN.")
+    members: list[Member]
+    if isinstance(family.function, _Made):
+        members = list(map(_read_member, family.function.members, values))
+    else:
+        members = [
+            ThetaFunction(
+                family.function, f"theta at {name} = {show_values([v])}", (v,)
+            )
+            for v in values
+        ]
+    axis = Axis(labels, name, "family" if is_numeric else "named")
+    return Interventions(axis, members, is_family=True)
+
+
+def _read_member(member: Any, label: Any) -> Member:
+    name = f"theta[{show_values([label])}]"
+    if isinstance(member, StartWithin):
+        return member
+    if callable(member):
+        return ThetaFunction(member, name)
+    if not is_number(member):
+        raise TypeError(
+            f"{name} must be a number or a function of (t, X), or a StartWithin; got "
+            f"{member!r}."
+        )
+    if not 0 <= member < np.inf:
+        raise ValueError(
+            f"{name} is {member}. A multiplier of the hazard must be finite and at "
+            "least 0: use 0.5 for half as fast, 2 for twice as fast."
+        )
+    return float(member)
+
+
+def _as_list(values: Any, name: str) -> list[Any]:
+    if isinstance(values, str | bytes | set) or not hasattr(values, "__len__"):
+        raise TypeError(
+            f"{name} must be a number, a function of (t, X), a sequence or mapping of "
+            f"them, or a Family; got {values!r}."
+        )
+    if len(values) == 0:
+        raise ValueError(f"{name} is empty. Give at least one intervention.")
+    if len(values) > MAX_INTERVENTIONS:
+        raise ValueError(
+            f"{name} has {len(values):,} interventions, above the limit of "
+            f"{MAX_INTERVENTIONS:,}. A few dozen draw a smooth curve."
+        )
+    return list(values)
+
+
+def label_array(labels: list[Any]) -> Array:
+    """Keep numbers as numbers, and any other labels as they are."""
+    if all(map(is_number, labels)):
+        return np.array(labels)
+    return np.fromiter(labels, dtype=object, count=len(labels))

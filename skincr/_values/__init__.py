@@ -1,1 +1,0 @@
-"""The values: the expected outcome in any state, under any intervention."""

@@ -1,0 +1,344 @@
+"""A mix of hazard models, weighted by how well each predicts unseen rows."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import minimize, nnls
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from .._adapters import (
+    FittedHazard,
+    Spells,
+    choose_hazard_model,
+    fit_hazard,
+    hazard_uses_weights,
+    inner_splits,
+    supports_entry,
+)
+from .._columns.tables import row_blocks, take_rows
+from .._learners import sees_past, with_past
+from .._learners.base import HazardLearner, drop_weightless, read_groups
+from .._learners.risk_sets import has_entry_field, read_survival_target
+from .._model.grid import TimeGrid, build_grid
+from .._model.past import Past
+from .._utils.settings import check_count
+from .._utils.typing import Array, Column, Learner, Table
+
+_MOST_TIMES = 512
+_MOST_CELLS = 3_000_000
+_STRIP = "without the past"
+# For each inner fold: the members fitted on the other folds, and its own rows.
+HeldOut = Iterable[tuple[list[FittedHazard], Spells]]
+
+
+class StackedHazard(HazardLearner):
+    """A mix of hazard models, so that you need not choose.
+
+    Each member's chance of treatment at each time is predicted for held-out rows. The
+    mix with the least squared error is kept, and the members are refitted on all rows.
+    On spells with an ``entry``, it is the mix of hazards with the highest likelihood.
+    It takes weights and groups, and delayed entry if all of its members do.
+
+    Parameters
+    ----------
+    estimators : list of (str, estimator)
+        Names and hazard models: skincr's, scikit-survival's or your own.
+    cv : int, default=3
+        The number of folds for the held-out predictions. They keep groups whole.
+
+    Attributes
+    ----------
+    weights_ : ndarray of shape (n_estimators,)
+        The mix, in the order of `estimators`. It sums to 1.
+    estimators_ : list of estimator
+        The fitted members.
+
+    Examples
+    --------
+    >>> from sksurv.tree import SurvivalTree
+    >>> from skincr.datasets import make_cohort
+    >>> from skincr.learners import SplineHazard, StackedHazard
+    >>> X, y = make_cohort(500, design="nonlinear", random_state=0)
+    >>> stack = StackedHazard([("tree", SurvivalTree()), ("spline", SplineHazard())])
+    >>> stack.fit(X, y).weights_.round().tolist()
+    [0.0, 1.0]
+    """
+
+    _shows_past_to_all = False
+
+    def __init__(self, estimators: list[tuple[str, Learner]], *, cv: int = 3) -> None:
+        self.estimators = estimators
+        self.cv = cv
+
+    @property
+    def supports_entry(self) -> bool:  # type: ignore[override]
+        """Whether all members have delayed entry."""
+        return all(map(supports_entry, self._members().values()))
+
+    @property
+    def _uses_weights(self) -> bool:
+        return all(map(hazard_uses_weights, self._members().values()))
+
+    @property
+    def _wants_past(self) -> bool:  # type: ignore[override]
+        return any(map(sees_past, self._members().values()))
+
+    def _learn_past(self, past: Past, *, everyone: bool) -> None:
+        self._past, self._shows_past_to_all = past, everyone
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()
+        if self._shows_past_to_all:
+            copy._shows_past_to_all = True
+        return copy
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Get the parameters; with `deep`, also the members and theirs, by name."""
+        params = super().get_params(deep=False)
+        return (
+            params | _nested_params(self._members())
+            if deep and _is_named(self.estimators)
+            else params
+        )
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, members by their names, or theirs as in ``cox__alpha``."""
+        self.estimators = params.pop("estimators", self.estimators)
+        if _is_named(self.estimators) and any(
+            name in params for name, _ in self.estimators
+        ):
+            self.estimators = [
+                (name, params.pop(name, m)) for name, m in self.estimators
+            ]
+        return super().set_params(**params)
+
+    def fit(
+        self,
+        X: Table,
+        y: Array,
+        sample_weight: Column | None = None,
+        groups: Column | None = None,
+    ) -> Self:
+        """Fit the members and their mix.
+
+        See :meth:`SplineHazard.fit` for the parameters.
+        """
+        self.__dict__.pop("weights_", None)  # unfitted, should this fail
+        n_folds = check_count(self.cv, "cv", 2)
+        spells = self._read_spells(X, y, sample_weight, groups)
+        needs = {
+            "n_columns": spells.X.shape[1],
+            "needs_entry": spells.entry is not None,
+        }
+        members = {
+            f"its member {name!r}": self._given_its_columns(
+                choose_hazard_model(model, f"The member {name!r},", **needs)
+            )
+            for name, model in self._members().items()
+        }
+        splits = inner_splits(spells.event, spells.groups, n_folds)
+        is_exact, n_bins = spells.entry is not None, _MOST_TIMES
+        if is_exact:
+            n_bins = int(np.clip(_MOST_CELLS // len(spells.time), 64, n_bins))
+        grid = build_grid(n_bins, spells.time, spells.event, spells.time.max())
+
+        def fit_all(rows: Spells, place: str) -> list[FittedHazard]:
+            return [
+                fit_hazard(m, rows, grid.edges[1:], 0, name, place)
+                for name, m in members.items()
+            ]
+
+        held_out = (
+            (
+                fit_all(take_spells(spells, train), "an inner fold"),
+                take_spells(spells, test),
+            )
+            for train, test in splits
+        )
+        mix = (likeliest_mix if is_exact else closest_mix)(held_out, grid, len(members))
+        self._fitted = fit_all(spells, "all its rows")
+        self._times = None if is_exact else grid.nodes
+        self.estimators_ = [_bare(member.model) for member in self._fitted]
+        self.weights_ = mix
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "weights_")
+
+    def _members(self) -> dict[str, Learner]:
+        if not _is_named(self.estimators):
+            raise ValueError(
+                "estimators must be a list of (name, model) pairs with different "
+                f"names, none of them with '__'; got {self.estimators!r}."
+            )
+        return dict(self.estimators)
+
+    def _given_its_columns(self, member: Learner) -> Learner:
+        if self._past is None:
+            return member
+        if self._shows_past_to_all or sees_past(member):
+            return with_past(member, self._past, everyone=self._shows_past_to_all)
+        strip = FunctionTransformer(self._past.strip)
+        return Pipeline([(_STRIP, strip), ("member", member)])
+
+    def _read_spells(
+        self, X: Any, y: Any, sample_weight: Column | None, groups: Column | None
+    ) -> Spells:
+        table = self._read_features(X, reset=True, n_rows=np.size(y))
+        columns = (
+            *read_survival_target(y, table.shape[0]),
+            read_groups(groups, table.shape[0]),
+        )
+        weights, table, event, time, entry, units = drop_weightless(
+            sample_weight, table, *columns
+        )
+        weights = weights if np.ptp(weights) else None
+        has_entry = entry.any() or (has_entry_field(y) and self.supports_entry)
+        return Spells(table, event, time, entry if has_entry else None, weights, units)
+
+    def _cumulative(self, X: Table, times: Array) -> Array:
+        mix = zip(self.weights_, self._fitted, strict=True)
+        if self._times is None:
+            edges, position = np.unique(times, return_inverse=True)
+            steps = [
+                weight * replace(member, right_edges=edges).increments(X)
+                for weight, member in mix
+                if weight
+            ]
+            return np.cumsum(sum(steps), axis=0)[position]
+        waits = sum(
+            weight * np.exp(-member.increments(X)) for weight, member in mix if weight
+        )
+        increments = -np.log(np.clip(waits, 1e-300, 1))
+        totals = np.cumsum(np.vstack([np.zeros(X.shape[0]), increments]), axis=0)
+        return totals[np.searchsorted(self._times, times, side="right")]
+
+
+def _bare(member: Learner) -> Learner:
+    is_wrapped = isinstance(member, Pipeline) and _STRIP in member.named_steps
+    return member[-1] if is_wrapped else member
+
+
+def _is_named(estimators: Any) -> bool:
+    try:
+        names = list(dict(estimators))
+    except (TypeError, ValueError):
+        return False
+    are_plain = all(
+        isinstance(n, str) and "__" not in n and n not in ("cv", "estimators")
+        for n in names
+    )
+    return (
+        isinstance(estimators, list | tuple)
+        and are_plain
+        and 0 < len(names) == len(estimators)
+    )
+
+
+def _nested_params(members: dict[str, Learner]) -> dict[str, Any]:
+    return members | {
+        f"{name}__{key}": value
+        for name, model in members.items()
+        if hasattr(model, "get_params") and not isinstance(model, type)
+        for key, value in model.get_params().items()
+    }
+
+
+def take_spells(spells: Spells, rows: Array) -> Spells:
+    """Keep some rows."""
+    arrays = {k: v[rows] for k, v in vars(spells).items() if k != "X" and v is not None}
+    return replace(spells, X=take_rows(spells.X, rows), **arrays)
+
+
+def closest_mix(held_out: HeldOut, grid: TimeGrid, size: int) -> Array:
+    """Give the mix of chances with the least squared error, where rows are at risk."""
+    products = np.zeros((size, size))
+    for rows, weights, happened, increments in _predictions(held_out, grid):
+        at_risk = happened | (grid.nodes[:, None] <= rows.time)
+        errors = happened + np.expm1(-increments)
+        products += np.einsum("aki,bki->ab", errors * (at_risk * weights), errors)
+
+    values, vectors = np.linalg.eigh(products / max(products.max(), 1e-300))
+    root = np.sqrt(values.clip(0))[:, None] * vectors.T
+    # The objective is homogeneous, so any pull towards a sum of 1 gives the same
+    # ratios.
+    mix = nnls(np.vstack([root, np.ones(size)]), np.append(np.zeros(size), 1))[0]
+    return mix / mix.sum()
+
+
+def likeliest_mix(held_out: HeldOut, grid: TimeGrid, size: int) -> Array:
+    """Give the mix of rates with the highest Poisson likelihood.
+
+    Squared errors would heed only the few spells with the highest rates, and would
+    favour members that shrink those, to offset the noise of the baseline.
+    """
+    share = _share_of_a_time(grid)
+    # A step function has no hazard at a start that it has not seen, so pool the bins.
+    pools = grid.bounds[:-1] // np.sqrt(len(grid.starts))
+    expected, at_starts, counts = np.zeros(size), [], []
+    for rows, weights, happened, increments in _predictions(held_out, grid):
+        rates = -np.expm1(-increments * share) / share
+        expected += np.einsum(
+            "aki,ki->a", rates, _exposure(rows, grid, share) * weights
+        )
+        bins, starters = np.nonzero(happened)
+        is_near = pools[:, None] == pools[bins]
+        at_starts.append((rates[:, :, starters] * is_near).sum(axis=1))
+        counts.append(weights[starters])
+    predicted, count = np.hstack(at_starts) + 1e-12, np.concatenate(counts)
+
+    def loss(mix: Array) -> tuple[float, Array]:
+        mixed = mix @ predicted
+        value = mix @ expected - count @ np.log(mixed)
+        return value / count.sum(), (
+            expected - predicted @ (count / mixed)
+        ) / count.sum()
+
+    mix = minimize(
+        loss,
+        np.full(size, 1 / size),
+        method="SLSQP",
+        jac=True,
+        bounds=[(0, 1)] * size,
+        constraints={"type": "eq", "fun": lambda mix: mix.sum() - 1},
+        tol=1e-10,
+    ).x
+    mix[mix < 1e-8] = 0
+    return mix / mix.sum()
+
+
+def _predictions(
+    held_out: HeldOut, grid: TimeGrid
+) -> Iterator[tuple[Spells, Array, Array, Array]]:
+    """Yield rows, their weights, their starts by bin, and each member's increments."""
+    for members, spells in held_out:
+        for block in row_blocks(len(spells.time), 200_000 // grid.n_bins):
+            rows = take_spells(spells, np.arange(block.start, block.stop))
+            weights = np.ones(len(rows.time)) if rows.weights is None else rows.weights
+            bins = grid.bin_of(rows.time, rows.event)
+            increments = np.array([member.increments(rows.X) for member in members])
+            yield rows, weights, np.arange(grid.n_bins)[:, None] == bins, increments
+
+
+def _exposure(rows: Spells, grid: TimeGrid, share: Array) -> Array:
+    """Give a spell's part of each bin: of its starts if they tie, else of time."""
+    assert rows.entry is not None
+    first = np.searchsorted(grid.starts, rows.entry, side="right") * (rows.entry > 0)
+    last = np.searchsorted(grid.starts, rows.time, side="right")
+    of_time = _overlap(rows.entry, rows.time, grid.edges)
+    return of_time + share * (_overlap(first, last, grid.bounds) - of_time)
+
+
+def _overlap(begin: Array, end: Array, edges: Array) -> Array:
+    low, high = edges[:-1, None], edges[1:, None]
+    return (end.clip(low, high) - begin.clip(low, high)) / (high - low).clip(1e-300)
+
+
+def _share_of_a_time(grid: TimeGrid) -> Array:
+    """Give the share of each bin's starts that fall at one time, on average."""
+    _, time, ties = np.unique(grid.starts, return_inverse=True, return_counts=True)
+    pairs = np.add.reduceat(ties[time], grid.bounds[:-1])
+    return (pairs / np.diff(grid.bounds) ** 2)[:, None]
