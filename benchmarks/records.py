@@ -17,7 +17,7 @@ from skincr import IncrementalEffectEstimator, IncrementalIPWEstimator, StartWit
 from skincr._utils.settings import draw_seed
 from skincr.datasets import make_cohort, make_follow_up, true_effect
 from skincr.datasets._clinic_designs import CLINIC_DESIGNS
-from skincr.datasets._follow_up import simulate, true_mean
+from skincr.datasets._continuous import simulate, true_mean
 from skincr.learners import KaplanMeierHazard
 
 from . import paired, study, unseen, unseen_records, visits

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from skincr import History
+from skincr.datasets._continuous import simulate, true_mean
 from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
-from skincr.datasets._follow_up import simulate, true_mean
 
 from . import paired
 

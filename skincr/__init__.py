@@ -12,9 +12,9 @@ from ._strategies.forms import Family
 from ._strategies.start_within import StartWithin
 from ._utils.messages import ReliabilityWarning
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
-_pickles.install()
+_pickles.serve_old_paths()
 
 __all__ = [
     "EffectCurve",
@@ -34,3 +34,8 @@ __all__ = [
     "make_event_target",
     "make_target",
 ]
+
+
+# A pickle names these by their module, which must not change when the code moves.
+for _public in (ReliabilityWarning, from_intervals, make_event_target, make_target):
+    _public.__module__ = __name__

@@ -10,6 +10,7 @@ from sksurv.meta import EnsembleSelection
 from .._columns.tables import copy_table, sample_rows, take_rows
 from .._learners import SplineHazard
 from .._learners.calls import fit_learner
+from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
 
 _INNER_FOLDS = 3
@@ -19,6 +20,7 @@ _PROBE_TIMES = 64
 _TOLERANCE = 0.05  # as a share of the events, for reading the hazard at few times
 
 
+@recorded("CalibratedScore")
 class CalibratedScore:
     """A one-variable proportional hazard on the score of a fitted model.
 

@@ -13,6 +13,7 @@ from .._learners import KaplanMeierHazard, KnownHazard
 from .._learners.base import HazardLearner
 from .._learners.calls import fit_learner, shielded
 from .._learners.risk_sets import MAX_INCREMENT, make_survival_target
+from .._pickles import Stored, recorded
 from .._utils.composites import (
     describe,
     final_estimators,
@@ -94,6 +95,7 @@ def hazard_uses_weights(model: Learner) -> bool:
     )
 
 
+@recorded("FittedHazard")
 @dataclass(frozen=True, eq=False)
 class FittedHazard:
     """The user's fitted `model`, and the parts of it that give a hazard."""
@@ -126,7 +128,7 @@ def fit_hazard(
     remedy = COX_REMEDY if is_cox else ""
     counted = spells.event if spells.weights is None else spells.event * spells.weights
     if not counted.any() and not isinstance(model, KnownHazard):
-        model = KnownHazard(_never)  # a fold may well hold out the only dropouts
+        model = KnownHazard(_NoHazard())  # a fold may well hold out the only dropouts
     X = with_text_names(spells.X)
     y = make_survival_target(spells.event, spells.time, spells.entry)
     if not all(hasattr(final, "predict_cumulative_hazard") for final in finals):
@@ -159,8 +161,10 @@ def _gives_hazard(source: Learner, X: Table, y: Array, weights: Array | None) ->
     )
 
 
-def _never(t: Array, X: Table) -> float:
-    return 0.0
+@recorded("NoHazard")
+class _NoHazard(Stored):
+    def __call__(self, t: Array, X: Table) -> float:
+        return 0.0
 
 
 def _transform(transformers: list[Learner], source: Learner, X: Table) -> Table:

@@ -23,6 +23,7 @@ from .._columns.tables import (
 from .._learners import KnownOutcome, SplineOutcome
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid
+from .._pickles import recorded
 from .._utils.composites import describe, final_estimators, iter_parts, may_offer
 from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array, Learner, Table
@@ -102,6 +103,7 @@ def choose_outcome_model(model: Learner, cohort: Cohort) -> Learner:
     return model
 
 
+@recorded("FittedOutcome")
 @dataclass(frozen=True, eq=False)
 class FittedOutcome:
     """The user's fitted `model`, read at the grid's nodes or at every `stride`-th."""

@@ -13,6 +13,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from .._columns.tables import sample_rows, take_rows
 from .._learners.risk_sets import MAX_CHANCE, make_survival_target
+from .._pickles import Stored, recorded
 from .._utils.composites import iter_parts, seeded_clone
 from .._utils.typing import Array, Learner, Table
 
@@ -130,7 +131,8 @@ def compress_if_large_forest(model: Learner) -> None:
             model.estimators_ = _CompressedTrees(model.estimators_)
 
 
-class _CompressedTrees(Sequence[Learner]):
+@recorded("CompressedTrees")
+class _CompressedTrees(Stored, Sequence[Learner]):
     """Unpacks a tree each time that it is read."""
 
     def __init__(self, trees: list[Learner]) -> None:

@@ -13,6 +13,7 @@ from .._columns.tables import (
     with_text_names,
 )
 from .._learners import SplineOutcome
+from .._pickles import recorded
 from .._utils.composites import describe, final_estimators
 from .._utils.typing import Array, Learner, Table
 from .errors import blaming, check_is_estimator
@@ -40,6 +41,7 @@ def choose_visit_model(model: Learner | None) -> Learner:
     return model
 
 
+@recorded("FittedChance")
 @dataclass(frozen=True, eq=False)
 class FittedChance:
     """The user's fitted `model`; a constant, if it had only one class to learn."""

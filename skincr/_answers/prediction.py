@@ -1,6 +1,6 @@
 """Use a fit on new rows: predict their outcomes, or score the learners on them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from .._intervals.timeline import block_size
 from .._model.cohort import Cohort
 from .._model.past import Past
 from .._nuisances.folds import Fold
+from .._pickles import recorded
 from .._utils.parallel import Runner, single_threaded
 from .._utils.typing import Array, Table
 
@@ -25,7 +26,13 @@ _MOST_ROWS = 50_000
 _MOST_FEATURES = 12
 
 
-def predict_means(fit: Fit, phi: Array, reference: Array, X: Table) -> Array:
+def predict_means(
+    fit: Fit,
+    phi: Array,
+    reference: Array,
+    X: Table,
+    stored: "list[BaselineRegression] | None",
+) -> Array:
     """Give the expected outcomes, (rows, interventions), of subjects at baseline.
 
     In the paper's case those for a multiplier follow from the two learners. All others
@@ -36,13 +43,17 @@ def predict_means(fit: Fit, phi: Array, reference: Array, X: Table) -> Array:
         fit.theta.deadlines if fit.timeline.is_plain else range(len(fit.theta))
     )
     size = block_size(X.shape[1], fit.timeline.starting.grid.n_bins)
-    regression = _Regression(fit, phi, reference, regressed) if regressed else None
+    regressions = stored or [
+        _regress(fit, phi, reference, regressed) if regressed else None
+    ] * len(fit.folds)
     for block, rows in table_blocks(X, size):
-        for fold in fit.folds:
+        for fold, regression in zip(fit.folds, regressions, strict=True):
             if fit.timeline.is_plain:
                 _add_closed_form(means[block], fit, fold, rows)
             if regression is not None:
-                means[block, regressed] += regression.predict(fold, rows)
+                means[block, regressed] += regression.predict(
+                    _read(cohort, fold, rows), rows
+                )
     means /= len(fit.folds)
     known = cohort.outcome[~cohort.dropped]
     if fit.timeline.is_plain and not np.isin(known, (0, 1)).all():
@@ -60,70 +71,82 @@ def _add_closed_form(total: Array, fit: Fit, fold: Fold, X: Table) -> None:
             ).T
 
 
-class _Regression:
-    """Influence values, on the out-of-fold predictions and a few covariates."""
+@recorded("BaselineRegression")
+@dataclass(frozen=True, eq=False)
+class BaselineRegression:
+    """Influence values, on a few covariates and on what a fold expects at baseline.
 
-    @single_threaded
-    def __init__(
-        self, fit: Fit, phi: Array, reference: Array, columns: list[int]
-    ) -> None:
-        cohort = self._cohort = fit.cohort
-        stride = -(-sum(len(fold.rows) for fold in fit.folds) // _MOST_ROWS)
-        rank = np.arange(len(cohort)) if cohort.rank is None else cohort.rank
-        held_out = [fold.rows[rank[fold.rows] % stride == 0] for fold in fit.folds]
-        rows = np.concatenate(held_out)
-        X, level = take_rows(cohort.X, rows), reference[rows]
-        self._basis = StateBasis(
-            X, np.array([level, cohort.treated[rows]]), _MOST_FEATURES
-        )
-        read = np.hstack(
-            [
-                self._read(fold, take_rows(cohort.X, some))
-                for fold, some in zip(fit.folds, held_out, strict=True)
-                if len(some)
-            ]
-        )
-        self._centre, spread = read.mean(axis=1), read.std(axis=1)
-        self._spread = np.where(spread <= 1e-10 * np.abs(self._centre), np.inf, spread)
+    That is the outcome and the chance of starting. Both are standardised, and the
+    second is then held within `largest_chance`.
+    """
 
-        design, weights = self._design(read, X), cohort.weights_or_ones[rows]
-        weights = weights * len(np.unique(rows)) / weights.sum()
-        parts = np.repeat(np.arange(len(held_out)) % 5, list(map(len, held_out)))
-        fixed = np.append(1e-9, np.ones(len(design) - 1))
-        tuned = 1.0 * (np.arange(len(design)) > 1)
+    basis: StateBasis
+    centre: Array
+    spread: Array
+    coef: Array
+    largest_chance: float = np.inf
 
-        def regress(output: Array) -> Array:
-            ridge = Ridge(design, weights, parts, fixed, tuned, output)
-            return ridge.solve(design @ (weights * output))
-
-        # A change is far less noisy than a level, and so needs a penalty of its own.
-        self._coef = regress(level) + np.array(
-            [regress(phi[rows, k] - level) for k in columns]
+    def design(self, expected: Array, X: Table) -> Array:
+        """Give the terms, (terms, rows)."""
+        outcome, chance = (expected - self.centre[:, None]) / self.spread[:, None]
+        chance = chance.clip(-self.largest_chance, self.largest_chance)
+        return np.vstack(
+            [np.ones(X.shape[0]), outcome, chance, self.basis.transform(X)]
         )
 
     @single_threaded
-    def predict(self, fold: Fold, X: Table) -> Array:
-        return (self._coef @ self._design(self._read(fold, X), X)).T
+    def predict(self, expected: Array, X: Table) -> Array:
+        """Give the means, (rows, strategies)."""
+        return (self.coef @ self.design(expected, X)).T
 
-    def _design(self, read: Array, X: Table) -> Array:
-        standard = (read - self._centre[:, None]) / self._spread[:, None]
-        return np.vstack([np.ones(X.shape[0]), standard, self._basis.transform(X)])
 
-    def _read(self, fold: Fold, X: Table) -> Array:
-        """Give a fold's expected outcome and chance of starting, as things are."""
-        assert fold.outcome is not None
-        delta, n = fold.hazard.at_baseline(X, self._cohort), X.shape[0]
-        if fold.sample is None:
-            mean = conditional_mean(delta, fold.outcome.means(X), np.ones(1))[0]
-        else:
-            seen = (
-                Past.of(self._cohort).complete(X)
-                if fold.sample.predictor.sees_past
-                else X
-            )
-            waiting = np.full(n, self._cohort.horizon), np.zeros(n, bool), np.zeros(n)
-            mean = fold.outcome.predict(OutcomeRows(seen, *waiting))
-        return np.array([mean, -np.expm1(-delta.sum(axis=0))])
+@single_threaded
+def _regress(
+    fit: Fit, phi: Array, reference: Array, columns: list[int]
+) -> BaselineRegression:
+    cohort = fit.cohort
+    stride = -(-sum(len(fold.rows) for fold in fit.folds) // _MOST_ROWS)
+    rank = np.arange(len(cohort)) if cohort.rank is None else cohort.rank
+    held_out = [fold.rows[rank[fold.rows] % stride == 0] for fold in fit.folds]
+    rows = np.concatenate(held_out)
+    X, level = take_rows(cohort.X, rows), reference[rows]
+    basis = StateBasis(X, np.array([level, cohort.treated[rows]]), _MOST_FEATURES)
+    expected = np.hstack(
+        [
+            _read(cohort, fold, take_rows(cohort.X, some))
+            for fold, some in zip(fit.folds, held_out, strict=True)
+            if len(some)
+        ]
+    )
+    centre, spread = expected.mean(axis=1), expected.std(axis=1)
+    spread = np.where(spread <= 1e-10 * np.abs(centre), np.inf, spread)
+    unfitted = BaselineRegression(basis, centre, spread, np.empty(0))
+    design, weights = unfitted.design(expected, X), cohort.weights_or_ones[rows]
+    weights = weights * len(np.unique(rows)) / weights.sum()
+    parts = np.repeat(np.arange(len(held_out)) % 5, list(map(len, held_out)))
+    fixed = np.append(1e-9, np.ones(len(design) - 1))
+    tuned = 1.0 * (np.arange(len(design)) > 1)
+
+    def regress(output: Array) -> Array:
+        ridge = Ridge(design, weights, parts, fixed, tuned, output)
+        return ridge.solve(design @ (weights * output))
+
+    # A change is far less noisy than a level, and so needs a penalty of its own.
+    changes = np.array([regress(phi[rows, k] - level) for k in columns])
+    return replace(unfitted, coef=regress(level) + changes)
+
+
+def _read(cohort: Cohort, fold: Fold, X: Table) -> Array:
+    """Give a fold's expected outcome and chance of starting, as things are."""
+    assert fold.outcome is not None
+    delta, n = fold.hazard.at_baseline(X, cohort), X.shape[0]
+    if fold.sample is None:
+        mean = conditional_mean(delta, fold.outcome.means(X), np.ones(1))[0]
+    else:
+        seen = Past.of(cohort).complete(X) if fold.sample.predictor.sees_past else X
+        waiting = np.full(n, cohort.horizon), np.zeros(n, bool), np.zeros(n)
+        mean = fold.outcome.predict(OutcomeRows(seen, *waiting))
+    return np.array([mean, -np.expm1(-delta.sum(axis=0))])
 
 
 def score_learners(fit: Fit, cohort: Cohort) -> float:

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from .._pickles import recorded
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_LEVELS, is_number
 from .._utils.typing import Array, Table
@@ -21,6 +22,7 @@ _RESULT_TEXT = re.compile(rf"[<>=≤≥]*\s*(?:{_NUMBER_TEXT.pattern})")
 Values: TypeAlias = Array | pd.Series
 
 
+@recorded("Numbers")
 @dataclass(frozen=True)
 class Numbers:
     """A quantity, with its mean and a flag standing in for blanks."""
@@ -40,6 +42,7 @@ class Numbers:
         return ["", " is blank"][: 1 + self.has_blanks]
 
 
+@recorded("Levels")
 @dataclass(frozen=True)
 class Levels:
     """A flag for each level that occurs more than once."""
@@ -58,6 +61,7 @@ class Levels:
         return [f" = {k.removesuffix('.0')}" if k else " is blank" for k in self.levels]
 
 
+@recorded("LabelledNumbers")
 @dataclass(frozen=True)
 class LabelledNumbers:
     """A quantity with labels for some values, as in Stata and SPSS files."""
@@ -250,6 +254,7 @@ def _read_levels(label: str, values: pd.Series) -> tuple[Array, list[str]]:
     return codes, [*names, ""]
 
 
+@recorded("StateBasis")
 class StateBasis:
     """The encoded covariates; of many, the `most` that say most about some targets."""
 

@@ -13,6 +13,7 @@ from .._model.cohort import Cohort
 from .._nuisances.folds import Fold, Learners, fit_folds
 from .._nuisances.outcomes import OUTCOME, Question
 from .._nuisances.splits import Split
+from .._pickles import recorded
 from .._strategies.forms import Axis, Interventions, read_interventions
 from .._strategies.start_within import StartWithin
 from .._utils.memory import check_memory
@@ -32,6 +33,7 @@ from .weights import (
 )
 
 
+@recorded("Fit")
 @dataclass(frozen=True, eq=False)
 class Fit:
     """The cohort, its timeline, the fitted folds and the interventions of `fit`."""

@@ -1,14 +1,14 @@
 """The cross-fitted AIPW estimator: parameters in, fitted attributes out."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
-from .._answers.prediction import predict_means, score_learners
+from .._answers.prediction import BaselineRegression, predict_means, score_learners
 from .._checks.learners import warn_about_learners
 from .._columns.tables import convert_like, read_table
 from .._engine.evaluation import count_tasks
 from .._learners import SplineHazard, SplineOutcome
 from .._nuisances.outcomes import OUTCOME
+from .._pickles import recorded
 from .._reading.cohort import read_cohort
 from .._reading.history import History
 from .._utils.memory import explaining_memory
@@ -19,6 +19,7 @@ from .base import BaseIncrementalEstimator
 from .questions import QuestionsMixin
 
 
+@recorded("IncrementalEffectEstimator")
 class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
     """The mean outcome had treatment started sooner or later, by cross-fitted AIPW.
 
@@ -116,7 +117,7 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
 
     __metadata_request__score: ClassVar = {"sample_weight": True, "history": True}
     # Only a model that was stored by an earlier release has its own way to predict.
-    _stored_means: Callable[..., Array] | None
+    _stored_means: list[BaselineRegression] | None
     _method = "cross-fitted AIPW"
     _default_learners: ClassVar = {
         "outcome_model": SplineOutcome,
@@ -227,8 +228,9 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         """
         fit = self._fitted()
         table = fit.cohort.complete(self._as_fitted(read_table(X)))
-        predict = self._stored_means or predict_means
-        means = predict(fit, self.influence_values_, self._reference, table)
+        means = predict_means(
+            fit, self.influence_values_, self._reference, table, self._stored_means
+        )
         return means[:, 0] if fit.theta.interventions.is_single else means
 
     def score(

@@ -19,11 +19,14 @@ from .._engine.fit import Fit, bin_theta
 from .._engine.limits import bytes_to_evaluate, bytes_to_fit, check_size, read_cap
 from .._inference import EffectCurve, UniformBand
 from .._inference.plotting import Words, draw_balance
+from .._intervals.inferring import on_grid
 from .._intervals.timeline import build_timeline
 from .._learners import SplineOutcome
+from .._model.grid import TimeGrid
 from .._nuisances.choosing import choose_learners, reads_covariates_itself
 from .._nuisances.folds import Learners
 from .._nuisances.splits import Split, make_splits
+from .._pickles import Record, Stored
 from .._present.page import build_report
 from .._present.report import Report, check_path
 from .._present.summary import FitSummary, _round_positions, summarise
@@ -203,7 +206,7 @@ class ShowingMixin:
         return report
 
 
-class BaseIncrementalEstimator(ShowingMixin, BaseEstimator):
+class BaseIncrementalEstimator(Stored, ShowingMixin, BaseEstimator):
     """Base class; fitted attributes are set all at once, or not at all."""
 
     # What a search or pipeline is given must never be left behind.
@@ -369,6 +372,17 @@ class BaseIncrementalEstimator(ShowingMixin, BaseEstimator):
         self.visit_models_ = [h.at_visits.model for h in hazards if h and h.at_visits]
         self.time_grid_ = fit.timeline.starting.grid.edges.copy()
         self.horizon_ = fit.timeline.horizon
+
+    def _from_record(self, record: Record) -> None:
+        super()._from_record(record)
+        if "_fit" in record and isinstance(self._fit.timeline.starting, TimeGrid):
+            cohort, timeline = self._fit.cohort, self._fit.timeline
+            timeline = replace(
+                timeline,
+                starting=on_grid(cohort, timeline.starting, is_dropout=False),
+                dropping=on_grid(cohort, timeline.dropping, is_dropout=True),
+            )
+            self._fit = replace(self._fit, timeline=timeline)
 
     def _fitted(self) -> Fit:
         check_is_fitted(self)

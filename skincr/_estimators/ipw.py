@@ -9,6 +9,7 @@ from .._engine.bootstrap import draw_replicates, plan_batches
 from .._engine.evaluation import count_tasks
 from .._inference import from_replicates
 from .._learners import ProportionalHazard
+from .._pickles import recorded
 from .._reading.history import History
 from .._utils.memory import explaining_memory
 from .._utils.messages import recording
@@ -18,6 +19,7 @@ from .._utils.typing import Column, Learner, Seed, Table, Theta
 from .base import BaseIncrementalEstimator
 
 
+@recorded("IncrementalIPWEstimator")
 class IncrementalIPWEstimator(BaseIncrementalEstimator):
     """The mean outcome had treatment started sooner or later, by weighting alone.
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from .._pickles import recorded
 from .._strategies.forms import Axis
 from .._utils.messages import show_values
 from .._utils.settings import check_choice, check_confidence_level, draw_seed
@@ -20,6 +21,7 @@ from .results import NoEffectTest, Result, UniformBand
 _SCALES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
 
 
+@recorded("EffectCurve")
 @dataclass(frozen=True, eq=False, repr=False)
 class EffectCurve(CurvePlot, Result):
     """Estimates for a set of interventions, with their joint uncertainty.

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._pickles import recorded
 from .._strategies.forms import Axis
 from .._utils.settings import check_confidence_level, draw_seed
 from .._utils.typing import Array, Seed
@@ -19,6 +20,7 @@ from .plot_methods import CurvesPlot
 from .results import HomogeneityTest, Result, UniformBand
 
 
+@recorded("EffectCurves")
 @dataclass(frozen=True, eq=False, repr=False)
 class EffectCurves(CurvesPlot, Result, Mapping[Any, EffectCurve]):
     """An immutable mapping from label to :class:`EffectCurve`.

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._pickles import recorded
 from .._utils.typing import Array
 
 _MOST_ROWS = 25
@@ -19,6 +20,7 @@ _NOTE = "opacity:0.7;margin-top:0.3em;white-space:pre-line"
 _RULE = "border-bottom:1px solid rgba(128,128,128,0.6)"
 
 
+@recorded("Summary")
 @dataclass(frozen=True)
 class Summary:
     """A titled table of plain text, whose first `n_labels` columns are set left."""

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse, stats
 
+from .._pickles import recorded
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
 
@@ -18,6 +19,7 @@ _VARIANCE_POWER = 1.5
 _MOST_ROWS_FOR_RADEMACHER = 10_000
 
 
+@recorded("Estimates")
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """A column per point of a curve, then one reference for all, or one for each.

@@ -1,17 +1,17 @@
 """Small result objects, and what makes results immutable and printable."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._pickles import Record, Stored, recorded
 from .._strategies.forms import Axis
 from .._utils.typing import Array
 from .display import Summary, format_pvalue
 
 
-class Result:
+class Result(Stored):
     """Keeps a frozen dataclass's arrays read-only, and shows it as a table."""
 
     def __post_init__(self) -> None:
@@ -20,8 +20,8 @@ class Result:
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+    def _from_record(self, record: Record) -> None:
+        super()._from_record(record)
         Result.__post_init__(self)  # pickling makes arrays writable again
 
     def __repr__(self) -> str:
@@ -34,6 +34,7 @@ class Result:
         raise NotImplementedError
 
 
+@recorded("UniformBand")
 @dataclass(frozen=True, eq=False, repr=False)
 class UniformBand(Result):
     """Limits that cover every point of a curve at once.
@@ -80,6 +81,7 @@ class UniformBand(Result):
         return Summary.of_estimates(title, self.to_frame(), note)
 
 
+@recorded("NoEffectTest")
 @dataclass(frozen=True, repr=False)
 class NoEffectTest(Result):
     """The result of :meth:`EffectCurve.no_effect_test`.
@@ -108,6 +110,7 @@ class NoEffectTest(Result):
         return Summary("Test of no effect", ["method", "statistic", "pvalue"], [row])
 
 
+@recorded("HomogeneityTest")
 @dataclass(frozen=True, repr=False)
 class HomogeneityTest(Result):
     """The result of :meth:`EffectCurves.homogeneity_test`.

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from .._pickles import recorded
 from .._utils.settings import check_confidence_level, is_number
 from .._utils.typing import Array
 from .curve import EffectCurve
@@ -13,6 +14,7 @@ from .plot_methods import SensitivityPlot
 from .results import Result
 
 
+@recorded("Sensitivity")
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(SensitivityPlot, Result):
     """How much unmeasured confounding it would take to change the conclusion.

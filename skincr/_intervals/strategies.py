@@ -3,13 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from .._columns.tables import cross_with_times, row_blocks, sample_rows
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid, mean_times
+from .._pickles import recorded
 from .._strategies.forms import Interventions, ThetaFunction
 from .._strategies.start_within import StartWithin
 from .._utils.settings import is_number
@@ -24,6 +24,7 @@ _FINE_STEPS = 32
 _FEW_JUMPS = 8  # more suggest that each subject has their own
 
 
+@recorded("Parts")
 @dataclass(frozen=True, eq=False)
 class _Parts:
     """The parts into which jumps cut some bins, and each part's share of its bin."""
@@ -33,7 +34,9 @@ class _Parts:
     shares: Array
 
 
-class Cuts(NamedTuple):
+@recorded("Cuts")
+@dataclass(frozen=True, eq=False)
+class Cuts:
     """The times, and the delays, between which a function counts as constant."""
 
     times: Array
@@ -41,9 +44,12 @@ class Cuts(NamedTuple):
 
     def equals(self, other: "Cuts") -> bool:
         """Tell whether two functions can share their pieces."""
-        return all(map(np.array_equal, self, other))
+        return np.array_equal(self.times, other.times) and np.array_equal(
+            self.delays, other.delays
+        )
 
 
+@recorded("BinnedTheta")
 class BinnedTheta:
     """The interventions by kind, with the jumps of any functions located.
 

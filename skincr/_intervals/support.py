@@ -7,6 +7,7 @@ import numpy as np
 
 from .._columns.clock import TIED
 from .._model.grid import TimeGrid
+from .._pickles import recorded
 from .._utils.typing import Array
 
 _INSTANT = 1e-6  # the length of an instant on a learner's clock, against the horizon
@@ -16,6 +17,7 @@ def _nothing() -> Array:
     return np.empty(0)
 
 
+@recorded("Schedule")
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """The process of starting treatment, or that of dropping out.

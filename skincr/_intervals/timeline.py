@@ -10,6 +10,7 @@ import numpy as np
 from .._formulas.runs import changes
 from .._model.cohort import Cohort
 from .._model.grid import build_grid
+from .._pickles import recorded
 from .._utils.messages import warn
 from .._utils.settings import derive_seed, is_integer
 from .._utils.typing import Array
@@ -19,6 +20,7 @@ from .support import Schedule
 _PIECES_AT_ONCE = 150_000
 
 
+@recorded("Timeline")
 @dataclass(frozen=True, eq=False)
 class Timeline:
     """The two schedules. `is_plain` is true in the paper's case, with its closed form.

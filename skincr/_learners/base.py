@@ -18,6 +18,7 @@ from .._columns.tables import (
     with_text_names,
 )
 from .._formulas.scores import BrierSums, sum_waiting
+from .._pickles import Stored, recorded
 from .._utils.typing import Array, Column, Table
 from .past import PastMixin
 from .risk_sets import MAX_INCREMENT, RiskSets, has_entry_field, read_survival_target
@@ -25,7 +26,7 @@ from .risk_sets import MAX_INCREMENT, RiskSets, has_entry_field, read_survival_t
 ROWS_PER_BLOCK = 16_384
 
 
-class UntidyInputMixin(PastMixin):
+class UntidyInputMixin(Stored, PastMixin):
     """Declares, and reads, covariates of any kind."""
 
     def __sklearn_tags__(self) -> Tags:
@@ -176,6 +177,7 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         raise NotImplementedError
 
 
+@recorded("Baseline")
 @dataclass(frozen=True, eq=False)
 class Baseline:
     """The increase of -log S at each treatment time, and the period it lies in."""

@@ -15,6 +15,7 @@ from .._columns.tables import (
     take_rows,
 )
 from .._model.past import Past
+from .._pickles import recorded
 from .._utils.composites import may_offer, uses_weights
 from .._utils.settings import MAX_BINS, check_count
 from .._utils.typing import Array, Learner, Table
@@ -87,6 +88,7 @@ def _features(X: Table, past: Past | None) -> Array:
         return nothing
 
 
+@recorded("ClassifierHazard")
 class ClassifierHazard(StepHazardLearner):
     """A hazard from a classifier, fitted on one row per subject and period at risk.
 

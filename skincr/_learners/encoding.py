@@ -5,10 +5,12 @@ import numpy as np
 from .._columns.covariates import Covariate, Levels, read_covariate
 from .._columns.tables import iter_columns, row_blocks
 from .._model.past import Past
+from .._pickles import recorded
 from .._utils.typing import Array, Table
 from .past import Delay
 
 
+@recorded("Encoder")
 class Encoder:
     """Learns the encoding from one table, and applies it to others.
 

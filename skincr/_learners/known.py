@@ -6,11 +6,13 @@ from typing import Any, Self
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from .._columns.tables import cross_with_times, split_treatment
+from .._pickles import recorded
 from .._utils.functions import call_row_by_row
 from .._utils.typing import Array, Column, Table
 from .base import HazardLearner, UntidyInputMixin
 
 
+@recorded("KnownHazard")
 class KnownHazard(HazardLearner):
     """A hazard that is known, as in a randomised roll-out or a simulation.
 
@@ -43,6 +45,7 @@ class KnownHazard(HazardLearner):
         return values.reshape(len(times), X.shape[0])
 
 
+@recorded("KnownOutcome")
 class KnownOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
     """An outcome regression that is known, as in a simulation.
 

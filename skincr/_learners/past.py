@@ -9,6 +9,7 @@ from sklearn.base import clone
 from .._columns.covariates import Values, finite_or_missing
 from .._columns.tables import column_names
 from .._model.past import Past
+from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
 
 _FEW_DELAYS = 8
@@ -61,6 +62,7 @@ def with_past(model: Learner, past: Past, *, everyone: bool) -> Learner:
     return copy
 
 
+@recorded("Delay")
 @dataclass(frozen=True)
 class Delay:
     """The time since the last visit, as a flag for each cut that it has reached."""

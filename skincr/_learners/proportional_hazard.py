@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._pickles import recorded
 from .._utils.parallel import single_threaded
 from .._utils.settings import is_number
 from .._utils.typing import Array, Table
@@ -13,6 +14,7 @@ _MOST_IN_PILOT = 20
 _EVENTS_IN_PILOT = 2_000
 
 
+@recorded("ProportionalHazard")
 class ProportionalHazard(StepHazardLearner):
     """Linear proportional hazards for grouped time.
 
@@ -57,6 +59,7 @@ class ProportionalHazard(StepHazardLearner):
         return baseline * safe_exp(self._coef @ self._encoder.transform(X))
 
 
+@recorded("KaplanMeierHazard")
 class KaplanMeierHazard(StepHazardLearner):
     """Minus the log of the Kaplan–Meier curve, the same for every subject.
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._pickles import recorded
 from .._utils.parallel import single_threaded
 from .._utils.settings import check_count
 from .._utils.typing import Array, Table
@@ -19,6 +20,7 @@ _FRAILTIES = np.geomspace(1e-3, 4, 32)
 _PRIOR_MEAN = 0.5
 
 
+@recorded("SplineHazard")
 class SplineHazard(StepHazardLearner):
     """A flexible hazard model that needs no tuning.
 

@@ -14,6 +14,7 @@ from .._columns.tables import (
     split_treatment,
     table_blocks,
 )
+from .._pickles import recorded
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array, Column, Table
 from .additive.basis import Smooth
@@ -29,6 +30,7 @@ from .base import (
 )
 
 
+@recorded("SplineOutcome")
 class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
     """A flexible regressor that needs no tuning.
 
@@ -191,6 +193,7 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         return self._centre + self._scale * predictor
 
 
+@recorded("TimeBasis")
 class _TimeBasis:
     """A constant, the treated flag, the time, and a spline of the time."""
 

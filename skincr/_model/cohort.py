@@ -18,6 +18,7 @@ from .._columns.tables import (
     take_cells,
     take_rows,
 )
+from .._pickles import recorded
 from .._utils.memory import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Table
@@ -25,6 +26,7 @@ from .past import Past
 from .visits import States
 
 
+@recorded("Tally")
 @dataclass(frozen=True)
 class Tally:
     """How many rows of the history were `used`, and how many lay outside follow-up.
@@ -39,6 +41,7 @@ class Tally:
     unmeasured: int = 0
 
 
+@recorded("Cohort")
 @dataclass(frozen=True, eq=False)
 class Cohort:
     """A private copy of the data, with a row per subject.

@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._pickles import recorded
 from .._utils.settings import MAX_BINS, check_count, is_integer
 from .._utils.typing import Array
 
 
+@recorded("TimeGrid")
 @dataclass(frozen=True, eq=False)
 class TimeGrid:
     """Bin j is (edges[j], edges[j + 1]], counted from 0; the first includes 0.

@@ -1,18 +1,13 @@
 """The columns that tell a learner of the past: the delay, and earlier values."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._columns.series import as_series, read_labels
-from .._columns.tables import (
-    column_at,
-    column_labels,
-    drop_columns,
-    insert_columns,
-    take_cells,
-)
+from .._columns.tables import column_at, column_labels, insert_columns, take_cells
+from .._pickles import recorded
 from .._utils.typing import Array, Column, Table
 from .visits import Measured, States
 
@@ -22,7 +17,9 @@ if TYPE_CHECKING:
 DELAY_COLUMN = "time_since_visit"
 
 
-class Recalled(NamedTuple):
+@recorded("Recalled")
+@dataclass(frozen=True)
+class Recalled:
     """The "previous" or "baseline" value of the column of X at `position`."""
 
     name: str
@@ -30,6 +27,7 @@ class Recalled(NamedTuple):
     which: str
 
 
+@recorded("Past")
 @dataclass(frozen=True)
 class Past:
     """Which columns follow the `n_columns` of X. It holds nobody's data.
@@ -59,10 +57,6 @@ class Past:
         added |= {r.name: column_at(table, r.position) for r in self.recalled}
         return insert_columns(table, self.n_columns, {n: added[n] for n in self.names})
 
-    def strip(self, table: Table) -> Table:
-        """Take the past out again."""
-        return drop_columns(table, self.n_columns, self.n_columns + len(self.names))
-
     def columns(
         self, X: Table, changes: States, states: Array, delay: Array
     ) -> dict[str, Column]:
@@ -71,11 +65,13 @@ class Past:
             {DELAY_COLUMN: np.array(delay)} if self.has_delay else {}
         )
         labels, subjects = column_labels(X), changes.subject[states]
-        for name, position, which in self.recalled:
-            if which == "previous" and labels[position] in changes.columns:
-                added[name] = changes.previous(labels[position], states)
+        for recalled in self.recalled:
+            label = labels[recalled.position]
+            if recalled.which == "previous" and label in changes.columns:
+                added[recalled.name] = changes.previous(label, states)
             else:
-                added[name] = take_cells(column_at(X, position), subjects)
+                baseline = column_at(X, recalled.position)
+                added[recalled.name] = take_cells(baseline, subjects)
         return added
 
 

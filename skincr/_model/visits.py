@@ -8,9 +8,11 @@ import numpy as np
 
 from .._columns.tables import frame_of, take_cells
 from .._formulas.runs import ranges
+from .._pickles import recorded
 from .._utils.typing import Array, Column, Table
 
 
+@recorded("Measured")
 @dataclass(frozen=True, eq=False)
 class Measured:
     """One covariate's `values`, and the `states` that began with them.
@@ -32,6 +34,7 @@ class Measured:
         return np.repeat(np.arange(len(self.states)), lasting)[states]
 
 
+@recorded("States")
 @dataclass(frozen=True, eq=False)
 class States:
     """Subject i has the states bounds[i]:bounds[i + 1], in order of time.

@@ -9,6 +9,7 @@ from .._intervals.at_risk import Exposure, find_exposure
 from .._intervals.timeline import Timeline
 from .._learners import SplineHazard
 from .._model.cohort import Cohort
+from .._pickles import recorded
 from .._utils.parallel import Runner
 from .._utils.settings import derive_seed
 from .._utils.typing import Array
@@ -60,6 +61,7 @@ def is_default(choice: Choice | None) -> bool:
     )
 
 
+@recorded("Fold")
 @dataclass(frozen=True, eq=False)
 class Fold:
     """Fitted learners, and the rows to evaluate them on.

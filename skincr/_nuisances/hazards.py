@@ -30,6 +30,7 @@ from .._learners import with_past
 from .._learners.risk_sets import MAX_CHANCE
 from .._model.cohort import Cohort
 from .._model.past import DELAY_COLUMN, Past
+from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
 
 _LARGEST_INCREMENT = 300.0  # the chance of passing it is 0 to a float, as it is beyond
@@ -61,6 +62,7 @@ class Rates(NamedTuple):
     ahead: Array
 
 
+@recorded("Hazard")
 @dataclass(frozen=True, eq=False)
 class Hazard:
     """The fitted models of starting, or of dropout: `between` visits, and at them."""

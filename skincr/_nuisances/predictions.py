@@ -13,6 +13,7 @@ from .._formulas.runs import changes
 from .._intervals.intervals import MAY_START, Pieces
 from .._intervals.timeline import Timeline, block_size
 from .._model.cohort import Cohort
+from .._pickles import recorded
 from .._utils.typing import Array, Table
 from .blocks import Block
 from .hazards import Choice, Hazard
@@ -23,6 +24,7 @@ _STEPS_OF_TIME = 6  # pieces within one share a prediction, which the ridge refi
 _MOST_FEATURES = 12
 
 
+@recorded("Predictor")
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """Outcome models, and the basis of covariates that corrects them.
@@ -178,6 +180,7 @@ class Features:
         return table
 
 
+@recorded("ValueSample")
 @dataclass(frozen=True, eq=False)
 class ValueSample:
     """The training `subjects` from whom a fold's values are learned.

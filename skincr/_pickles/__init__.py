@@ -1,72 +1,58 @@
-"""Keep pickles opening: record their format, and migrate those of earlier releases.
+"""A stored object is a record, so that the code can change and pickles still open.
 
-Only this folder knows how objects used to look. Each format's file lists the modules
-that have since `MOVED`, the classes that were `RENAMED` or left their module, and the
-`MIGRATIONS` of attributes. Any such change after a release raises `FORMAT`.
+A record holds builtins, arrays, the user's own objects, and other `Stored` objects. Any
+other object of ours is written in it as a dictionary, whose `KIND` says what it is. So
+a pickle names nothing of skincr but `check_format` and `create`: never move those.
+
+Classes may move, and be renamed. A change to what a record holds, after a release,
+raises `FORMAT` and needs a migration: a function from a record to a record.
 """
 
-import importlib
-import sys
-from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
-from .._estimators.base import BaseIncrementalEstimator
-from .._inference.results import Result
-from .._learners.base import UntidyInputMixin
-from .._reading.history import History
-from .._strategies.forms import Family
-from .._strategies.start_within import StartWithin
-from . import (
-    _format1,
-    _format2,
-    _format2_adapters,
-    _format2_data,
-    _format2_learners,
-    _format3,
-)
-from ._steps import State
+from .old_formats import convert
+from .old_paths import serve_old_paths
+from .records import CLASSES, KINDS, Record, pack, recorded, unpack
 
-FORMAT = 3  # pickles of format 1 record none
-# Oldest first.
-_FORMATS = (
-    _format1,
-    _format2,
-    _format2_adapters,
-    _format2_data,
-    _format2_learners,
-    _format3,
-)
+__all__ = [
+    "FORMAT",
+    "Record",
+    "Stored",
+    "check_format",
+    "create",
+    "recorded",
+    "serve_old_paths",
+]
 
-# Everything else is stored inside one of these.
-_PUBLIC = (
-    BaseIncrementalEstimator,
-    UntidyInputMixin,
-    Result,
-    Family,
-    History,
-    StartWithin,
-)
+FORMAT = 4
 
 
-def install() -> None:
-    """Make old module paths importable, and hook into the stored classes."""
-    # Newest first: an older path may lead to a newer one, and the step that is hooked
-    # in last runs first.
-    for earlier in reversed(_FORMATS):
-        for old, new in earlier.MOVED.items():
-            names = vars(importlib.import_module(f"skincr.{new}"))
-            _lend(old, {k: v for k, v in names.items() if not k.startswith("__")})
-        for old, names in earlier.RENAMED.items():
-            _lend(old, names)
-        for stored, migrate in earlier.MIGRATIONS.items():
-            _migrate_on_load(stored, migrate)
-    for public in _PUBLIC:
-        public.__reduce__ = _reduce  # type: ignore[method-assign]
+class Stored:
+    """An object that pickles as its record: by default, all of its attributes.
+
+    Each of our classes that is stored by itself is `recorded` under a name.
+    """
+
+    def _to_record(self) -> Record:
+        return dict(vars(self))
+
+    def _from_record(self, record: Record) -> None:
+        vars(self).update(record)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A user's subclass has no name of ours, and is stored as any class of theirs.
+        named = KINDS.get(type(self), type(self))
+        return create, (_FormatCheck(), named), (FORMAT, pack(self._to_record()))
+
+    def __setstate__(self, state: tuple[int, Record] | Record) -> None:
+        if isinstance(state, dict):  # formats 1 to 3 held bare attributes
+            kinds = [KINDS[cls] for cls in type(self).__mro__ if cls in KINDS]
+            state = 4, convert(kinds[0], state)
+        self._from_record(unpack(state[1]))
 
 
 def check_format(version: int) -> None:
-    """Refuse a pickle from the future. Pickles call this by name: never move it."""
+    """Refuse a pickle from the future."""
     if version > FORMAT:
         raise ValueError(
             f"This pickle has skincr's format {version}, and the installed skincr "
@@ -74,9 +60,9 @@ def check_format(version: int) -> None:
         )
 
 
-def create(checked: None, stored: type) -> Any:
-    """Make an empty object. Pickles call this by name: never move it."""
-    return object.__new__(stored)
+def create(checked: None, stored: str | type) -> Any:
+    """Make an empty object. Older releases have this too, and so reach the check."""
+    return object.__new__(CLASSES[stored] if isinstance(stored, str) else stored)
 
 
 class _FormatCheck:
@@ -84,25 +70,3 @@ class _FormatCheck:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return check_format, (FORMAT,)
-
-
-def _reduce(self: Any) -> tuple[Any, ...]:
-    return create, (_FormatCheck(), type(self)), self.__getstate__()
-
-
-def _lend(path: str, names: dict[str, Any]) -> None:
-    """Add names to a module of an earlier release, whose path may be in use again."""
-    module = sys.modules.setdefault(f"skincr.{path}", ModuleType(f"skincr.{path}"))
-    vars(module).update(names | vars(module))
-
-
-def _migrate_on_load(stored: type, migrate: Callable[[State], State]) -> None:
-    restore = getattr(stored, "__setstate__", None)
-
-    def __setstate__(self: Any, state: State) -> None:
-        if restore is None:
-            vars(self).update(migrate(state))
-        else:
-            restore(self, migrate(state))
-
-    stored.__setstate__ = __setstate__  # type: ignore[attr-defined]

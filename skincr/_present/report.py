@@ -10,9 +10,11 @@ from uuid import uuid4
 import pandas as pd
 
 from .._inference.results import Result
+from .._pickles import recorded
 from .._utils.settings import check_choice
 
 
+@recorded("Report")
 @dataclass(frozen=True, eq=False, repr=False)
 class Report(Result):
     """An analysis, written up for readers who do not use Python.

@@ -22,6 +22,7 @@ from .._inference.display import Summary, format_labels, format_pvalue, number_f
 from .._inference.results import Result
 from .._model.cohort import Cohort
 from .._nuisances.outcomes import START
+from .._pickles import recorded
 from .._strategies.forms import Axis, Interventions
 from .._utils.composites import describe
 from .._utils.messages import show_values
@@ -34,6 +35,7 @@ _MOST_INTERVENTIONS = 5
 _MOST_ARMS = 8
 
 
+@recorded("FitSummary")
 @dataclass(frozen=True, eq=False, repr=False)
 class FitSummary(Result):
     """The result of an estimator's ``summary()``: show it, or export its tables."""
@@ -130,7 +132,7 @@ def summarise(
         ).set_index(""),
         "covariates": _covariates(fit.cohort),
         "learners": _learners(fit, scores),
-        "warnings": pd.DataFrame({"warning": warnings}, dtype=object),
+        "warnings": pd.DataFrame({"warning": [w.text for w in warnings]}, dtype=object),
     }
     title = f"{fit.outcome_name}, had treatment started sooner or later ({method})"
     table = _estimates_table(estimates, curve, fit.cohort)

@@ -6,12 +6,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._pickles import Stored, recorded
 from .._utils.messages import show_values
 from .._utils.typing import Array
 from .history_tables import Sheet, check_names, read_events, read_long, read_wide
 
 
-class History:
+@recorded("History")
+class History(Stored):
     """Measurements of covariates that change.
 
     The table has a row per visit and a column per covariate, or with `name` a row per

@@ -1,7 +1,7 @@
 """One table of a history, in the form that all layouts share."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from .._columns.series import (
     read_labels,
 )
 from .._columns.tables import read_frame
+from .._pickles import recorded
 from .._utils.messages import count_rows, show_values, warn
 from .._utils.settings import MAX_HISTORY_ROWS
 from .._utils.typing import Array
@@ -22,13 +23,16 @@ from .._utils.typing import Array
 MAX_NAMES = 1_000
 
 
-class Results(NamedTuple):
+@recorded("Results")
+@dataclass(frozen=True, eq=False)
+class Results:
     """One covariate's `values` in some `rows` of a sheet; None for a flag."""
 
     rows: Array
     values: pd.Series | None
 
 
+@recorded("Sheet")
 @dataclass(frozen=True, eq=False)
 class Sheet:
     """Row i is a visit of the subject ids[who[i]], at times[i] unless that is NaN.
@@ -161,7 +165,8 @@ def _read_clock(keys: dict[Any, pd.Series], time: str, baseline: str | None) -> 
 def _sheet(id: pd.Series, times: Times, columns: dict[str, Results]) -> Sheet:
     who, ids = read_coded_ids(id, "The history's id")
     undated, blank = ~np.isfinite(times.values), np.zeros(len(who), bool)
-    for rows, values in columns.values():
+    for results in columns.values():
+        rows, values = results.rows, results.values
         lost = undated[rows]
         if values is not None and lost.any():
             lost[lost] = ~is_blank(values[lost])

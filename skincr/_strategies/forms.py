@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from .._pickles import Stored, recorded
 from .._utils.functions import call_row_by_row
 from .._utils.messages import show_values
 from .._utils.settings import MAX_INTERVENTIONS, is_number
@@ -15,8 +16,9 @@ from .._utils.typing import Array, Table, Theta
 from .start_within import StartWithin
 
 
+@recorded("Family")
 @dataclass(frozen=True, eq=False)
-class Family:
+class Family(Stored):
     """Interventions that differ in the value of one parameter.
 
     Parameters
@@ -79,6 +81,7 @@ class Family:
         return cls(_Made(tuple(map(make, listed))), listed, name=name)
 
 
+@recorded("Made")
 @dataclass(frozen=True)
 class _Made:
     """Stands in for a Family's function, so that `make` need not be pickled."""
@@ -89,6 +92,7 @@ class _Made:
         raise TypeError("A Family from Family.of has no function of its own to call.")
 
 
+@recorded("Axis")
 @dataclass(frozen=True, eq=False)
 class Axis:
     """What a curve runs over: the labels, their name, and how they are spaced."""
@@ -147,6 +151,7 @@ def _describe_run(labels: Array, run: Array) -> str:
     return f"from {low} to {high}" if len(run) > 1 else f"at {low}"
 
 
+@recorded("ThetaFunction")
 @dataclass(frozen=True, eq=False)
 class ThetaFunction:
     """One intervention given as a function, with its answers checked."""
@@ -171,6 +176,7 @@ class ThetaFunction:
 Member = float | ThetaFunction | StartWithin
 
 
+@recorded("Interventions")
 @dataclass(frozen=True, eq=False)
 class Interventions:
     """The interventions in the user's order; `is_single` if given as just one."""

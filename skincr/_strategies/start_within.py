@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns.tables import take_rows
+from .._pickles import Stored, recorded
 from .._utils.functions import call_row_by_row
 from .._utils.messages import show_values
 from .._utils.settings import is_number
@@ -18,8 +19,9 @@ _DURATIONS = datetime.timedelta, np.timedelta64
 _LENGTHS = "length", "after", "catch_up"
 
 
+@recorded("StartWithin")
 @dataclass(frozen=True, repr=False)
-class StartWithin:
+class StartWithin(Stored):
     """The strategy that everyone who is alive starts by the end of a window.
 
     Each subject gets an appointment, at a uniformly random time in the window's last

@@ -5,11 +5,13 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._pickles import recorded
 from .typing import Array
 
 _NOT_THE_USERS = {"skincr", "sklearn", "joblib", "contextlib"}
@@ -24,11 +26,14 @@ class ReliabilityWarning(UserWarning):
     """
 
 
-class Notice(str):
+@recorded("Notice")
+@dataclass(frozen=True)
+class Notice:
     """A recorded warning, with the text that may stand for it in a shared report."""
 
-    shareable: str | None = None
-    lasting: bool = False
+    text: str
+    shareable: str | None
+    lasting: bool
 
 
 def shareable_text(warning: str) -> str:
@@ -52,10 +57,11 @@ def warn(
     A `lasting` warning of a fit spoils all its answers, so later questions repeat it.
     """
     if (recorded := _RECORDED.get()) is not None:
-        notice = Notice(message)
-        notice.shareable = message if shareable is True else shareable or None
-        notice.lasting = lasting
-        recorded.append(notice)
+        recorded.append(
+            Notice(
+                message, message if shareable is True else shareable or None, lasting
+            )
+        )
     frame, level = inspect.currentframe(), 1
     while (
         frame
@@ -69,7 +75,7 @@ def repeat_lasting(recorded: list[str]) -> None:
     """Give again those warnings of a fit that hold for all its answers."""
     for notice in recorded:
         if isinstance(notice, Notice) and notice.lasting:
-            warn(str(notice), shareable=notice.shareable or False)
+            warn(notice.text, shareable=notice.shareable or False)
 
 
 @contextmanager

@@ -1,15 +1,15 @@
 """Simulated cohorts with known answers, and four published data sets."""
 
-from ._follow_up import make_follow_up
-from ._published import (
+from ._cohorts import make_cohort, oracle_models, true_effect
+from ._continuous import make_follow_up
+from ._fetch import (
     fetch_diabetes_register,
     fetch_heart_transplant,
     fetch_hpv,
     fetch_minimum_wage,
 )
-from ._records import make_records
-from ._register import make_register
-from ._simulation import make_cohort, oracle_models, true_effect
+from ._health_records import Records, make_records
+from ._waiting_list import make_register
 
 __all__ = [
     "fetch_diabetes_register",
@@ -23,3 +23,8 @@ __all__ = [
     "oracle_models",
     "true_effect",
 ]
+
+
+# A pickle names these by their module, which must not change when the code moves.
+for _public in (Records, *map(globals().get, __all__)):
+    _public.__module__ = __name__

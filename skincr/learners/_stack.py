@@ -1,7 +1,7 @@
 """A mix of hazard models, weighted by how well each predicts unseen rows."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,12 +18,13 @@ from .._adapters import (
     inner_splits,
     supports_entry,
 )
-from .._columns.tables import row_blocks, take_rows
+from .._columns.tables import drop_columns, row_blocks, take_rows
 from .._learners import sees_past, with_past
 from .._learners.base import HazardLearner, drop_weightless, read_groups
 from .._learners.risk_sets import has_entry_field, read_survival_target
 from .._model.grid import TimeGrid, build_grid
 from .._model.past import Past
+from .._pickles import Stored, recorded
 from .._utils.settings import check_count
 from .._utils.typing import Array, Column, Learner, Table
 
@@ -34,6 +35,7 @@ _STRIP = "without the past"
 HeldOut = Iterable[tuple[list[FittedHazard], Spells]]
 
 
+@recorded("StackedHazard")
 class StackedHazard(HazardLearner):
     """A mix of hazard models, so that you need not choose.
 
@@ -181,7 +183,8 @@ class StackedHazard(HazardLearner):
             return member
         if self._shows_past_to_all or sees_past(member):
             return with_past(member, self._past, everyone=self._shows_past_to_all)
-        strip = FunctionTransformer(self._past.strip)
+        first = self._past.n_columns
+        strip = FunctionTransformer(_WithoutPast(first, first + len(self._past.names)))
         return Pipeline([(_STRIP, strip), ("member", member)])
 
     def _read_spells(
@@ -342,3 +345,15 @@ def _share_of_a_time(grid: TimeGrid) -> Array:
     _, time, ties = np.unique(grid.starts, return_inverse=True, return_counts=True)
     pairs = np.add.reduceat(ties[time], grid.bounds[:-1])
     return (pairs / np.diff(grid.bounds) ** 2)[:, None]
+
+
+@recorded("WithoutPast")
+@dataclass(frozen=True)
+class _WithoutPast(Stored):
+    """Takes the columns of the past out of a table again."""
+
+    first: int
+    stop: int
+
+    def __call__(self, table: Table) -> Table:
+        return drop_columns(table, self.first, self.stop)

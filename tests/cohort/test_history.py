@@ -16,8 +16,8 @@ from skincr import (
 )
 from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_follow_up
+from skincr.datasets._continuous import simulate
 from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
-from skincr.datasets._follow_up import simulate
 
 from ..helpers import messages
 

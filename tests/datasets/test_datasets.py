@@ -11,7 +11,7 @@ from scipy.integrate import quad
 
 from benchmarks.study import PAPER_THETA
 from skincr import datasets
-from skincr.datasets import _published, make_cohort, true_effect
+from skincr.datasets import _fetch, make_cohort, true_effect
 from skincr.datasets._download import RemoteFile, locate
 
 
@@ -146,7 +146,7 @@ def test_offline_the_error_gives_the_address_and_the_place(tmp_path, monkeypatch
     with socket.socket() as not_listening:
         not_listening.bind(("127.0.0.1", 0))
         file = remote(not_listening.getsockname()[1], "whole")
-        monkeypatch.setattr(_published, "HPV", file)
+        monkeypatch.setattr(_fetch, "HPV", file)
         with pytest.raises(OSError, match="failed") as error:
             datasets.fetch_hpv(data_home=tmp_path)
     assert file.url in str(error.value)

@@ -28,8 +28,8 @@ from skincr._nuisances.predictions import Features, Predicted
 from skincr._nuisances.values import Designs
 from skincr._reading.cohort import read_cohort
 from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect
+from skincr.datasets._continuous import simulate
 from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
-from skincr.datasets._follow_up import simulate
 from skincr.learners import ProportionalHazard
 
 from ..helpers import assert_near_truth, assert_same_curve, fit, quick

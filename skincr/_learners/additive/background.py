@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..._pickles import recorded
 from ..._utils.typing import Array
 from .likelihoods import Likelihood
 from .shrinkage import Fit, fit_terms
@@ -21,6 +22,7 @@ _MOST_CHOSEN = 40
 _MOST_A_ROUND = 10
 
 
+@recorded("Background")
 @dataclass(frozen=True, eq=False)
 class Background:
     """The `chosen` covariates, and coefficients for all, which are 0 for those."""

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ..._columns.tables import row_blocks
+from ..._pickles import recorded
 from ..._utils.typing import Array
 from .steps import Step
 from .terms import Group
@@ -21,6 +22,7 @@ _ROWS_IN_CACHE = 4096
 _UNREAD = np.empty(0)
 
 
+@recorded("Smooth")
 class Smooth:
     """Features whose ridge penalty is a penalty on a spline's second differences.
 
@@ -137,6 +139,7 @@ class Layout:
         return range(len(self.features) - len(rows), len(self.features))
 
 
+@recorded("Basis")
 class Basis:
     """A constant, the covariates, splines and products of some of them, and steps.
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._columns.tables import row_blocks
 from ..._model.past import Past
+from ..._pickles import recorded
 from ..._utils.settings import check_choice, check_count
 from ..._utils.typing import Array, Table
 from ..base import ROWS_PER_BLOCK
@@ -45,6 +46,7 @@ def read_settings(
     )
 
 
+@recorded("AdditiveModel")
 class AdditiveModel:
     """Chooses and fits terms for a likelihood.
 

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._pickles import recorded
 from ..._utils.typing import Array
 from .likelihoods import Expansion
 
 _SMALLEST_SIDE = 10
 
 
+@recorded("Step")
 @dataclass(frozen=True)
 class Step:
     """The subjects who meet every condition: (covariate, cut, whether above it)."""

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from ..._pickles import recorded
 from ..._utils.typing import Array
 
 CONSTANT = 0  # the first feature, of covariates and of time alike
@@ -26,6 +27,7 @@ class Group:
     start: float = 0.0  # the coefficients' first value
 
 
+@recorded("Terms")
 @dataclass(frozen=True, eq=False)
 class Terms:
     """Per term: its two features, its group, its coefficient and its design effect.

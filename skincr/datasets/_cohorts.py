@@ -1,12 +1,15 @@
 """Samples from the designs, their true effects, and their true models."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.stats import qmc
 
 from .._columns.tables import cross_with_times, row_blocks
 from .._learners import KnownHazard, KnownOutcome
+from .._pickles import Stored, recorded
 from .._reading.target import make_target
 from .._strategies.forms import Member, ThetaFunction, read_interventions
 from .._strategies.start_within import StartWithin
@@ -15,8 +18,8 @@ from .._utils.typing import Array, Seed, Table, Theta
 from . import _baseline_designs
 from ._baseline_designs import DESIGNS, HORIZON, NOISE, Design
 from ._clinic_designs import CLINIC_DESIGNS, ClinicDesign
+from ._continuous import true_mean
 from ._continuous_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
-from ._follow_up import true_mean
 from ._forward import AnyDesign, carry_forward
 
 
@@ -101,7 +104,20 @@ def oracle_models(design: str = "linear") -> tuple[KnownOutcome, KnownHazard]:
             f"The design {design!r} has no oracle models, because its outcome depends "
             "on a severity that is hidden. true_effect gives its exact effects."
         )
-    return KnownOutcome(law.mean_outcome), KnownHazard(law.cumulative_hazard)
+    outcome = KnownOutcome(_TrueModel(design, "mean_outcome"))
+    return outcome, KnownHazard(_TrueModel(design, "cumulative_hazard"))
+
+
+@recorded("TrueModel")
+@dataclass(frozen=True)
+class _TrueModel(Stored):
+    """A method of a design, which a pickle knows by the design's public name."""
+
+    design: str
+    method: str
+
+    def __call__(self, *arguments: Any) -> Array:
+        return getattr(_get_design(self.design), self.method)(*arguments)
 
 
 def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
