@@ -45,7 +45,7 @@ def read(X, y, labs):
 def measure(n_rows, n_names):
     """Read once for the time, and again for the memory, as tracing slows it."""
     tables, began = simulate(n_rows, n_names), time.process_time()
-    n_visits = len(read(*tables).states.since)
+    n_visits = len(read(*tables).visits.since)
     seconds = time.process_time() - began
     tracemalloc.start()
     read(*tables)

@@ -3,7 +3,7 @@
 from .calibration import inner_splits
 from .hazard import (
     FittedHazard,
-    Spells,
+    HazardRows,
     choose_hazard_model,
     fit_hazard,
     hazard_uses_weights,
@@ -16,8 +16,8 @@ __all__ = [
     "FittedChance",
     "FittedHazard",
     "FittedOutcome",
+    "HazardRows",
     "OutcomeRows",
-    "Spells",
     "choose_hazard_model",
     "choose_outcome_model",
     "choose_visit_model",

@@ -40,7 +40,7 @@ from .survival import (
 
 
 @dataclass(frozen=True, eq=False)
-class Spells:
+class HazardRows:
     """What a hazard model is fitted on; `entry` is None if all rows start at 0."""
 
     X: Table
@@ -116,7 +116,7 @@ class FittedHazard:
 
 def fit_hazard(
     model: Learner,
-    spells: Spells,
+    table: HazardRows,
     right_edges: Array,
     seed: int,
     parameter: str,
@@ -126,22 +126,22 @@ def fit_hazard(
     name, finals = f"{parameter} {describe(model)} on {place}", final_estimators(model)
     is_cox = any(isinstance(final, CoxPHSurvivalAnalysis) for final in finals)
     remedy = COX_REMEDY if is_cox else ""
-    counted = spells.event if spells.weights is None else spells.event * spells.weights
+    counted = table.event if table.weights is None else table.event * table.weights
     if not counted.any() and not isinstance(model, KnownHazard):
         model = KnownHazard(_NoHazard())  # a fold may well hold out the only dropouts
-    X = with_text_names(spells.X)
-    y = make_survival_target(spells.event, spells.time, spells.entry)
+    X = with_text_names(table.X)
+    y = make_survival_target(table.event, table.time, table.entry)
     if not all(hasattr(final, "predict_cumulative_hazard") for final in finals):
         y, right_edges = make_room(times_needed_inside(model), y, right_edges)
     with blaming(name, remedy), config_context(enable_metadata_routing=False):
         fitted = seeded_clone(model, seed)
-        fit_learner(fitted, X, y, spells.weights, spells.groups)
+        fit_learner(fitted, X, y, table.weights, table.groups)
         transformers, source = unwrap_fitted(fitted)
         if not isinstance(source, HazardLearner):
             features = _transform(transformers, source, X)
-            if not _gives_hazard(source, features, y, spells.weights):
+            if not _gives_hazard(source, features, y, table.weights):
                 source = CalibratedScore(
-                    source, features, y, spells.weights, spells.groups
+                    source, features, y, table.weights, table.groups
                 )
     # A frozen model is not among the parts: it is the user's own, not a clone.
     if all(any(part is final for part in iter_parts(model)) for final in finals):

@@ -22,7 +22,7 @@ COX_REMEDY = (
     "constant or redundant in any fold. Use make_pipeline(StandardScaler(), "
     "CoxPHSurvivalAnalysis(alpha=0.01)), or skincr.learners.ProportionalHazard()."
 )
-LARGEST_PLAIN_FOREST = 200_000_000  # bytes; a smaller one is not worth the time
+LARGEST_WHOLE_FOREST = 200_000_000  # bytes; a smaller one is not worth the time
 
 
 def gives_chances(model: Learner, X: Table) -> bool:
@@ -70,7 +70,7 @@ def check_cox_fit(model: Learner, X: Table) -> None:
         raise ValueError("its risk scores overflow")
 
 
-class Times(IntEnum):
+class TimesNeeded(IntEnum):
     """What a model needs of its times. Each need includes those before it."""
 
     ANY = 0
@@ -78,27 +78,27 @@ class Times(IntEnum):
     ABOVE_ONE = 2  # it takes the log of a time for a time
 
 
-def times_needed(model: Learner) -> Times | None:
+def times_needed(model: Learner) -> TimesNeeded | None:
     """Give the least need at which a model works; None if it works at none."""
     rng = np.random.default_rng(0)
     X, event = rng.normal(size=(40, 2)), np.arange(40) % 3 > 0
     # Starts at time 0, and starts tied with censoring up to the last time.
     time = rng.permutation(40) // 8 / 8
-    for need in Times:
+    for need in TimesNeeded:
         y, _ = make_room(need, make_survival_target(event, time), np.unique(time))
         with warnings.catch_warnings(), np.errstate(divide="raise"):
             warnings.simplefilter("ignore")
             try:
-                trial = seeded_clone(model, 0)
-                trial.fit(X.copy(), y)
-                if np.isfinite(trial.predict(X)).all():
+                probe = seeded_clone(model, 0)
+                probe.fit(X.copy(), y)
+                if np.isfinite(probe.predict(X)).all():
                     return need
             except Exception:  # libraries refuse with errors of every kind
                 continue
     return None
 
 
-def times_needed_inside(model: Learner) -> Times:
+def times_needed_inside(model: Learner) -> TimesNeeded:
     """Give the greatest need among the innermost predictors of a model."""
     predictors = [part for part in iter_parts(model) if hasattr(part, "predict")]
     innermost = [
@@ -106,17 +106,17 @@ def times_needed_inside(model: Learner) -> Times:
         for part in predictors
         if sum(hasattr(inner, "predict") for inner in iter_parts(part)) == 1
     ]
-    return max(filter(None, map(times_needed, innermost)), default=Times.ANY)
+    return max(filter(None, map(times_needed, innermost)), default=TimesNeeded.ANY)
 
 
-def make_room(need: Times, y: Array, right_edges: Array) -> tuple[Array, Array]:
+def make_room(need: TimesNeeded, y: Array, right_edges: Array) -> tuple[Array, Array]:
     """Move the times of a survival target, and the edges with them, to meet a need."""
-    if need is Times.ANY:
+    if need is TimesNeeded.ANY:
         return y, right_edges
     y = y.copy()
     shift = 0.0 if y["time"].min() > 0 else right_edges[right_edges > 0][0] / 2
     time = np.where(y["event"], y["time"], y["time"] * (1 + 1e-6)) + shift
-    unit = min(time.min() / 2, 1) if need is Times.ABOVE_ONE else 1
+    unit = min(time.min() / 2, 1) if need is TimesNeeded.ABOVE_ONE else 1
     y["time"] = time / unit
     if "entry" in (y.dtype.names or ()):
         y["entry"] = (y["entry"] > 0) * (y["entry"] + shift) / unit
@@ -127,7 +127,7 @@ def compress_if_large_forest(model: Learner) -> None:
     """Swap a fitted forest's list of trees for one that reads the same."""
     if isinstance(model, RandomSurvivalForest | ExtraSurvivalTrees):
         size = sum(tree.tree_.value.nbytes for tree in model.estimators_)
-        if size > LARGEST_PLAIN_FOREST:
+        if size > LARGEST_WHOLE_FOREST:
             model.estimators_ = _CompressedTrees(model.estimators_)
 
 

@@ -104,7 +104,7 @@ def _over_time(
     for g in range(len(binned)):
         estimates = fit.estimate(phi[shown, :, g].T, phi[shown, :, -1].T)
         values = np.concatenate([_rising(means[k])[shown] for k in (g, -1)])
-        curve = quantity.curve(estimates.moved_to(values), axis)
+        curve = quantity.curve(estimates.clipped_to(values), axis)
         curves.append(replace(curve, _is_over_time=True))
     return EffectCurves(tuple(curves), labels)
 

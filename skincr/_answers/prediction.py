@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._adapters import OutcomeRows
-from .._columns.covariates import StateBasis
+from .._columns.covariates import CovariateBasis
 from .._columns.tables import table_blocks, take_rows
 from .._engine.closed_form import cache_blocks
 from .._engine.evaluation import evaluate_folds
@@ -80,7 +80,7 @@ class BaselineRegression:
     second is then held within `largest_chance`.
     """
 
-    basis: StateBasis
+    basis: CovariateBasis
     centre: Array
     spread: Array
     coef: Array
@@ -110,7 +110,7 @@ def _regress(
     held_out = [fold.rows[rank[fold.rows] % stride == 0] for fold in fit.folds]
     rows = np.concatenate(held_out)
     X, level = take_rows(cohort.X, rows), reference[rows]
-    basis = StateBasis(X, np.array([level, cohort.treated[rows]]), _MOST_FEATURES)
+    basis = CovariateBasis(X, np.array([level, cohort.treated[rows]]), _MOST_FEATURES)
     expected = np.hstack(
         [
             _read(cohort, fold, take_rows(cohort.X, some))
@@ -164,7 +164,7 @@ def score_learners(fit: Fit, cohort: Cohort) -> float:
         cohort, time=np.minimum(cohort.time, horizon), end=end, horizon=horizon
     )
     if timeline.is_plain:  # a search's split may hold out the only subjects who leave
-        cohort = replace(cohort, changes=None).take(
+        cohort = replace(cohort, later_visits=None).take(
             np.flatnonzero(~(cohort.exited | cohort.dropped))
         )
     else:

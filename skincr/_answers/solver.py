@@ -55,7 +55,7 @@ class Solution:
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
+class StepFunction:
     """theta[k] up to times[k], as a function that workers can be sent."""
 
     times: Array
@@ -96,7 +96,7 @@ def solve(
 
 
 def _as_theta(times: Array, rows: Array) -> Theta:
-    return rows[:, 0] if len(times) == 1 else [Steps(times, row) for row in rows]
+    return rows[:, 0] if len(times) == 1 else [StepFunction(times, row) for row in rows]
 
 
 class _Search:

@@ -35,7 +35,7 @@ def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
     binned, sampling = fit.read(theta), fit.cohort.weights_or_ones
     weights = fit.ask(binned).weights[:, :-1] * sampling[:, None]
     totals, rows = np.maximum(weights.sum(axis=0), 1e-300), {}
-    changing = fit.cohort.states.names
+    changing = fit.cohort.visits.names
     for name, part, feature in _features(fit.cohort.X):
         centred = feature - np.average(feature, weights=sampling)
         # What is the same for all at baseline, but changes later, cannot be judged
@@ -71,7 +71,7 @@ def _at_start(fit: Fit) -> pd.DataFrame:
 def _by_bin_and_state(fit: Fit) -> list[sparse.csr_array]:
     """Give the time waited, the starts, and those expected out of fold."""
     cohort, schedule = fit.cohort, fit.timeline.starting
-    shape = len(schedule.right_edges), len(cohort.states.since)
+    shape = len(schedule.right_edges), len(cohort.visits.since)
     totals = [sparse.csr_array(shape) for _ in range(3)]
     stride = -(-len(cohort) // _MOST_SUBJECTS)
     for fold in fit.folds:
@@ -81,7 +81,7 @@ def _by_bin_and_state(fit: Fit) -> list[sparse.csr_array]:
             time, is_stretch = pieces.inside(schedule.slack), pieces.kind == STRETCH
             cells = (
                 schedule.bin_of(time),
-                cohort.states.of_subjects(part.fold.rows)[pieces.state],
+                cohort.visits.of_subjects(part.fold.rows)[pieces.state],
             )
             is_period = (pieces.kind == MAY_START) & schedule.is_instant(time)
             by_piece = (

@@ -78,7 +78,7 @@ def _warn_about_starts(cohort: Cohort) -> None:
 
 def _chance_at_a_visit(cohort: Cohort) -> float:
     """Give the chance of starting at a later visit, since time 0 is a visit too."""
-    since, subject = cohort.states.since, cohort.states.subject
+    since, subject = cohort.visits.since, cohort.visits.subject
     waiting = (since > 0) & (since <= cohort.time[subject])
     starts = waiting & (since == cohort.time[subject]) & cohort.treated[subject]
     return float(starts.sum() / max(waiting.sum(), 1))

@@ -23,7 +23,7 @@ _ID_NAME = re.compile(
 def warn_about_columns(cohort: Cohort) -> None:
     """Run every check on each column, and on the last row."""
     names = column_names(cohort.X) or [""] * cohort.X.shape[1]
-    changing = cohort.states.names
+    changing = cohort.visits.names
     n_blank_at_foot = n_rarely_blank = 0
     for name, (label, column) in zip(names, iter_columns(cohort.X), strict=True):
         blank = np.asarray(pd.isna(column))

@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 from scipy.stats import norm
 
-from .._columns.covariates import StateBasis
+from .._columns.covariates import CovariateBasis
 from .._columns.tables import sample_rows
 from .._engine.fit import Fit
 from .._engine.scores import HAZARD_NAMES
@@ -79,10 +79,10 @@ def _screen(surprise: Array, cohort: Cohort) -> list[bool]:
     """Tell, for each process, whether its surprises follow some feature."""
     states = sample_rows(surprise, _MOST_CELLS // max(cohort.X.shape[1], 20))
     X = basis_table(cohort, states)
-    weights = cohort.weights_or_ones[cohort.states.subject[states]]
+    weights = cohort.weights_or_ones[cohort.visits.subject[states]]
     surprise = surprise[states].transpose(1, 2, 0) * weights
     features = _bends(
-        StateBasis(X, surprise[:, 0].copy(), _MOST_FEATURES)
+        CovariateBasis(X, surprise[:, 0].copy(), _MOST_FEATURES)
         .transform(X)
         .astype(np.float32)
     )

@@ -9,7 +9,7 @@ from .._columns.covariates import FEW_LEVELS, numbers_if_any
 from .._columns.series import as_series, read_labels
 from .._columns.tables import take_cells
 from .._model.cohort import Cohort
-from .._model.visits import States
+from .._model.visits import Visits
 from .._reading.measurements import NEARLY_ALL
 from .._utils.messages import show_values, warn
 from .._utils.typing import Array
@@ -24,35 +24,37 @@ _NO_ROOM = (
 
 def warn_about_visits(cohort: Cohort) -> None:
     """Run every check on the visits after baseline."""
-    if (states := cohort.changes) is not None:
-        _warn_of_certain_starts(cohort, states)
-        _warn_of_leaked_ends(cohort, states)
+    if (visits := cohort.later_visits) is not None:
+        _warn_of_certain_starts(cohort, visits)
+        _warn_of_leaked_ends(cohort, visits)
 
 
-def _warn_of_certain_starts(cohort: Cohort, states: States) -> None:
-    wait = cohort.time[states.subject] - states.since
-    is_waiting = (wait >= 0) & (states.since > 0)
+def _warn_of_certain_starts(cohort: Cohort, visits: Visits) -> None:
+    wait = cohort.time[visits.subject] - visits.since
+    is_waiting = (wait >= 0) & (visits.since > 0)
     # Tests that prepare for a start may come a little before it. That tells nothing
     # where most start soon after baseline too.
     soon = _SOON * cohort.horizon
     soon *= np.mean(cohort.treated & (cohort.time <= soon)) < 0.25
-    starts = is_waiting & (wait <= soon) & cohort.treated[states.subject]
+    starts = is_waiting & (wait <= soon) & cohort.treated[visits.subject]
     least = max(_FEW, 0.02 * cohort.treated.sum())
 
-    def is_certain(visits: Array) -> bool:
-        return len(visits) >= least and starts[visits].mean() > NEARLY_ALL
+    def is_certain(rows: Array) -> bool:
+        return len(rows) >= least and starts[rows].mean() > NEARLY_ALL
 
     only_then, kinds = [], []
-    for label, column in states.columns.items():
-        rows = np.flatnonzero(is_waiting[column.states])
-        visits = column.states[rows]
-        if is_certain(visits):
+    for label, column in visits.columns.items():
+        rows = np.flatnonzero(is_waiting[column.visits])
+        measured = column.visits[rows]
+        if is_certain(measured):
             only_then.append(label)
-        elif starts[visits].sum() >= NEARLY_ALL * least:
+        elif starts[measured].sum() >= NEARLY_ALL * least:
             values = as_series(take_cells(column.values, rows), "The history")
             n_extreme = int(max(2 * least, 0.2 * starts.sum()))
             found = _kinds_of_value(values, n_extreme)
-            kinds += [(label, what) for what, at in found if is_certain(visits[at])][:1]
+            kinds += [(label, what) for what, at in found if is_certain(measured[at])][
+                :1
+            ]
     if only_then:
         message = (
             f"After baseline, {show_values(only_then)} is measured or recorded almost "
@@ -61,7 +63,7 @@ def _warn_of_certain_starts(cohort: Cohort, states: States) -> None:
             "the history."
         )
         warn(message, shareable=True)
-    elif is_certain(np.flatnonzero(is_waiting & states.repeats)):
+    elif is_certain(np.flatnonzero(is_waiting & visits.repeats)):
         message = (
             "Nearly everybody starts treatment at the visits that change no value. "
             f"{_NO_ROOM} If those rows only record the start, drop them."
@@ -91,19 +93,19 @@ def _kinds_of_value(values: pd.Series, n_extreme: int) -> Iterator[tuple[str, Ar
         yield f"{high:g} or more", numbers >= high
 
 
-def _warn_of_leaked_ends(cohort: Cohort, states: States) -> None:
+def _warn_of_leaked_ends(cohort: Cohort, visits: Visits) -> None:
     """Find the event's or the stop's column of a long table that was passed whole."""
     had_event, early = cohort.outcome == 1, cohort.end < cohort.horizon
-    last_states = states.bounds[1:] - 1
-    for label in states.columns:
-        last = as_series(states.current(label, last_states), "The history")
+    last_visits = visits.bounds[1:] - 1
+    for label in visits.columns:
+        last = as_series(visits.current(label, last_visits), "The history")
         if (numbers := numbers_if_any(last)) is None:
             continue
         either, both = had_event | (numbers == 1), had_event & (numbers == 1)
         is_end = np.isclose(numbers[early], cohort.end[early])
-        is_last_seen = cohort.dropped & (states.since[last_states] == cohort.end)
+        is_last_seen = cohort.dropped & (visits.since[last_visits] == cohort.end)
         before = as_series(
-            states.current(label, np.maximum(last_states - 1, 0)), "The history"
+            visits.current(label, np.maximum(last_visits - 1, 0)), "The history"
         )
         turns_on = is_last_seen & (numbers == 1) & (numbers_if_any(before) == 0)
         if turns_on.sum() >= max(_FEW, 0.25 * cohort.dropped.sum()):

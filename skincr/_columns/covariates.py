@@ -19,7 +19,7 @@ FEW_LEVELS = 20  # a flag each can follow any effect of so few values
 _NUMBER_TEXT = re.compile(r"[-+$€£]*\s*\d[\d.,\s]*([eE][-+]?\d+|%)?")
 _RESULT_TEXT = re.compile(rf"[<>=≤≥]*\s*(?:{_NUMBER_TEXT.pattern})")
 
-Values: TypeAlias = Array | pd.Series
+ColumnValues: TypeAlias = Array | pd.Series
 
 
 @recorded("Numbers")
@@ -30,7 +30,7 @@ class Numbers:
     fill: float
     has_blanks: bool
 
-    def expand(self, label: str, values: Values) -> list[Array]:
+    def expand(self, label: str, values: ColumnValues) -> list[Array]:
         """Give the features of a column."""
         numbers = finite_or_missing(label, values)
         blank = np.isnan(numbers)
@@ -49,7 +49,7 @@ class Levels:
 
     levels: list[str]
 
-    def expand(self, label: str, values: Values) -> list[Array]:
+    def expand(self, label: str, values: ColumnValues) -> list[Array]:
         """Give the features of a column."""
         codes, names = _read_levels(label, pd.Series(values))
         # Unknown levels get no flag, which puts them near the average.
@@ -69,7 +69,7 @@ class LabelledNumbers:
     numbers: Numbers
     labels: Levels
 
-    def expand(self, label: str, values: Values) -> list[Array]:
+    def expand(self, label: str, values: ColumnValues) -> list[Array]:
         """Give the features of a column."""
         quantity = _unlabelled(label, pd.Series(values))
         return self.numbers.expand(label, quantity) + self.labels.expand(label, values)
@@ -82,7 +82,7 @@ class LabelledNumbers:
 Covariate = Numbers | Levels | LabelledNumbers
 
 
-def read_covariate(label: str, values: Values) -> Covariate:
+def read_covariate(label: str, values: ColumnValues) -> Covariate:
     """Decide how a column expands into numbers, or raise if it cannot."""
     if not isinstance(values, pd.Series) or values.dtype.kind in "biufm":
         return _as_numbers(label, values)
@@ -109,7 +109,7 @@ def read_covariate(label: str, values: Values) -> Covariate:
 
 def read_covariates(
     X: Table,
-) -> Iterator[tuple[str, Covariate | None, tuple[str, Values]]]:
+) -> Iterator[tuple[str, Covariate | None, tuple[str, ColumnValues]]]:
     """Yield each column's name, its kind (None if unreadable), and the column.
 
     A column that we cannot read, such as free text, may well suit the user's learners.
@@ -123,7 +123,7 @@ def read_covariates(
         yield name, covariate, column
 
 
-def finite_or_missing(label: str, values: Values) -> Array:
+def finite_or_missing(label: str, values: ColumnValues) -> Array:
     """Read a quantity, with NaN for blanks."""
     column = values if isinstance(values, pd.Series) else None
     numbers = values if column is None else read_numbers(column, f"The {label}")
@@ -135,7 +135,7 @@ def finite_or_missing(label: str, values: Values) -> Array:
     return numbers
 
 
-def numbers_if_any(column: Values) -> Array | None:
+def numbers_if_any(column: ColumnValues) -> Array | None:
     """Read a column as numbers or flags; None if it holds anything else."""
     if not isinstance(column, pd.Series):
         return column
@@ -160,7 +160,7 @@ def holds_quantities(column: pd.Series) -> bool:
     return n_words == 0 or len(numbers) > max(FEW_LEVELS, n_words)
 
 
-def _as_numbers(label: str, values: Values) -> Numbers:
+def _as_numbers(label: str, values: ColumnValues) -> Numbers:
     numbers = finite_or_missing(label, values)
     present = numbers[~np.isnan(numbers)]
     if len(present) == 0:
@@ -254,8 +254,8 @@ def _read_levels(label: str, values: pd.Series) -> tuple[Array, list[str]]:
     return codes, [*names, ""]
 
 
-@recorded("StateBasis")
-class StateBasis:
+@recorded("CovariateBasis")
+class CovariateBasis:
     """The encoded covariates; of many, the `most` that say most about some targets."""
 
     def __init__(self, X: Table, targets: Array, most: int) -> None:

@@ -12,7 +12,7 @@ from .series import as_text, is_date, read_labels
 
 _TIME_OF_DAY = re.compile(r"(.*?\d)(?:[Tt:]|,?\s+)(\d\d?:\d\d.*)")
 _OFFSET = re.compile(r"\s*(?:UTC|GMT)\s*([-+])(\d\d?):?(\d\d)?$", re.IGNORECASE)
-_PLAIN_FORMATS = (
+_USUAL_FORMATS = (
     "%Y %m %d",
     "%d %b %Y",
     "%d %B %Y",
@@ -96,7 +96,7 @@ def _read_date(value: Any, order: str) -> datetime.datetime | None:
         return pd.Timestamp(value).to_pydatetime(warn=False) if is_date(value) else None
     match = _TIME_OF_DAY.fullmatch(value)
     words = re.findall(r"\d+|[^\W\d]+", match[1] if match else value)
-    for spelling in (*_PLAIN_FORMATS, order):
+    for spelling in (*_USUAL_FORMATS, order):
         try:
             day = datetime.datetime.strptime(" ".join(words), spelling)
             if match is None:

@@ -370,8 +370,8 @@ def read_weights(sample_weight: Column | None, n_rows: int) -> Array | None:
     """Check sampling weights and scale them to mean 1; None if they are all equal."""
     if sample_weight is None:
         return None
-    is_plain = type(sample_weight) is np.ndarray and sample_weight.dtype == float
-    if is_plain and sample_weight.ndim == 1:  # the bootstrap comes here many times
+    are_floats = type(sample_weight) is np.ndarray and sample_weight.dtype == float
+    if are_floats and sample_weight.ndim == 1:  # the bootstrap comes here many times
         weights = sample_weight
     else:
         column = as_series(sample_weight, "sample_weight")

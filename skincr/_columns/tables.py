@@ -93,7 +93,7 @@ def iter_columns(
         isinstance(X, pd.DataFrame)
         and X.size < 1e6
         and positions is None
-        and all(map(_is_plain, X.dtypes))
+        and all(map(_is_numpy_number, X.dtypes))
     ):
         X = X.to_numpy(float)  # one call, where each column would take one
     for position in range(X.shape[1]) if positions is None else positions:
@@ -106,13 +106,13 @@ def iter_columns(
             values = X[:, [position]].toarray()[:, 0]
         else:
             values = X[:, position]
-        if _is_plain(values.dtype):
+        if _is_numpy_number(values.dtype):
             yield label, as_floats(values)
         else:
             yield label, as_series(values, label)
 
 
-def _is_plain(dtype: Any) -> bool:
+def _is_numpy_number(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
@@ -232,7 +232,7 @@ def column_at(X: Table, position: int) -> Column:
 def take_cells(column: Column, rows: Array) -> Column:
     """Copy a column's cells at the given positions; pandas' numbers come bare."""
     if isinstance(column, pd.Series):
-        if _is_plain(column.dtype):
+        if _is_numpy_number(column.dtype):
             return column.to_numpy().take(rows)
         return pd.Series(column.array.take(rows), dtype=column.dtype, copy=False)
     if isinstance(column, np.ndarray):

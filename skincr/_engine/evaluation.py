@@ -52,7 +52,7 @@ def evaluate_folds(
     tasks = (
         (list(t), request, values[k]) for t, k in zip(work.tasks, numbers, strict=True)
     )
-    share, states = len(cohort) / sum(len(fold.rows) for fold in folds), cohort.states
+    share, states = len(cohort) / sum(len(fold.rows) for fold in folds), cohort.visits
     for parts, k in zip(
         runner.map("Evaluating", _evaluate, tasks), numbers, strict=True
     ):

@@ -48,13 +48,13 @@ def bytes_to_evaluate(
     matrices = n * max(
         n_questions + 1, 2 if n_questions == 1 else 3 * max(n_questions, 1)
     )
-    bookkeeping = 20 * n if cohort.is_plain else 50 * n + 15 * len(cohort.states.since)
+    bookkeeping = 20 * n if cohort.is_plain else 50 * n + 15 * len(cohort.visits.since)
     return 8 * (columns * (matrices + in_a_task + 3 * columns) + bookkeeping)
 
 
 def bytes_to_fit(cohort: Cohort, n_features: int) -> float:
     """Estimate the memory for one fold of our learners, given their features."""
-    n_rows = len(cohort.states.since) * (1 if cohort.is_plain else 1.5)
+    n_rows = len(cohort.visits.since) * (1 if cohort.is_plain else 1.5)
     n_events = max(min(cohort.treated.sum(), cohort.dropped.sum() or np.inf), 1)
     # Splines and products are built for a sample of the rows, if events are many.
     flexible = 12 * min(n_features, 30) * np.clip(15_000 / n_events, 0.4, 1)
@@ -63,6 +63,6 @@ def bytes_to_fit(cohort: Cohort, n_features: int) -> float:
 
 def bytes_to_keep(cohort: Cohort, timeline: Timeline, n_rows: int) -> float:
     """Estimate the memory for the pieces of so many subjects."""
-    n_states = len(cohort.states.since) / len(cohort)
+    n_states = len(cohort.visits.since) / len(cohort)
     by_subject = 8 * (cohort.X.shape[1] + 12) + 120 * n_states
     return n_rows * (by_subject + _BYTES_PER_PIECE * timeline.count_pieces(cohort))

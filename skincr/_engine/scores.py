@@ -43,7 +43,7 @@ class Performance:
     @classmethod
     def zeros(cls, cohort: Cohort, timeline: Timeline, screening: bool) -> Self:
         """Start one that those of blocks are added to."""
-        shape = len(cohort.states.since), len(timeline.schedules), 5 * screening
+        shape = len(cohort.visits.since), len(timeline.schedules), 5 * screening
         return cls(np.zeros((len(cohort), 3)), np.zeros(len(cohort)), np.zeros(shape))
 
     def add(

@@ -24,9 +24,9 @@ class BrierSums:
     @classmethod
     def of(cls, by_cell: Array, others: Array) -> Self:
         """Score sums by cell, against the crude chances in those of some `others`."""
-        trials, events, expected, squares, hits = by_cell
+        at_risk, events, expected, squares, hits = by_cell
         chance = np.minimum(others[1] / np.maximum(others[0], 1e-300), 1)
-        crude = trials * chance**2
+        crude = at_risk * chance**2
         sums = (
             events * (1 - 2 * chance) + crude,
             hits - (events + expected) * chance + crude,
@@ -58,10 +58,10 @@ class BrierSums:
 
 
 def sum_chances(
-    cell: Array, size: int, trials: Array, events: Array, chance: Array
+    cell: Array, size: int, at_risk: Array, events: Array, chance: Array
 ) -> Array:
-    """Sum weighted trials and events by cell, each with its predicted chance."""
-    terms = trials, events, trials * chance, trials * chance**2, events * chance
+    """Sum the numbers at risk and the events by cell, with their predicted chances."""
+    terms = at_risk, events, at_risk * chance, at_risk * chance**2, events * chance
     return np.array([np.bincount(cell, values, size) for values in terms])
 
 

@@ -12,7 +12,7 @@ from .._strategies.forms import Axis
 from .._utils.messages import show_values
 from .._utils.settings import check_choice, check_confidence_level, draw_seed
 from .._utils.typing import Array, Seed
-from .display import Summary, note_on_moves
+from .display import TextTable, note_on_clipping
 from .estimates import Estimates
 from .multipliers import draw_maxima, monte_carlo_pvalue
 from .plot_methods import CurvePlot
@@ -204,7 +204,7 @@ class EffectCurve(CurvePlot, Result):
         a, b = np.arange(estimates.size), estimates.references
         if not curve._scale and estimates.n_references == 1:
             a, b = np.triu_indices(len(errors), 1)
-        gaps = np.abs(estimates.unmoved[a] - estimates.unmoved[b])
+        gaps = np.abs(estimates.unclipped[a] - estimates.unclipped[b])
         widths = errors[a] + errors[b]
         statistic = float((gaps[widths > 0] / widths[widths > 0]).max(initial=0))
 
@@ -234,9 +234,9 @@ class EffectCurve(CurvePlot, Result):
         return self._untransform(lower), self._untransform(upper)
 
     @property
-    def _moved(self) -> Array:
-        """Marks the estimates that were moved to make them possible."""
-        return (self._estimates.unmoved != self._estimates.values)[self._points]
+    def _clipped(self) -> Array:
+        """Marks the estimates that were clipped to make them possible."""
+        return (self._estimates.unclipped != self._estimates.values)[self._points]
 
     def _find(self, reference: Any) -> int:
         if (position := self._axis.find(reference)) is not None:
@@ -267,12 +267,12 @@ class EffectCurve(CurvePlot, Result):
             return self._estimates.transformed(np.log(means), 1 / means)
         return self._estimates.transformed(logit(means), 1 / (means * (1 - means)))
 
-    def _summary(self) -> Summary:
+    def _summary(self) -> TextTable:
         title = f"{self._quantity}, with 95% pointwise intervals"
         note = f"{self._unchanged.capitalize()}: {self._estimates.values[-1]:.4g}"
         note *= not self._scale and self._estimates.n_references == 1
-        notes = filter(None, [note, note_on_moves(self._moved)])
-        return Summary.of_estimates(title, self.to_frame(), ". ".join(notes))
+        notes = filter(None, [note, note_on_clipping(self._clipped)])
+        return TextTable.of_estimates(title, self.to_frame(), ". ".join(notes))
 
 
 def _pull_towards_a_half(share: Array, margin: Array) -> Array:

@@ -13,7 +13,7 @@ from .._strategies.forms import Axis
 from .._utils.settings import check_confidence_level, draw_seed
 from .._utils.typing import Array, Seed
 from .curve import EffectCurve
-from .display import Summary, format_labels, note_on_moves
+from .display import TextTable, format_labels, note_on_clipping
 from .estimates import joint_covariance
 from .multipliers import draw_joint_errors, monte_carlo_pvalue
 from .plot_methods import CurvesPlot
@@ -188,7 +188,7 @@ class EffectCurves(CurvesPlot, Result, Mapping[Any, EffectCurve]):
             return (np.abs(values[..., a] - values[..., b]) / errors).max(-1, initial=0)
 
         values = np.concatenate(
-            [m._estimates.unmoved[: len(m.theta)] for m in self._members]
+            [m._estimates.unclipped[: len(m.theta)] for m in self._members]
         )
         statistic = float(largest(values))
         maxima = [largest(z.reshape(len(z), -1) * np.sqrt(own)) for z in draws]
@@ -207,7 +207,7 @@ class EffectCurves(CurvesPlot, Result, Mapping[Any, EffectCurve]):
         covariance = joint_covariance(members)
         return covariance, draw_joint_errors(members, covariance, n_draws, seed)
 
-    def _summary(self) -> Summary:
+    def _summary(self) -> TextTable:
         title = f"{self._members[0]._quantity}, with 95% pointwise intervals"
-        moved = np.concatenate([member._moved for member in self._members])
-        return Summary.of_estimates(title, self.to_frame(), note_on_moves(moved))
+        clipped = np.concatenate([member._clipped for member in self._members])
+        return TextTable.of_estimates(title, self.to_frame(), note_on_clipping(clipped))

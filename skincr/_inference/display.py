@@ -20,9 +20,9 @@ _NOTE = "opacity:0.7;margin-top:0.3em;white-space:pre-line"
 _RULE = "border-bottom:1px solid rgba(128,128,128,0.6)"
 
 
-@recorded("Summary")
+@recorded("TextTable")
 @dataclass(frozen=True)
-class Summary:
+class TextTable:
     """A titled table of plain text, whose first `n_labels` columns are set left."""
 
     title: str
@@ -101,9 +101,9 @@ def format_pvalue(pvalue: float, at_floor: bool) -> str:
     )
 
 
-def note_on_moves(moved: Array) -> str:
-    """Say how many estimates were moved, if any."""
-    if not (count := np.count_nonzero(moved)):
+def note_on_clipping(clipped: Array) -> str:
+    """Say how many estimates were clipped, if any."""
+    if not (count := np.count_nonzero(clipped)):
         return ""
     which = "1 estimate was" if count == 1 else f"{count:,} estimates were"
     return f"{which} moved, to keep the results possible"

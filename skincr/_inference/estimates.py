@@ -26,8 +26,8 @@ class Estimates:
 
     R has a row per independent unit; `units` tells which, unless it has all. `noise` is
     the standard error that rounding alone could give each column. `degrees_of_freedom`
-    is None without clusters. The values lie in the range `possible`, and `shift` is
-    what was added to make them so. Results stored by skincr 0.2 have both defaults.
+    is None without clusters. The values lie in the range `possible`, and `clipping` is
+    what was added to make them so.
     """
 
     values: Array
@@ -38,7 +38,7 @@ class Estimates:
     n_references: int = 1
     units: Array | None = None
     possible: tuple[float, float] = ANY
-    shift: Array | float = 0.0
+    clipping: Array | float = 0.0
 
     @property
     def size(self) -> int:
@@ -51,26 +51,26 @@ class Estimates:
         return self.size + np.arange(self.size) % self.n_references
 
     @property
-    def unmoved(self) -> Array:
+    def unclipped(self) -> Array:
         """The values as the influence values gave them, which tests and limits need."""
-        return self.values - self.shift
+        return self.values - self.clipping
 
-    def moved_to(self, values: Array) -> Self:
+    def clipped_to(self, values: Array) -> Self:
         """Replace the values by ones that are possible, and keep the covariance."""
-        shift = values - self.unmoved
-        shift[np.abs(shift) <= self.noise * np.sqrt(len(self.R)) + _ROUNDING] = 0
-        return replace(self, values=values, shift=shift)
+        clipping = values - self.unclipped
+        clipping[np.abs(clipping) <= self.noise * np.sqrt(len(self.R)) + _ROUNDING] = 0
+        return replace(self, values=values, clipping=clipping)
 
     def within(self, possible: tuple[float, float]) -> Self:
         """Bring the values into a range, which limits then keep to as well."""
-        return replace(self.moved_to(self.values.clip(*possible)), possible=possible)
+        return replace(self.clipped_to(self.values.clip(*possible)), possible=possible)
 
     def limits(self, below: Array, above: Array) -> tuple[Array, Array]:
-        """Reach this far from each point, as it is shown and as it was before a move.
+        """Reach this far from each point, as it is shown and as it was before clipping.
 
-        A move says that the estimate was poor, so it must not narrow what is covered.
+        Clipping says that the estimate was poor, so it must not narrow what is covered.
         """
-        both = np.array([self.values, self.unmoved])[:, : self.size]
+        both = np.array([self.values, self.unclipped])[:, : self.size]
         lower, upper = both.min(axis=0) - below, both.max(axis=0) + above
         return lower.clip(*self.possible), upper.clip(*self.possible)
 
@@ -92,8 +92,14 @@ class Estimates:
 
     def transformed(self, values: Array, slopes: Array) -> Self:
         """Apply the delta method, for a function with these values and slopes."""
-        R, noise, shift = self.R * slopes, self.noise * slopes, self.shift * slopes
-        return replace(self, values=values, R=R, noise=noise, shift=shift, possible=ANY)
+        R, noise, clipping = (
+            self.R * slopes,
+            self.noise * slopes,
+            self.clipping * slopes,
+        )
+        return replace(
+            self, values=values, R=R, noise=noise, clipping=clipping, possible=ANY
+        )
 
     def relative_to(self, columns: Array) -> Self:
         """Subtract a column from each point's; the one new reference is exactly 0."""
@@ -120,8 +126,8 @@ class Estimates:
         # Rounding must not pass for variance: at theta = 1, the ratio of two rounding
         # errors would make a test reject.
         same = _column_norms(R) <= noise
-        shift = values - (self.unmoved - other.unmoved)
-        for part in (values, shift):
+        clipping = values - (self.unclipped - other.unclipped)
+        for part in (values, clipping):
             part[same & (np.abs(part) <= noise * np.sqrt(len(R)))] = 0
         R[:, same] = 0
         (low, high), (least, most) = self.possible, other.possible
@@ -133,14 +139,14 @@ class Estimates:
             units=units,
             degrees_of_freedom=df,
             possible=(low - most, high - least),
-            shift=shift,
+            clipping=clipping,
         )
 
     def _columns(self, columns: Array) -> Self:
         values, R, noise = self.values[columns], self.R[:, columns], self.noise[columns]
-        shift = np.broadcast_to(self.shift, self.values.shape)[columns]
+        clipping = np.broadcast_to(self.clipping, self.values.shape)[columns]
         return replace(
-            self, values=values, R=R, noise=noise, shift=shift, n_references=1
+            self, values=values, R=R, noise=noise, clipping=clipping, n_references=1
         )
 
 

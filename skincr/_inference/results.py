@@ -8,7 +8,7 @@ import pandas as pd
 from .._pickles import Record, Stored, recorded
 from .._strategies.forms import Axis
 from .._utils.typing import Array
-from .display import Summary, format_pvalue
+from .display import TextTable, format_pvalue
 
 
 class Result(Stored):
@@ -30,7 +30,7 @@ class Result(Stored):
     def _repr_html_(self) -> str:
         return self._summary().as_html()
 
-    def _summary(self) -> Summary:
+    def _summary(self) -> TextTable:
         raise NotImplementedError
 
 
@@ -75,10 +75,10 @@ class UniformBand(Result):
         columns = {"estimate": self.estimate, "lower": self.lower, "upper": self.upper}
         return pd.DataFrame(columns, index=self._axis.to_index())
 
-    def _summary(self) -> Summary:
+    def _summary(self) -> TextTable:
         title = f"{self._quantity}, with {100 * self.confidence_level:g}% uniform band"
         note = f"Critical value {self.critical_value:.3f}"
-        return Summary.of_estimates(title, self.to_frame(), note)
+        return TextTable.of_estimates(title, self.to_frame(), note)
 
 
 @recorded("NoEffectTest")
@@ -101,13 +101,13 @@ class NoEffectTest(Result):
     method: str
     _at_floor: bool = False
 
-    def _summary(self) -> Summary:
+    def _summary(self) -> TextTable:
         row = [
             self.method,
             f"{self.statistic:.3f}",
             format_pvalue(self.pvalue, self._at_floor),
         ]
-        return Summary("Test of no effect", ["method", "statistic", "pvalue"], [row])
+        return TextTable("Test of no effect", ["method", "statistic", "pvalue"], [row])
 
 
 @recorded("HomogeneityTest")
@@ -127,6 +127,6 @@ class HomogeneityTest(Result):
     pvalue: float
     _at_floor: bool
 
-    def _summary(self) -> Summary:
+    def _summary(self) -> TextTable:
         row = [f"{self.statistic:.3f}", format_pvalue(self.pvalue, self._at_floor)]
-        return Summary("Test of homogeneity", ["statistic", "pvalue"], [row])
+        return TextTable("Test of homogeneity", ["statistic", "pvalue"], [row])

@@ -9,7 +9,7 @@ from .._pickles import recorded
 from .._utils.settings import check_confidence_level, is_number
 from .._utils.typing import Array
 from .curve import EffectCurve
-from .display import Summary
+from .display import TextTable
 from .plot_methods import SensitivityPlot
 from .results import Result
 
@@ -97,9 +97,9 @@ class Sensitivity(SensitivityPlot, Result):
         square = self._critical_value(confidence_level) ** 2
         of_contrast, between, of_moved = (square * v for v in self._variances())
         # The smaller root of (size - gamma moved)² = critical value² × its variance.
-        # As in `bounds`, a contrast that was moved counts from where it is nearer to 0.
+        # As in `bounds`, a clipped contrast counts from where it is nearer to 0.
         sign = np.sign(self._contrast.estimate)
-        least = (sign * self._contrast._estimates.unmoved[:-1]).clip(0, size)
+        least = (sign * self._contrast._estimates.unclipped[:-1]).clip(0, size)
         a, c = moved**2 - of_moved, np.maximum(least**2 - of_contrast, 0)
         b = least * moved - sign * between
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -122,8 +122,8 @@ class Sensitivity(SensitivityPlot, Result):
         between = np.einsum("ig,ig->g", contrast, moved)
         return self._contrast.std_error**2, between, self.moved.std_error**2
 
-    def _summary(self) -> Summary:
+    def _summary(self) -> TextTable:
         note = (
             "gamma would explain the estimate away, and gamma_interval its 95% interval"
         )
-        return Summary.of_estimates(self._contrast._quantity, self.to_frame(), note)
+        return TextTable.of_estimates(self._contrast._quantity, self.to_frame(), note)

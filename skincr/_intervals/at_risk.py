@@ -83,7 +83,7 @@ def find_exposure(cohort: Cohort, timeline: Timeline) -> Exposure:
     found: list[list[list[AtRisk]]] = [[] for _ in timeline.schedules]
     for rows, part in timeline.divide(cohort):
         pieces = cut_into_pieces(part, timeline, at_bins=False)
-        visit = pieces.state - part.states.bounds[pieces.subject]
+        visit = pieces.state - part.visits.bounds[pieces.subject]
         subject, visit = np.array([pieces.subject + rows.start, visit], np.int32)
         pieces = replace(pieces, subject=subject, state=visit)
         for parts, schedule, kind in zip(

@@ -12,7 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import PoissonRegressor
 
 from .._columns.clock import TIED
-from .._columns.covariates import StateBasis
+from .._columns.covariates import CovariateBasis
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid, build_grid
 from .._reading.follow_up import is_coarse
@@ -46,7 +46,7 @@ class _Gaps:
 
     @classmethod
     def of(cls, cohort: Cohort, time: Array, event: Array) -> Self:
-        slack, states = TIED * cohort.horizon, cohort.states
+        slack, states = TIED * cohort.horizon, cohort.visits
         kept = states.since <= time[states.subject] + slack
         subject, since = states.subject[kept], np.maximum(states.since[kept], 0)
         is_last = np.diff(subject, append=-1) != 0
@@ -242,7 +242,7 @@ def _cuts(
     """Cut the delays into classes, from the time after the later visits."""
     if len(periods) == 1 or not gaps.is_later.any():
         return np.empty(0)
-    rank = np.asarray(cohort.rank)[cohort.states.subject[gaps.state]]
+    rank = np.asarray(cohort.rank)[cohort.visits.subject[gaps.state]]
     used = gaps.is_later & (rank % -(-gaps.is_later.sum() // _MOST_VISITS) == 0)
     spans, events = gaps.span[used], gaps.event[used]
     if len(periods) == 0:
@@ -271,7 +271,7 @@ def relative_rates(X: Table, spans: Array, events: Array) -> Array:
     if np.count_nonzero(events & timed) < 2 * FEWEST_EVENTS:
         return np.ones(len(spans))
     share = spans * timed / spans[timed].sum()
-    basis = StateBasis(X, (events - share * events.sum())[None], _MOST_FEATURES)
+    basis = CovariateBasis(X, (events - share * events.sum())[None], _MOST_FEATURES)
     features = basis.transform(X).T
     if features.shape[1] == 0:
         return np.ones(len(spans))

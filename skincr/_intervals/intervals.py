@@ -116,7 +116,7 @@ def cut_into_pieces(
     visit, last, start, shared_start, own_start, shared_drop, delayed, visit_drop = (
         flags & flag.value > 0 for flag in _At
     )
-    first, states = changes(subject), cohort.states
+    first, states = changes(subject), cohort.visits
     state = np.zeros(len(subject), np.int64)
     state[visit] = states.at(subject[visit], time[visit] + timeline.slack)
     state = np.maximum.accumulate(state)
@@ -213,7 +213,7 @@ def _tie_goes_to_start(cohort: Cohort, timeline: Timeline) -> Array:
 
 def _boundaries(cohort: Cohort, timeline: Timeline, at_bins: bool) -> _Marks:
     """List each subject's distinct times at which anything changes."""
-    states, everyone = cohort.states, np.arange(len(cohort))
+    states, everyone = cohort.visits, np.arange(len(cohort))
     starting, dropping = timeline.starting, timeline.dropping
     since, started = np.maximum(states.since, 0), np.flatnonzero(cohort.treated)
     at_visits = np.where(
@@ -243,7 +243,7 @@ def _scheduled(
     cohort: Cohort, schedule: Schedule, at_bins: bool, *, is_dropout: bool
 ) -> list[_Marks]:
     """Mark the times that a schedule gives to those who are at risk."""
-    states, slack = cohort.states, schedule.slack
+    states, slack = cohort.visits, schedule.slack
     stop = (cohort.end if is_dropout else cohort.time) + slack
     marks = []
     for times, flag in [

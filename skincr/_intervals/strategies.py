@@ -74,7 +74,7 @@ class BinnedTheta:
         }
         self._functions: list[tuple[ThetaFunction, _Parts | None]] = []
         self.stepped: dict[int, tuple[ThetaFunction, Cuts]] = {}
-        few, more = (sample_rows(cohort.states.since, size) for size in _PROBE_STATES)
+        few, more = (sample_rows(cohort.visits.since, size) for size in _PROBE_STATES)
         states = np.append(few, more)
         functions = {
             k: m for k, m in enumerate(members) if isinstance(m, ThetaFunction)

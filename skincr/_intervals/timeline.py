@@ -55,14 +55,14 @@ class Timeline:
 
     def count_pieces(self, cohort: Cohort) -> float:
         """Estimate how many pieces a subject has."""
-        n_visits, both = len(cohort.states.since) / len(cohort), self.schedules
+        n_visits, both = len(cohort.visits.since) / len(cohort), self.schedules
         shared = sum(len(s.shared_times) + s.grid.n_bins * s.has_rate for s in both)
         own = sum(s.at_visits + len(s.delays) + len(s.cuts) / 2 for s in both)
         return 2 + 0.7 * shared + n_visits * (1 + own)
 
     def divide(self, cohort: Cohort) -> Iterator[tuple[slice, Cohort]]:
         """Cut a cohort into runs of subjects whose pieces take little memory."""
-        bounds, n = cohort.states.bounds, len(cohort)
+        bounds, n = cohort.visits.bounds, len(cohort)
         size = _PIECES_AT_ONCE / self.count_pieces(cohort)
         if self.is_plain:
             size = block_size(cohort.X.shape[1], self.starting.grid.n_bins)
@@ -98,14 +98,14 @@ def build_timeline(
             "past out of the History.",
             shareable=True,
         )
-    if cohort.states.repeats.any() and cohort.past is not True:
+    if cohort.visits.repeats.any() and cohort.past is not True:
         bare, schedules = cohort.without_repeats(), timeline.schedules
-        is_idle = bare.changes is None and not any(len(s.cuts) for s in schedules)
+        is_idle = bare.later_visits is None and not any(len(s.cuts) for s in schedules)
         if (is_idle or cohort.past is False) and not any(
             s.at_visits or len(s.delays) for s in schedules
         ):
             cohort, timeline = _read(time_grid, bare, seed)
-    if cohort.is_plain or (cohort.changes is None and not cohort.past):
+    if cohort.is_plain or (cohort.later_visits is None and not cohort.past):
         cohort = replace(cohort, past=False)  # it would only repeat X and the time
     if cohort.past is False:
         both = timeline.starting, timeline.dropping

@@ -158,10 +158,10 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         reset: bool,
     ) -> tuple[Table, RiskSets]:
         table = self._read_features(X, reset=reset, n_rows=np.size(y))
-        spells = read_survival_target(y, table.shape[0])
+        columns = read_survival_target(y, table.shape[0])
         units = read_groups(groups, table.shape[0])
         weights, table, units, event, time, entry = drop_weightless(
-            sample_weight, table, units, *spells
+            sample_weight, table, units, *columns
         )
         return table, RiskSets.of(
             event,
@@ -169,7 +169,7 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
             entry,
             weights,
             shared_units(units),
-            are_spells=has_entry_field(y),
+            may_enter_late=has_entry_field(y),
         )
 
     def _cumulative(self, X: Table, times: Array) -> Array:
@@ -201,11 +201,11 @@ class StepHazardLearner(HazardLearner):
         Parameters
         ----------
         X : array-like, data frame of shape (n_samples, n_features), or None
-            Covariates, which hold throughout each row's spell.
+            Covariates, which hold for as long as the row is at risk.
         y : structured array of shape (n_samples,)
             Whether each subject was treated, then the time, as in scikit-survival.
             The result of :func:`~skincr.make_target` will do. With a field named
-            ``entry``, a row is a spell at risk after that time, and a treatment whose
+            ``entry``, a row is at risk after that time, and a treatment whose
             time has no tie counts as exactly timed.
         sample_weight : array-like of shape (n_samples,), optional
             Sampling weights; only their ratios matter.

@@ -29,52 +29,54 @@ _MOMENTS_PER_START = 10
 _MOST_COLUMNS_TO_ENCODE = 200
 
 
-class Rows(NamedTuple):
-    """Each row's spell, period and label, in the order of the spells.
+class ClassifierRows(NamedTuple):
+    """Each example's row of y, period and label, in the order of those rows.
 
     That order lets unshuffled inner splits keep a subject's rows together. In each
     period, the hazard is proportional to log(1 + `scales` × the odds of the label).
     """
 
-    spell: Array
+    row: Array
     period: Array
     started: Array
     scales: Array
 
 
-def whole_periods(risk: RiskSets, periods: Array) -> Rows:
+def whole_periods(risk: RiskSets, periods: Array) -> ClassifierRows:
     """Give a row for each period at risk."""
     coarse = risk.coarsen(periods)
-    spell, period = np.nonzero(coarse.at_risk().T)
-    return Rows(spell, period, period == coarse.waited[spell], np.ones(periods[-1] + 1))
+    row, period = np.nonzero(coarse.at_risk().T)
+    return ClassifierRows(
+        row, period, period == coarse.waited[row], np.ones(periods[-1] + 1)
+    )
 
 
 def sampled_moments(
     X: Table, past: Past | None, risk: RiskSets, periods: Array
-) -> Rows:
+) -> ClassifierRows:
     """Give the starts, and moments of waiting in proportion to the baseline hazard."""
     baseline = pilot_baseline(_features(X, past), risk)
-    starts, exposure = np.flatnonzero(risk.event), risk.exposure(baseline)
-    n_moments = max(_MOMENTS_PER_START * len(starts), len(exposure))
-    density = n_moments / max(exposure.sum(), 1e-300)
+    starts, time_at_risk = np.flatnonzero(risk.event), risk.time_at_risk(baseline)
+    n_moments = max(_MOMENTS_PER_START * len(starts), len(time_at_risk))
+    density = n_moments / max(time_at_risk.sum(), 1e-300)
 
-    # Evenly along the spells laid end to end, which adds less noise than chance would.
-    ends = np.cumsum(exposure)
+    # Evenly along the rows laid end to end, which adds less noise than chance would.
+    ends = np.cumsum(time_at_risk)
     moments = (np.arange(n_moments if ends[-1] else 0) + 0.5) / density
     waiting = np.searchsorted(ends, moments)
     accrued = np.append(0, np.cumsum(baseline))
     reached = accrued[risk.waited[waiting]] - (ends[waiting] - moments)
     time = (np.searchsorted(accrued, reached) - 1).clip(0, len(periods) - 1)
 
-    spell = np.append(waiting, starts)
+    row = np.append(waiting, starts)
     period = periods[np.append(time, risk.waited[starts])]
-    order = np.argsort(spell, kind="stable")
+    order = np.argsort(row, kind="stable")
     # Odds of a start against moments, times the moments per time, are the odds of
     # starting at that time. At exact times they are the hazard itself, as with scale 0.
     counts = risk.sum_treated(risk.weights)
     typical = np.bincount(periods, counts * baseline * ~risk.is_exact)
     scales = (density * typical / np.bincount(periods, counts)).clip(1e-9)
-    return Rows(spell[order], period[order], order >= len(waiting), scales)
+    return ClassifierRows(row[order], period[order], order >= len(waiting), scales)
 
 
 def _features(X: Table, past: Past | None) -> Array:
@@ -99,7 +101,7 @@ class ClassifierHazard(StepHazardLearner):
     as in the Kaplan–Meier curve.
 
     If rows join or leave within periods, it tells treatments from moments that are
-    sampled in proportion to the exposure, so that a short spell counts as short.
+    sampled in proportion to the time_at_risk, so that a short row counts as short.
 
     Parameters
     ----------

@@ -7,7 +7,7 @@ from .._columns.tables import iter_columns, row_blocks
 from .._model.past import Past
 from .._pickles import recorded
 from .._utils.typing import Array, Table
-from .past import Delay
+from .past import GapTime
 
 
 @recorded("Encoder")
@@ -21,9 +21,9 @@ class Encoder:
 
     def fit_transform(self, X: Table, past: Past | None = None) -> Array:
         """Learn the encoding, and return the features of X."""
-        self._columns: list[Covariate | Delay] = [
-            Delay.of(past, *column)
-            if past is not None and past.has_delay and position == past.n_columns
+        self._columns: list[Covariate | GapTime] = [
+            GapTime.of(past, *column)
+            if past is not None and past.has_gap and position == past.n_columns
             else read_covariate(*column)
             for position, column in enumerate(iter_columns(X))
         ]
@@ -47,7 +47,7 @@ class Encoder:
         self._centre, self._scale = centre[first], (half_range * spread)[first]
         self.is_flag = is_flag[first]
         # Features of one category share a penalty: the levels of a column that has
-        # over two, each step of the delay alone, and all the rest (-1).
+        # over two, each step of the gap time alone, and all the rest (-1).
         self.category = sources[self._kept]
         return features if first.all() else features[first]
 
@@ -64,7 +64,7 @@ class Encoder:
             expanded = column.expand(label, values)
             many_levels = isinstance(column, Levels) and len(expanded) > 2
             rows += expanded
-            if isinstance(column, Delay):
+            if isinstance(column, GapTime):
                 sources += range(-2, -2 - len(expanded), -1)
             else:
                 sources += [position if many_levels else -1] * len(expanded)

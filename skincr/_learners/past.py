@@ -6,13 +6,13 @@ from typing import Self
 import numpy as np
 from sklearn.base import clone
 
-from .._columns.covariates import Values, finite_or_missing
+from .._columns.covariates import ColumnValues, finite_or_missing
 from .._columns.tables import column_names
 from .._model.past import Past
 from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
 
-_FEW_DELAYS = 8
+_FEW_GAPS = 8
 
 
 class PastMixin:
@@ -62,29 +62,29 @@ def with_past(model: Learner, past: Past, *, everyone: bool) -> Learner:
     return copy
 
 
-@recorded("Delay")
+@recorded("GapTime")
 @dataclass(frozen=True)
-class Delay:
+class GapTime:
     """The time since the last visit, as a flag for each cut that it has reached."""
 
     cuts: tuple[float, ...]
     varies_between_cuts: bool
 
     @classmethod
-    def of(cls, past: Past, label: str, values: Values) -> Self:
-        """Cut at the classes of delay, or at every value if there are few."""
+    def of(cls, past: Past, label: str, values: ColumnValues) -> Self:
+        """Cut at the classes of gap time, or at every value if there are few."""
         distinct = np.unique(finite_or_missing(label, values))
-        if len(distinct) <= max(_FEW_DELAYS, len(past.cuts) + 1):
+        if len(distinct) <= max(_FEW_GAPS, len(past.cuts) + 1):
             # The past's own cuts come first, so that they outlast any repeats.
             return cls((*past.cuts, *distinct[1:].tolist()), False)
         return cls(past.cuts, True)
 
-    def expand(self, label: str, values: Values) -> list[Array]:
-        """Give the flags, then the delay itself if they do not tell all."""
-        delay = np.nan_to_num(finite_or_missing(label, values))
+    def expand(self, label: str, values: ColumnValues) -> list[Array]:
+        """Give the flags, then the gap time itself if they do not tell all."""
+        gap = np.nan_to_num(finite_or_missing(label, values))
         # A table of float32 can hold a hair less than the cut.
-        flags = [delay >= cut * (1 - 1e-6) for cut in self.cuts]
-        return flags + [delay] * self.varies_between_cuts
+        flags = [gap >= cut * (1 - 1e-6) for cut in self.cuts]
+        return flags + [gap] * self.varies_between_cuts
 
 
 def _has_past(table: Table, past: Past) -> bool:

@@ -64,7 +64,7 @@ class KaplanMeierHazard(StepHazardLearner):
     """Minus the log of the Kaplan–Meier curve, the same for every subject.
 
     Right when treatment times do not depend on the covariates. If everyone left is
-    treated at the last time, the chance of that is taken as 0.99. On spells with an
+    treated at the last time, the chance of that is taken as 0.99. On rows with an
     ``entry``, a time without a tie takes the Nelson–Aalen step instead.
 
     Attributes
@@ -91,7 +91,7 @@ class KaplanMeierHazard(StepHazardLearner):
 
 
 def pilot_baseline(features: Array, risk: RiskSets) -> Array:
-    """Give the shape of the baseline, by which to measure the spells' exposure.
+    """Give the shape of the baseline, by which to measure the rows' time at risk.
 
     The crude hazard would not do: it also follows who is at risk, as when everybody
     has just had a visit, and would credit time with the covariates' effects.
@@ -99,7 +99,7 @@ def pilot_baseline(features: Array, risk: RiskSets) -> Array:
     rows, sample = risk.sample(_EVENTS_IN_PILOT, 3 * _EVENTS_IN_PILOT)
     some, chosen = features[:, rows], np.arange(len(features))
     if len(features) > _MOST_IN_PILOT:
-        expected = sample.exposure(sample.crude_increments())
+        expected = sample.time_at_risk(sample.crude_increments())
         promise = np.abs(some @ (sample.weights * (sample.event - expected)))
         chosen = np.argsort(-promise, kind="stable")[:_MOST_IN_PILOT]
     coef = np.zeros(len(features))
@@ -155,7 +155,7 @@ class _Profile:
             informative * d for d in treatment_derivatives(own, risk.ends_exactly)
         )
         hazard = risk.weights * relative
-        exposure = hazard * risk.exposure(increments)
+        time_at_risk = hazard * risk.time_at_risk(increments)
 
         def with_baseline(values: Array) -> Array:
             treated = risk.sum_treated(curvature * values)
@@ -164,8 +164,8 @@ class _Profile:
         diagonal = with_baseline(np.ones(len(own)))
         cross = np.array([with_baseline(feature) for feature in features])
         cross = cross.reshape(len(features), len(diagonal))
-        hessian = (features * (curvature + exposure)) @ features.T
+        hessian = (features * (curvature + time_at_risk)) @ features.T
         hessian -= (cross / np.maximum(diagonal, 1e-300)) @ cross.T
-        gradient = features @ (score - exposure) - self.alpha * coef
+        gradient = features @ (score - time_at_risk) - self.alpha * coef
         step = np.linalg.solve(hessian + self.alpha * np.eye(len(coef)), gradient)
         return step, float(step @ gradient)

@@ -51,7 +51,7 @@ def read_survival_target(y: Any, n_rows: int) -> tuple[Array, Array, Array]:
 
 
 def has_entry_field(y: Array) -> bool:
-    """Tell whether a valid target holds spells, even if all of them begin at 0."""
+    """Tell whether a valid target has an entry, even if it is 0 throughout."""
     names = y.dtype.names or ()
     return "entry" in names[1:] and len(names) > 2
 
@@ -65,7 +65,7 @@ class RiskSets:
 
     A time is a period in which each row has the chance 1 - exp(-increment), unless it
     `is_exact`: then its increment is the expected count, as in Cox's model. That stays
-    unbiased where a few short spells hold most of the hazard.
+    unbiased where a few short rows hold most of the hazard.
     """
 
     times: Array
@@ -75,7 +75,7 @@ class RiskSets:
     weights: Array
     units: Array | None
     is_exact: Array
-    are_spells: bool
+    may_enter_late: bool
 
     @classmethod
     def of(
@@ -86,11 +86,11 @@ class RiskSets:
         weights: Array,
         units: Array | None,
         *,
-        are_spells: bool,
+        may_enter_late: bool,
     ) -> Self:
-        """Index spells (entry, time] by the distinct treatment times.
+        """Index rows (entry, time] by the distinct treatment times.
 
-        A spell with entry 0 includes time 0. If y had an entry, the rows `are_spells`,
+        A row with entry 0 includes time 0. If y had an entry, rows `may_enter_late`,
         and times without a tie are exact, but for the stragglers of coarse data.
         """
         times, counts = np.unique(time[event], return_counts=True)
@@ -105,8 +105,8 @@ class RiskSets:
             event,
             weights,
             units,
-            is_lone & (are_spells and is_fine),
-            are_spells,
+            is_lone & (may_enter_late and is_fine),
+            may_enter_late,
         )
 
     def sum_treated(self, values: Array) -> Array:
@@ -184,11 +184,13 @@ class RiskSets:
         chance = chances[self.event.astype(int)]
         rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
         # The positions of the times serve as times.
-        spells = self.event[rows], (self.waited + self.event)[rows], self.entered[rows]
+        columns = self.event[rows], (self.waited + self.event)[rows], self.entered[rows]
         weights = self.weights[rows] * chances[1] / chance[rows]
-        return rows, self.of(*spells, weights, None, are_spells=self.are_spells)
+        return rows, self.of(
+            *columns, weights, None, may_enter_late=self.may_enter_late
+        )
 
-    def exposure(self, increments: Array) -> Array:
+    def time_at_risk(self, increments: Array) -> Array:
         """Sum increments over the times that each row waited through."""
         total = np.append(0, np.cumsum(increments))
         return total[self.waited] - total[self.entered]
@@ -228,7 +230,7 @@ class RiskSets:
         waited, following = np.zeros((2, len(self.waited)))
         for period in range(periods[-1] + 1):
             values, within = relative(period), increments * (periods == period)
-            waited += values * self.exposure(within)
+            waited += values * self.time_at_risk(within)
             following += values * np.append(within, 0)[self.waited]
         is_timed = self.event & (following > 0)
         return np.array([waited, np.where(is_timed, waited + following, np.inf)])

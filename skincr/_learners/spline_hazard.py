@@ -95,9 +95,9 @@ class SplineHazard(StepHazardLearner):
         fine = risk.periods(_FINE_PERIODS if self._model.varies_with(_TRENDS) else 1)
         self._time_features = _polynomials(risk, fine)
         self._latest = time_features[:, -1]
-        # A late spell's state has not lasted from time 0, and may be brief and intense.
+        # A late row has not lasted from time 0, and may be brief and intense.
         self._most_waited = _MOST_WAITED if risk.has_entry else np.inf
-        has_tail = risk.are_spells and not risk.has_entry
+        has_tail = risk.may_enter_late and not risk.has_entry
         by_block, variances = [], []
         for features in blocks:
             by_block.append(self._model.loadings(features)[:3].copy())

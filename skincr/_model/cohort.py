@@ -23,21 +23,21 @@ from .._utils.memory import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Table
 from .past import Past
-from .visits import States
+from .visits import Visits
 
 
-@recorded("Tally")
+@recorded("RowCounts")
 @dataclass(frozen=True)
-class Tally:
+class RowCounts:
     """How many rows of the history were `used`, and how many lay outside follow-up.
 
-    `cuts` counts the rows that were only cuts at a start, and not visits, and
+    `markers` counts the rows that only marked a start, and were no visits, and
     `unmeasured` the subjects without any row that was used.
     """
 
     used: int
     ignored: int
-    cuts: int = 0
+    markers: int = 0
     unmeasured: int = 0
 
 
@@ -47,8 +47,8 @@ class Cohort:
     """A private copy of the data, with a row per subject.
 
     The fields of the target are as in `FollowUp`. `weights` is None when all are
-    equal, and `changes` without visits after baseline. `rank` orders the subjects by
-    their data, so that choices among them do not depend on the order of the rows.
+    equal, and `later_visits` if there are none. `rank` orders the subjects by their
+    data, so that choices among them do not depend on the order of the rows.
     `past` is the history's setting of who sees the `past_columns`. X ends with the
     columns that only the history had, and `added` has their cell until measured.
     `labels` tell the user who each subject is, and `label_name` what kind they are.
@@ -65,8 +65,8 @@ class Cohort:
     exited: Array
     has_events: bool
     ties: str
-    changes: States | None
-    tally: Tally | None
+    later_visits: Visits | None
+    row_counts: RowCounts | None
     rank: Array | None
     notes: dict[str, Any]
     past: bool | None = False
@@ -81,7 +81,7 @@ class Cohort:
     def __sizeof__(self) -> int:
         # joblib's Dask backend sends an argument to the cluster once, rather than
         # with every task, only if it reports a large size.
-        n_changes = 0 if self.changes is None else len(self.changes.since)
+        n_changes = 0 if self.later_visits is None else len(self.later_visits.since)
         return 8 * len(self) * (self.X.shape[1] + 4) + 16 * n_changes
 
     @property
@@ -100,15 +100,15 @@ class Cohort:
         return np.isnan(self.outcome)
 
     @property
-    def states(self) -> States:
+    def visits(self) -> Visits:
         """The covariates' states, also if nothing changes."""
-        return self.changes or States.unchanging(len(self))
+        return self.later_visits or Visits.unchanging(len(self))
 
     @property
     def is_plain(self) -> bool:
         """Whether this is the paper's case: no exits, no dropout and no changes."""
         leaves = self.exited.any() or self.dropped.any()
-        return not (self.has_events or leaves or self.changes)
+        return not (self.has_events or leaves or self.later_visits)
 
     @property
     def unit(self) -> str:
@@ -145,19 +145,23 @@ class Cohort:
 
         With `delay`, the time since each of them began, the past's columns follow.
         """
-        if states is None and self.changes is None and delay is None:
+        if states is None and self.later_visits is None and delay is None:
             return self.X
         if states is None:
-            states = np.arange(len(self.states.since))
-        changes, past = self.states, {}
-        now = {label: changes.current(label, states) for label in changes.columns}
+            states = np.arange(len(self.visits.since))
+        later_visits, past = self.visits, {}
+        now = {
+            label: later_visits.current(label, states) for label in later_visits.columns
+        }
         if delay is not None:
-            past = Past.of(self).columns(self.X, changes, states, delay)
-        return assemble_rows(self.X, changes.subject[states], now, past)
+            past = Past.of(self).columns(self.X, later_visits, states, delay)
+        return assemble_rows(self.X, later_visits.subject[states], now, past)
 
     def without_repeats(self) -> Self:
         """Forget the visits at which no value changed."""
-        return replace(self, changes=self.changes and self.changes.without_repeats())
+        return replace(
+            self, later_visits=self.later_visits and self.later_visits.without_repeats()
+        )
 
     def take(self, rows: Array) -> Self:
         """Copy the subjects at the given positions."""
@@ -166,8 +170,10 @@ class Cohort:
             for name, value in vars(self).items()
             if isinstance(value, np.ndarray) and name != "X"
         }
-        changes = self.changes and self.changes.take(rows)
-        return replace(self, X=take_rows(self.X, rows), changes=changes, **fields)
+        later_visits = self.later_visits and self.later_visits.take(rows)
+        return replace(
+            self, X=take_rows(self.X, rows), later_visits=later_visits, **fields
+        )
 
     def ranked(self) -> Self:
         """Fill in `rank`."""
@@ -184,12 +190,15 @@ class Cohort:
         for label, column in iter_columns(self.X):
             yield _sortable(label, column)
         yield from (self.outcome, self.weights_or_ones)
-        if self.changes is not None:
-            subject, since = self.changes.subject, np.maximum(self.changes.since, 0)
+        if self.later_visits is not None:
+            subject, since = (
+                self.later_visits.subject,
+                np.maximum(self.later_visits.since, 0),
+            )
             yield np.bincount(subject, since / self.horizon).round(6)
-            for name, measured in self.changes.columns.items():
+            for name, measured in self.later_visits.columns.items():
                 values = _sortable(name, as_series(measured.values, name))
-                yield np.bincount(subject[measured.states], values)
+                yield np.bincount(subject[measured.visits], values)
 
 
 def _sortable(label: str, column: Array | pd.Series) -> Array:

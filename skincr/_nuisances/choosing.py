@@ -39,7 +39,7 @@ def choose_learners(
         k: default() if given[k] is None else given[k]
         for k, default in defaults.items()
     }
-    n_columns, has_changes = cohort.X.shape[1], cohort.changes is not None
+    n_columns, has_changes = cohort.X.shape[1], cohort.later_visits is not None
     chosen = {}
     if "outcome_model" in models:
         chosen["outcome"] = choose_outcome_model(models["outcome_model"], cohort)

@@ -8,7 +8,7 @@ import numpy as np
 from .._adapters import (
     FittedChance,
     FittedHazard,
-    Spells,
+    HazardRows,
     fit_chance,
     fit_hazard,
     supports_entry,
@@ -29,7 +29,7 @@ from .._intervals.timeline import Timeline, block_size
 from .._learners import with_past
 from .._learners.risk_sets import MAX_CHANCE
 from .._model.cohort import Cohort
-from .._model.past import DELAY_COLUMN, Past
+from .._model.past import GAP_COLUMN, Past
 from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
 
@@ -146,7 +146,7 @@ def fit_process(
             time = _snapped(rows, schedule)
     hazard = fit_hazard(
         between.prepared(cohort, schedule.cuts),
-        Spells(X, rows.event, time, entry, *_weights_and_groups(cohort, rows)),
+        HazardRows(X, rows.event, time, entry, *_weights_and_groups(cohort, rows)),
         schedule.right_edges,
         seed,
         "dropout_model" if is_dropout else "hazard_model",
@@ -177,7 +177,7 @@ class _Seen(NamedTuple):
 
     @staticmethod
     def of(cohort: Cohort, rows: AtRisk) -> "_Seen":
-        state = cohort.states.bounds[rows.subject] + rows.visit
+        state = cohort.visits.bounds[rows.subject] + rows.visit
         return _Seen(state, rows.delay, rows.treated)
 
 
@@ -192,7 +192,7 @@ def _table(
     X = cohort.covariates(seen.state, seen.delay if sees_past else None)
     more = more or {}
     if is_dropout:
-        start = cohort.time[cohort.states.subject[seen.state]]
+        start = cohort.time[cohort.visits.subject[seen.state]]
         more |= treatment_columns(
             np.where(seen.treated, start, cohort.horizon), seen.treated
         )
@@ -205,7 +205,7 @@ def _visit_columns(
     """Give what tells one visit from another, where it varies."""
     columns = {}
     if len(schedule.delays) and not sees_past:
-        columns[DELAY_COLUMN] = delay
+        columns[GAP_COLUMN] = delay
     if schedule.at_visits or len(schedule.delays):
         columns[TIME_COLUMN] = time
         if schedule.at_baseline:

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._adapters import FittedOutcome, OutcomeRows, fit_outcome
-from .._columns.covariates import StateBasis
+from .._columns.covariates import CovariateBasis
 from .._columns.tables import row_blocks
 from .._formulas.runs import changes
 from .._intervals.intervals import MAY_START, Pieces
@@ -35,7 +35,7 @@ class Predictor:
     models: list[FittedOutcome]
     model_of: Array | None
     sees_past: bool
-    basis: StateBasis
+    basis: CovariateBasis
 
     def predict(self, cohort: Cohort, pieces: Pieces, *, starts_now: bool) -> Array:
         """Predict as each piece begins, or as if the subject started just then."""
@@ -80,7 +80,7 @@ class Predicted:
     def states(self) -> Array:
         """The basis in every state, (features, states)."""
         cohort = self.block.cohort
-        states = np.arange(len(cohort.states.since))
+        states = np.arange(len(cohort.visits.since))
         return self.predictor.basis.transform(basis_table(cohort, states))
 
     @cached_property
@@ -144,8 +144,8 @@ class Features:
             [[v.mean(), v.std()] if len(v) else [0, 0] for v in both]
         ).T
         spread = np.where(spread <= 1e-10 * np.abs(centre), np.inf, spread)
-        gap = cohort.end.sum() / len(cohort.states.since)
-        return cls(centre, spread, gap if cohort.changes and gap else None)
+        gap = cohort.end.sum() / len(cohort.visits.since)
+        return cls(centre, spread, gap if cohort.later_visits and gap else None)
 
     def table(
         self,
@@ -223,7 +223,7 @@ def fit_on_landmarks(
     )
     outcome = fit_outcome(model, rows, grid, seed, place)
     targets = np.array([rows.outcome, rows.treated])
-    basis = StateBasis(basis_table(sample, pieces.state), targets, _MOST_FEATURES)
+    basis = CovariateBasis(basis_table(sample, pieces.state), targets, _MOST_FEATURES)
     predictor = Predictor([outcome], None, choice.sees_past, basis)
 
     halves = [np.flatnonzero(parts[pieces.subject] % 2 == k) for k in (1, 0)]

@@ -15,13 +15,23 @@ from .._utils.typing import Array
 from .old_paths import TUPLES, Bag, OldWarning
 from .records import CLASSES, KIND, Record, map_within
 
-_RENAMED = {
-    "_Levels": "Levels",
-    "_Made": "Made",
-    "_Numbers": "Numbers",
-    "_Parts": "Parts",
+_KINDS = {
+    "Delay": "GapTime",
+    "Results": "HistoryColumn",
+    "Sheet": "HistoryTable",
+    "StateBasis": "CovariateBasis",
+    "States": "Visits",
+    "Summary": "TextTable",
+    "Tally": "RowCounts",
     "_Pieces": "Parts",
-    "_TimeBasis": "TimeBasis",
+}
+_ATTRIBUTES = {
+    "Cohort": {"changes": "later_visits", "tally": "row_counts"},
+    "Estimates": {"shift": "clipping"},
+    "History": {"_sheets": "_tables"},
+    "Measured": {"states": "visits"},
+    "Past": {"has_delay": "has_gap"},
+    "RowCounts": {"cuts": "markers"},
 }
 _IMPLIED: dict[str, Record] = {
     "AdditiveModel": {"_background": None},
@@ -29,7 +39,7 @@ _IMPLIED: dict[str, Record] = {
         "n_references": 1,
         "units": None,
         "possible": (-np.inf, np.inf),
-        "shift": 0.0,
+        "clipping": 0.0,
     },
     "EffectCurve": {
         "_unchanged": "observed",
@@ -43,7 +53,9 @@ _IMPLIED: dict[str, Record] = {
 
 def convert(kind: str, attributes: Record) -> Record:
     """Give the record of a public object, or of a part of one."""
-    record = _IMPLIED.get(kind, {}) | _emptied(attributes)
+    names = _ATTRIBUTES.get(kind, {})
+    renamed = {names.get(k, k): _emptied(value) for k, value in attributes.items()}
+    record = _IMPLIED.get(kind, {}) | renamed
     return _CONVERTERS[kind](record) if kind in _CONVERTERS else record
 
 
@@ -57,7 +69,7 @@ def _emptied(value: Any) -> Any:
         return _part("Notice", text=str(value), **vars(value))
     else:
         return map_within(value, _emptied)
-    kind = _RENAMED.get(type(value).__name__, type(value).__name__)
+    kind = _KINDS.get(name := type(value).__name__, name.lstrip("_"))
     return {KIND: kind} | convert(kind, attributes)
 
 
@@ -95,15 +107,15 @@ def _outcome_model(old: Record) -> Record:
 
 
 def _history(old: Record) -> Record:
-    if "_sheets" in old:
+    if "_tables" in old:
         return old
     who, ids = pd.factorize(old["_ids"])
     columns = {}
     for name, column in old["_values"].items():
         rows = np.flatnonzero(column.notna())
-        columns[name] = _part("Results", rows=rows, values=column.iloc[rows])
+        columns[name] = _part("HistoryColumn", rows=rows, values=column.iloc[rows])
     table = _part(
-        "Sheet",
+        "HistoryTable",
         ids=ids.astype(old["_ids"].dtype),
         who=who,
         times=old["_times"],
@@ -111,7 +123,7 @@ def _history(old: Record) -> Record:
         rounding=old["_rounding"],
         columns=columns,
     )
-    return {"_sheets": (table,), "_past": None}
+    return {"_tables": (table,), "_past": None}
 
 
 def _visits(old: Record) -> Record:
@@ -120,14 +132,18 @@ def _visits(old: Record) -> Record:
         labels = [] if table is None else getattr(table, "column_names", table.columns)
         old["repeats"] = np.zeros(len(every), bool)
         old["columns"] = {
-            k: _part("Measured", states=every, values=table[k]) for k in labels
+            k: _part("Measured", visits=every, values=table[k]) for k in labels
         }
     return _only(old, "bounds", "since", "repeats", "columns")
 
 
 def _tally(old: Record) -> Record:
     return _only(
-        {"cuts": 0, "unmeasured": 0} | old, "used", "ignored", "cuts", "unmeasured"
+        {"markers": 0, "unmeasured": 0} | old,
+        "used",
+        "ignored",
+        "markers",
+        "unmeasured",
     )
 
 
@@ -144,7 +160,7 @@ def _cohort(old: Record) -> Record:
         "label_name": "position",
     }
     return (
-        dict.fromkeys(["changes", "tally", "rank", "past_columns", "labels"])
+        dict.fromkeys(["later_visits", "row_counts", "rank", "past_columns", "labels"])
         | implied
         | old
     )
@@ -337,7 +353,7 @@ _CONVERTERS: dict[str, Callable[[Record], Record]] = {
     "Cohort": _cohort,
     "FittedOutcome": _outcome_model,
     "Schedule": _support,
-    "States": _visits,
-    "Tally": _tally,
+    "Visits": _visits,
+    "RowCounts": _tally,
     "Terms": _terms,
 }

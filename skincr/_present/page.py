@@ -144,7 +144,7 @@ def _facts(findings: Findings) -> dict[str, Any]:
     n_repeats = round(sum(len(f.rows) for f in fit.folds) / len(fit.cohort))
     learners = {k: getattr(fold, k) for k in ("hazard", "dropout", "outcome")}
     at_visits = fold.hazard.at_visits
-    changing = cohort.states.names if cohort.changes else []
+    changing = cohort.visits.names if cohort.later_visits else []
     return {
         "n": len(cohort),
         "n_interventions": len(findings.curve.theta),
@@ -169,7 +169,7 @@ def _facts(findings: Findings) -> dict[str, Any]:
         "moved": [
             s.name
             for s in findings.strategies
-            if s.position is not None and findings.curve._moved[s.position]
+            if s.position is not None and findings.curve._clipped[s.position]
         ],
         "visit_learner": describe(at_visits.model) if at_visits else None,
         "sees_past": any(fold.hazard.sees_past),

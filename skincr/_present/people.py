@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._columns.covariates import (
+    ColumnValues,
     Covariate,
     LabelledNumbers,
     Numbers,
-    Values,
     finite_or_missing,
     read_covariates,
 )
@@ -156,7 +156,7 @@ def common_features(
 ) -> dict[str, str]:
     """Word the rows of a table of balance, but for those that single out a few."""
     X = cohort.covariates() if over_time else cohort.X
-    subject = cohort.states.subject if over_time else np.arange(len(cohort))
+    subject = cohort.visits.subject if over_time else np.arange(len(cohort))
     words = {}
     for name, covariate, column in read_covariates(X):
         if covariate is None:
@@ -172,7 +172,7 @@ def common_features(
 
 
 def _describe(
-    covariate: Covariate | None, label: str, values: Values, rules: Disclosure
+    covariate: Covariate | None, label: str, values: ColumnValues, rules: Disclosure
 ) -> Iterator[Row]:
     if covariate is None:
         yield "not described", np.nan, np.nan, np.nan

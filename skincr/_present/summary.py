@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from .._columns.covariates import (
+    ColumnValues,
     Covariate,
     LabelledNumbers,
     Levels,
-    Values,
     read_covariates,
 )
 from .._columns.series import read_labels
 from .._engine.fit import Fit
 from .._inference import SHARE, EffectCurve
-from .._inference.display import Summary, format_labels, format_pvalue, number_format
+from .._inference.display import TextTable, format_labels, format_pvalue, number_format
 from .._inference.results import Result
 from .._model.cohort import Cohort
 from .._nuisances.outcomes import START
@@ -42,7 +42,7 @@ class FitSummary(Result):
 
     _title: str
     _frames: dict[str, pd.DataFrame]
-    _estimates: Summary
+    _estimates: TextTable
 
     def to_frame(self, table: str = "estimates") -> pd.DataFrame:
         """Export one of the tables, with its numbers unrounded.
@@ -84,7 +84,7 @@ class FitSummary(Result):
             f"{warnings or 'No warnings.'}</div>"
         )
 
-    def _tables(self) -> list[Summary]:
+    def _tables(self) -> list[TextTable]:
         cohort, covariates, learners = (
             self._frames[k] for k in ("cohort", "covariates", "learners")
         )
@@ -102,15 +102,17 @@ class FitSummary(Result):
         )
         models = learners[["model", "verdict"]].reset_index().to_numpy().tolist()
         return [
-            Summary("", ["Cohort", "", ""], counts),
-            Summary(
+            TextTable("", ["Cohort", "", ""], counts),
+            TextTable(
                 "",
                 ["Covariate", "Read as"],
                 read[:_MOST_COVARIATES] or [["none", ""]],
                 more,
                 2,
             ),
-            Summary("", ["Model of", "Learner", "How well it predicts"], models, "", 3),
+            TextTable(
+                "", ["Model of", "Learner", "How well it predicts"], models, "", 3
+            ),
             self._estimates,
         ]
 
@@ -193,12 +195,12 @@ def _counts(cohort: Cohort) -> Iterator[tuple[str, float, float]]:
             yield "Stopped treatment again", stopped, stopped / n
         if left_out := cohort.notes.get("n_rows_after_end"):
             yield "Rows after an event, left out", left_out, np.nan
-    if cohort.tally is not None:
-        yield "Measurements used", cohort.tally.used, np.nan
-        yield "Measurements outside follow-up", cohort.tally.ignored, np.nan
-        if cuts := cohort.tally.cuts:
+    if cohort.row_counts is not None:
+        yield "Measurements used", cohort.row_counts.used, np.nan
+        yield "Measurements outside follow-up", cohort.row_counts.ignored, np.nan
+        if cuts := cohort.row_counts.markers:
             yield "Rows that only mark the start (not visits)", cuts, np.nan
-        if unmeasured := cohort.tally.unmeasured:
+        if unmeasured := cohort.row_counts.unmeasured:
             yield "Subjects without measurements", unmeasured, unmeasured / n
 
 
@@ -210,7 +212,7 @@ def _covariates(cohort: Cohort) -> pd.DataFrame:
             if covariate is None
             else read_labels(pd.Series(values), label)[0] < 0
         )
-        n_blank, changes = int(is_blank.sum()), name in cohort.states.names
+        n_blank, changes = int(is_blank.sum()), name in cohort.visits.names
         words = [
             _kind(covariate, label, values),
             "changing" * changes,
@@ -223,7 +225,7 @@ def _covariates(cohort: Cohort) -> pd.DataFrame:
     )
 
 
-def _kind(covariate: Covariate | None, label: str, values: Values) -> str:
+def _kind(covariate: Covariate | None, label: str, values: ColumnValues) -> str:
     if covariate is None:
         return "left to your learners"
     if isinstance(covariate, Levels):
@@ -320,7 +322,7 @@ def _round_positions(axis: Axis) -> Array:
 
 def _estimates_table(
     frame: pd.DataFrame, curve: EffectCurve, cohort: Cohort
-) -> Summary:
+) -> TextTable:
     digits = number_format(frame)
     labels = format_labels(frame.index)
     rows = [
@@ -342,7 +344,7 @@ def _estimates_table(
         f"{'Risk' if cohort.has_events else 'Mean'} (95% interval)",
         "Change from no intervention",
     ]
-    return Summary("", header, rows)
+    return TextTable("", header, rows)
 
 
 def _notes(fit: Fit, curve: EffectCurve, n_capped: Array) -> Iterator[str]:
@@ -365,10 +367,10 @@ def _notes(fit: Fit, curve: EffectCurve, n_capped: Array) -> Iterator[str]:
         most, varies = int(n_capped.max()), np.ptp(n_capped[n_capped > 0]) > 0
         count = f"{'up to ' * bool(varies)}{most:,} subject{'s' * (most > 1)}"
         yield f"The weights of {count} were capped, for {axis.describe(n_capped > 0)}."
-    if curve._moved.any():
+    if curve._clipped.any():
         yield (
-            f"The estimate for {axis.describe(curve._moved)} fell outside 0 to 1, and "
-            "was moved to the nearest possible value."
+            f"The estimate for {axis.describe(curve._clipped)} fell outside 0 to 1, "
+            "and was moved to the nearest possible value."
         )
     if cohort.notes.get("n_stopped"):
         yield "Only the first start is changed: stopping treatment is left as it was."

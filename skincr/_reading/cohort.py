@@ -52,14 +52,14 @@ def read_cohort(
     weights = read_weights(sample_weight, n)
     check_aligned({"X": X, "y": y, "sample_weight": sample_weight})
     check_paired(history, target)
-    changes, tally, n_own, added = None, None, table.shape[1], {}
+    later_visits, row_counts, n_own, added = None, None, table.shape[1], {}
     if like is not None:
         table, added = like.complete(table), like.added
     elif history is not None:
         added = unmeasured_columns(history, table)
         table = with_unmeasured(table, added)
     if history is not None:
-        table, changes, tally = read_history(history, table, target, n_own)
+        table, later_visits, row_counts = read_history(history, table, target, n_own)
     labels, label_name = _labels(target, X, y)
     cohort = Cohort(
         X=table,
@@ -73,12 +73,12 @@ def read_cohort(
         exited=follow_up.exited,
         has_events=follow_up.competing is not None,
         ties=target.ties,
-        changes=changes,
-        tally=tally,
+        later_visits=later_visits,
+        row_counts=row_counts,
         rank=None,
         notes=target.notes | ({"in_days": True} if target.in_days else {}),
         past=history is not None and history._past,
-        past_columns=None if history is None else choose_past(table, changes),
+        past_columns=None if history is None else choose_past(table, later_visits),
         added=added,
         labels=labels,
         label_name=label_name,

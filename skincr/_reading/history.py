@@ -9,7 +9,7 @@ import pandas as pd
 from .._pickles import Stored, recorded
 from .._utils.messages import show_values
 from .._utils.typing import Array
-from .history_tables import Sheet, check_names, read_events, read_long, read_wide
+from .history_tables import HistoryTable, check_names, read_events, read_long, read_wide
 
 
 @recorded("History")
@@ -61,7 +61,7 @@ class History(Stored):
 
     # No __len__, shape or __array__: scikit-learn would slice it by rows.
 
-    _sheets: tuple[Sheet, ...]
+    _tables: tuple[HistoryTable, ...]
     _past: bool | None
 
     def __init__(
@@ -77,9 +77,9 @@ class History(Stored):
     ) -> None:
         self._past = read_past(past)
         if name is not None:
-            self._sheets = (read_long(frame, id, time, baseline, name, value),)
+            self._tables = (read_long(frame, id, time, baseline, name, value),)
         elif value is None:
-            self._sheets = (read_wide(frame, id, time, baseline),)
+            self._tables = (read_wide(frame, id, time, baseline),)
         else:
             raise ValueError(
                 "History needs name= with value=: the column that says which test each "
@@ -167,42 +167,42 @@ class History(Stored):
             raise ValueError(
                 f"The histories differ in past ({found}). Give each the same past=."
             )
-        sheets = [sheet for history in histories for sheet in history._sheets]
-        kinds = {(k, v.values is None) for s in sheets for k, v in s.columns.items()}
+        tables = [table for history in histories for table in history._tables]
+        kinds = {(k, v.values is None) for s in tables for k, v in s.columns.items()}
         if both := sorted(k for k, is_flag in kinds if is_flag and (k, False) in kinds):
             raise ValueError(
                 f"{show_values(both)} is a flag in one history, and has values in "
                 "another. Rename one of them."
             )
         check_names(len(kinds))
-        return cls._of(sheets, pasts.pop())
+        return cls._of(tables, pasts.pop())
 
     @classmethod
-    def _of(cls, sheets: Iterable[Sheet], past: bool | None) -> Self:
+    def _of(cls, tables: Iterable[HistoryTable], past: bool | None) -> Self:
         history = cls.__new__(cls)
-        history._sheets, history._past = tuple(sheets), past
+        history._tables, history._past = tuple(tables), past
         return history
 
     @property
     def _names(self) -> list[str]:
-        return sorted({name for sheet in self._sheets for name in sheet.columns})
+        return sorted({name for table in self._tables for name in table.columns})
 
     def _gather(self, name: str) -> tuple[Array, pd.Series | None]:
-        """Give a covariate's rows among those of all sheets, and its values."""
+        """Give a covariate's rows among those of all tables, and its values."""
         rows, values, offset = [], [], 0
-        for sheet in self._sheets:
-            if (results := sheet.columns.get(name)) is not None:
+        for table in self._tables:
+            if (results := table.columns.get(name)) is not None:
                 rows.append(results.rows + offset)
                 values += [] if results.values is None else [results.values]
-            offset += len(sheet.who)
+            offset += len(table.who)
         values = [part for part in values if len(part)] or values[:1]
         if len(values) > 1:
             return np.concatenate(rows), pd.concat(values)
         return np.concatenate(rows), values[0] if values else None
 
     def __repr__(self) -> str:
-        n_rows = sum(len(sheet.who) for sheet in self._sheets)
-        seen = [sheet.ids[np.unique(sheet.who)].tolist() for sheet in self._sheets]
+        n_rows = sum(len(table.who) for table in self._tables)
+        seen = [table.ids[np.unique(table.who)].tolist() for table in self._tables]
         n = len(set().union(*seen))
         rows, subjects = f"row{'s' * (n_rows != 1)}", f"subject{'s' * (n != 1)}"
         names = show_values(self._names, 8)

@@ -10,7 +10,7 @@ from .._columns.clock import TIED, restore_ties
 from .._utils.messages import show_values, warn
 from .._utils.typing import Array
 from .given_target import Target
-from .history_tables import Sheet
+from .history_tables import HistoryTable
 
 _FEW = 10
 _SAME_IDS = (
@@ -35,19 +35,19 @@ class Matched:
     inside: Array
 
 
-def match_rows(sheets: tuple[Sheet, ...], target: Target) -> Matched:
-    """Match the rows of all sheets, end to end."""
+def match_rows(tables: tuple[HistoryTable, ...], target: Target) -> Matched:
+    """Match the rows of all tables, end to end."""
     follow_up, horizon = target.follow_up, target.follow_up.horizon
-    if any(sheet.in_days not in (None, target.in_days) for sheet in sheets):
+    if any(table.in_days not in (None, target.in_days) for table in tables):
         raise TypeError(
             "One of the history's time and the target's is in dates or durations, and "
             "the other in bare numbers, whose unit is unknown. Give both the same way."
         )
-    subject = np.concatenate(_match_ids(sheets, np.asarray(target.ids)))
-    time = np.concatenate([sheet.times for sheet in sheets])
+    subject = np.concatenate(_match_ids(tables, np.asarray(target.ids)))
+    time = np.concatenate([table.times for table in tables])
     time[(subject < 0) | np.isinf(time)] = np.nan
     (time,) = restore_ties(horizon, time)
-    rounding = max(sheet.rounding for sheet in sheets)
+    rounding = max(table.rounding for table in tables)
     slack = max(TIED * horizon, min(rounding, 1e-4 * horizon))
     # A measurement at the instant of a start must not slip behind it by rounding.
     for instants in (follow_up.end, follow_up.time):
@@ -56,7 +56,7 @@ def match_rows(sheets: tuple[Sheet, ...], target: Target) -> Matched:
     rows = Matched(subject, time, (time >= 0) & (time <= follow_up.end[subject]))
 
     known = time[~np.isnan(time)]
-    are_flags = all(c.values is None for s in sheets for c in s.columns.values())
+    are_flags = all(c.values is None for s in tables for c in s.columns.values())
     least = _FEW if are_flags else 1  # a few events may all come late
     if len(known) >= least and not (rows.inside | (time < 0)).any():
         raise ValueError(
@@ -68,14 +68,14 @@ def match_rows(sheets: tuple[Sheet, ...], target: Target) -> Matched:
             f"not meant, check its times. {_spans(known, horizon)}",
             shareable="The history has no measurement after baseline.",
         )
-    bounds = np.cumsum([len(sheet.who) for sheet in sheets])[:-1]
+    bounds = np.cumsum([len(table.who) for table in tables])[:-1]
     parts = (np.split(field, bounds) for field in (subject, time, rows.inside))
-    for sheet, *fields in zip(sheets, *parts, strict=True):
-        _warn_of_clock(Matched(*fields), target, show_values(sheet.columns, 3))
+    for table, *fields in zip(tables, *parts, strict=True):
+        _warn_of_clock(Matched(*fields), target, show_values(table.columns, 3))
     return rows
 
 
-def _match_ids(sheets: tuple[Sheet, ...], ours: Array) -> list[Array]:
+def _match_ids(tables: tuple[HistoryTable, ...], ours: Array) -> list[Array]:
     index = pd.Index(ours)
     if not index.is_unique:
         raise ValueError(
@@ -83,27 +83,27 @@ def _match_ids(sheets: tuple[Sheet, ...], ours: Array) -> list[Array]:
             "A target needs one row per subject."
         )
     found = []
-    for sheet in sheets:
-        if sheet.ids.dtype.kind != ours.dtype.kind:
+    for table in tables:
+        if table.ids.dtype.kind != ours.dtype.kind:
             raise TypeError(
                 "The history's ids are of another type than y's: "
-                f"{_examples(sheet.ids, ours)}. {_SAME_IDS}"
+                f"{_examples(table.ids, ours)}. {_SAME_IDS}"
             )
-        found.append(index.get_indexer(sheet.ids))
-    for sheet, subject in zip(sheets, found, strict=True):
+        found.append(index.get_indexer(table.ids))
+    for table, subject in zip(tables, found, strict=True):
         if (subject >= 0).any():
-            _warn_of_misspelt_ids(sheet.ids[subject < 0], ours)
+            _warn_of_misspelt_ids(table.ids[subject < 0], ours)
             continue
         message = (
-            f"The history of {show_values(sheet.columns, 3)} holds none of y's ids: "
-            f"{_examples(sheet.ids, ours)}. Pass the history of these subjects. "
+            f"The history of {show_values(table.columns, 3)} holds none of y's ids: "
+            f"{_examples(table.ids, ours)}. Pass the history of these subjects. "
             f"{_SAME_IDS}"
         )
         if not any((others >= 0).any() for others in found):
             raise ValueError(message)
         if len(subject) >= _FEW:  # a search's split may well lack a rare diagnosis
             warn(message, shareable="A table of the history matches no subject.")
-    return [subject[s.who] for s, subject in zip(sheets, found, strict=True)]
+    return [subject[s.who] for s, subject in zip(tables, found, strict=True)]
 
 
 def _examples(theirs: Array, ours: Array) -> str:

@@ -23,18 +23,18 @@ from .._utils.typing import Array
 MAX_NAMES = 1_000
 
 
-@recorded("Results")
+@recorded("HistoryColumn")
 @dataclass(frozen=True, eq=False)
-class Results:
-    """One covariate's `values` in some `rows` of a sheet; None for a flag."""
+class HistoryColumn:
+    """One covariate's `values` in some `rows` of a table; None for a flag."""
 
     rows: Array
     values: pd.Series | None
 
 
-@recorded("Sheet")
+@recorded("HistoryTable")
 @dataclass(frozen=True, eq=False)
-class Sheet:
+class HistoryTable:
     """Row i is a visit of the subject ids[who[i]], at times[i] unless that is NaN.
 
     `in_days` and `rounding` are as in `Times`.
@@ -45,10 +45,10 @@ class Sheet:
     times: Array
     in_days: bool | None
     rounding: float
-    columns: dict[str, Results]
+    columns: dict[str, HistoryColumn]
 
 
-def read_wide(frame: Any, id: str, time: str, baseline: str | None) -> Sheet:
+def read_wide(frame: Any, id: str, time: str, baseline: str | None) -> HistoryTable:
     """Read a table with a row per visit, and a column per covariate."""
     keys = _read_keys(frame, id, time, baseline)
     values = {
@@ -64,13 +64,13 @@ def read_wide(frame: Any, id: str, time: str, baseline: str | None) -> Sheet:
     columns = {}
     for name, column in values.items():
         rows = np.flatnonzero(column.notna())
-        columns[str(name)] = Results(rows, column.iloc[rows].copy())
-    return _sheet(keys[id], _read_clock(keys, time, baseline), columns)
+        columns[str(name)] = HistoryColumn(rows, column.iloc[rows].copy())
+    return _table(keys[id], _read_clock(keys, time, baseline), columns)
 
 
 def read_long(
     frame: Any, id: str, time: str, baseline: str | None, name: str, value: str | None
-) -> Sheet:
+) -> HistoryTable:
     """Read a table with a row per result, or without `value` per diagnosis."""
     keys = _read_keys(frame, id, time, baseline, name, value)
     codes, labels = read_labels(keys[name], "The history's name")
@@ -96,33 +96,33 @@ def read_long(
     if values is not None and isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(object)  # the levels are those of all tests together
     columns = {
-        label: Results(
+        label: HistoryColumn(
             order[low:high], None if values is None else values.iloc[low:high]
         )
         for label, low, high in zip(names, bounds[:-1], bounds[1:], strict=True)
     }
-    return _sheet(keys[id], _read_clock(keys, time, baseline), columns)
+    return _table(keys[id], _read_clock(keys, time, baseline), columns)
 
 
 def read_events(
     frame: Any, id: str, columns: dict[str, str], baseline: str | None
-) -> list[Sheet]:
-    """Read a sheet from each column of times, as each has its own rounding."""
+) -> list[HistoryTable]:
+    """Read a table from each column of times, as each has its own rounding."""
     check_names(len(columns))
     keys = _read_keys(frame, id, baseline) | _read_keys(frame, *columns.values())
     check_no_empty_rows(keys, id)
     who, ids = read_coded_ids(keys[id], "The history's id")
-    sheets = []
+    tables = []
     for name, column in columns.items():
         times = read_times(
             keys[column], f"The history's {column!r}", keys.get(baseline)
         )
         rows = np.flatnonzero(np.isfinite(times.values))
         _check_not_codes(times)
-        flag = {str(name): Results(np.arange(len(rows)), None)}
+        flag = {str(name): HistoryColumn(np.arange(len(rows)), None)}
         clock = times.values[rows], times.in_days, times.rounding
-        sheets.append(Sheet(ids, who[rows], *clock, flag))
-    return sheets
+        tables.append(HistoryTable(ids, who[rows], *clock, flag))
+    return tables
 
 
 def check_names(n_names: int, advice: str = "") -> None:
@@ -162,7 +162,9 @@ def _read_clock(keys: dict[Any, pd.Series], time: str, baseline: str | None) -> 
     return read_times(keys[time], "The history's time", keys.get(baseline))
 
 
-def _sheet(id: pd.Series, times: Times, columns: dict[str, Results]) -> Sheet:
+def _table(
+    id: pd.Series, times: Times, columns: dict[str, HistoryColumn]
+) -> HistoryTable:
     who, ids = read_coded_ids(id, "The history's id")
     undated, blank = ~np.isfinite(times.values), np.zeros(len(who), bool)
     for results in columns.values():
@@ -176,4 +178,4 @@ def _sheet(id: pd.Series, times: Times, columns: dict[str, Results]) -> Sheet:
             f"The history's time is missing in {times.rows(blank)}, for the id "
             f"{show_values(ids[who[blank]], 3)}. Fill it in, or drop those rows."
         )
-    return Sheet(ids, who, times.values, times.in_days, times.rounding, columns)
+    return HistoryTable(ids, who, times.values, times.in_days, times.rounding, columns)

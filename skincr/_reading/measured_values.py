@@ -17,7 +17,7 @@ from .._columns.series import (
     read_labels,
     read_numbers,
 )
-from .._model.visits import States
+from .._model.visits import Visits
 from .._utils.messages import count_rows, show_values, warn
 from .._utils.typing import Array
 
@@ -27,36 +27,42 @@ _SCALER_ADVICE = (
 )
 
 
-class Rows(NamedTuple):
+class MeasuredRows(NamedTuple):
     """A covariate's rows in the history. `values` is None for a flag."""
 
     position: Array
     subject: Array
     time: Array
-    state: Array
+    visit: Array
     values: pd.Series | None
 
-    def select(self, kept: Array) -> "Rows":
+    def select(self, kept: Array) -> "MeasuredRows":
         """Keep the marked rows."""
         values = None if self.values is None else self.values[kept]
-        return Rows(*(field[kept] for field in self[:4]), values)  # type: ignore[call-arg]
+        return MeasuredRows(*(field[kept] for field in self[:4]), values)  # type: ignore[call-arg]
 
 
 @dataclass(frozen=True, eq=False)
-class Carried:
+class CarriedForward:
     """The distinct `values`, and their codes (-1 if blank) in X and in the `rows`."""
 
     name: str
     ids: Array
     given: pd.Series
-    rows: Rows
+    rows: MeasuredRows
     values: pd.Series
     baseline: Array
     later: Array
 
     @classmethod
     def of(
-        cls, given: pd.Series, rows: Rows, name: str, ids: Array, *, is_own: bool
+        cls,
+        given: pd.Series,
+        rows: MeasuredRows,
+        name: str,
+        ids: Array,
+        *,
+        is_own: bool,
     ) -> Self:
         """Read the measurements as the kind of value that X's column `given` holds."""
         label, n = f"The history's column {name!r}", len(given)
@@ -78,12 +84,12 @@ class Carried:
         column._check_against_baseline()
         return column
 
-    def place(self, states: States) -> tuple[Array, Array]:
-        """Give the states with a value, among them every baseline, and its code."""
+    def place(self, visits: Visits) -> tuple[Array, Array]:
+        """Give the visits with a value, among them every baseline, and its code."""
         measured, n = self.later >= 0, len(self.baseline)
         given = np.concatenate([self.baseline, self.later[measured]])
         at, position = np.unique(
-            np.append(states.bounds[:-1], self.rows.state[measured]),
+            np.append(visits.bounds[:-1], self.rows.visit[measured]),
             return_inverse=True,
         )
         codes, known = np.full(len(at), -1), given >= 0
@@ -95,7 +101,7 @@ class Carried:
             message = (
                 f"The history has two different values of {self.name!r} "
                 f"({show_values(both)}) for the id "
-                f"{show_values([self.ids[states.subject[at[position[row]]]]])} at time "
+                f"{show_values([self.ids[visits.subject[at[position[row]]]]])} at time "
                 f"{time[row]:g}. Keep one, or average them. If each row holds the "
                 "result of one test, pass name= and value= to History."
             )
@@ -226,14 +232,16 @@ class Carried:
             )
 
 
-def _flag_at_baseline(given: pd.Series | None, rows: Rows, name: str, n: int) -> Array:
+def _flag_at_baseline(
+    given: pd.Series | None, rows: MeasuredRows, name: str, n: int
+) -> Array:
     """Give X's value, or where it has none, whether the flag was already on."""
     is_on = np.bincount(rows.subject[rows.time <= 0], minlength=n) > 0
     if given is None:
         return is_on.astype(float)
     labels = read_labels(given, name)[1]
-    is_plain = not isinstance(given.dtype, pd.CategoricalDtype)
-    if not (is_plain and all(is_quantity(v) and v in (0, 1) for v in labels)):
+    is_uncoded = not isinstance(given.dtype, pd.CategoricalDtype)
+    if not (is_uncoded and all(is_quantity(v) and v in (0, 1) for v in labels)):
         raise ValueError(
             f"The history's {name!r} is a flag that turns from 0 to 1, but X's column "
             f"of that name holds {show_values(labels, 3)} as {given.dtype}. Make that "
@@ -243,7 +251,7 @@ def _flag_at_baseline(given: pd.Series | None, rows: Rows, name: str, n: int) ->
     return np.where(np.isnan(own), is_on, own)
 
 
-def _without_superseded(rows: Rows, unknown: Array) -> Rows:
+def _without_superseded(rows: MeasuredRows, unknown: Array) -> MeasuredRows:
     """Of the rows before baseline, keep the last that can fill each blank in X."""
     assert rows.values is not None
     earlier = rows.time < 0

@@ -1,4 +1,4 @@
-"""Turn a history into each subject's states, and fill in X from it."""
+"""Turn a history into each subject's visits, and fill in X from it."""
 
 import re
 from collections.abc import Iterator
@@ -20,24 +20,24 @@ from .._columns.tables import (
     read_frame,
     replace_columns,
 )
-from .._model.cohort import Tally
-from .._model.visits import Measured, States
+from .._model.cohort import RowCounts
+from .._model.visits import Measured, Visits
 from .._utils.messages import show_values, warn
 from .._utils.typing import Array, Table
 from .given_target import Target
 from .history import History
 from .history_rows import Matched, match_rows
-from .measured_values import Carried, Rows
+from .measured_values import CarriedForward, MeasuredRows
 
 NEARLY_ALL = 0.9
 
 
 class Reading(NamedTuple):
-    """X with the values of time 0, and the states; None without later visits."""
+    """X with the values of time 0, and the visits; None without later ones."""
 
     X: Table
-    states: States | None
-    tally: Tally
+    visits: Visits | None
+    row_counts: RowCounts
 
 
 def check_paired(history: object, target: Target) -> None:
@@ -76,32 +76,32 @@ def unmeasured_columns(history: History, X: Table) -> dict[str, pd.Series]:
 
 def read_history(history: History, X: Table, target: Target, n_own: int) -> Reading:
     """Carry the history's values forward from X, whose first `n_own` are the user's."""
-    rows, ids = match_rows(history._sheets, target), np.asarray(target.ids)
-    states, state = _list_visits(rows, X.shape[0])
+    rows, ids = match_rows(history._tables, target), np.asarray(target.ids)
+    visits, visit = _list_visits(rows, X.shape[0])
     used, at_baseline = rows.inside.copy(), {}
     for position, label, name in _updated_columns(history, X):
         given = read_frame(X, [label], "X")[label]
         at, values = history._gather(name)
         kept = rows.inside[at] | (rows.time[at] < 0)
         at, values = at[kept], None if values is None else values[kept]
-        measured = Rows(at, rows.subject[at], rows.time[at], state[at], values)
-        column = Carried.of(given, measured, name, ids, is_own=position < n_own)
+        measured = MeasuredRows(at, rows.subject[at], rows.time[at], visit[at], values)
+        column = CarriedForward.of(given, measured, name, ids, is_own=position < n_own)
         used[column.rows.position] = True
-        at, codes = column.place(states)
-        states.repeats[at[1:][codes[1:] != codes[:-1]]] = False
-        cells = column.decode(codes, np.searchsorted(at, states.bounds[:-1]))
-        states.columns[label] = Measured(at, as_column_like(X, label, cells))
-        at_baseline[label] = states.current(label, states.bounds[:-1])
+        at, codes = column.place(visits)
+        visits.repeats[at[1:][codes[1:] != codes[:-1]]] = False
+        cells = column.decode(codes, np.searchsorted(at, visits.bounds[:-1]))
+        visits.columns[label] = Measured(at, as_column_like(X, label, cells))
+        at_baseline[label] = visits.current(label, visits.bounds[:-1])
 
-    X, tally = replace_columns(X, at_baseline), _tally(rows, used, X.shape[0])
-    if _are_cuts(states, target):
-        tally = replace(tally, cuts=int(states.repeats.sum()))
-        return Reading(X, states.without_repeats(), tally)
-    return Reading(X, states if len(states.since) > X.shape[0] else None, tally)
+    X, row_counts = replace_columns(X, at_baseline), _count_rows(rows, used, X.shape[0])
+    if _are_markers(visits, target):
+        row_counts = replace(row_counts, markers=int(visits.repeats.sum()))
+        return Reading(X, visits.without_repeats(), row_counts)
+    return Reading(X, visits if len(visits.since) > X.shape[0] else None, row_counts)
 
 
-def _list_visits(rows: Matched, n_subjects: int) -> tuple[States, Array]:
-    """Make a state of each baseline and each later visit, and give each row's."""
+def _list_visits(rows: Matched, n_subjects: int) -> tuple[Visits, Array]:
+    """List each baseline and each later visit, and give each row's."""
     later = rows.inside & (rows.time > 0)
     codes, times = pd.factorize(rows.time[later], sort=True)
     times = np.append(-np.inf, times)
@@ -109,9 +109,9 @@ def _list_visits(rows: Matched, n_subjects: int) -> tuple[States, Array]:
     keys = np.concatenate([baselines, baselines[rows.subject[later]] + codes + 1])
     keys, position = np.unique(keys, return_inverse=True)
     since, firsts = times[keys % len(times)], position[:n_subjects]
-    state = firsts[rows.subject]
-    state[later] = position[n_subjects:]
-    return States(np.append(firsts, len(keys)), since, since > 0, {}), state
+    visit = firsts[rows.subject]
+    visit[later] = position[n_subjects:]
+    return Visits(np.append(firsts, len(keys)), since, since > 0, {}), visit
 
 
 def _updated_columns(history: History, X: Table) -> Iterator[tuple[int, object, str]]:
@@ -178,19 +178,19 @@ def _are_near(first: str, second: str) -> bool:
     )
 
 
-def _tally(rows: Matched, used: Array, n_subjects: int) -> Tally:
+def _count_rows(rows: Matched, used: Array, n_subjects: int) -> RowCounts:
     n_measured = int(np.count_nonzero(np.bincount(rows.subject[used])))
     n_ignored = int(np.sum(~np.isnan(rows.time) & ~used))
-    return Tally(int(used.sum()), n_ignored, unmeasured=n_subjects - n_measured)
+    return RowCounts(int(used.sum()), n_ignored, unmeasured=n_subjects - n_measured)
 
 
-def _are_cuts(states: States, target: Target) -> bool:
+def _are_markers(visits: Visits, target: Target) -> bool:
     """Tell whether the rows that change nothing are only there to mark the start.
 
     As visits they would foretell it perfectly, and theta would do nothing. Rows after
     the start are no evidence either way: such tables are also cut where it stops.
     """
-    subject, since = states.subject[states.repeats], states.since[states.repeats]
+    subject, since = visits.subject[visits.repeats], visits.since[visits.repeats]
     start = target.follow_up.time[subject]
     at_start = (since == start) & target.follow_up.treated[subject]
     return bool(at_start.sum() > NEARLY_ALL * np.sum(at_start | (since < start)))

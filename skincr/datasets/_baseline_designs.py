@@ -15,7 +15,7 @@ NOISE = 0.5
 
 
 @dataclass(frozen=True)
-class Design:
+class BaselineDesign:
     """Uniform covariates, and a cumulative hazard of rate(x) × t ** shape(x)."""
 
     n_covariates: ClassVar[int] = 5
@@ -47,7 +47,7 @@ class Design:
         raise NotImplementedError
 
 
-class _Linear(Design):
+class _Linear(BaselineDesign):
     n_covariates, bounds = 1, (0, 2)
 
     def rate(self, x: Array) -> Array:
@@ -61,7 +61,7 @@ class _Periods(_Linear):
     n_periods = 12
 
 
-class _Nonlinear(Design):
+class _Nonlinear(BaselineDesign):
     def rate(self, x: Array) -> Array:
         bends = 0.7 * np.sin(np.pi * x[0]) + 1.5 * (x[1] ** 2 - 1 / 3)
         return 0.6 * np.exp(bends + x[0] * x[2])
@@ -71,7 +71,7 @@ class _Nonlinear(Design):
         return baseline + t * (1 + 0.5 * x[3]) - 0.5 * treated
 
 
-class _Crossing(Design):
+class _Crossing(BaselineDesign):
     def rate(self, x: Array) -> Array:
         return 0.7 * np.exp(0.4 * x[1])
 
@@ -82,7 +82,7 @@ class _Crossing(Design):
         return x[0] + x[1] + np.exp(-t) * (2 + 2 * x[0])
 
 
-class _Ineligible(Design):
+class _Ineligible(BaselineDesign):
     def rate(self, x: Array) -> Array:
         return np.where(x[0] > 0.4, 0, np.exp(0.6 * x[1]))
 
@@ -90,7 +90,7 @@ class _Ineligible(Design):
         return 2 * (x[0] > 0.4) + x[1] + t
 
 
-class _Rare(Design):
+class _Rare(BaselineDesign):
     is_binary = True
 
     def rate(self, x: Array) -> Array:

@@ -16,7 +16,7 @@ from .._strategies.start_within import StartWithin
 from .._utils.settings import check_choice, check_count, draw_seed
 from .._utils.typing import Array, Seed, Table, Theta
 from . import _baseline_designs
-from ._baseline_designs import DESIGNS, HORIZON, NOISE, Design
+from ._baseline_designs import DESIGNS, HORIZON, NOISE, BaselineDesign
 from ._clinic_designs import CLINIC_DESIGNS, ClinicDesign
 from ._continuous import true_mean
 from ._continuous_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
@@ -165,7 +165,7 @@ def _get_design(name: str) -> AnyDesign:
     return designs[name]
 
 
-def _covariate_points(law: Design) -> Array:
+def _covariate_points(law: BaselineDesign) -> Array:
     """Give equally weighted points: midpoints in x0, a Sobol net in the rest."""
     # A multiple of 10 puts the eligibility threshold between two points.
     n = 2000 if law.n_covariates == 1 else 10 * 2**12
@@ -178,7 +178,7 @@ def _covariate_points(law: Design) -> Array:
     return low + (high - low) * points
 
 
-def _integrate(law: Design, X: Array, theta: float | ThetaFunction) -> float:
+def _integrate(law: BaselineDesign, X: Array, theta: float | ThetaFunction) -> float:
     multiplier = _on_points(theta, X)
     if law.n_periods is not None:
         edges = np.linspace(0, HORIZON, law.n_periods + 1)
@@ -230,7 +230,7 @@ def _find_jumps(multiplier: Callable[[Array, Array], Array], probe: Array) -> Ar
 
 
 def _sum_over_bins(
-    law: Design,
+    law: BaselineDesign,
     X: Array,
     multiplier: Callable[[Array, Array], Array],
     edges: Array,

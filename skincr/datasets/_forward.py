@@ -9,11 +9,11 @@ import pandas as pd
 from .._strategies.forms import Member
 from .._strategies.start_within import StartWithin
 from .._utils.typing import Array
-from ._baseline_designs import HORIZON, Design, as_frame, sobol_points
+from ._baseline_designs import HORIZON, BaselineDesign, as_frame, sobol_points
 from ._clinic_designs import DAILY_MOVE, FIRST_SEVERITY, N_DAYS, ClinicDesign
 from ._continuous_designs import FollowUpDesign
 
-AnyDesign = Design | FollowUpDesign | ClinicDesign
+AnyDesign = BaselineDesign | FollowUpDesign | ClinicDesign
 
 # Steps centred on these times have an error of the second order.
 _TIMES = np.linspace(0, HORIZON, 201)
@@ -202,7 +202,7 @@ def _follow_up_chain(law: FollowUpDesign) -> Chain:
     )
 
 
-def _plain_chain(law: Design) -> Chain:
+def _plain_chain(law: BaselineDesign) -> Chain:
     """Give a chain whose states are (1, point), since nothing happens but starts."""
     if law.n_periods is not None:
         raise ValueError(

@@ -11,7 +11,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from .._adapters import (
     FittedHazard,
-    Spells,
+    HazardRows,
     choose_hazard_model,
     fit_hazard,
     hazard_uses_weights,
@@ -32,7 +32,7 @@ _MOST_TIMES = 512
 _MOST_CELLS = 3_000_000
 _STRIP = "without the past"
 # For each inner fold: the members fitted on the other folds, and its own rows.
-HeldOut = Iterable[tuple[list[FittedHazard], Spells]]
+HeldOut = Iterable[tuple[list[FittedHazard], HazardRows]]
 
 
 @recorded("StackedHazard")
@@ -41,7 +41,7 @@ class StackedHazard(HazardLearner):
 
     Each member's chance of treatment at each time is predicted for held-out rows. The
     mix with the least squared error is kept, and the members are refitted on all rows.
-    On spells with an ``entry``, it is the mix of hazards with the highest likelihood.
+    On rows with an ``entry``, it is the mix of hazards with the highest likelihood.
     It takes weights and groups, and delayed entry if all of its members do.
 
     Parameters
@@ -130,10 +130,10 @@ class StackedHazard(HazardLearner):
         """
         self.__dict__.pop("weights_", None)  # unfitted, should this fail
         n_folds = check_count(self.cv, "cv", 2)
-        spells = self._read_spells(X, y, sample_weight, groups)
+        at_risk = self._read_rows(X, y, sample_weight, groups)
         needs = {
-            "n_columns": spells.X.shape[1],
-            "needs_entry": spells.entry is not None,
+            "n_columns": at_risk.X.shape[1],
+            "needs_entry": at_risk.entry is not None,
         }
         members = {
             f"its member {name!r}": self._given_its_columns(
@@ -141,13 +141,13 @@ class StackedHazard(HazardLearner):
             )
             for name, model in self._members().items()
         }
-        splits = inner_splits(spells.event, spells.groups, n_folds)
-        is_exact, n_bins = spells.entry is not None, _MOST_TIMES
+        splits = inner_splits(at_risk.event, at_risk.groups, n_folds)
+        is_exact, n_bins = at_risk.entry is not None, _MOST_TIMES
         if is_exact:
-            n_bins = int(np.clip(_MOST_CELLS // len(spells.time), 64, n_bins))
-        grid = build_grid(n_bins, spells.time, spells.event, spells.time.max())
+            n_bins = int(np.clip(_MOST_CELLS // len(at_risk.time), 64, n_bins))
+        grid = build_grid(n_bins, at_risk.time, at_risk.event, at_risk.time.max())
 
-        def fit_all(rows: Spells, place: str) -> list[FittedHazard]:
+        def fit_all(rows: HazardRows, place: str) -> list[FittedHazard]:
             return [
                 fit_hazard(m, rows, grid.edges[1:], 0, name, place)
                 for name, m in members.items()
@@ -155,13 +155,13 @@ class StackedHazard(HazardLearner):
 
         held_out = (
             (
-                fit_all(take_spells(spells, train), "an inner fold"),
-                take_spells(spells, test),
+                fit_all(take_hazard_rows(at_risk, train), "an inner fold"),
+                take_hazard_rows(at_risk, test),
             )
             for train, test in splits
         )
         mix = (likeliest_mix if is_exact else closest_mix)(held_out, grid, len(members))
-        self._fitted = fit_all(spells, "all its rows")
+        self._fitted = fit_all(at_risk, "all its rows")
         self._times = None if is_exact else grid.nodes
         self.estimators_ = [_bare(member.model) for member in self._fitted]
         self.weights_ = mix
@@ -187,9 +187,9 @@ class StackedHazard(HazardLearner):
         strip = FunctionTransformer(_WithoutPast(first, first + len(self._past.names)))
         return Pipeline([(_STRIP, strip), ("member", member)])
 
-    def _read_spells(
+    def _read_rows(
         self, X: Any, y: Any, sample_weight: Column | None, groups: Column | None
-    ) -> Spells:
+    ) -> HazardRows:
         table = self._read_features(X, reset=True, n_rows=np.size(y))
         columns = (
             *read_survival_target(y, table.shape[0]),
@@ -200,7 +200,9 @@ class StackedHazard(HazardLearner):
         )
         weights = weights if np.ptp(weights) else None
         has_entry = entry.any() or (has_entry_field(y) and self.supports_entry)
-        return Spells(table, event, time, entry if has_entry else None, weights, units)
+        return HazardRows(
+            table, event, time, entry if has_entry else None, weights, units
+        )
 
     def _cumulative(self, X: Table, times: Array) -> Array:
         mix = zip(self.weights_, self._fitted, strict=True)
@@ -230,13 +232,13 @@ def _is_named(estimators: Any) -> bool:
         names = list(dict(estimators))
     except (TypeError, ValueError):
         return False
-    are_plain = all(
+    are_valid = all(
         isinstance(n, str) and "__" not in n and n not in ("cv", "estimators")
         for n in names
     )
     return (
         isinstance(estimators, list | tuple)
-        and are_plain
+        and are_valid
         and 0 < len(names) == len(estimators)
     )
 
@@ -250,10 +252,12 @@ def _nested_params(members: dict[str, Learner]) -> dict[str, Any]:
     }
 
 
-def take_spells(spells: Spells, rows: Array) -> Spells:
+def take_hazard_rows(at_risk: HazardRows, rows: Array) -> HazardRows:
     """Keep some rows."""
-    arrays = {k: v[rows] for k, v in vars(spells).items() if k != "X" and v is not None}
-    return replace(spells, X=take_rows(spells.X, rows), **arrays)
+    arrays = {
+        k: v[rows] for k, v in vars(at_risk).items() if k != "X" and v is not None
+    }
+    return replace(at_risk, X=take_rows(at_risk.X, rows), **arrays)
 
 
 def closest_mix(held_out: HeldOut, grid: TimeGrid, size: int) -> Array:
@@ -275,7 +279,7 @@ def closest_mix(held_out: HeldOut, grid: TimeGrid, size: int) -> Array:
 def likeliest_mix(held_out: HeldOut, grid: TimeGrid, size: int) -> Array:
     """Give the mix of rates with the highest Poisson likelihood.
 
-    Squared errors would heed only the few spells with the highest rates, and would
+    Squared errors would heed only the few rows with the highest rates, and would
     favour members that shrink those, to offset the noise of the baseline.
     """
     share = _share_of_a_time(grid)
@@ -285,7 +289,7 @@ def likeliest_mix(held_out: HeldOut, grid: TimeGrid, size: int) -> Array:
     for rows, weights, happened, increments in _predictions(held_out, grid):
         rates = -np.expm1(-increments * share) / share
         expected += np.einsum(
-            "aki,ki->a", rates, _exposure(rows, grid, share) * weights
+            "aki,ki->a", rates, _time_at_risk(rows, grid, share) * weights
         )
         bins, starters = np.nonzero(happened)
         is_near = pools[:, None] == pools[bins]
@@ -315,19 +319,19 @@ def likeliest_mix(held_out: HeldOut, grid: TimeGrid, size: int) -> Array:
 
 def _predictions(
     held_out: HeldOut, grid: TimeGrid
-) -> Iterator[tuple[Spells, Array, Array, Array]]:
+) -> Iterator[tuple[HazardRows, Array, Array, Array]]:
     """Yield rows, their weights, their starts by bin, and each member's increments."""
-    for members, spells in held_out:
-        for block in row_blocks(len(spells.time), 200_000 // grid.n_bins):
-            rows = take_spells(spells, np.arange(block.start, block.stop))
+    for members, at_risk in held_out:
+        for block in row_blocks(len(at_risk.time), 200_000 // grid.n_bins):
+            rows = take_hazard_rows(at_risk, np.arange(block.start, block.stop))
             weights = np.ones(len(rows.time)) if rows.weights is None else rows.weights
             bins = grid.bin_of(rows.time, rows.event)
             increments = np.array([member.increments(rows.X) for member in members])
             yield rows, weights, np.arange(grid.n_bins)[:, None] == bins, increments
 
 
-def _exposure(rows: Spells, grid: TimeGrid, share: Array) -> Array:
-    """Give a spell's part of each bin: of its starts if they tie, else of time."""
+def _time_at_risk(rows: HazardRows, grid: TimeGrid, share: Array) -> Array:
+    """Give a row's part of each bin: of its starts if they tie, else of time."""
     assert rows.entry is not None
     first = np.searchsorted(grid.starts, rows.entry, side="right") * (rows.entry > 0)
     last = np.searchsorted(grid.starts, rows.time, side="right")

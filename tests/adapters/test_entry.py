@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from skincr._adapters import Spells, choose_hazard_model, fit_hazard
+from skincr._adapters import HazardRows, choose_hazard_model, fit_hazard
 
 EDGES = np.linspace(0, 1, 31)[1:]
 MARKERS = pd.DataFrame({"marker": [-0.5, 0.0, 0.5]})
@@ -30,7 +30,9 @@ def ragged(n=3000, n_visits=6, periods=None):
     time = stop if periods else np.minimum(start, stop)
     kept = np.cumsum(event, axis=1) - event == 0
     X = pd.DataFrame({"marker": marker[kept]})
-    return Spells(X, event[kept], time[kept], entry[kept], None, np.nonzero(kept)[0])
+    return HazardRows(
+        X, event[kept], time[kept], entry[kept], None, np.nonzero(kept)[0]
+    )
 
 
 def fitted(model, spells):
@@ -146,7 +148,9 @@ def test_a_model_that_takes_no_weights_gets_the_baseline_of_the_population():
         spells.X.iloc[kept],
         (v[kept] for v in (spells.event, spells.time, spells.entry, spells.groups)),
     )
-    hazard = fitted(WrappedCox(), Spells(X, event, time, entry, 1.0 + event, groups))
+    hazard = fitted(
+        WrappedCox(), HazardRows(X, event, time, entry, 1.0 + event, groups)
+    )
     assert_allclose(hazard.increments(MARKERS)[15:].sum(axis=0), TRUTH, rtol=0.1)
 
 

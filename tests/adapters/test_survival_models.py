@@ -199,7 +199,7 @@ def test_a_large_forest_is_kept_compressed_and_predicts_the_same(
 ):
     learners = REGRESSION, wrap(RandomSurvivalForest(5))
     plain = fit(*cohort, *learners)
-    monkeypatch.setattr(survival, "LARGEST_PLAIN_FOREST", 0)
+    monkeypatch.setattr(survival, "LARGEST_WHOLE_FOREST", 0)
     compressed = fit(*cohort, *learners)
     assert_same_curve(compressed, plain, rtol=0)
     large, small = (pickle.dumps(m.hazard_models_[0]) for m in (plain, compressed))
@@ -213,7 +213,7 @@ def test_a_frozen_forest_stays_as_the_user_made_it(cohort, monkeypatch):
     X, y = cohort
     forest = RandomSurvivalForest(5, random_state=0).fit(X, y[["treated", "time"]])
     trees = forest.estimators_
-    monkeypatch.setattr(survival, "LARGEST_PLAIN_FOREST", 0)
+    monkeypatch.setattr(survival, "LARGEST_WHOLE_FOREST", 0)
     fit(X, y, REGRESSION, FrozenEstimator(forest))
     assert forest.estimators_ is trees
 

@@ -136,7 +136,7 @@ def test_times_may_come_in_any_order_and_never_pass_the_horizon():
     model = IncrementalEffectEstimator(LINEAR[0], hazard, theta=0.0, random_state=0)
     times = np.linspace(0.25, HORIZON, 12)
     curve = model.fit(X, y, weights).risk_curves(times=times)[0]
-    assert curve._moved.any()
+    assert curve._clipped.any()
     backwards = model.risk_curves(times=times[-2::-1])[0]
     assert_allclose(backwards.estimate, curve.estimate[-2::-1])
 
@@ -168,10 +168,9 @@ def test_a_move_keeps_standard_errors_and_tests_and_never_narrows_an_interval(mo
     assert "moved" not in repr(raw)
 
 
-def test_a_curve_stored_before_there_were_ranges_keeps_its_numbers(moved):
+def test_a_curve_stored_without_a_range_keeps_its_numbers(moved):
     raw = moved[0]
     expected = raw.to_frame()
-    del vars(raw._estimates)["possible"], vars(raw._estimates)["shift"]
     opened = pickle.loads(pickle.dumps(raw))
     assert_array_equal(opened.to_frame(), expected)
     assert_allclose(opened.contrast().estimate, [-0.3, 0.1])

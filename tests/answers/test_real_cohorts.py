@@ -24,7 +24,7 @@ def test_a_waiting_list_without_transplants_has_a_possible_risk():
     assert frame[["uptake", "estimate", "lower", "upper"]].stack().between(0, 1).all()
     assert frame["uptake"][0] == 0
     assert (np.diff(frame["estimate"]) < 0).all()  # transplants compete with death
-    assert not model.effect_curve_._moved.any()
+    assert not model.effect_curve_._clipped.any()
     heaviest = model.heaviest(0, n=815)["weight"].idxmax()
     assert re.search(rf"heaviest is \w+ '?{heaviest}'?, .*'year'", text_of(summary))
 

@@ -87,7 +87,7 @@ def test_dates_count_from_the_baseline_that_the_history_names():
     cohort = read_cohort(
         X, y, None, History(visits, id="id", time="on", baseline="first")
     )
-    assert cohort.changes.since.tolist() == [-np.inf, 2, -np.inf]
+    assert cohort.later_visits.since.tolist() == [-np.inf, 2, -np.inf]
     with pytest.raises(ValueError, match=r"holds dates.*baseline="):
         History(visits, id="id", time="on")
 

@@ -85,7 +85,7 @@ def test_a_panels_row_lasts_one_period(period):
     X, y, history = read(panel, stop=None, competing=None, horizon=3 * period)
     assert_array_equal(3 * y["time"] / y["horizon"], [1, 2])
     assert_array_equal(y["outcome"], [0, 1])
-    assert len(read_cohort(X, y, None, history).changes.since) == 5
+    assert len(read_cohort(X, y, None, history).later_visits.since) == 5
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from skincr import History, make_event_target
+from skincr._columns.tables import drop_columns
 from skincr._model.past import Past
 from skincr._reading.cohort import read_cohort
 
@@ -29,18 +30,18 @@ def read(X=X, visits=VISITS, y=Y, like=None, **options):
 
 def test_a_row_that_changes_nothing_is_a_visit_that_can_be_forgotten():
     cohort = read()
-    assert_array_equal(cohort.changes.since, [-np.inf, 1, 2, 3, -np.inf, 5])
-    assert_array_equal(cohort.changes.repeats, [0, 0, 0, 1, 0, 0])
+    assert_array_equal(cohort.later_visits.since, [-np.inf, 1, 2, 3, -np.inf, 5])
+    assert_array_equal(cohort.later_visits.repeats, [0, 0, 0, 1, 0, 0])
     assert_array_equal(cohort.without_repeats().covariates()["lab"], [1, 3, 3, 2, 7])
-    assert read(visits=VISITS[:1].assign(lab=1)).without_repeats().changes is None
+    assert read(visits=VISITS[:1].assign(lab=1)).without_repeats().later_visits is None
 
 
 @pytest.mark.parametrize(("days", "n_cuts"), [([4], 1), ([4, 6], 2), ([3.5, 4], 0)])
 def test_rows_that_only_mark_the_start_are_not_visits(days, n_cuts):
     again = pd.DataFrame({"id": "a", "day": days, "lab": 3})
     cohort = read(visits=pd.concat([VISITS.drop(2), again]))
-    assert cohort.tally.cuts == n_cuts
-    assert len(cohort.changes.since) == 5 + len(days) - n_cuts
+    assert cohort.row_counts.markers == n_cuts
+    assert len(cohort.later_visits.since) == 5 + len(days) - n_cuts
 
 
 @pytest.mark.parametrize("convert", CONTAINERS)
@@ -79,7 +80,10 @@ def test_a_table_without_a_past_is_of_subjects_at_baseline(convert):
     past, table = Past.of(read()), convert(X.assign(treated=9.0))
     whole = past.complete(table)
     assert_array_equal(cells(whole), [[50, 1, 0, 0, 1, 1, 9], [60, 2, 0, 0, 2, 2, 9]])
-    assert_array_equal(cells(past.strip(whole)), cells(table))
+    assert_array_equal(
+        cells(drop_columns(whole, past.n_columns, past.n_columns + len(past.names))),
+        cells(table),
+    )
 
 
 def test_subjects_are_known_by_id_or_row_label_or_position():

@@ -37,7 +37,7 @@ def target_and_history(people, labs, diagnoses):
 def cohort_of(*tables):
     y, history = target_and_history(*tables)
     cohort = read_cohort(None, y, None, history)
-    return cohort.covariates().assign(since=cohort.states.since)
+    return cohort.covariates().assign(since=cohort.visits.since)
 
 
 def tables():

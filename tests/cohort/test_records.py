@@ -39,7 +39,7 @@ def cells(history, X=X, y=Y):
     seen = cohort.covariates()
     seen = seen if isinstance(seen, pd.DataFrame) else seen.to_pandas()
     seen = seen.astype(object).where(seen.notna(), None)
-    seen.insert(0, "since", np.maximum(cohort.states.since, 0))
+    seen.insert(0, "since", np.maximum(cohort.visits.since, 0))
     return seen.to_numpy().tolist()
 
 
@@ -72,7 +72,7 @@ def test_results_diagnoses_and_events_make_one_history(convert, convert_x):
         [1, 60, 12, 1, None, 1, None],
     ]
     cohort = read_cohort(convert_x(X), Y, None, history)
-    assert (cohort.tally.used, cohort.tally.ignored) == (7, 4)
+    assert (cohort.row_counts.used, cohort.row_counts.ignored) == (7, 4)
     assert list(nw_columns(cohort.given_X)) == ["age", "hb"]
     new = cohort.complete(convert_x(X))
     assert nw_columns(new) == nw_columns(cohort.X)
@@ -125,12 +125,12 @@ PEOPLE_Y = make_event_target(
 
 def described(X, y, history):
     cohort = read_cohort(X, y, None, history)
-    states = np.arange(len(cohort.states.since))
+    states = np.arange(len(cohort.visits.since))
     seen = cohort.covariates(states, np.zeros(len(states)))
-    who = cohort.states.subject
+    who = cohort.visits.subject
     return seen.assign(
-        since=cohort.states.since,
-        repeats=cohort.states.repeats,
+        since=cohort.visits.since,
+        repeats=cohort.visits.repeats,
         **{name: getattr(cohort, name)[who] for name in ("time", "end", "outcome")},
     )
 
@@ -251,7 +251,7 @@ def test_ids_that_lost_their_zeros_warn_and_are_counted():
         cells(History(visits, **KEYS), y=y)
     with pytest.warns(ReliabilityWarning, match="such as '123' and '0123'"):
         cohort = read_cohort(X, y, None, History(visits.astype({"id": str}), **KEYS))
-    assert cohort.tally.unmeasured == 1
+    assert cohort.row_counts.unmeasured == 1
     ids = pd.to_numeric(pd.Series(y["id"]))
     y = make_event_target([4, None], [9, 6], [0, 1], horizon=8, ids=ids)
     assert len(cells(History(visits, **KEYS), y=y)) == 4

@@ -77,7 +77,7 @@ def test_a_slip_gets_its_own_warning_and_a_report_gets_no_count(people, words):
     with recording() as texts:
         said(None, target(SLIPS[words](people)))
     (text,) = texts
-    assert words in text
+    assert words in text.text
     assert text.shareable == shareable_text(text)
     assert not any(map(str.isdigit, text.shareable))
 

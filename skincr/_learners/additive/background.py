@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from ..._pickles import recorded
 from ..._utils.typing import Array
 from .likelihoods import Likelihood
-from .shrinkage import Fit, fit_terms
+from .shrinkage import PenalisedFit, fit_terms
 from .steps import promise_of_products, promise_of_shapes
 from .terms import Group, Terms
 
@@ -46,7 +46,7 @@ def fit_background(
         list(covariates), everything, fit.expansion.score
     )
 
-    def refit(chosen: Array) -> Fit:
+    def refit(chosen: Array) -> PenalisedFit:
         linear = Terms.of([Group(range(1, len(chosen) + 1), variance=0.1)])
         terms = Terms.of(main).extended(replace(linear, design_effect=effect[chosen]))
         return fit_terms(likelihood, [ones, *covariates[chosen]], terms, 1)
@@ -87,7 +87,12 @@ class _Ridge:
     """One prior variance for each many-levelled column, and one for the rest."""
 
     def __init__(
-        self, covariates: Array, group: Array, effect: Array, chosen: Array, fit: Fit
+        self,
+        covariates: Array,
+        group: Array,
+        effect: Array,
+        chosen: Array,
+        fit: PenalisedFit,
     ) -> None:
         self._covariates, self._group, self._effect = covariates, group, effect
         self._is_chosen = np.isin(np.arange(len(covariates)), chosen)
@@ -104,7 +109,7 @@ class _Ridge:
         )
         self.variance = np.where(excess > np.sqrt(2 * size), variance, 0)
 
-    def update(self, fit: Fit, offset: Array) -> Array:
+    def update(self, fit: PenalisedFit, offset: Array) -> Array:
         """Take a Newton step, tune the variances, and give the new offset."""
         X = self._covariates
         curvature = fit.expansion.curvature
@@ -136,7 +141,7 @@ class _Ridge:
         self.coef = np.where(self._is_chosen, 0, solution)
         return self.coef @ X
 
-    def _information(self, fit: Fit) -> Array:
+    def _information(self, fit: PenalisedFit) -> Array:
         X = self._covariates
         return np.einsum("ji,ji,i->j", X, X, fit.expansion.curvature) + 1e-9
 

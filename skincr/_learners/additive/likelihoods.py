@@ -181,12 +181,12 @@ class HazardLikelihood(Likelihood):
     _BY_ROW = "_period", "_own", "_is_exact", "_entered", "_waited"
 
     def __init__(self, time_features: Array, risk: RiskSets, periods: Array) -> None:
-        # Spells that take turns, as a subject's do, add up like independent rows.
+        # Rows that take turns, as a subject's do, add up like independent rows.
         is_shared = (
             risk.units is not None and np.bincount(risk.units, risk.event).max() > 1
         )
         super().__init__(time_features, risk.weights, risk.units if is_shared else None)
-        if risk.has_entry:  # each event comes with many spells, which cost time
+        if risk.has_entry:  # each event comes with many rows, which cost time
             self.events_to_choose = 2_000, 25_000
         self._period = np.append(periods, 0)[risk.waited]
         # Where rows join or leave within periods, each is exposed to its own part of
@@ -234,13 +234,13 @@ class HazardLikelihood(Likelihood):
 
         for block, design in self._blocks(features, used):
             weights, own = self.weights[block], self._own[block]
-            exposure = np.minimum(self._waited[block], self._ends)
-            exposure -= np.maximum(self._entered[block], self._begins)
+            time_at_risk = np.minimum(self._waited[block], self._ends)
+            time_at_risk -= np.maximum(self._entered[block], self._begins)
             if is_proportional:  # one exponential a row then serves every period
                 relative = levels * safe_exp(loadings[0] @ design + self.offset[block])
             else:
                 relative = safe_exp(loadings @ design + self.offset[block])
-            curvature = np.maximum(exposure, 0, out=exposure)
+            curvature = np.maximum(time_at_risk, 0, out=time_at_risk)
             curvature *= relative
             curvature *= weights
             score = -curvature

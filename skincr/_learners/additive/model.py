@@ -15,8 +15,8 @@ from ..encoding import Encoder
 from .background import MOST_WITHOUT_BACKGROUND, fit_background
 from .basis import Basis, default_knots, flexible_groups, linear_groups
 from .likelihoods import Likelihood
-from .shrinkage import MANY_ROWS, Fit, fit_terms
-from .steps import CutFinder, Step, promise_of_shapes
+from .shrinkage import MANY_ROWS, PenalisedFit, fit_terms
+from .steps import Step, ThresholdFinder, promise_of_shapes
 from .terms import CONSTANT, Group, Terms
 
 _MOST_PAIRED = 10
@@ -112,7 +112,7 @@ class AdditiveModel:
         linear: list[Group],
         time_groups: list[list[int]],
         settings: Settings,
-    ) -> tuple[Fit, list[Array]]:
+    ) -> tuple[PenalisedFit, list[Array]]:
         """Build the basis, and keep the terms that the data support."""
         groups = main + linear
         straight = _fit_linear(likelihood, covariates, main, groups)
@@ -126,7 +126,9 @@ class AdditiveModel:
         terms = _terms(likelihood, features, groups, straight)
         fit = fit_terms(likelihood, features, terms, _WARM_UP)
 
-        finder = CutFinder(covariates, flexible if settings.max_steps else flexible[:0])
+        finder = ThresholdFinder(
+            covariates, flexible if settings.max_steps else flexible[:0]
+        )
         steps = self._basis.steps
         while len(steps) < settings.max_steps:
             found = _try_step(likelihood, features, covariates, fit, finder, steps)
@@ -179,7 +181,10 @@ def _sample_to_choose(likelihood: Likelihood) -> tuple[Likelihood, Array | slice
 
 
 def _terms(
-    likelihood: Likelihood, features: list[Array], groups: list[Group], fit: Fit | None
+    likelihood: Likelihood,
+    features: list[Array],
+    groups: list[Group],
+    fit: PenalisedFit | None,
 ) -> Terms:
     """List terms, with the design effects that the residuals of a fit show."""
     terms = Terms.of(groups)
@@ -191,7 +196,7 @@ def _terms(
 
 def _fit_linear(
     likelihood: Likelihood, covariates: Array, main: list[Group], groups: list[Group]
-) -> Fit | None:
+) -> PenalisedFit | None:
     """Fit the linear terms, if screening or design effects need the residuals."""
     features, crude = [np.ones(covariates.shape[1]), *covariates], None
     if likelihood.units is not None:
@@ -203,7 +208,7 @@ def _fit_linear(
     )
 
 
-def _screen(covariates: Array, fit: Fit | None) -> Array:
+def _screen(covariates: Array, fit: PenalisedFit | None) -> Array:
     """Choose the covariates that get more than a linear term."""
     n_covariates, n_rows = covariates.shape
     everything = np.arange(n_covariates)
@@ -221,10 +226,10 @@ def _try_step(
     likelihood: Likelihood,
     features: list[Array],
     covariates: Array,
-    fit: Fit,
-    finder: CutFinder,
+    fit: PenalisedFit,
+    finder: ThresholdFinder,
     steps: list[Step],
-) -> tuple[Step, Fit] | None:
+) -> tuple[Step, PenalisedFit] | None:
     """Refit with the most promising step, and return both if it clearly wins."""
     regions = [Step(), *steps, *(step.other_side() for step in steps)]
     score, curvature = fit.expansion.score, fit.expansion.curvature
@@ -250,8 +255,8 @@ def _try_step(
     )
     best = int(np.argmax(z_squared))
 
-    # The cut was the best of many, so it pays for the search: about 20 independent
-    # cuts for each covariate and region. And a false step does much harm.
+    # The threshold was the best of many, so it pays for the search: about 20
+    # independent ones for each covariate and region. And a false step does much harm.
     search = np.log(20 * len(covariates) * len(regions))
     if z_squared[best] < 2 * search + _CLEARLY:  # not worth a refit
         return None

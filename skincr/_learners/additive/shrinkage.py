@@ -24,7 +24,7 @@ _SMALLEST_NOISE = 1e-8  # as a share of the outcome's variance
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class PenalisedFit:
     """Fitted terms, the expansion around them, and the log marginal likelihood."""
 
     terms: Terms
@@ -42,7 +42,7 @@ class Fit:
 
 def fit_terms(
     likelihood: Likelihood, features: list[Array], terms: Terms, warm_up: int = 0
-) -> Fit:
+) -> PenalisedFit:
     """Fit coefficients and penalties, starting from those of `terms`.
 
     A dropped group never returns, so `warm_up` Newton steps can come first, for the
@@ -76,7 +76,7 @@ def fit_terms(
         terms, expansion = _advance(likelihood, features, terms, expansion, proposal)
         if likelihood.is_gaussian or (tuning and size < small_enough):
             break
-    return Fit(terms, expansion, noise, evidence)
+    return PenalisedFit(terms, expansion, noise, evidence)
 
 
 def _keep_separators(

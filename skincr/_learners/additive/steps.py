@@ -14,24 +14,24 @@ _SMALLEST_SIDE = 10
 @recorded("Step")
 @dataclass(frozen=True)
 class Step:
-    """The subjects who meet every condition: (covariate, cut, whether above it)."""
+    """Those who meet every condition: (covariate, threshold, whether above it)."""
 
     conditions: tuple[tuple[int, float, bool], ...] = ()
 
     def holds(self, covariates: Array) -> Array:
         """Mark those subjects."""
         inside = np.ones(covariates.shape[1], dtype=bool)
-        for covariate, cut, above in self.conditions:
-            inside &= (covariates[covariate] > cut) == above
+        for covariate, threshold, above in self.conditions:
+            inside &= (covariates[covariate] > threshold) == above
         return inside
 
     def other_side(self) -> "Step":
         """Reverse the last condition."""
-        *earlier, (covariate, cut, above) = self.conditions
-        return Step((*earlier, (covariate, cut, not above)))
+        *earlier, (covariate, threshold, above) = self.conditions
+        return Step((*earlier, (covariate, threshold, not above)))
 
 
-class CutFinder:
+class ThresholdFinder:
     """Finds where a shift in one covariate would best explain what a fit left."""
 
     def __init__(self, covariates: Array, candidates: Array) -> None:
@@ -59,10 +59,10 @@ class CutFinder:
             # The 1 keeps a side with no information from winning by a fluke.
             z_squared = excess**2 / (share * (1 - share) * weights[-1] + 1)
             best = np.argmax(z_squared)
-            cut = float(values[last[best] : last[best] + 2].mean())
+            threshold = float(values[last[best] : last[best] + 2].mean())
             # The smaller side, so that a covariate's sign does not matter.
             above = bool(share[best] > 0.5)
-            step = Step((*region.conditions, (covariate, cut, above)))
+            step = Step((*region.conditions, (covariate, threshold, above)))
             found[covariate] = step, float(z_squared[best])
         return found
 
@@ -74,7 +74,7 @@ def promise_of_shapes(
     score, curvature = expansion.score, expansion.curvature
     promise = np.zeros(len(covariates))
     for j in candidates.tolist():
-        found = CutFinder(covariates, np.array([j])).best_steps(
+        found = ThresholdFinder(covariates, np.array([j])).best_steps(
             score, curvature, Step()
         )
         bowl = np.abs(covariates[j])
