@@ -76,7 +76,7 @@ def one_sample(followed: bool, seed: int) -> study.Record:
         model = IncrementalEffectEstimator(theta=1, random_state=seed)
         model.fit(*draw(followed, seed))
         # One solution serves both match_uptake and theta_to_match.
-        matching = match(model._fitted(), "home", "town", TIMES)
+        matching = match(model._fitted(), "home", "town", TIMES).value
     curves = matching.curves()
     gap, change = curves.difference("country", "town"), curves.contrast()["country"]
     theta = matching.multipliers().loc["country"]

@@ -3,6 +3,7 @@
 from . import _pickles, datasets, learners
 from ._estimators.aipw import IncrementalEffectEstimator
 from ._estimators.ipw import IncrementalIPWEstimator
+from ._findings import ReliabilityWarning
 from ._inference import EffectCurve, EffectCurves, Sensitivity, UniformBand
 from ._present.report import Report
 from ._reading.history import History
@@ -10,7 +11,6 @@ from ._reading.long_table import from_intervals
 from ._reading.target import make_event_target, make_target
 from ._strategies.forms import Family
 from ._strategies.start_within import StartWithin
-from ._utils.messages import ReliabilityWarning
 
 __version__ = "0.4.0.dev0"
 

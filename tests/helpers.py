@@ -7,6 +7,8 @@ from scipy.stats import binom
 from sklearn.linear_model import LinearRegression
 
 from skincr import IncrementalEffectEstimator, ReliabilityWarning, make_target
+from skincr._findings import Finding, warn_of
+from skincr._reading import cohort as reading
 from skincr.learners import ProportionalHazard
 
 ROOT = Path(__file__).parents[1]
@@ -26,10 +28,12 @@ def quick(X, y, history=None, **params):
 
 
 def messages(*arguments, using=fit, **params):
-    """Join the texts of the reliability warnings of a fit."""
+    """Join the texts of the reliability warnings of a fit, or a check."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        using(*arguments, **params)
+        found = using(*arguments, **params)
+        if isinstance(found, list):
+            warn_of(item for item in found if isinstance(item, Finding))
     return " ".join(str(w.message) for w in caught if w.category is ReliabilityWarning)
 
 
@@ -59,3 +63,10 @@ def assert_frequency(events, low, high=1.0):
     """Fail if the count would be a 1-in-1,000 event for any chance in [low, high]."""
     n, count = len(events), sum(events)
     assert binom.ppf(0.001, n, low) <= count <= binom.ppf(0.999, n, high)
+
+
+def read_cohort(*arguments, **options):
+    """Read a cohort, and warn of its findings as `fit` does."""
+    cohort, findings = reading.read_cohort(*arguments, **options)
+    warn_of(findings)
+    return cohort

@@ -1,60 +1,59 @@
-"""What a curve can estimate: the outcome, the uptake, or the time free of events."""
+"""The path of every question, and the curves over strategies and over time."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from .._checks.weights import Weighting, check_weights
 from .._columns.clock import is_at, read_times
 from .._columns.series import as_series
 from .._engine.fit import Fit
-from .._inference import ANY, SHARE, EffectCurve, EffectCurves, Estimates
-from .._intervals.strategies import BinnedTheta
-from .._nuisances.outcomes import OUTCOME, START, Question
-from .._strategies.forms import Axis, Interventions, label_array
+from .._engine.kernel import Evaluation
+from .._findings import Finding
+from .._inference import EffectCurve, EffectCurves
+from .._model.outcomes import OUTCOME, UPTAKE, EventFreeTime, Outcome, Risk
+from .._strategies.forms import Axis, GivenTheta, label_array, read_theta
 from .._utils.messages import show_values
 from .._utils.settings import MAX_TIMES, check_choice
 from .._utils.typing import Array, Theta
 
+Value = TypeVar("Value")
+
 _MOST_CURVES = 5
-_N_STEPS = 20
+_N_TIMES = 20
 
 
-@dataclass(frozen=True, eq=False)
-class Quantity:
-    """A question, its name and its range. The fit knows those of its own outcome."""
+class Answer(NamedTuple, Generic[Value]):
+    """What a question gives the user, and what its own checks found."""
 
-    fit: Fit
-    question: Question = OUTCOME
-    name: str | None = None
-    possible: tuple[float, float] = ANY
-
-    def curve(self, estimates: Estimates, axis: Axis) -> EffectCurve:
-        """Label estimates, and keep them in range."""
-        is_share = self.possible is SHARE  # a horizon may be 1 too
-        return self.fit.curve(
-            estimates.within(self.possible), axis, self.name, is_share=is_share
-        )
-
-    def under(self, theta: Theta) -> EffectCurve:
-        """Estimate it under some interventions."""
-        binned = self.fit.read(theta)
-        phi = self.fit.answer(binned, self.question)[0]
-        return self.curve(self.fit.estimate(phi), binned.interventions.axis)
+    value: Value
+    findings: list[Finding]
 
 
-def read_quantity(fit: Fit, name: str) -> Quantity:
-    """Give the quantity that a user names."""
-    check_choice(name, "quantity", ("outcome", "uptake", "restricted_mean"))
-    if name == "uptake":
-        return Quantity(fit, START, "Share treated", SHARE)
+def ask(fit: Fit, theta: Theta, *outcomes: Outcome) -> Answer[Evaluation]:
+    """Give the influence values of some outcomes, and check the weights."""
+    strategies = fit.read(theta)
+    is_own = strategies is fit.strategies
+    if is_own and outcomes == (OUTCOME,) and fit.known is not None:
+        evaluation = replace(fit.evaluate(strategies), phi=fit.known[None])
+    else:
+        evaluation = fit.evaluate(strategies, *outcomes)
+    return Answer(evaluation, check_weights(Weighting(fit, evaluation)))
+
+
+def read_outcome_asked(fit: Fit, name: str) -> Outcome:
+    """Give the outcome that a user names as a `quantity`."""
+    outcomes = {
+        "outcome": OUTCOME,
+        "uptake": UPTAKE,
+        "restricted_mean": EventFreeTime(),
+    }
+    check_choice(name, "quantity", tuple(outcomes))
     if name == "restricted_mean":
         check_events(fit, name)
-        horizon = fit.cohort.horizon
-        words = f"Mean event-free time, out of {fit.cohort.show(horizon)}"
-        return Quantity(fit, Question("event_free_time"), words, (0.0, horizon))
-    return Quantity(fit)
+    return outcomes[name]
 
 
 def check_events(fit: Fit, method: str) -> None:
@@ -66,47 +65,56 @@ def check_events(fit: Fit, method: str) -> None:
         )
 
 
-def risk_curves(fit: Fit, theta: Theta, times: Any) -> EffectCurves:
-    """Estimate the risk by each time, under each intervention."""
+def mean_curve(fit: Fit, theta: Theta, outcome: Outcome) -> Answer[EffectCurve]:
+    """Estimate the mean of an outcome under each strategy."""
+    evaluation, findings = ask(fit, theta, outcome)
+    phi, axis = evaluation.phi[0], evaluation.strategies.axis
+    del evaluation  # its weights are as large as phi, and the curve needs as much again
+    return Answer(
+        fit.curve(fit.estimate(phi), axis, outcome.quantity(fit.cohort)), findings
+    )
+
+
+def risk_curves(fit: Fit, theta: Theta, times: Any) -> Answer[EffectCurves]:
+    """Estimate the risk by each time, under each strategy."""
     check_events(fit, "risk_curves")
-    risk = Quantity(fit, OUTCOME, f"Risk{fit.of_outcome}", SHARE)
-    return _over_time(risk, Question("risk"), theta, times)
+    return _over_time(fit, theta, times, Risk(), OUTCOME)
 
 
-def uptake_over_time(fit: Fit, theta: Theta, times: Any) -> EffectCurves:
-    """Estimate the share who have started by each time, under each intervention."""
-    uptake = read_quantity(fit, "uptake")
-    return _over_time(uptake, uptake.question, theta, times)
+def uptake_over_time(fit: Fit, theta: Theta, times: Any) -> Answer[EffectCurves]:
+    """Estimate the share who have started by each time, under each strategy."""
+    return _over_time(fit, theta, times, UPTAKE, UPTAKE)
 
 
 def _over_time(
-    quantity: Quantity, earlier: Question, theta: Theta, wanted: Any
-) -> EffectCurves:
-    """Ask the quantity's own question at the horizon, and `earlier` before it."""
-    fit, horizon = quantity.fit, quantity.fit.cohort.horizon
-    binned = _few(fit) if theta is None else fit.read(theta)
-    labels = binned.interventions.axis
-    if len(set(labels.labels.tolist())) < len(binned):
+    fit: Fit, theta: Theta, wanted: Any, earlier: Outcome, at_horizon: Outcome
+) -> Answer[EffectCurves]:
+    horizon, given = (
+        fit.cohort.horizon,
+        _few(fit) if theta is None else read_theta(theta),
+    )
+    if len(set(given.axis.labels.tolist())) < len(given):
         raise ValueError(
             "Each curve over time needs a label of its own, but theta repeats one."
         )
-    steps = np.linspace(0, horizon, _N_STEPS + 1)[1:]
-    times = steps if wanted is None else read_times_asked(fit, wanted)
+    evenly = np.linspace(0, horizon, _N_TIMES + 1)[1:]
+    times = evenly if wanted is None else read_times_asked(fit, wanted)
     # The horizon is asked even if it is not wanted, since no curve may pass its value.
     asked = np.union1d(times, horizon)
-    questions = [replace(earlier, until=time) for time in asked[:-1]]
-    phi = fit.answer(binned, *questions, quantity.question)
-
+    outcomes = [replace(earlier, until=time) for time in asked[:-1]]
+    evaluation, findings = ask(fit, given, *outcomes, at_horizon)
+    phi, shown = evaluation.phi, np.searchsorted(asked, times)
     weights = fit.cohort.weights_or_ones / fit.cohort.weights_or_ones.sum()
-    shown = np.searchsorted(asked, times)
     means = np.einsum("i,qig->gq", weights, phi)
     axis, curves = Axis(times, fit.cohort.unit or "time", "family"), []
-    for g in range(len(binned)):
+    for g in range(len(given)):
         estimates = fit.estimate(phi[shown, :, g].T, phi[shown, :, -1].T)
         values = np.concatenate([_rising(means[k])[shown] for k in (g, -1)])
-        curve = quantity.curve(estimates.clipped_to(values), axis)
+        curve = fit.curve(
+            estimates.clipped_to(values), axis, earlier.quantity(fit.cohort)
+        )
         curves.append(replace(curve, _is_over_time=True))
-    return EffectCurves(tuple(curves), labels)
+    return Answer(EffectCurves(tuple(curves), given.axis), findings)
 
 
 def _rising(values: Array) -> Array:
@@ -117,17 +125,17 @@ def _rising(values: Array) -> Array:
     return np.append(isotonic_regression(values[:-1]).x, np.inf).clip(None, values[-1])
 
 
-def _few(fit: Fit) -> BinnedTheta:
+def _few(fit: Fit) -> GivenTheta:
     """Take the fit's interventions or, of many, the first, none and the last."""
-    given = fit.theta.interventions
+    given = fit.read(None).given
     if len(given) <= _MOST_CURVES:
-        return fit.theta
+        return given
     (first, last), name = given.axis.labels[[0, -1]].tolist(), given.axis.name
     none = 1.0 if given.axis.kind == "constant" else "no intervention"
     members = {first: given.members[0], none: 1.0, last: given.members[-1]}
     kind = "constant" if none == 1 else "named"
     axis = Axis(label_array(list(members)), name, kind)  # type: ignore[arg-type]
-    return fit.read(Interventions(axis, list(members.values())))
+    return GivenTheta(axis, list(members.values()))
 
 
 def read_times_asked(fit: Fit, times: Any) -> Array:

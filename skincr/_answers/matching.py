@@ -1,21 +1,24 @@
 """Give each group the uptake of a reference group, and see what gap remains."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._checks.cohort import warn_of_strained_groups
+from .._checks.groups import extreme_weights_in_group
+from .._checks.weights import Weighting
 from .._engine.fit import Fit
+from .._findings import Finding, check
 from .._inference import EffectCurves, Estimates
-from .._nuisances.outcomes import OUTCOME
+from .._model.outcomes import OUTCOME, Quantity
 from .._strategies.forms import Axis, label_array
-from .._utils.messages import show_values, warn
+from .._utils.messages import show_values
 from .._utils.typing import Array
-from .curves import read_times_asked
+from .curves import Answer, read_times_asked
 from .solver import MAX_THETA, Goal, Solution, solve, uptakes_by
-from .subgroups import Groups, read_groups
+from .subgroups import Subgroups, read_subgroups
 
 _MOST_TIMES = 20  # the work grows with their square
 _POINTS = Axis(label_array(["observed", "matched"]), "uptake", "named")
@@ -29,7 +32,7 @@ class Matching:
     """
 
     fit: Fit
-    groups: Groups
+    groups: Subgroups
     reference: int
     times: Array
     outcome: Array
@@ -54,7 +57,10 @@ class Matching:
         """Tabulate theta, by group and by the time up to which it holds."""
         axis = Axis(self.times, self.fit.cohort.unit or "time", "family")
         ratios = tuple(
-            replace(self.fit.curve(self.log_theta(k), axis, "theta"), _scale="ratio")
+            replace(
+                self.fit.curve(self.log_theta(k), axis, Quantity("theta")),
+                _scale="ratio",
+            )
             for k in range(len(self.groups.rows))
         )
         shares = self.groups.mean(self.reference, self.target).clip(0, 1)
@@ -81,12 +87,12 @@ class Matching:
         return self._corrected(k, logs, slopes)
 
 
-def match(fit: Fit, by: Any, label: Any, wanted: Any) -> Matching:
+def match(fit: Fit, by: Any, label: Any, wanted: Any) -> Answer[Matching]:
     """Solve for each group's theta, and check that the data support it."""
-    groups, times = read_groups(fit, by), _read_times(fit, wanted)
+    groups, times = read_subgroups(fit, by), _read_times(fit, wanted)
     reference = _find(groups.axis, label)
     _check_starts(groups, times)
-    as_observed = fit.ask(fit.read(1.0), OUTCOME, *uptakes_by(times))
+    as_observed = fit.evaluate(fit.read(1.0), OUTCOME, *uptakes_by(times))
     outcome, uptakes = as_observed.phi[0, :, -1], as_observed.phi[1:, :, -1].T
     shares = [groups.mean(k, uptakes[rows]) for k, rows in enumerate(groups.rows)]
     goals = {
@@ -99,15 +105,16 @@ def match(fit: Fit, by: Any, label: Any, wanted: Any) -> Matching:
     target = uptakes[groups.rows[reference]]
     matching = Matching(fit, groups, reference, times, outcome, target, solutions)
     _check_reached(matching)
-    _warn_of_vague_multipliers(matching)
-
-    strained = np.zeros((len(groups.rows), 2), bool)
+    doubtful = np.zeros((len(groups.rows), 2), bool)
     for k, rows in enumerate(groups.rows):
-        strained[k, 0] = fit.is_strained(as_observed, rows)[0]
+        doubtful[k, 0] = Weighting(fit, as_observed, rows).are_doubtful[0]
     for position, k in enumerate(goals):
-        strained[k, 1] = fit.is_strained(evaluation, groups.rows[k])[position]
-    warn_of_strained_groups(groups.axis, _POINTS, strained)
-    return matching
+        doubtful[k, 1] = Weighting(fit, evaluation, groups.rows[k]).are_doubtful[
+            position
+        ]
+    findings = groups.check() + _vague_multiplier(matching)
+    findings += extreme_weights_in_group(groups.axis, _POINTS, doubtful)
+    return Answer(matching, findings)
 
 
 def _guess(own: Array, wanted: Array) -> Array:
@@ -150,7 +157,7 @@ def _find(axis: Axis, reference: Any) -> int:
     return position
 
 
-def _check_starts(groups: Groups, times: Array) -> None:
+def _check_starts(groups: Subgroups, times: Array) -> None:
     cohort = groups.cohort
     for k, rows in enumerate(groups.rows):
         starts = cohort.time[rows][cohort.treated[rows]]
@@ -187,13 +194,18 @@ def _check_reached(matching: Matching) -> None:
             )
 
 
-def _warn_of_vague_multipliers(matching: Matching) -> None:
+@check(
+    "groups",
+    "The θ that matches a group has a standard error of over half its size.",
+    "Fewer times, or merging groups",
+)
+def _vague_multiplier(matching: Matching) -> Iterator[Finding]:
     groups = matching.groups
     for k in matching.solutions:
         errors = matching.log_theta(k).std_errors()
         if errors.max() > 0.5:
             period = _period(groups, matching.times, int(np.argmax(errors)))
-            warn(
+            yield Finding(
                 f"The data hardly tell which theta matches the group "
                 f"{groups.axis.describe([k])} {period}: its standard error is over "
                 "half its size, so the intervals may not hold. Match at fewer times, "
@@ -203,6 +215,6 @@ def _warn_of_vague_multipliers(matching: Matching) -> None:
             )
 
 
-def _period(groups: Groups, times: Array, k: int) -> str:
+def _period(groups: Subgroups, times: Array, k: int) -> str:
     end = groups.cohort.show(times[k])
     return f"between {times[k - 1]:g} and {end}" if k else f"from baseline to {end}"

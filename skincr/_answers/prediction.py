@@ -1,6 +1,7 @@
 """Use a fit on new rows: predict their outcomes, or score the learners on them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -28,8 +29,6 @@ _MOST_FEATURES = 12
 
 def predict_means(
     fit: Fit,
-    phi: Array,
-    reference: Array,
     X: Table,
     stored: "list[BaselineRegression] | None",
 ) -> Array:
@@ -38,13 +37,15 @@ def predict_means(
     In the paper's case those for a multiplier follow from the two learners. All others
     come from a regression of the influence values.
     """
-    means, cohort = np.zeros((X.shape[0], len(fit.theta))), fit.cohort
+    means, cohort = np.zeros((X.shape[0], len(fit.strategies))), fit.cohort
     regressed = list(
-        fit.theta.deadlines if fit.timeline.is_plain else range(len(fit.theta))
+        fit.strategies.deadlines
+        if fit.timeline.is_plain
+        else range(len(fit.strategies))
     )
     size = block_size(X.shape[1], fit.timeline.starting.grid.n_bins)
-    regressions = stored or [
-        _regress(fit, phi, reference, regressed) if regressed else None
+    regressions: Any = stored or [
+        _regress(fit, regressed) if regressed else None
     ] * len(fit.folds)
     for block, rows in table_blocks(X, size):
         for fold, regression in zip(fit.folds, regressions, strict=True):
@@ -56,7 +57,7 @@ def predict_means(
                 )
     means /= len(fit.folds)
     known = cohort.outcome[~cohort.dropped]
-    if fit.timeline.is_plain and not np.isin(known, (0, 1)).all():
+    if fit.timeline.is_plain and not cohort.is_binary:
         return means
     return means.clip(known.min(), known.max())
 
@@ -64,7 +65,7 @@ def predict_means(
 def _add_closed_form(total: Array, fit: Fit, fold: Fold, X: Table) -> None:
     assert fold.outcome is not None
     delta, mu = fold.hazard.at_baseline(X, fit.cohort), fold.outcome.means(X)
-    for positions, batch in fit.theta.batches(X):
+    for positions, batch in fit.strategies.batches(X):
         for part, theta in cache_blocks(batch, delta.shape):
             total[part, positions] += conditional_mean(
                 delta[:, part], mu[:, part], theta
@@ -101,15 +102,13 @@ class BaselineRegression:
 
 
 @single_threaded
-def _regress(
-    fit: Fit, phi: Array, reference: Array, columns: list[int]
-) -> BaselineRegression:
-    cohort = fit.cohort
+def _regress(fit: Fit, columns: list[int]) -> BaselineRegression:
+    cohort, phi = fit.cohort, np.asarray(fit.known)
     stride = -(-sum(len(fold.rows) for fold in fit.folds) // _MOST_ROWS)
     rank = np.arange(len(cohort)) if cohort.rank is None else cohort.rank
     held_out = [fold.rows[rank[fold.rows] % stride == 0] for fold in fit.folds]
     rows = np.concatenate(held_out)
-    X, level = take_rows(cohort.X, rows), reference[rows]
+    X, level = take_rows(cohort.X, rows), phi[rows, -1]
     basis = CovariateBasis(X, np.array([level, cohort.treated[rows]]), _MOST_FEATURES)
     expected = np.hstack(
         [
@@ -175,11 +174,9 @@ def score_learners(fit: Fit, cohort: Cohort) -> float:
             replace(fold, rows=np.arange(len(cohort))),
             Request(None, [], fit.cap, True),
         )
-        found = evaluate_folds(
-            Runner(1), [on_all], cohort, timeline, request
-        ).performance
+        found = evaluate_folds(Runner(1), [on_all], cohort, timeline, request).scores
         assert found is not None
-        skills = found.scores(cohort)
+        skills = found.summary(cohort)
         # One short trial is hard to predict, so its skills are tiny, and the noise in
         # R² would drown them. Over all of them they count as they do in the paper's
         # case.

@@ -6,44 +6,47 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._engine.fit import Fit
-from .._inference import SHARE, Sensitivity
-from .._intervals.strategies import BinnedTheta
-from .._nuisances.outcomes import OUTCOME, START, Question
-from .._strategies.forms import ThetaFunction
-from .._utils.typing import Array, Table
+from .._inference import Sensitivity
+from .._model.outcomes import OUTCOME, SHARE, UPTAKE, Quantity, Uptake
+from .._strategies.forms import ThetaFunction, read_theta
+from .._strategies.start_within import StartWithin
+from .._utils.settings import is_number
+from .._utils.typing import Array, Table, Theta
+from .curves import Answer, ask
 
 
-def sensitivity(fit: Fit, theta: BinnedTheta, known: Array | None) -> Sensitivity:
-    """Set the contrasts beside the shares moved; phi may be `known` from the fit.
+def sensitivity(fit: Fit, theta: Theta) -> Answer[Sensitivity]:
+    """Set the contrasts beside the shares moved.
 
     A start is added or cancelled at the rate |theta - 1| times the hazard. So the share
     moved is the mean of |theta - 1| / max(theta, 1) at the subject's start, under the
     intervention max(theta, 1).
     """
-    members, axis = theta.interventions.members, theta.interventions.axis
-    is_deadline = [not isinstance(m, float | ThetaFunction) for m in members]
-    if any(is_deadline):
+    given = fit.read(None).given if theta is None else read_theta(theta)
+    members, axis = given.members, given.axis
+    if (is_deadline := np.array([isinstance(m, StartWithin) for m in members])).any():
         raise ValueError(
-            f"sensitivity cannot bound {axis.describe(np.array(is_deadline))}. Its "
-            "bounds rest on the share whose start a multiplier adds or cancels, and a "
-            "deadline is no multiplier. Pass only numbers and functions as theta."
+            f"sensitivity cannot bound {axis.describe(is_deadline)}. Its bounds rest "
+            "on the share whose start a multiplier adds or cancels, and a deadline is "
+            "no multiplier. Pass only numbers and functions as theta."
         )
-    evaluation = fit.ask(theta, *[OUTCOME] * (known is None))
-    fit.diagnose(theta, evaluation)
-    phi = evaluation.phi[0] if known is None else known
-    moved = np.zeros((len(fit.cohort), len(theta) + 1))
-    constant = np.flatnonzero(~theta.is_function)
-    if len(constant):
-        values = np.array([members[k] for k in constant])
-        uptake = fit.ask(fit.read(_faster(values)), START).phi[0, :, :-1]
-        moved[:, constant] = uptake * _worth(values)
+    evaluation, findings = ask(fit, given, OUTCOME)
+    moved = np.zeros((len(fit.cohort), len(given) + 1))
+    if numbers := [k for k, member in enumerate(members) if is_number(member)]:
+        values = np.array([members[k] for k in numbers])
+        uptake = fit.evaluate(fit.read(_faster(values)), UPTAKE).phi[0, :, :-1]
+        moved[:, numbers] = uptake * _worth(values)
     for k, member in enumerate(members):
         if isinstance(member, ThetaFunction):
-            question = Question("start", worth=fit.read(_Of(_worth, member)))
-            moved[:, k] = fit.ask(fit.read(_Of(_faster, member)), question).phi[0, :, 0]
-    contrast = fit.curve(fit.estimate(phi), axis).contrast()
-    shares = fit.estimate(moved).within(SHARE)
-    return Sensitivity(fit.curve(shares, axis, "Share whose start changes"), contrast)
+            outcome = Uptake(worth=fit.read(_Of(_worth, member)))
+            moved[:, k] = fit.evaluate(fit.read(_Of(_faster, member)), outcome).phi[
+                0, :, 0
+            ]
+    contrast = fit.curve(fit.estimate(evaluation.phi[0]), axis).contrast()
+    shares = fit.curve(
+        fit.estimate(moved), axis, Quantity("Share whose start changes", SHARE)
+    )
+    return Answer(Sensitivity(shares, contrast), findings)
 
 
 def _faster(theta: Array) -> Array:

@@ -3,20 +3,24 @@
 Below, P counts the goals, and K the times.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from .._checks.weights import Weighting, check_weights
 from .._columns.series import as_series, read_numbers
 from .._engine.fit import Fit
 from .._engine.kernel import Evaluation
+from .._findings import Finding, check
 from .._inference import EffectCurve
-from .._nuisances.outcomes import OUTCOME, START, Question
+from .._model.outcomes import OUTCOME, UPTAKE, Outcome
 from .._strategies.forms import Axis
-from .._utils.messages import show_values, warn
+from .._utils.messages import show_values
 from .._utils.typing import Array, Table, Theta
+from .curves import Answer
 
 MAX_THETA = 1000.0
 _TOLERANCE = 1e-6  # of a share
@@ -66,9 +70,9 @@ class StepFunction:
         return self.theta[np.searchsorted(self.times[:-1], t)]
 
 
-def uptakes_by(times: Array) -> list[Question]:
+def uptakes_by(times: Array) -> list[Outcome]:
     """Ask who has started by each time; the last is the horizon."""
-    return [*(replace(START, until=time) for time in times[:-1]), START]
+    return [*(replace(UPTAKE, until=time) for time in times[:-1]), UPTAKE]
 
 
 def solve(
@@ -85,7 +89,7 @@ def solve(
     for _ in range(_MOST_STEPS * n_times):
         trials = np.stack([search.trials() for search in searches], axis=1)
         theta = fit.read(_as_theta(times, trials.reshape(-1, n_times)))
-        evaluation = fit.ask(theta, OUTCOME, *uptakes_by(times))
+        evaluation = fit.evaluate(theta, OUTCOME, *uptakes_by(times))
         solutions = [
             search.step(evaluation.phi[:, search.goal.rows, p:-1:n_goals])
             for p, search in enumerate(searches)
@@ -153,26 +157,26 @@ class _Search:
             self._theta = proposed
 
 
-def theta_for_uptake(fit: Fit, wanted: Any) -> Array | float:
+def theta_for_uptake(fit: Fit, wanted: Any) -> Answer[Array | float]:
     """Give the smallest theta at which the estimated uptake is each share."""
-    solutions, _ = _solve(fit, _read_shares(wanted))
+    solutions, _, findings = _reach(fit, _read_shares(wanted))
     theta = np.concatenate([solution.theta for solution in solutions])
-    return float(theta[0]) if np.ndim(wanted) == 0 else theta
+    return Answer(float(theta[0]) if np.ndim(wanted) == 0 else theta, findings)
 
 
-def at_uptake(fit: Fit, wanted: Any) -> EffectCurve:
+def at_uptake(fit: Fit, wanted: Any) -> Answer[EffectCurve]:
     """Estimate the outcome at those theta, allowing for their being estimated."""
     shares = _read_shares(wanted)
-    solutions, unchanged = _solve(fit, shares)
+    solutions, unchanged, findings = _reach(fit, shares)
     phi = [
         solution.outcome - solution.worth[0] * (solution.uptakes[:, 0] - share)
         for solution, share in zip(solutions, shares, strict=True)
     ]
     estimates = fit.estimate(np.transpose(phi), unchanged)
-    return fit.curve(estimates, Axis(shares, "uptake", "family"))
+    return Answer(fit.curve(estimates, Axis(shares, "uptake", "family")), findings)
 
 
-def _solve(fit: Fit, shares: Array) -> tuple[list[Solution], Array]:
+def _reach(fit: Fit, shares: Array) -> tuple[list[Solution], Array, list[Finding]]:
     """Give a solution for each share, and the outcome's phi with no intervention."""
     guesses = _guess(fit, shares)[:, None]
     goals = [
@@ -188,15 +192,28 @@ def _solve(fit: Fit, shares: Array) -> tuple[list[Solution], Array]:
         )
     uptakes = np.hstack([s.uptakes * s.inverse for s in solutions])
     errors = fit.estimate(uptakes, uptakes[:, 0]).std_errors()[:-1]
+    weights = evaluation.weights[:, [*range(len(theta)), -1]]
+    solved = replace(evaluation, strategies=fit.read(theta), weights=weights)
+    findings = _flat_uptake(shares, theta, errors) + check_weights(
+        Weighting(fit, solved)
+    )
+    return solutions, evaluation.phi[0, :, -1], findings
+
+
+@check(
+    "strategies",
+    "The θ that reaches a target uptake has a standard error of over a quarter of "
+    "its size.",
+    "A share nearer to the observed one",
+)
+def _flat_uptake(shares: Array, theta: Array, errors: Array) -> Iterator[Finding]:
     if (flat := errors > 0.25 * theta).any():
-        warn(
+        yield Finding(
             f"Uptake is too flat near {show_values(shares[flat])} to tell which theta "
             "reaches it: its standard error is over a quarter of its size, so the "
             "intervals may not hold. Choose a share nearer to the observed one.",
             shareable=True,
         )
-    fit.diagnose(fit.read(theta), evaluation.first(len(theta)))
-    return solutions, evaluation.phi[0, :, -1]
 
 
 def _read_shares(wanted: Any) -> Array:
@@ -213,10 +230,10 @@ def _read_shares(wanted: Any) -> Array:
 def _guess(fit: Fit, shares: Array) -> Array:
     """Give a theta near the first at which each share is reached."""
     ladder = fit.read(_LADDER)
-    evaluation = fit.ask(ladder, START)
+    evaluation = fit.evaluate(ladder, UPTAKE)
     # Beyond the first theta that would draw a warning, the estimate is noise.
-    strained = fit.is_strained(evaluation)
-    theta = _LADDER[np.cumsum(strained & (_LADDER > 1)) == 0]
+    doubtful = Weighting(fit, evaluation).are_doubtful
+    theta = _LADDER[np.cumsum(doubtful & (_LADDER > 1)) == 0]
     uptake = fit.estimate(evaluation.phi[0]).values[: len(theta)]
     uptake[0] = 0  # but for rounding
     if (outside := shares > uptake.max()).any():

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._checks.cohort import warn_about_groups, warn_of_strained_groups
+from .._checks.groups import extreme_weights_in_group, few_remain_in_group, small_group
+from .._checks.weights import Weighting
 from .._columns.series import as_series, read_labels
 from .._columns.tables import (
     column_names,
@@ -16,24 +17,31 @@ from .._columns.tables import (
     take_rows,
 )
 from .._engine.fit import Fit
+from .._findings import Finding
 from .._inference import EffectCurves, Estimates, from_influence
 from .._model.cohort import Cohort
+from .._model.outcomes import Outcome
 from .._strategies.forms import Axis, label_array
 from .._utils.messages import show_values
 from .._utils.settings import MAX_GROUPS, is_integer
 from .._utils.typing import Array, Table, Theta
-from .curves import Quantity
+from .curves import Answer, ask
 
 _ONLY_X = "Groups must follow from the covariates, since only those were adjusted for."
 
 
 @dataclass(frozen=True, eq=False)
-class Groups:
+class Subgroups:
     """The groups' labels, and the rows of each that have any weight."""
 
     cohort: Cohort
     axis: Axis
     rows: list[Array]
+
+    def check(self) -> list[Finding]:
+        """Run the checks that need no strategy."""
+        checks = small_group, few_remain_in_group
+        return [f for run in checks for f in run(self.cohort, self.axis, self.rows)]
 
     def mean(self, k: int, phi: Array) -> Array:
         """Average the influence values of group k, column by column."""
@@ -49,7 +57,7 @@ class Groups:
         return replace(estimates, units=np.unique(cohort.units[rows]))
 
 
-def read_groups(fit: Fit, by: Any) -> Groups:
+def read_subgroups(fit: Fit, by: Any) -> Subgroups:
     """Split the cohort by a column of X, or by a function of it."""
     column, name = _column(fit.cohort.X, by)
     codes, labels = read_labels(column, "by")
@@ -68,26 +76,25 @@ def read_groups(fit: Fit, by: Any) -> Groups:
     rows = [
         np.flatnonzero((codes == k) & (fit.cohort.weights_or_ones > 0)) for k in order
     ]
-    groups = Groups(fit.cohort, Axis(label_array(labels), name, "named"), rows)
+    groups = Subgroups(fit.cohort, Axis(label_array(labels), name, "named"), rows)
     _check_sizes(groups)
     return groups
 
 
 def subgroup_curves(
-    quantity: Quantity, by: Any, theta: Theta, known: Array | None
-) -> EffectCurves:
-    """Average phi, (n, G + 1), within each group; it may be `known` from the fit."""
-    fit = quantity.fit
-    groups, binned = read_groups(fit, by), fit.read(theta)
-    evaluation = fit.ask(binned, *[quantity.question] * (known is None))
-    phi = evaluation.phi[0] if known is None else known
-    axis, members = binned.interventions.axis, []
-    for k, rows in enumerate(groups.rows):
-        members.append(quantity.curve(groups.estimate(k, phi[rows]), axis))
-    fit.diagnose(binned, evaluation)
-    strained = [fit.is_strained(evaluation, rows) for rows in groups.rows]
-    warn_of_strained_groups(groups.axis, axis, np.array(strained))
-    return EffectCurves(tuple(members), groups.axis)
+    fit: Fit, theta: Theta, outcome: Outcome, by: Any
+) -> Answer[EffectCurves]:
+    """Average the influence values within each group."""
+    groups = read_subgroups(fit, by)
+    evaluation, findings = ask(fit, theta, outcome)
+    axis, quantity = evaluation.strategies.axis, outcome.quantity(fit.cohort)
+    members = tuple(
+        fit.curve(groups.estimate(k, evaluation.phi[0, rows]), axis, quantity)
+        for k, rows in enumerate(groups.rows)
+    )
+    doubtful = [Weighting(fit, evaluation, rows).are_doubtful for rows in groups.rows]
+    findings += extreme_weights_in_group(groups.axis, axis, np.array(doubtful))
+    return Answer(EffectCurves(members, groups.axis), groups.check() + findings)
 
 
 def _column(X: Table, by: Any) -> tuple[pd.Series, str]:
@@ -140,9 +147,15 @@ def _natural_order(column: pd.Series, labels: list[Any]) -> list[int]:
         return list(range(len(labels)))
 
 
-def _check_sizes(groups: Groups) -> None:
+def _check_sizes(groups: Subgroups) -> None:
     cohort = groups.cohort
     n_units = np.array([len(np.unique(cohort.units[rows])) for rows in groups.rows])
+    if (weightless := n_units == 0).any():
+        raise ValueError(
+            f"Everyone in the group {groups.axis.describe(weightless)} has a "
+            "sample_weight of 0, so it has no estimate. Merge it with another by "
+            "passing a function, or fit without those rows."
+        )
     if (alone := n_units < 2).any():
         unit = "subject" if cohort.clusters is None else "cluster"
         raise ValueError(
@@ -150,4 +163,3 @@ def _check_sizes(groups: Groups) -> None:
             "standard error needs at least two. Merge it with another, by passing a "
             "function."
         )
-    warn_about_groups(cohort, groups.axis, groups.rows)

@@ -32,8 +32,8 @@ def balance(fit: Fit, theta: Theta, at: str) -> pd.DataFrame:
 
 
 def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
-    binned, sampling = fit.read(theta), fit.cohort.weights_or_ones
-    weights = fit.ask(binned).weights[:, :-1] * sampling[:, None]
+    strategies, sampling = fit.read(theta), fit.cohort.weights_or_ones
+    weights = fit.evaluate(strategies).weights[:, :-1] * sampling[:, None]
     totals, rows = np.maximum(weights.sum(axis=0), 1e-300), {}
     changing = fit.cohort.visits.names
     for name, part, feature in _features(fit.cohort.X):
@@ -44,7 +44,7 @@ def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
         if np.ptp(feature):
             spread = np.sqrt(np.average(centred**2, weights=sampling))
         rows[name + part] = centred @ weights / totals / spread
-    return _frame(rows, binned.interventions.axis.to_index())
+    return _frame(rows, strategies.axis.to_index())
 
 
 def _at_start(fit: Fit) -> pd.DataFrame:
@@ -114,8 +114,9 @@ def _frame(rows: dict[str, Array], columns: pd.Index) -> pd.DataFrame:
 
 def heaviest(fit: Fit, theta: Theta, n: int) -> pd.DataFrame:
     """List subjects by how far they move the estimate that they move most."""
-    n, cohort, binned = check_count(n, "n", 1), fit.cohort, fit.read(theta)
-    evaluation, phi = fit.ask_outcome(binned)
+    n, cohort, strategies = check_count(n, "n", 1), fit.cohort, fit.read(theta)
+    evaluation = fit.evaluate(strategies, *fit.main_outcomes)
+    phi = fit.terms(evaluation)
     shares = cohort.weights_or_ones / cohort.weights_or_ones.sum()
     moves = (shares @ phi - phi)[:, :-1] * (shares / np.maximum(1 - shares, 1e-300))[
         :, None
@@ -124,7 +125,7 @@ def heaviest(fit: Fit, theta: Theta, n: int) -> pd.DataFrame:
     largest = moves[np.arange(len(cohort)), which]
     rows = np.argsort(-np.abs(largest), kind="stable")[:n]
     columns = {
-        "intervention": binned.interventions.axis.labels[which[rows]],
+        "intervention": strategies.axis.labels[which[rows]],
         "weight": evaluation.weights[rows, which[rows]],
         "capped": evaluation.capped[rows, which[rows]],
         "treated": cohort.treated[rows],

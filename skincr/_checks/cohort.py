@@ -1,78 +1,72 @@
-"""Warnings of what is amiss in the data, whatever the learners and interventions."""
+"""Signs of what is amiss in the data, whatever the learners and strategies."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from .._findings import Finding, check
 from .._model.cohort import Cohort
-from .._strategies.forms import Axis
-from .._utils.messages import warn
 from .._utils.typing import Array
-from .design import remains, share_late, warn_about_design
+from .columns import check_columns
+from .design import check_design, remains, share_late
+from .visits import check_visits
 
 _FEW = 10
+_LARGEST_CLUSTER = 0.25
 _AT_ZERO = "Starts at time 0 stand out: they may have come before baseline, or never."
 
 
-def warn_about_cohort(cohort: Cohort) -> None:
-    """Run every check on the subjects who count."""
-    _warn_about_starts(cohort)
-    _warn_about_follow_up(cohort)
-    _warn_about_clusters(cohort)
-    warn_about_design(cohort)
+def check_cohort(cohort: Cohort) -> list[Finding]:
+    """Run every check of the data, on a cohort of the subjects who count."""
+    checks = [
+        _starts_at_zero,
+        _everybody_treated,
+        _few_treated,
+        _few_remain,
+        _few_events,
+        _few_clusters,
+        check_design,
+        check_columns,
+        check_visits,
+    ]
+    return [finding for run in checks for finding in run(cohort)]
 
 
-def few_remain(cohort: Cohort, rows: Array) -> bool:
+def do_few_remain(cohort: Cohort, rows: Array | slice) -> bool:
     """Tell whether too few of some subjects are left to stand in for their dropouts."""
     stayed = remains(cohort)[rows]
     enough = max(_FEW, min(0.02 * len(stayed), 100))
     return bool(cohort.dropped[rows].any() and stayed.sum() < enough)
 
 
-def _warn_about_starts(cohort: Cohort) -> None:
+@check(
+    "data",
+    f"At least {_FEW} start at time 0: five times as many as at any other time, and "
+    "three times the share at a later visit. Or all others start much later.",
+    'Leaving out people already on treatment; blanks for "never"',
+)
+def _starts_at_zero(cohort: Cohort) -> Iterator[Finding]:
     times, counts = np.unique(cohort.time[cohort.treated], return_counts=True)
+    if times[0] > 0:
+        return
     as_at_visits = len(cohort) * _chance_at_a_visit(cohort)
-    too_many = max(_FEW, 5 * counts[1:].max(initial=0), 3 * as_at_visits)
-    if times[0] == 0 and counts[0] >= too_many:
-        warn(
+    if counts[0] >= max(_FEW, 5 * counts[1:].max(initial=0), 3 * as_at_visits):
+        yield Finding(
             f"{counts[0]:,} subjects start treatment at time 0, far more than at any "
             "other time. Leave out people who were already on treatment; and if 0 "
             "stands for 'never', make it missing.",
             shareable=_AT_ZERO,
         )
     elif (
-        times[0] == 0
-        and len(times) > 1
+        len(times) > 1
         and times[1] > 0.8 * times[-1]
         and (len(times) > 2 or times[1] > 1000)
     ):
-        warn(
+        yield Finding(
             f"{counts[0]:,} subjects start treatment at time 0, and the others from "
             f"{times[1]:g} to {times[-1]:g}. If 0 stands for 'never', make it missing; "
             "for calendar times, pass baseline= too.",
             shareable=_AT_ZERO,
-        )
-    weights = cohort.weights_or_ones
-    if cohort.treated[weights > 0].all():
-        warn(
-            "Everybody is treated, so slower treatment (theta < 1) extrapolates to "
-            "waits that nobody had, and its intervals do not hold. Check that the "
-            "untreated are in the data, or choose an earlier horizon.",
-            shareable=True,
-        )
-    n_treated, horizon = cohort.treated[weights > 0].sum(), cohort.show(cohort.horizon)
-    late = share_late(cohort)
-    if n_treated < min(_FEW, len(cohort) / 20):
-        warn(
-            f"Only {n_treated} of {len(cohort):,} subjects are treated by the horizon "
-            f"({horizon}), too few for the intervals to hold. Check that the times and "
-            "the horizon share a unit, or choose a later horizon.",
-            shareable="Too few subjects are treated for the intervals to hold.",
-        )
-    elif cohort.treated.mean() < min(0.1, late / 5):
-        warn(
-            f"Only {cohort.treated.mean():.1%} of subjects are treated by the horizon "
-            f"({horizon}), and {late:.0%} after it. Check that the times and the "
-            "horizon share a unit.",
-            shareable="Far more subjects are treated after the horizon than before.",
         )
 
 
@@ -84,87 +78,101 @@ def _chance_at_a_visit(cohort: Cohort) -> float:
     return float(starts.sum() / max(waiting.sum(), 1))
 
 
-def _warn_about_follow_up(cohort: Cohort) -> None:
-    counted, horizon = cohort.weights_or_ones > 0, cohort.show(cohort.horizon)
-    if few_remain(cohort, counted):
-        n_remaining = remains(cohort)[counted].sum()
-        warn(
+@check(
+    "data",
+    "Everybody is treated, so slower treatment means waits that nobody had.",
+    "An earlier horizon",
+)
+def _everybody_treated(cohort: Cohort) -> Iterator[Finding]:
+    if cohort.treated.all():
+        yield Finding(
+            "Everybody is treated, so slower treatment (theta < 1) extrapolates to "
+            "waits that nobody had, and its intervals do not hold. Check that the "
+            "untreated are in the data, or choose an earlier horizon.",
+            shareable=True,
+        )
+
+
+@check(
+    "data",
+    f"Fewer than {_FEW} people and 5% are treated. Or under 10% are, and five times "
+    "as many start after the horizon.",
+    "A later horizon, or the same unit for times and horizon",
+)
+def _few_treated(cohort: Cohort) -> Iterator[Finding]:
+    n_treated, horizon = cohort.treated.sum(), cohort.show(cohort.horizon)
+    late = share_late(cohort)
+    if n_treated < min(_FEW, len(cohort) / 20):
+        yield Finding(
+            f"Only {n_treated} of {len(cohort):,} subjects are treated by the horizon "
+            f"({horizon}), too few for the intervals to hold. Check that the times and "
+            "the horizon share a unit, or choose a later horizon.",
+            shareable="Too few subjects are treated for the intervals to hold.",
+            numbers={"n_treated": n_treated},
+        )
+    elif cohort.treated.mean() < min(0.1, late / 5):
+        yield Finding(
+            f"Only {cohort.treated.mean():.1%} of subjects are treated by the horizon "
+            f"({horizon}), and {late:.0%} after it. Check that the times and the "
+            "horizon share a unit.",
+            shareable="Far more subjects are treated after the horizon than before.",
+            numbers={"n_treated": n_treated, "share_late": late},
+        )
+
+
+@check(
+    "data",
+    f"Some drop out, and those who remain at the horizon are fewer than {_FEW}, or "
+    "fewer than both 100 and 2% of the cohort.",
+    "An earlier horizon",
+    lasting=True,
+)
+def _few_remain(cohort: Cohort) -> Iterator[Finding]:
+    if do_few_remain(cohort, slice(None)):
+        n_remaining, horizon = remains(cohort).sum(), cohort.show(cohort.horizon)
+        yield Finding(
             f"Few subjects remain at the horizon ({horizon}): {n_remaining} of "
-            f"{counted.sum():,}. They stand in for all who dropped out, so the "
+            f"{len(cohort):,}. They stand in for all who dropped out, so the "
             "intervals may not hold. Choose an earlier horizon.",
             shareable="Few subjects remain at the horizon, so intervals may not hold.",
-            lasting=True,
+            numbers={"n_remaining": n_remaining},
         )
-    if cohort.has_events and (n_events := (cohort.outcome[counted] == 1).sum()) < _FEW:
-        warn(
+
+
+@check("data", f"There are fewer than {_FEW} events.", "A later horizon")
+def _few_events(cohort: Cohort) -> Iterator[Finding]:
+    if cohort.has_events and (n_events := (cohort.outcome == 1).sum()) < _FEW:
+        horizon = cohort.show(cohort.horizon)
+        yield Finding(
             f"Events are few: {n_events} by the horizon ({horizon}), too few for the "
             "intervals to hold. Check the event flag, or choose a later horizon.",
             shareable="Events are too few for the intervals to hold.",
+            numbers={"n_events": n_events},
         )
 
 
-def _warn_about_clusters(cohort: Cohort) -> None:
+@check(
+    "data",
+    f"There are fewer than {_FEW} clusters, or one has over {_LARGEST_CLUSTER:.0%} of "
+    "the weight.",
+    "Finer clusters, if they are independent",
+)
+def _few_clusters(cohort: Cohort) -> Iterator[Finding]:
     if cohort.clusters is None:
         return
     weights = cohort.weights_or_ones
     shares = np.bincount(cohort.clusters, weights) / weights.sum()
-    if (n_clusters := np.count_nonzero(shares)) < 10:
-        warn(
+    if (n_clusters := np.count_nonzero(shares)) < _FEW:
+        yield Finding(
             f"There are only {n_clusters} clusters, so standard errors are rough. "
             "Try finer clusters, if those are independent, or gather more.",
             shareable="Clusters are few, so standard errors are rough.",
+            numbers={"n_clusters": n_clusters},
         )
-    elif shares.max() > 0.25:
-        warn(
+    elif shares.max() > _LARGEST_CLUSTER:
+        yield Finding(
             f"One cluster dominates, with {shares.max():.0%} of the data, so intervals "
             "may be too narrow. Try finer clusters, or analyse that one separately.",
             shareable="One cluster dominates, so intervals may be too narrow.",
-        )
-
-
-def warn_about_groups(cohort: Cohort, axis: Axis, groups: list[Array]) -> None:
-    """Run the checks that need no intervention, on the rows of each group."""
-
-    def count(marked: Array) -> Array:
-        return np.array([marked[rows].sum() for rows in groups])
-
-    n_units = np.array([len(np.unique(cohort.units[rows])) for rows in groups])
-    is_binary = np.isin(cohort.outcome[~cohort.dropped], (0, 1)).all()
-    treated = count(cohort.treated)
-    # A group in which nobody can be treated has no effect, and that much is exact.
-    small = (
-        (count(~cohort.dropped) < 50)
-        | (n_units < 5)
-        | (is_binary & (count(cohort.outcome == 1) < 5))
-        | ((treated > 0) & (treated < 10))
-    )
-    if small.any():
-        warn(
-            f"The group {axis.describe(small)} is small, so its intervals may not "
-            "hold: it has under 50 outcomes, 10 treated subjects, 5 events or 5 "
-            "clusters. Merge it with another.",
-            shareable="A group is too small for its intervals to hold.",
-        )
-    if (lost := np.array([few_remain(cohort, rows) for rows in groups])).any():
-        warn(
-            f"In the group {axis.describe(lost)}, few subjects or none remain at the "
-            f"horizon ({cohort.show(cohort.horizon)}). Nothing shows how its dropouts "
-            "fared, so its estimates can be far off. Fit again with an earlier "
-            "horizon, or without that group.",
-            shareable="A group is hardly followed to the horizon, so its estimates can "
-            "be far off.",
-        )
-
-
-def warn_of_strained_groups(groups: Axis, axis: Axis, strained: Array) -> None:
-    """Name the groups and interventions that are marked, (groups, interventions)."""
-    where, which = np.nonzero(strained)
-    if len(where):
-        warn(
-            f"In the group {groups.describe(where)}, the data hardly "
-            f"support {axis.describe(np.unique(which))}: few subjects carry the "
-            "weight, or it does not average 1, so the intervals may not hold. Merge "
-            "groups, or ask for a smaller change.",
-            shareable="The data of a group hardly support some interventions, so its "
-            "intervals may not hold.",
+            numbers={"largest_share": shares.max()},
         )

@@ -1,6 +1,7 @@
-"""Warnings of covariates that are probably not what they should be."""
+"""Signs of covariates that are probably not what they should be."""
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from unicodedata import normalize
 
@@ -10,8 +11,9 @@ import pandas as pd
 from .._columns.covariates import FEW_LEVELS, numbers_if_any
 from .._columns.series import read_labels
 from .._columns.tables import column_names, iter_columns
+from .._findings import Finding, check
 from .._model.cohort import Cohort
-from .._utils.messages import show_values, warn
+from .._utils.messages import show_values
 from .._utils.settings import is_number
 from .._utils.typing import Array
 
@@ -20,51 +22,65 @@ _ID_NAME = re.compile(
 )
 
 
-def warn_about_columns(cohort: Cohort) -> None:
+def check_columns(cohort: Cohort) -> list[Finding]:
     """Run every check on each column, and on the last row."""
     names = column_names(cohort.X) or [""] * cohort.X.shape[1]
-    changing = cohort.visits.names
-    n_blank_at_foot = n_rarely_blank = 0
+    changing, findings, blank_at_foot = cohort.visits.names, [], []
     for name, (label, column) in zip(names, iter_columns(cohort.X), strict=True):
         blank = np.asarray(pd.isna(column))
         if blank.mean() < 0.05:
-            n_rarely_blank += 1
-            n_blank_at_foot += blank[-1]
-        if blank.all() and name not in changing:
-            warn(
-                f"The {label} is empty, so it adjusts for nothing. Check how it was "
-                "read.",
-                shareable=True,
-            )
-        elif (numbers := numbers_if_any(column)) is None:
-            _warn_of_labelled_codes(label, column)
-            _warn_of_twin_levels(label, column)
+            blank_at_foot.append(blank[-1])
+        if name not in changing:
+            findings += _empty_column(label, blank)
+        if (numbers := numbers_if_any(column)) is None:
+            findings += _quantity_as_categories(label, column)
+            findings += _twin_levels(label, column)
         elif not blank.any():
-            _warn_of_row_number(label, name, numbers)
-            _warn_of_leaked_flag(label, numbers, cohort)
-    rest = np.nansum(cohort.outcome[:-1])
+            findings += _row_number(label, name, numbers)
+            findings += _leaked_flag(label, numbers, cohort)
+    return findings + _totals_row(cohort.outcome, blank_at_foot)
+
+
+@check("data", "A column is blank for everyone.", "Checking how it was read")
+def _empty_column(label: str, blank: Array) -> Iterator[Finding]:
+    if blank.all():
+        yield Finding(
+            f"The {label} is empty, so it adjusts for nothing. Check how it was read.",
+            shareable=True,
+        )
+
+
+@check(
+    "data",
+    "The last row has the sum of the other outcomes, or is blank in most columns "
+    "that are otherwise filled.",
+    "Dropping it",
+)
+def _totals_row(outcome: Array, blanks: list[bool]) -> Iterator[Finding]:
+    rest = np.nansum(outcome[:-1])
     is_total = (
-        len(cohort) > 20
-        and abs(rest) > 2 * np.nanmax(np.abs(cohort.outcome[:-1]), initial=0)
-        and np.isclose(cohort.outcome[-1], rest, rtol=1e-6)
+        len(outcome) > 20
+        and abs(rest) > 2 * np.nanmax(np.abs(outcome[:-1]), initial=0)
+        and np.isclose(outcome[-1], rest, rtol=1e-6)
     )
-    if is_total or (n_blank_at_foot >= 2 and 2 * n_blank_at_foot > n_rarely_blank):
+    if is_total or sum(blanks) > max(1, len(blanks) / 2):
         sign = (
             "has the sum of the others' outcomes"
             if is_total
             else "is blank in most columns"
         )
-        warn(
+        yield Finding(
             f"The last row {sign}. If it is a totals row or an empty one, drop it.",
             shareable="The last row of the data may be a totals row, or empty.",
         )
-    for doubt in cohort.notes.get("doubts", ()):  # so that the summary has them too
-        warn(
-            f"{doubt} from_intervals said more when it read the table.", shareable=True
-        )
 
 
-def _warn_of_labelled_codes(label: str, column: Array | pd.Series) -> None:
+@check(
+    "data",
+    f"Over {FEW_LEVELS} whole numbers and a few labels are unordered categories.",
+    "Ordered categories",
+)
+def _quantity_as_categories(label: str, column: Array | pd.Series) -> Iterator[Finding]:
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
         numbers = [value for value in column.dtype.categories if is_number(value)]
         words = [value for value in column.dtype.categories if not is_number(value)]
@@ -73,7 +89,7 @@ def _warn_of_labelled_codes(label: str, column: Array | pd.Series) -> None:
             and words
             and not any(v % 1 for v in numbers)
         ):
-            warn(
+            yield Finding(
                 f"The {label} has {len(numbers):,} whole numbers and the label "
                 f"{show_values(words, 3)} as unordered categories, so each is read as "
                 "a level of its own. If it is a quantity, that leaves it confounding: "
@@ -82,14 +98,17 @@ def _warn_of_labelled_codes(label: str, column: Array | pd.Series) -> None:
             )
 
 
-def _warn_of_twin_levels(label: str, column: Array | pd.Series) -> None:
+@check(
+    "data", "Levels of a column differ only in letter case or typing.", "Merging them"
+)
+def _twin_levels(label: str, column: Array | pd.Series) -> Iterator[Finding]:
     with suppress(TypeError):  # lists and the like, for the user's own learners
         labels = pd.Series(read_labels(pd.Series(column), label)[1], dtype=object)
         words = labels[[isinstance(value, str) for value in labels]]
         plain = words.map(lambda word: normalize("NFKC", word).casefold().rstrip("."))
         if (repeated := plain.duplicated()).any():
             twins = words[plain == plain[repeated].iloc[0]]
-            warn(
+            yield Finding(
                 f"The {label} has levels that differ only in letter case or in how "
                 f"they are typed, such as {show_values(twins, 2)}, and each is read on "
                 "its own. If they mean the same, merge them.",
@@ -97,7 +116,13 @@ def _warn_of_twin_levels(label: str, column: Array | pd.Series) -> None:
             )
 
 
-def _warn_of_row_number(label: str, name: str, numbers: Array) -> None:
+@check(
+    "data",
+    "A column has a different whole number in each row, and looks counted or is "
+    "named as an id.",
+    "Dropping it",
+)
+def _row_number(label: str, name: str, numbers: Array) -> Iterator[Finding]:
     head = numbers[:1000]
     if (
         len(numbers) < 20
@@ -110,7 +135,7 @@ def _warn_of_row_number(label: str, name: str, numbers: Array) -> None:
     if (looks_counted or _ID_NAME.search(name)) and len(np.unique(numbers)) == len(
         numbers
     ):
-        warn(
+        yield Finding(
             f"The {label} looks like a row number or an id: it has a different whole "
             "number in each row. Drop it, unless it is a measurement. If the rows were "
             "sorted by treatment or outcome, it biases the result.",
@@ -118,7 +143,12 @@ def _warn_of_row_number(label: str, name: str, numbers: Array) -> None:
         )
 
 
-def _warn_of_leaked_flag(label: str, numbers: Array, cohort: Cohort) -> None:
+@check(
+    "data",
+    "A column looks like the flag that was passed as `treated` or `event`.",
+    "Dropping it",
+)
+def _leaked_flag(label: str, numbers: Array, cohort: Cohort) -> Iterator[Finding]:
     """Find a flag of the target that late events keep from being an exact copy."""
     counted = {"treated": cohort.treated, "event": cohort.outcome == 1}
     for name, share in cohort.notes.get("shares", {}).items():
@@ -129,7 +159,7 @@ def _warn_of_leaked_flag(label: str, numbers: Array, cohort: Cohort) -> None:
                 share * (1 - share) * abs(1 / len(cohort) - 1 / cohort.notes["n_rows"])
             )
             if abs((numbers == marked[0]).mean() - share) <= slack + 1e-12:
-                warn(
+                yield Finding(
                     f"The {label} looks like the flag that was passed as {name}=, "
                     "which is not known at baseline. Adjusting for it hides part of "
                     "the effect: drop that column.",

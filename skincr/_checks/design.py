@@ -1,4 +1,4 @@
-"""Warnings that a cohort seems set up in a way that cannot answer the question.
+"""Signs that a cohort seems set up in a way that cannot answer the question.
 
 Each pattern can also be sound, so each message says when it is.
 """
@@ -10,9 +10,9 @@ import pandas as pd
 
 from .._columns.covariates import read_covariates
 from .._columns.tables import iter_columns, sample_rows, take_rows
+from .._findings import Finding, check
 from .._model.cohort import Cohort
 from .._reading.follow_up import is_coarse
-from .._utils.messages import warn
 from .._utils.typing import Array, Table
 
 _FEW = 10
@@ -21,21 +21,24 @@ _PROBE_ROWS = 20_000
 _SURPRISING = 7  # expected events, of which none is seen once in a thousand times
 
 
-def warn_about_design(cohort: Cohort) -> None:
+def check_design(cohort: Cohort) -> list[Finding]:
     """Run every check of how people entered the cohort, and how they left it."""
-    _warn_of_follow_up_ending_at_starts(cohort)
-    _warn_of_columns_known_if_treated(cohort)
-    _warn_of_subjects_never_followed(cohort)
-    if not cohort.has_events:
-        return
-    _warn_of_events_on_one_side(cohort)
-    _warn_of_survival_as_a_condition(cohort)
-    if not is_coarse(cohort.time, cohort.end, cohort.horizon):  # or ties mean nothing
-        _warn_of_events_at_starts(cohort)
-        _warn_of_events_at_the_horizon(cohort)
+    checks = [_not_seen_after_start, _known_only_if_treated, _never_followed]
+    if cohort.has_events:
+        checks += [_selected_on_treatment, _no_event_after_start, _no_early_events]
+        if not is_coarse(cohort.time, cohort.end, cohort.horizon):  # or ties are usual
+            checks += [_events_at_start, _event_flag_reversed]
+    return [finding for run in checks for finding in run(cohort)]
 
 
-def _warn_of_follow_up_ending_at_starts(cohort: Cohort) -> None:
+@check(
+    "data",
+    "At least 5 of the treated, and half of them, drop out as they start.",
+    "Their later follow-up, or [the start as a competing "
+    "event](events.md#when-follow-up-ends-at-treatment)",
+    lasting=True,
+)
+def _not_seen_after_start(cohort: Cohort) -> Iterator[Finding]:
     early = cohort.treated & (cohort.time < 0.98 * cohort.horizon)
     # Tables of intervals need a row to show the start, so theirs end a little later.
     lost = early & cohort.dropped & (cohort.end - cohort.time <= 0.01 * cohort.horizon)
@@ -49,25 +52,29 @@ def _warn_of_follow_up_ending_at_starts(cohort: Cohort) -> None:
         if cohort.has_events
         else "give them the outcome that you assign to an exit"
     )
-    warn(
+    yield Finding(
         f"{who} seen after starting: follow-up ends at the start for {lost.sum():,} of "
         f"{early.sum():,}. They count as dropouts, so the data cannot show what "
         "treatment does, and a narrow interval means nothing. Add their later "
         f"follow-up, or {recipe}.",
         shareable=f"{who} seen after starting, so the data cannot show what treatment "
         "does.",
-        lasting=True,
     )
 
 
-def _warn_of_events_on_one_side(cohort: Cohort) -> None:
-    events = cohort.outcome == 1
-    before, after = (events & ~cohort.treated).sum(), (events & cohort.treated).sum()
-    waited, since = cohort.time.sum(), (cohort.end - cohort.time).sum()
+@check(
+    "data",
+    f"At least {_NEARLY_ALL:.0%} start at some time, and no event comes before a "
+    f"start, where over {_SURPRISING} would be expected.",
+    "Everyone who was eligible at baseline",
+    lasting=True,
+)
+def _selected_on_treatment(cohort: Cohort) -> Iterator[Finding]:
+    before, after, waited, since = _events_and_times(cohort)
     # Where only treatment can bring the event, many are never treated.
     ever = cohort.treated.mean() + share_late(cohort)
     if before == 0 and after * waited > _SURPRISING * since > 0 and ever >= _NEARLY_ALL:
-        warn(
+        yield Finding(
             f"The cohort seems selected on later treatment: {ever:.0%} start at some "
             f"time, and none of the {after:,} events comes before a start. Waiting "
             "then looks safe, as those who had the event while waiting are missing. "
@@ -75,10 +82,19 @@ def _warn_of_events_on_one_side(cohort: Cohort) -> None:
             "event cannot precede treatment, all is well.",
             shareable="The cohort seems selected on later treatment, as no event comes "
             "before a start. That would make waiting look safe.",
-            lasting=True,
         )
+
+
+@check(
+    "data",
+    "No event follows a start, where the rate among the untreated would give over "
+    f"{2 * _SURPRISING}.",
+    "Adding the events after treatment",
+)
+def _no_event_after_start(cohort: Cohort) -> Iterator[Finding]:
+    before, after, waited, since = _events_and_times(cohort)
     if after == 0 and before * since > 2 * _SURPRISING * waited > 0:
-        warn(
+        yield Finding(
             f"No event follows a start, where the rate among the untreated would give "
             f"{before * since / waited:,.0f}. If events after treatment were not "
             "recorded, it looks like a cure: add them. If treatment rules the event "
@@ -88,14 +104,26 @@ def _warn_of_events_on_one_side(cohort: Cohort) -> None:
         )
 
 
-def _warn_of_survival_as_a_condition(cohort: Cohort) -> None:
+def _events_and_times(cohort: Cohort) -> tuple[int, int, float, float]:
+    """Give the events before and after a start, and then the time at risk of each."""
+    events = cohort.outcome == 1
+    before, after = (events & ~cohort.treated).sum(), (events & cohort.treated).sum()
+    return before, after, cohort.time.sum(), (cohort.end - cohort.time).sum()
+
+
+@check(
+    "data",
+    "Events begin all at once, after at least a tenth of the starts.",
+    "Including those who did not survive that long, or a later baseline",
+)
+def _no_early_events(cohort: Cohort) -> Iterator[Finding]:
     """Find a first stretch without exits, after which they begin at their full rate."""
     exits = np.unique(cohort.end[cohort.exited])
     first = exits.min(initial=np.inf)
     soon, later = np.searchsorted(exits, [1.25 * first, 2 * first], side="right")
     n_starts = (cohort.treated & (cohort.time < first)).sum()
     if soon >= max(20, later / 5) and n_starts >= max(_FEW, 0.1 * cohort.treated.sum()):
-        warn(
+        yield Finding(
             f"Nobody has an event before {cohort.show(first)}, and then many do at "
             f"once, while {n_starts:,} start before that. If people had to survive "
             "that long to be included, the cohort is selected on something that "
@@ -107,11 +135,17 @@ def _warn_of_survival_as_a_condition(cohort: Cohort) -> None:
         )
 
 
-def _warn_of_events_at_starts(cohort: Cohort) -> None:
+@check(
+    "data",
+    f"At least {_FEW} of the events among the treated fall exactly at the start, and "
+    "half of them.",
+    "A blank start, if the event prompted it",
+)
+def _events_at_start(cohort: Cohort) -> Iterator[Finding]:
     treated_events = cohort.treated & (cohort.outcome == 1)
     n_tied = (treated_events & (cohort.end == cohort.time)).sum()
     if n_tied >= max(_FEW, 0.5 * treated_events.sum()):
-        warn(
+        yield Finding(
             f"{n_tied:,} of the {treated_events.sum():,} events among the treated fall "
             "exactly at the start, and count as coming after it. If the event prompted "
             "the treatment, leave treatment_time blank for them; and check that the "
@@ -122,21 +156,33 @@ def _warn_of_events_at_starts(cohort: Cohort) -> None:
         )
 
 
-def _warn_of_events_at_the_horizon(cohort: Cohort) -> None:
+@check(
+    "data",
+    "Everyone who reaches the horizon has the event exactly then.",
+    "The opposite flag",
+    lasting=True,
+)
+def _event_flag_reversed(cohort: Cohort) -> Iterator[Finding]:
     events, last = cohort.outcome == 1, cohort.end == cohort.horizon
     if last.sum() >= _FEW and events[last].all() and cohort.dropped.any():
-        warn(
+        yield Finding(
             f"All {last.sum():,} subjects who reach the horizon have the event exactly "
             "then, while others leave earlier without it. The flag may be the wrong "
             "way round: event must be true for those who had the event, and not for "
             "those who were censored.",
             shareable="Everyone who reaches the horizon has the event then, so the "
             "event flag may be the wrong way round.",
-            lasting=True,
         )
 
 
-def _warn_of_columns_known_if_treated(cohort: Cohort) -> None:
+@check(
+    "data",
+    f"Most of the treated have a value in a column, and at most {1 - _NEARLY_ALL:.0%} "
+    "of those who never start.",
+    "Dropping it, or passing it in a history",
+    lasting=True,
+)
+def _known_only_if_treated(cohort: Cohort) -> Iterator[Finding]:
     treated, n_late = cohort.treated, share_late(cohort) * len(cohort)
     n_never = (~treated).sum() - n_late
     if treated.sum() < 2 * _FEW or n_never < max(2 * _FEW, n_late / 2):
@@ -146,18 +192,24 @@ def _warn_of_columns_known_if_treated(cohort: Cohort) -> None:
         # Those who start too late to count may have a value too.
         unexplained = known[~treated].sum() - n_late
         if known[treated].mean() > 0.5 and unexplained <= (1 - _NEARLY_ALL) * n_never:
-            warn(
+            yield Finding(
                 f"The {label} is known almost only for those who are treated, so it "
                 "was probably recorded at the start, and not at baseline. It then "
                 "gives the future away, and hides the effect. Drop it, or pass it in a "
                 "history with the time at which it became known.",
                 shareable=f"The {label} is known almost only for the treated, so it "
                 "may not be a baseline value.",
-                lasting=True,
             )
 
 
-def _warn_of_subjects_never_followed(cohort: Cohort) -> None:
+@check(
+    "data",
+    "Nobody remains at a level of a covariate, or beyond some value, and those "
+    "dropouts are over 2% of the cohort.",
+    "An earlier horizon, or leaving them all out",
+    lasting=True,
+)
+def _never_followed(cohort: Cohort) -> Iterator[Finding]:
     """Find a level, or the end of a range, in which everybody leaves early.
 
     The dropout model has a check of its own, but may smooth just this away.
@@ -173,13 +225,12 @@ def _warn_of_subjects_never_followed(cohort: Cohort) -> None:
     counted = ((int(dropped[out].sum()), name, where) for out, name, where in cases)
     count, name, where = max(counted, default=(0, "", ""))
     if count > enough:
-        warn(
+        yield Finding(
             f"{where}, nobody is followed to the horizon. Nothing shows how those who "
             "left fared, so the estimates can be far off. Choose a horizon that some "
             "of them reach, or leave out all such subjects, whatever became of them.",
             shareable=f"For some values of {name!r} nobody is followed to the horizon, "
             "so the estimates can be far off.",
-            lasting=True,
         )
 
 

@@ -1,60 +1,176 @@
-"""Warnings of what the fitted learners show."""
+"""Signs of what is amiss with the learners: before they are fitted, and after."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from .._adapters import hazard_uses_weights
 from .._engine.fit import Fit
 from .._engine.kernel import Evaluation
-from .._engine.weights import deciding_covariate
+from .._engine.scores import Scores
+from .._findings import Finding, check
 from .._formulas.scores import BrierSums
+from .._learners.risk_sets import MAX_CHANCE
+from .._model.cohort import Cohort
 from .._nuisances.folds import Fold, Learners
 from .._nuisances.splits import Split
-from .._utils.messages import warn
-from .underfitting import warn_of_underfitting
+from .._utils.composites import describe
+from .._utils.typing import Array
+from .underfitting import underfitting
+from .weights import deciding_covariate
 
-_ALMOST_NO_CHANCE = 0.05
+_LARGEST_GAIN = 0.03  # in the Brier skill of who is still waiting
+_ALMOST_NO_CHANCE, _SHARE_WITHOUT_CHANCE = 0.05, 0.02
 
 
-def warn_about_learners(
-    fit: Fit, result: Evaluation, learners: Learners, splits: list[Split]
-) -> None:
-    """Run every check that needs no intervention."""
-    cohort, performance, overfits = fit.cohort, result.performance, False
-    assert performance is not None
-    _warn_about_outcome(fit.folds)
-    n_repeats = sum(len(fold.rows) for fold in fit.folds) // len(cohort)
-    for name in performance.names:
-        if _overfits(sums := performance.brier(name, n_repeats), fit.timeline.is_plain):
-            overfits, gain = True, 100 * sums.gain_from_shrinking()
-            warn(
+def check_settings(fit: Fit, learners: Learners, splits: list[Split]) -> list[Finding]:
+    """Run the checks that need no learner fitted."""
+    return _repeated_splits(splits, len(fit.cohort)) + _weights_ignored(
+        fit.cohort, learners
+    )
+
+
+def check_learners(
+    fit: Fit, evaluation: Evaluation, learners: Learners, splits: list[Split]
+) -> list[Finding]:
+    """Run the checks of the fitted learners, which need no strategy."""
+    scores = evaluation.scores
+    assert scores is not None
+    findings = _treatment_ignored(fit.folds) + _unscaled_columns(fit.folds)
+    findings += _overfitting(fit, scores) or underfitting(fit, scores, learners, splits)
+    findings += _certain_starts(fit.cohort, scores)
+    return findings + _unlikely_to_stay(fit.cohort, evaluation.hazards[:, 1])
+
+
+@check("fit", "`n_repeats` repeats the same splits.", "A number of folds as `cv`")
+def _repeated_splits(splits: list[Split], n_subjects: int) -> Iterator[Finding]:
+    n_repeats = sum(len(test) for _, test in splits) // n_subjects
+    n_like_first = sum(np.array_equal(test, splits[0][1]) for _, test in splits)
+    if n_like_first == n_repeats > 1:
+        yield Finding(
+            f"n_repeats={n_repeats} repeats the same splits. Pass a number of folds "
+            "as cv, or a shuffling splitter without a random_state.",
+            shareable="The repeats of the cross-fitting all used the same splits.",
+        )
+
+
+@check(
+    "fit",
+    "There are sampling weights, and [a learner](learners.md) does not use them.",
+    "One that does, such as the default",
+)
+def _weights_ignored(cohort: Cohort, learners: Learners) -> Iterator[Finding]:
+    if cohort.weights is None:
+        return
+    for name, choice in vars(learners).items():
+        if choice is not None and not hazard_uses_weights(model := choice.model):
+            yield Finding(
+                f"{name}_model {describe(model)} does not use sample_weight. The "
+                "average is weighted, but that learner describes the sample rather "
+                "than the population. Use one that takes weights, such as the default.",
+                shareable=True,
+            )
+
+
+@check(
+    "fit",
+    "The preprocessing of the outcome model drops the treatment columns.",
+    "`remainder='passthrough'`",
+)
+def _treatment_ignored(folds: list[Fold]) -> Iterator[Finding]:
+    if all(fold.outcome and fold.outcome.drops_time for fold in folds):
+        yield Finding(
+            "outcome_model ignores treatment_time and treated, which costs precision "
+            "and makes predict flat. Its preprocessing drops them: in a "
+            "ColumnTransformer, list them or pass remainder='passthrough'.",
+            shareable=True,
+        )
+
+
+@check(
+    "fit",
+    "The outcome model's columns differ hugely in scale, and it suffers from that.",
+    "A `StandardScaler` before it",
+)
+def _unscaled_columns(folds: list[Fold]) -> Iterator[Finding]:
+    if any(fold.outcome and fold.outcome.is_badly_scaled for fold in folds):
+        yield Finding(
+            "The scales of outcome_model's columns differ more than 100,000-fold, as "
+            "when time is in seconds. It then neglects the small ones, which costs "
+            "precision. Put a StandardScaler before it, in a pipeline.",
+            shareable=True,
+        )
+
+
+@check(
+    "fit",
+    "Shrinking a hazard or visit model towards the average would predict clearly "
+    "better.",
+    "Larger leaves, or more penalty",
+)
+def _overfitting(fit: Fit, scores: Scores) -> Iterator[Finding]:
+    for name in scores.names:
+        if _overfits(sums := scores.brier(name, fit.n_repeats), fit.timeline.is_plain):
+            gain = 100 * sums.gain_from_shrinking()
+            yield Finding(
                 f"{name}_model overfits: shrinking its predictions towards the average "
                 f"would gain {gain:.2g} points of Brier skill. That biases the "
                 "estimates while standard errors look fine. Try larger leaves "
                 "(min_samples_leaf), more penalty, or the default hazard model.",
                 shareable=f"The {name} model overfits, which can bias the estimates.",
+                numbers={"gain": gain},
             )
-    if learners.may_underfit and not overfits:
-        warn_of_underfitting(fit, performance.surprise, learners, splits)
-    n_capped = np.count_nonzero(performance.near_certain)
-    everybody_treated = cohort.treated.all()  # has a warning of its own
+
+
+def _overfits(sums: BrierSums, is_plain: bool) -> bool:
+    gain = sums.gain_from_shrinking()
+    if is_plain:
+        return gain > _LARGEST_GAIN
+    # In a short time, skills are as small as the chances, so the noise is set against
+    # those: it must near the size of a typical chance, and be beyond what luck
+    # explains.
+    noise = gain * sums.observed / sums.crude if sums.crude else np.inf
+    return sums.observed > 20 and noise > 0.75 + 80 / sums.observed
+
+
+@check(
+    "fit",
+    f"Over 1% of subjects get a chance of {MAX_CHANCE:.0%} of starting in one bin, "
+    "which is capped.",
+    "The default hazard model, or an earlier horizon",
+)
+def _certain_starts(cohort: Cohort, scores: Scores) -> Iterator[Finding]:
+    n_capped = np.count_nonzero(scores.near_certain)
+    everybody_treated = cohort.treated.all()  # has a check of its own
     if n_capped > max(3, 0.01 * len(cohort)) and not everybody_treated:
-        warn(
+        yield Finding(
             f"hazard_model gives {n_capped:,} subjects a chance of treatment of 0.99 "
             "or more within one bin; jumps above that were capped. Results for "
             "theta < 1 depend on the cap. Try the default hazard model, which is "
             "exact for tied times, larger leaves, or an earlier horizon.",
             shareable="The hazard model finds it all but certain that some subjects "
             "start, so results for slower treatment are unreliable.",
+            numbers={"n_subjects": n_capped},
         )
-    to_stay = result.hazards[:, 1]
+
+
+@check(
+    "fit",
+    f"Over {_SHARE_WITHOUT_CHANCE:.0%} of subjects have less than a "
+    f"{_ALMOST_NO_CHANCE:.0%} chance of not dropping out.",
+    "An earlier horizon, or leaving out late entrants",
+    lasting=True,
+)
+def _unlikely_to_stay(cohort: Cohort, to_stay: Array) -> Iterator[Finding]:
     unlikely = np.exp(-to_stay) < _ALMOST_NO_CHANCE
-    if (share := np.average(unlikely, weights=cohort.weights)) > 0.02:
+    if (share := np.average(unlikely, weights=cohort.weights)) > _SHARE_WITHOUT_CHANCE:
         cause = deciding_covariate(cohort, to_stay)
         decides = (
             f"{cause!r} largely decides who is censored."
             if cause
             else "Often a covariate such as the year of entry decides who is censored."
         )
-        warn(
+        yield Finding(
             f"{share:.0%} of subjects have almost no chance (under "
             f"{_ALMOST_NO_CHANCE:.0%}) of staying to the horizon, so the data cannot "
             f"tell their outcomes, and the estimates can be far off. {decides} Choose "
@@ -62,33 +178,5 @@ def warn_about_learners(
             "drop that covariate if it confounds nothing.",
             shareable="Some subjects have almost no chance of staying to the horizon, "
             f"so the estimates can be far off. {decides}",
-            lasting=True,
-        )
-
-
-def _overfits(sums: BrierSums, is_plain: bool) -> bool:
-    gain = sums.gain_from_shrinking()
-    if is_plain:
-        return gain > 0.03
-    # In a short time, skills are as small as the chances, so the noise is set against
-    # those: it must near the size of a typical chance, and be beyond what luck
-    # explains.
-    noise = gain * sums.observed / max(sums.crude, 1e-300)
-    return sums.observed > 20 and noise > 0.75 + 80 / sums.observed
-
-
-def _warn_about_outcome(folds: list[Fold]) -> None:
-    if all(fold.outcome and fold.outcome.drops_time for fold in folds):
-        warn(
-            "outcome_model ignores treatment_time and treated, which costs precision "
-            "and makes predict flat. Its preprocessing drops them: in a "
-            "ColumnTransformer, list them or pass remainder='passthrough'.",
-            shareable=True,
-        )
-    if any(fold.outcome and fold.outcome.is_badly_scaled for fold in folds):
-        warn(
-            "The scales of outcome_model's columns differ more than 100,000-fold, as "
-            "when time is in seconds. It then neglects the small ones, which costs "
-            "precision. Put a StandardScaler before it, in a pipeline.",
-            shareable=True,
+            numbers={"share": share},
         )

@@ -1,10 +1,11 @@
-"""Warn of a hazard or dropout model that misses enough to matter.
+"""Find a hazard or dropout model that misses enough to matter.
 
 If a hazard is right, observed less expected events are unrelated to any function of
 the past. That screen is cheap, but in a large cohort it finds every harmless flaw too.
 So when it fires, the fit is compared with one that has the default hazard model.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 
@@ -14,7 +15,8 @@ from scipy.stats import norm
 from .._columns.covariates import CovariateBasis
 from .._columns.tables import sample_rows
 from .._engine.fit import Fit
-from .._engine.scores import HAZARD_NAMES
+from .._engine.scores import HAZARD_NAMES, Scores
+from .._findings import Finding, check
 from .._inference import Estimates
 from .._learners import SplineHazard
 from .._model.cohort import Cohort
@@ -22,9 +24,8 @@ from .._nuisances.folds import Learners, is_default, refit_hazards
 from .._nuisances.hazards import Choice
 from .._nuisances.predictions import basis_table
 from .._nuisances.splits import Split
-from .._strategies.forms import Axis, Interventions, label_array
+from .._strategies.forms import Axis, GivenTheta, label_array
 from .._utils.composites import describe
-from .._utils.messages import warn
 from .._utils.parallel import Runner, single_threaded
 from .._utils.typing import Array
 
@@ -32,14 +33,21 @@ _MOST_FEATURES, _MOST_PAIRED, _MOST_CELLS = 200, 8, 1_000_000
 _HARM = 1.25  # standard errors, at which a 95% interval covers in three samples of four
 
 
-def warn_of_underfitting(
-    fit: Fit, surprise: Array, learners: Learners, splits: list[Split]
-) -> None:
-    """Screen each hazard model, and measure the harm of any that fails."""
+@check(
+    "fit",
+    "A hazard model of yours misses a pattern, and the default would move a result "
+    f"by over {_HARM} standard errors.",
+    "The default, or a `StackedHazard`",
+)
+def underfitting(
+    fit: Fit, scores: Scores, learners: Learners, splits: list[Split]
+) -> Iterator[Finding]:
+    if not learners.may_underfit:
+        return
     suspects = [
         name
         for name, fires in zip(
-            HAZARD_NAMES, _screen(surprise, fit.cohort), strict=False
+            HAZARD_NAMES, _screen(scores.surprise, fit.cohort), strict=False
         )
         if fires and not is_default(getattr(learners, name))
     ]
@@ -68,7 +76,7 @@ def warn_of_underfitting(
     except (TypeError, ValueError):  # it cannot read these covariates, or they overflow
         harm = "The harm could not be measured"
     if harm:
-        warn(
+        yield Finding(
             f"{who} underfits: it misses a pattern in the data. {harm}. {advice}",
             shareable=f"{who} misses a pattern, which can bias the estimates.",
         )
@@ -116,7 +124,7 @@ def _bends(linear: Array) -> Array:
 
 def _harm(ours: Fit, default: Fit) -> str:
     """Describe the largest move of an estimate or a contrast, if it matters."""
-    given = ours.theta.interventions
+    given = ours.strategies.given
     picked = np.unique(np.linspace(0, len(given) - 1, 8).round().astype(int))
     # Halving and doubling too, since evaluate() may be asked for them later.
     members = [*(given.members[k] for k in picked), 0.5, 2.0]
@@ -125,12 +133,10 @@ def _harm(ours: Fit, default: Fit) -> str:
         "theta = 0.5",
         "theta = 2",
     ]
-    theta = ours.read(
-        Interventions(Axis(label_array(names), "theta", "named"), members)
-    )
+    theta = ours.read(GivenTheta(Axis(label_array(names), "theta", "named"), members))
 
     def estimates(fit: Fit) -> list[Estimates]:
-        levels = fit.estimate(fit.ask_outcome(theta)[1])
+        levels = fit.estimate(fit.terms(fit.evaluate(theta, *fit.main_outcomes)))
         return [levels, levels.relative_to(levels.references)]
 
     a, b = estimates(ours), estimates(default)

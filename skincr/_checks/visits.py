@@ -1,4 +1,4 @@
-"""Warnings of a history that foretells the start of treatment, or the outcome."""
+"""Signs of a history that foretells the start of treatment, or the outcome."""
 
 from collections.abc import Iterator
 
@@ -8,10 +8,11 @@ import pandas as pd
 from .._columns.covariates import FEW_LEVELS, numbers_if_any
 from .._columns.series import as_series, read_labels
 from .._columns.tables import take_cells
+from .._findings import Finding, check
 from .._model.cohort import Cohort
 from .._model.visits import Visits
 from .._reading.measurements import NEARLY_ALL
-from .._utils.messages import show_values, warn
+from .._utils.messages import show_values
 from .._utils.typing import Array
 
 _FEW = 15
@@ -22,14 +23,21 @@ _NO_ROOM = (
 )
 
 
-def warn_about_visits(cohort: Cohort) -> None:
+def check_visits(cohort: Cohort) -> list[Finding]:
     """Run every check on the visits after baseline."""
-    if (visits := cohort.later_visits) is not None:
-        _warn_of_certain_starts(cohort, visits)
-        _warn_of_leaked_ends(cohort, visits)
+    if (visits := cohort.later_visits) is None:
+        return []
+    findings = _history_foretells_start(cohort, visits)
+    return findings + _history_foretells_end(cohort, visits)
 
 
-def _warn_of_certain_starts(cohort: Cohort, visits: Visits) -> None:
+@check(
+    "data",
+    f"Over {NEARLY_ALL:.0%} start at the visits that have some column, some value of "
+    "it, or no change.",
+    "Dropping the rows that record the decision to treat",
+)
+def _history_foretells_start(cohort: Cohort, visits: Visits) -> Iterator[Finding]:
     wait = cohort.time[visits.subject] - visits.since
     is_waiting = (wait >= 0) & (visits.since > 0)
     # Tests that prepare for a start may come a little before it. That tells nothing
@@ -62,16 +70,16 @@ def _warn_of_certain_starts(cohort: Cohort, visits: Visits) -> None:
             "of the decision to treat, or is the treatment itself, drop its rows from "
             "the history."
         )
-        warn(message, shareable=True)
+        yield Finding(message, shareable=True)
     elif is_certain(np.flatnonzero(is_waiting & visits.repeats)):
         message = (
             "Nearly everybody starts treatment at the visits that change no value. "
             f"{_NO_ROOM} If those rows only record the start, drop them."
         )
-        warn(message, shareable=True)
+        yield Finding(message, shareable=True)
     if kinds:
         label, what = kinds[0]
-        warn(
+        yield Finding(
             f"Nearly everybody starts treatment at a visit where {label!r} is {what}. "
             f"{_NO_ROOM} If that value records the treatment or the decision to treat, "
             "drop the column from X and the history. If it is a rule of care, the data "
@@ -93,7 +101,13 @@ def _kinds_of_value(values: pd.Series, n_extreme: int) -> Iterator[tuple[str, Ar
         yield f"{high:g} or more", numbers >= high
 
 
-def _warn_of_leaked_ends(cohort: Cohort, visits: Visits) -> None:
+@check(
+    "data",
+    "A column's last value tells the outcome or the end of follow-up, or it turns on "
+    "as many drop out.",
+    "Only what is known at each row's time",
+)
+def _history_foretells_end(cohort: Cohort, visits: Visits) -> Iterator[Finding]:
     """Find the event's or the stop's column of a long table that was passed whole."""
     had_event, early = cohort.outcome == 1, cohort.end < cohort.horizon
     last_visits = visits.bounds[1:] - 1
@@ -109,7 +123,7 @@ def _warn_of_leaked_ends(cohort: Cohort, visits: Visits) -> None:
         )
         turns_on = is_last_seen & (numbers == 1) & (numbers_if_any(before) == 0)
         if turns_on.sum() >= max(_FEW, 0.25 * cohort.dropped.sum()):
-            warn(
+            yield Finding(
                 f"The history's {label!r} turns on just as follow-up ends for many who "
                 "drop out. If its time is a censoring time for those to whom it never "
                 "happened, make it blank for them.",
@@ -121,7 +135,7 @@ def _warn_of_leaked_ends(cohort: Cohort, visits: Visits) -> None:
             leaked = "when follow-up ended"
         else:
             continue
-        warn(
+        yield Finding(
             f"The last value of the history's {label!r} tells {leaked}. Adjusting for "
             "it biases the result: keep only what is known at each row's time.",
             shareable=True,

@@ -8,22 +8,24 @@ import numpy as np
 
 from .._adapters import hazard_uses_weights
 from .._columns.tables import row_blocks
+from .._inference import Estimates, from_replicates
 from .._intervals.at_risk import Exposure, find_exposure
 from .._intervals.intervals import cut_into_pieces
 from .._intervals.interventions import iter_plans
-from .._intervals.strategies import BinnedTheta
+from .._intervals.strategies import Strategies
 from .._intervals.timeline import Timeline
 from .._learners import KaplanMeierHazard, KnownHazard, ProportionalHazard, SplineHazard
 from .._model.cohort import Cohort
 from .._nuisances.blocks import Block
 from .._nuisances.folds import Learners
 from .._nuisances.hazards import Hazard
+from .._nuisances.splits import Split
 from .._utils.composites import uses_weights
 from .._utils.parallel import Runner
 from .._utils.settings import derive_seed
 from .._utils.typing import Array
 from .closed_form import ClosedForm
-from .evaluation import check_finite
+from .evaluation import check_finite, count_tasks
 from .fit import Fit
 
 _SMALL = KaplanMeierHazard | KnownHazard | ProportionalHazard | SplineHazard
@@ -39,16 +41,42 @@ def plan_batches(learners: Learners, n_bootstrap: int) -> list[range]:
 
 
 def draw_replicates(
-    runner: Runner, learners: Learners, fit: Fit, batches: list[range]
-) -> Array:
-    """Give a row per replicate: the estimate for each intervention, then for none."""
+    runner: Runner, learners: Learners, fit: Fit, n_bootstrap: int
+) -> Array | None:
+    """Give a row per replicate: the estimate for each strategy, then for none."""
+    if n_bootstrap == 0:
+        return None
     data = fit.cohort, fit.timeline, find_exposure(fit.cohort, fit.timeline)
     tasks = (
-        (learners, *data, fit.theta, fit.cap, batch, fit.seed) for batch in batches
+        (learners, *data, fit.strategies, fit.cap, batch, fit.seed)
+        for batch in plan_batches(learners, n_bootstrap)
     )
     replicates = np.vstack(list(runner.map("Bootstrapping", _replicate, tasks)))
-    check_finite(replicates, fit.theta)
+    check_finite(replicates, fit.strategies)
     return replicates
+
+
+def with_replicates(fit: Fit, terms: Array, replicates: Array | None) -> Estimates:
+    """Average the terms, and take their covariance from the replicates, if any."""
+    point, cohort = fit.estimate(terms), fit.cohort
+    if replicates is None:
+        return point
+    sizes = (
+        None
+        if cohort.clusters is None
+        else np.bincount(cohort.clusters, cohort.weights)
+    )
+    return from_replicates(point, replicates, sizes)
+
+
+def count_all_tasks(
+    fit: Fit, learners: Learners, splits: list[Split], n_bootstrap: int
+) -> int:
+    """Count the tasks of `fit`, for its progress bar."""
+    evaluating = count_tasks(
+        [test for _, test in splits], fit.timeline, fit.is_augmented
+    )
+    return 2 * len(splits) + evaluating + len(plan_batches(learners, n_bootstrap))
 
 
 class _Refit(NamedTuple):
@@ -65,7 +93,7 @@ def _replicate(
     cohort: Cohort,
     timeline: Timeline,
     exposure: Exposure,
-    theta: BinnedTheta,
+    theta: Strategies,
     cap: float,
     batch: range,
     seed: int,
@@ -80,7 +108,7 @@ def _replicate(
 
 
 def _weights(
-    cohort: Cohort, timeline: Timeline, theta: BinnedTheta, refits: list[_Refit]
+    cohort: Cohort, timeline: Timeline, theta: Strategies, refits: list[_Refit]
 ) -> Iterator[tuple[int, Array, Array]]:
     """Yield a replicate's number, some positions on the curve, and their weights."""
     if timeline.is_plain:

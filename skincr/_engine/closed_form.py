@@ -12,12 +12,13 @@ from .._formulas.closed_form import influence, waiting_values, weights
 from .._formulas.influence import NO_CAP, Influence, Steps, follow
 from .._intervals.intervals import STRETCH
 from .._intervals.interventions import Plan, plan_deadline
-from .._intervals.strategies import BinnedTheta
+from .._intervals.strategies import Strategies
 from .._intervals.timeline import Timeline
 from .._model.cohort import Cohort
+from .._model.outcomes import Outcome
 from .._nuisances.blocks import Block
 from .._nuisances.hazards import Hazard
-from .._nuisances.outcomes import Question
+from .._nuisances.values import while_open
 from .._utils.typing import Array
 
 _CELLS_IN_CACHE = 65_536
@@ -48,7 +49,7 @@ class ClosedForm:
         assert self.outcome is not None
         return self.outcome.means(self.cohort.X)
 
-    def batches(self, theta: BinnedTheta) -> Iterator[tuple[Array, Array]]:
+    def batches(self, theta: Strategies) -> Iterator[tuple[Array, Array]]:
         """Yield positions and their theta; the first has the constants, and then 1."""
         positions = np.append(np.flatnonzero(theta.is_constant), len(theta))
         yield positions, np.append(theta.constants, 1)
@@ -60,7 +61,7 @@ class ClosedForm:
         """Give w before any cap, (interventions, subjects)."""
         return weights(self.delta, theta, self.bins)
 
-    def influence(self, question: Question, theta: Array, cap: float) -> Influence:
+    def influence(self, question: Outcome, theta: Array, cap: float) -> Influence:
         """Give phi for a batch of multipliers."""
         mu, Y = self._means_and_outcome(question)
         phi, w = np.empty((2, theta.shape[theta.ndim // 2], len(Y)))
@@ -86,7 +87,7 @@ class ClosedForm:
         return Block.of(self.cohort, self.timeline, self.hazard, None)
 
     def deadline_influence(
-        self, question: Question, theta: BinnedTheta, plan: Plan, cap: float
+        self, question: Outcome, theta: Strategies, plan: Plan, cap: float
     ) -> Influence:
         """Give phi for a deadline. The value of waiting follows from mu, bin by bin."""
         schedule, (position,) = self.timeline.starting, plan.positions
@@ -107,12 +108,12 @@ class ClosedForm:
 
         mu, Y = self._means_and_outcome(question)
         V = waiting_values(np.exp(log_stay), mu)
-        plan = question.while_open(plan, schedule.slack)
+        plan = while_open(question, plan, schedule.slack)
         k, i = schedule.bin_of(plan.pieces.inside(schedule.slack)), plan.pieces.subject
         V0 = np.where(
             plan.pieces.kind == STRETCH, (V[k, i] + V[k + 1, i]) / 2, V[k + 1, i]
         )
-        V1 = np.ones(len(k)) if question.kind == "start" else mu[k, i]
+        V1 = np.ones(len(k)) if question.settled_by else mu[k, i]
         return follow(self.block.waiting.steps(plan), V0, V1, Y, cap)
 
     @cached_property
@@ -121,9 +122,9 @@ class ClosedForm:
         never = replace(cohort, treated=np.zeros(len(cohort), bool), time=cohort.end)
         return Block.of(never, self.timeline, self.hazard, None)
 
-    def _means_and_outcome(self, question: Question) -> tuple[Array, Array]:
+    def _means_and_outcome(self, question: Outcome) -> tuple[Array, Array]:
         cohort, grid = self.cohort, self.timeline.starting.grid
-        if question.kind != "start":
+        if not question.settled_by:
             return self.mu, cohort.outcome
         worth = np.zeros((grid.n_bins + 1, len(cohort)))
         worth[:-1] = (

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._columns.tables import row_blocks
 from .._formulas.influence import NO_CAP
-from .._intervals.strategies import BinnedTheta
+from .._intervals.strategies import Strategies
 from .._intervals.timeline import Timeline
 from .._model.cohort import Cohort
 from .._nuisances.folds import Fold
@@ -18,7 +18,7 @@ from .._utils.parallel import Runner
 from .._utils.typing import Array
 from .kernel import Evaluation, HeldOut, Request, hold_out
 from .limits import MOST_BYTES_KEPT, ROWS_PER_TASK, bytes_to_keep
-from .scores import Performance
+from .scores import Scores
 
 _LARGEST_SHOWN = 1e100  # of a weight that is capped anyway; its square must be a float
 
@@ -45,7 +45,7 @@ def evaluate_folds(
 
     total = Evaluation.zeros(len(cohort), request)
     if request.scoring:
-        total.performance = Performance.zeros(cohort, timeline, request.screening)
+        total.scores = Scores.zeros(cohort, timeline, request.screening)
     numbers = [
         k for k, f in enumerate(folds) for _ in row_blocks(len(f.rows), ROWS_PER_TASK)
     ]
@@ -58,20 +58,18 @@ def evaluate_folds(
     ):
         for rows, part in parts:
             total.add(part, rows, share)
-            if total.performance is not None:
-                total.performance.add(
-                    part.performance, k, rows, states.of_subjects(rows), share
-                )
+            if total.scores is not None:
+                total.scores.add(part.scores, k, rows, states.of_subjects(rows), share)
     if theta is not None:
         if request.cap < NO_CAP:
             np.fmin(total.weights, _LARGEST_SHOWN, out=total.weights)
-            np.fmin(total.support, _LARGEST_SHOWN, out=total.support)
+            np.fmin(total.stand_ins, _LARGEST_SHOWN, out=total.stand_ins)
         for whole in (*total.phi, total.weights):
             check_finite(whole, theta)
     return total
 
 
-def check_finite(values: Array, theta: BinnedTheta) -> None:
+def check_finite(values: Array, theta: Strategies) -> None:
     """Refuse values, a column per intervention and one for none, that overflowed."""
     invalid = ~(np.maximum(values.max(axis=0), -values.min(axis=0)) < 1e140)
     if invalid[-1] and invalid.all():
@@ -81,7 +79,7 @@ def check_finite(values: Array, theta: BinnedTheta) -> None:
             "earlier horizon, or set a weight_cap."
         )
     if invalid[:-1].any():
-        which = theta.interventions.axis.describe(invalid[:-1])
+        which = theta.axis.describe(invalid[:-1])
         raise ValueError(
             f"The estimate is not finite for {which}: hazard_model finds it almost "
             "impossible that some subjects waited as long as they did. Regularise it "

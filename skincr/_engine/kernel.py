@@ -2,25 +2,25 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._formulas.influence import Influence, support
 from .._intervals.interventions import Plan, iter_plans, plan_deadline
-from .._intervals.strategies import BinnedTheta
+from .._intervals.strategies import Strategies
 from .._intervals.timeline import Timeline
 from .._model.cohort import Cohort
+from .._model.outcomes import Outcome
 from .._nuisances.blocks import Block
 from .._nuisances.folds import Fold
-from .._nuisances.outcomes import Question
 from .._nuisances.predictions import Predicted, ValueSample
 from .._nuisances.value_learning import Values
 from .._nuisances.values import Course, Designs
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
 from .closed_form import ClosedForm
-from .scores import Performance, score_bins, score_pieces
+from .scores import Scores, score_bins, score_pieces
 
 _CELLS_AT_ONCE = 1_000_000
 
@@ -31,8 +31,8 @@ class Request(NamedTuple):
     `screening` adds to the scores what the check for underfitting needs.
     """
 
-    theta: BinnedTheta | None
-    questions: list[Question]
+    theta: Strategies | None
+    questions: list[Outcome]
     cap: float
     scoring: bool = False
     screening: bool = False
@@ -51,10 +51,11 @@ class Evaluation:
     phi: Array
     weights: Array
     capped: Array
-    support: Array
+    stand_ins: Array
     hazards: Array
     deadlines: list[int]
-    performance: Performance | None = None
+    strategies: Any
+    scores: Scores | None = None
 
     @classmethod
     def zeros(cls, n: int, request: Request) -> Self:
@@ -69,6 +70,7 @@ class Evaluation:
             np.zeros((n, len(deadlines), 2)),
             np.zeros((n, 2)),
             deadlines,
+            theta,
         )
 
     def add(self, part: Self, rows: Array, share: float) -> None:
@@ -77,13 +79,14 @@ class Evaluation:
             whole[rows] = new if share == 1 else whole[rows] + share * new
         self.capped[rows] |= part.capped
 
-    def first(self, n: int) -> Self:
-        """Keep the weights of the first n interventions, which are no deadlines."""
-        weights = self.weights[:, [*range(n), -1]]
-        return replace(self, weights=weights, support=self.support[:, :0], deadlines=[])
+    def count_capped(self, cohort: Cohort) -> Array:
+        """Count those who met the cap under each strategy, and have any weight."""
+        return self.capped[:, :-1].sum(
+            axis=0, where=cohort.weights_or_ones[:, None] > 0
+        )
 
     def _averaged(self) -> list[Array]:
-        return [*self.phi, self.weights, self.support, self.hazards]
+        return [*self.phi, self.weights, self.stand_ins, self.hazards]
 
     def _enter(self, number: int, positions: Array, found: Influence) -> None:
         self.phi[number][:, positions] = found.phi.T
@@ -94,7 +97,7 @@ class Evaluation:
         self.weights[:, plan.positions] = block.weights(plan).T
         if plan.window is not None:
             found = support(block.waiting.steps(plan), len(block.cohort))
-            self.support[:, self.deadlines.index(plan.positions[0])] = found.T
+            self.stand_ins[:, self.deadlines.index(plan.positions[0])] = found.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +137,7 @@ class HeldOut:
         block, theta = self.block, request.theta
         result.hazards[:] = np.transpose([block.to_start, block.to_stay])
         if request.scoring:
-            result.performance = score_pieces(block, self.predicted, request.screening)
+            result.scores = score_pieces(block, self.predicted, request.screening)
         if theta is None:
             return
         courses = []
@@ -158,7 +161,7 @@ class HeldOut:
         if request.scoring:
             mu = form.mu[:-1] if questions and request.screening else 0
             seen = form.delta, fold.outcome, mu, request.screening
-            result.performance = score_bins(cohort, self.timeline, *seen)
+            result.scores = score_bins(cohort, self.timeline, *seen)
         if theta is None:
             return
         for positions, batch in form.batches(theta):

@@ -25,7 +25,7 @@ _NEAR_CERTAIN = MAX_INCREMENT - 1e-9
 
 
 @dataclass(eq=False)
-class Performance:
+class Scores:
     """Averages over the repeats, by subject, and `totals` by fold and model.
 
     `outcome` has the weight of a subject's predictions, and their weighted mean and
@@ -74,7 +74,7 @@ class Performance:
         """The models that have a Brier skill."""
         return list(self.totals[0])
 
-    def scores(self, cohort: Cohort) -> dict[str, float]:
+    def summary(self, cohort: Cohort) -> dict[str, float]:
         """Give the outcome model's R², and each hazard model's Brier skill."""
         known = np.flatnonzero(self.outcome[:, 0])
         (weight, mean, variance), outcome = self.outcome[known].T, cohort.outcome[known]
@@ -102,10 +102,10 @@ def score_bins(
     outcome: FittedOutcome | None,
     mu: Array | float,
     screening: bool,
-) -> Performance:
+) -> Scores:
     """Score a block in the paper's case, by who is still waiting after each bin."""
     result, weights = (
-        Performance.zeros(cohort, timeline, screening),
+        Scores.zeros(cohort, timeline, screening),
         cohort.weights_or_ones,
     )
     own = timeline.starting.grid.bin_of(cohort.time, cohort.treated)
@@ -127,12 +127,10 @@ def score_bins(
     return result
 
 
-def score_pieces(
-    block: Block, predicted: Predicted | None, screening: bool
-) -> Performance:
+def score_pieces(block: Block, predicted: Predicted | None, screening: bool) -> Scores:
     """Score a block with follow-up, by what happened in each piece."""
     cohort, timeline = block.cohort, block.timeline
-    result = Performance.zeros(cohort, timeline, screening)
+    result = Scores.zeros(cohort, timeline, screening)
     phases = block.waiting, block.treated
     means = [np.zeros(len(phase.pieces)) for phase in phases]
     if predicted is not None:
@@ -150,7 +148,7 @@ def score_pieces(
 
 
 def _score_phase(
-    result: Performance,
+    result: Scores,
     cohort: Cohort,
     schedule: Schedule,
     phase: Phase,

@@ -1,26 +1,37 @@
 """The cross-fitted AIPW estimator: parameters in, fitted attributes out."""
 
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from typing import Any, ClassVar
 
+import numpy as np
+import pandas as pd
+
+from .._answers.curves import (
+    mean_curve,
+    read_outcome_asked,
+    risk_curves,
+    uptake_over_time,
+)
+from .._answers.matching import match
 from .._answers.prediction import BaselineRegression, predict_means, score_learners
-from .._checks.learners import warn_about_learners
+from .._answers.sensitivity import sensitivity
+from .._answers.solver import at_uptake, theta_for_uptake
+from .._answers.subgroups import subgroup_curves
 from .._columns.tables import convert_like, read_table
-from .._engine.evaluation import count_tasks
+from .._engine.fit import Fit, FitResults
+from .._findings import warn_of
+from .._inference import EffectCurve, EffectCurves, Sensitivity
 from .._learners import SplineHazard, SplineOutcome
-from .._nuisances.outcomes import OUTCOME
+from .._model.outcomes import OUTCOME, UPTAKE
 from .._pickles import recorded
 from .._reading.cohort import read_cohort
 from .._reading.history import History
-from .._utils.memory import explaining_memory
-from .._utils.messages import recording
-from .._utils.parallel import start_runner
 from .._utils.typing import Array, Column, Learner, Seed, Table, Theta
-from .base import BaseIncrementalEstimator
-from .questions import QuestionsMixin
+from .base import BaseIncrementalEstimator, Resampling, copies
 
 
 @recorded("IncrementalEffectEstimator")
-class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
+class IncrementalEffectEstimator(BaseIncrementalEstimator):
     """The mean outcome had treatment started sooner or later, by cross-fitted AIPW.
 
     An intervention multiplies each subject's hazard of starting treatment by theta.
@@ -118,7 +129,7 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
     __metadata_request__score: ClassVar = {"sample_weight": True, "history": True}
     # Only a model that was stored by an earlier release has its own way to predict.
     _stored_means: list[BaselineRegression] | None
-    _method = "cross-fitted AIPW"
+    _is_augmented = True
     _default_learners: ClassVar = {
         "outcome_model": SplineOutcome,
         "hazard_model": SplineHazard,
@@ -154,60 +165,242 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(
-        self,
-        X: Table,
-        y: Any,
-        sample_weight: Column | None = None,
-        *,
-        history: History | None = None,
-    ) -> Self:
-        """Estimate the mean outcome under each intervention.
+    @cached_property
+    def influence_values_(self) -> Array:
+        """A copy of each subject's term of the estimate."""
+        return np.array(self._fitted().known)[:, :-1]
+
+    @cached_property
+    def outcome_models_(self) -> list[Learner]:
+        """Copies of the fitted outcome models."""
+        return copies(f.outcome.model for f in self._fitted().folds if f.outcome)
+
+    @cached_property
+    def hazard_models_(self) -> list[Learner]:
+        """Copies of the fitted hazard models."""
+        return copies(fold.hazard.model for fold in self._fitted().folds)
+
+    def evaluate(self, theta: Theta) -> EffectCurve:
+        """Estimate the mean outcome under other interventions, with no refit.
 
         Parameters
         ----------
-        X : array-like, data frame of shape (n_samples, n_features), or None
-            Covariates known at baseline.
-        y : structured array or data frame
-            From :func:`make_target` or :func:`make_event_target`, or a frame with the
-            same columns.
-        sample_weight : array-like of shape (n_samples,), optional
-            Sampling weights, not frequencies; only their ratios matter.
-        history : History, optional
-            Later measurements of the covariates. `y` must then have ids.
+        theta : float, callable, sequence, mapping or Family
+            Interventions, in any form that the constructor takes.
 
         Returns
         -------
-        self
+        EffectCurve
         """
-        with recording() as warnings, explaining_memory():
-            fit, learners, splits = self._prepare(
-                X, y, sample_weight, history, self.cv, self.n_repeats
-            )
-            n_tasks = 2 * len(splits) + count_tasks(
-                [s[1] for s in splits], fit.timeline, True
-            )
-            with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
-                fit, result, performance = fit.completed(
-                    runner, learners, splits, [OUTCOME]
-                )
-            warn_about_learners(fit, result, learners, splits)
-            diagnostics = fit.diagnose(fit.theta, result)
-        phi = result.phi[0]
-        n_capped = result.capped[:, :-1].sum(axis=0)
-        scores = performance.scores(fit.cohort)
-        folds = fit.folds
-        del result  # its weights are as large as phi, and the curve needs as much again
-        curve = fit.curve(fit.estimate(phi), fit.theta.interventions.axis)
+        return self._tell(mean_curve(self._fitted(), theta, OUTCOME))
 
-        self._remember(fit, curve, diagnostics, scores, warnings, n_capped)
-        self._stored_means, self._history, self._reference = None, history, phi[:, -1]
-        self.influence_values_ = phi[:, :-1]
-        self.nuisance_scores_ = dict(scores)
-        self.outcome_models_ = [fold.outcome.model for fold in folds if fold.outcome]
-        self.hazard_models_ = [fold.hazard.model for fold in folds]
-        self.folds_ = [fold.rows.copy() for fold in folds]
-        return self
+    def uptake_curve(self, theta: Theta = None) -> EffectCurve:
+        """Estimate the share of subjects who would be treated by the horizon.
+
+        A share is skewed near 0 and 1, so its limits lean towards a half.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default those of `fit`.
+
+        Returns
+        -------
+        EffectCurve
+        """
+        return self._tell(mean_curve(self._fitted(), theta, UPTAKE))
+
+    def uptake_over_time(
+        self, theta: Theta = None, times: Column | None = None
+    ) -> EffectCurves:
+        """Estimate the share who have started by each time, under each intervention.
+
+        Those who exit untreated never start, so this is a cumulative incidence. Each
+        curve never falls, and ends on the value of `uptake_curve`.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions, with the default of `risk_curves`.
+        times : array-like, optional
+            Times since baseline. By default 20 equal steps to the horizon.
+
+        Returns
+        -------
+        EffectCurves
+            A curve over time for each intervention.
+        """
+        return self._tell(uptake_over_time(self._fitted(), theta, times))
+
+    def risk_curves(
+        self, theta: Theta = None, times: Column | None = None
+    ) -> EffectCurves:
+        """Estimate the risk of the event over time, under each intervention.
+
+        This needs a target from :func:`make_event_target`. With competing events, a
+        risk is a cumulative incidence. Each curve never falls, and ends on the value of
+        `evaluate`.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions. By default those of `fit` if there are at most five, and
+            otherwise the first, no intervention, and the last.
+        times : array-like, optional
+            Times since baseline. By default 20 equal steps to the horizon.
+
+        Returns
+        -------
+        EffectCurves
+            A curve over time for each intervention. Contrasts and tests are against no
+            intervention at the same time.
+        """
+        return self._tell(risk_curves(self._fitted(), theta, times))
+
+    def restricted_mean(self, theta: Theta = None) -> EffectCurve:
+        """Estimate the mean time free of either event, up to the horizon.
+
+        This needs a target from :func:`make_event_target`.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default those of `fit`.
+
+        Returns
+        -------
+        EffectCurve
+        """
+        outcome = read_outcome_asked(fit := self._fitted(), "restricted_mean")
+        return self._tell(mean_curve(fit, theta, outcome))
+
+    def subgroup_curves(
+        self, by: Any, theta: Theta = None, *, quantity: str = "outcome"
+    ) -> EffectCurves:
+        """Estimate the curve within groups of subjects, with no refit.
+
+        Parameters
+        ----------
+        by : str, int or callable
+            A column of X, by name or position, or a function of X that returns a label
+            for each row. It is read at baseline. Blank labels form the group "missing".
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default those of `fit`.
+        quantity : {"outcome", "uptake", "restricted_mean"}, default="outcome"
+            What to estimate: as in `evaluate`, `uptake_curve` or `restricted_mean`.
+
+        Returns
+        -------
+        EffectCurves
+            A curve for each group. ``contrast().homogeneity_test()`` tests whether the
+            effect differs between them.
+        """
+        outcome = read_outcome_asked(fit := self._fitted(), quantity)
+        return self._tell(subgroup_curves(fit, theta, outcome, by))
+
+    def match_uptake(
+        self, by: Any, reference: Any, *, times: Column | None = None
+    ) -> EffectCurves:
+        """Estimate each group's outcome, had it been treated as soon as another.
+
+        Each group gets its own theta, constant between `times`, at which its share
+        treated by each of them equals the reference's. Its covariates stay its own. The
+        intervals allow for theta being estimated.
+
+        Parameters
+        ----------
+        by : str, int or callable
+            The groups, as in `subgroup_curves`.
+        reference : label
+            The group whose uptake the others are given.
+        times : array-like, optional
+            Times since baseline at which to match. The horizon is always one, and by
+            default the only one. Every group needs starts between each and the next.
+
+        Returns
+        -------
+        EffectCurves
+            For each group, the points "observed" and "matched". ``contrast()`` is what
+            matching would change, and ``difference(group, reference)`` is the gap
+            before and after.
+
+        Examples
+        --------
+        >>> from skincr import IncrementalEffectEstimator
+        >>> from skincr.datasets import make_cohort
+        >>> X, y = make_cohort(2000, design="crossing", as_frame=True, random_state=0)
+        >>> model = IncrementalEffectEstimator(theta=1, random_state=0).fit(X, y)
+        >>> groups = model.match_uptake(lambda X: X["x1"] > 0, reference=False)
+        >>> groups.difference(True, False).to_frame().index.tolist()
+        ['observed', 'matched']
+        """
+        return self._tell(match(self._fitted(), by, reference, times)).curves()
+
+    def theta_to_match(
+        self, by: Any, reference: Any, *, times: Column | None = None
+    ) -> pd.DataFrame:
+        """Find the multipliers that give each group the uptake of another.
+
+        Parameters
+        ----------
+        by, reference, times
+            As in `match_uptake`.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by group and time, with the ``estimate`` of theta since the time
+            before, its ``std_error``, and 95% limits ``lower`` and ``upper`` from the
+            log scale. ``uptake`` is the share treated by then, which it reaches.
+        """
+        return self._tell(match(self._fitted(), by, reference, times)).multipliers()
+
+    def at_uptake(self, shares: float | Column) -> EffectCurve:
+        """Estimate the mean outcome if a target share were treated by the horizon.
+
+        Each share is reached by its own constant theta. The intervals allow for that
+        theta being estimated.
+
+        Parameters
+        ----------
+        shares : float or array-like
+            Between 0 and 1. One that the data cannot support is an error.
+
+        Returns
+        -------
+        EffectCurve
+            Over the shares.
+        """
+        return self._tell(at_uptake(self._fitted(), shares))
+
+    def theta_for_uptake(self, shares: float | Column) -> float | Array:
+        """Find the constant theta at which a target share would be treated.
+
+        Parameters
+        ----------
+        shares : float or array-like
+            As in `at_uptake`.
+
+        Returns
+        -------
+        float or ndarray of shape (n_shares,)
+            The smallest such theta; a float if `shares` is one number.
+        """
+        return self._tell(theta_for_uptake(self._fitted(), shares))
+
+    def sensitivity(self, theta: Theta = None) -> Sensitivity:
+        """Bound the effects, should a confounder have been missed.
+
+        Parameters
+        ----------
+        theta : float, callable, sequence, mapping or Family, optional
+            Multipliers; by default those of `fit`. Deadlines have no such bounds.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        return self._tell(sensitivity(self._fitted(), theta))
 
     def predict(self, X: Table) -> Array:
         """Predict each row's expected outcome under each intervention.
@@ -228,10 +421,8 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         """
         fit = self._fitted()
         table = fit.cohort.complete(self._as_fitted(read_table(X)))
-        means = predict_means(
-            fit, self.influence_values_, self._reference, table, self._stored_means
-        )
-        return means[:, 0] if fit.theta.interventions.is_single else means
+        means = predict_means(fit, table, self._stored_means)
+        return means[:, 0] if fit.strategies.given.is_single else means
 
     def score(
         self,
@@ -267,9 +458,21 @@ class IncrementalEffectEstimator(QuestionsMixin, BaseIncrementalEstimator):
         """
         fit, history = self._fitted(), history or self._history
         table = X if X is None else self._as_fitted(read_table(X))
-        cohort = read_cohort(table, y, sample_weight, history, like=fit.cohort)
+        cohort, findings = read_cohort(
+            table, y, sample_weight, history, like=fit.cohort
+        )
         self._check_columns(cohort.given_X, reset=False)
+        warn_of(findings)
         return score_learners(fit, cohort)
+
+    def _resampling(self) -> Resampling:
+        return Resampling(self.cv, self.n_repeats)
+
+    def _remember(self, fit: Fit, results: FitResults, history: History | None) -> None:
+        super()._remember(fit, results, history)
+        self._stored_means, self._history = None, history
+        self.nuisance_scores_ = dict(results.scores)
+        self.folds_ = [fold.rows.copy() for fold in fit.folds]
 
     def _as_fitted(self, X: Table) -> Table:
         self._check_columns(X, reset=False)

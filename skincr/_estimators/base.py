@@ -1,226 +1,191 @@
 """What the two estimators share: fitting, scikit-learn's contract, and showing."""
 
+import copy
 import os
-from collections.abc import Callable, Mapping
+import pickle
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
+import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._answers.curves import Answer, Value, mean_curve
 from .._answers.weighting import balance, heaviest
-from .._checks.cohort import warn_about_cohort
-from .._checks.columns import warn_about_columns
-from .._checks.visits import warn_about_visits
+from .._checks.cohort import check_cohort
+from .._checks.learners import check_learners, check_settings
+from .._checks.weights import Weighting, check_weights
 from .._columns.tables import read_table, with_text_names
-from .._engine.fit import Fit, bin_theta
+from .._engine.bootstrap import count_all_tasks, draw_replicates, with_replicates
+from .._engine.evaluation import evaluate_folds
+from .._engine.fit import Fit, FitResults
+from .._engine.kernel import Request
 from .._engine.limits import bytes_to_evaluate, bytes_to_fit, check_size, read_cap
-from .._inference import EffectCurve, UniformBand
+from .._findings import Finding, warn_of
+from .._inference import UniformBand
 from .._inference.plotting import Words, draw_balance
 from .._intervals.inferring import on_grid
+from .._intervals.strategies import Strategies
 from .._intervals.timeline import build_timeline
 from .._learners import SplineOutcome
 from .._model.grid import TimeGrid
+from .._model.outcomes import OUTCOME
 from .._nuisances.choosing import choose_learners, reads_covariates_itself
-from .._nuisances.folds import Learners
+from .._nuisances.folds import Learners, fit_folds
 from .._nuisances.splits import Split, make_splits
 from .._pickles import Record, Stored
+from .._present.facts import Facts, round_positions
 from .._present.page import build_report
 from .._present.report import Report, check_path
-from .._present.summary import FitSummary, _round_positions, summarise
+from .._present.summary import FitSummary, summarise
+from .._present.tables import ReportLayout
 from .._reading.cohort import (
     check_covariates,
     check_estimable,
     check_width,
+    infinite_covariate,
     read_cohort,
 )
 from .._reading.history import History
-from .._strategies.forms import read_interventions
-from .._utils.memory import check_memory
+from .._strategies.forms import read_theta
+from .._utils.memory import check_memory, explaining_memory
+from .._utils.parallel import start_runner
 from .._utils.settings import draw_seed
-from .._utils.typing import Array, Column, Seed, Table, Theta
+from .._utils.typing import Column, Learner, Seed, Table, Theta
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class ShowingMixin:
-    """Shortcuts to the main curve, and the summary."""
-
-    effect_curve_: EffectCurve
-    _method: ClassVar[str]
-    _scores: dict[str, float]
-    _warnings: list[str]
-    _n_capped: Array
-    _fitted: Callable[[], Fit]
-    balance: Callable[..., pd.DataFrame]
-
-    def uniform_band(
-        self,
-        confidence_level: float = 0.95,
-        *,
-        n_draws: int = 10_000,
-        multiplier: str = "auto",
-        random_state: Seed = None,
-    ) -> UniformBand:
-        """Compute limits that cover all of ``effect_curve_`` at once.
-
-        See :meth:`EffectCurve.uniform_band` for the parameters.
-        """
-        check_is_fitted(self)
-        return self.effect_curve_.uniform_band(
-            confidence_level,
-            n_draws=n_draws,
-            multiplier=multiplier,
-            random_state=random_state,
-        )
-
-    def plot(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        confidence_level: float = 0.95,
-        band: bool = True,
-        label: str | None = None,
-        xlabel: str | None = None,
-        ylabel: str | None = None,
-        labels: Mapping[Any, str] | None = None,
-    ) -> "Axes":
-        """Draw ``effect_curve_``.
-
-        See :meth:`EffectCurve.plot` for the parameters.
-        """
-        check_is_fitted(self)
-        return self.effect_curve_.plot(
-            ax,
-            confidence_level=confidence_level,
-            band=band,
-            label=label,
-            xlabel=xlabel,
-            ylabel=ylabel,
-            labels=labels,
-        )
-
-    def plot_balance(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        theta: Theta = None,
-        at: str = "baseline",
-        xlabel: str | None = None,
-        ylabel: str | None = None,
-        labels: Mapping[Any, str] | None = None,
-    ) -> "Axes":
-        """Draw the table of `balance`, with a row of dots for each covariate.
-
-        Parameters
-        ----------
-        ax : matplotlib Axes, optional
-            Where to draw. By default, a new figure.
-        theta : float, callable, sequence, mapping or Family, optional
-            Interventions; by default up to five of those of `fit`.
-        at : {"baseline", "start"}, default="baseline"
-            The view, as in `balance`.
-        xlabel, ylabel : str, optional
-            Your words for the axes.
-        labels : mapping, optional
-            Your words for any row or column of the table.
-
-        Returns
-        -------
-        matplotlib Axes
-        """
-        words = Words(xlabel, ylabel, labels or {})
-        frame = self.balance(theta, at=at)
-        if theta is None and at == "baseline":
-            frame = frame.iloc[:, _round_positions(self.effect_curve_._axis)]
-        if frame.empty:
-            raise ValueError(
-                "There is no balance to plot, as the fit has no covariates."
-            )
-        return draw_balance(frame, ax, words)
-
-    def summary(self) -> FitSummary:
-        """Show on one screen what was read, what was found, and what to check.
-
-        It has the counts, how each covariate was read, the learners, a few of the
-        interventions, the test of no effect, and the warnings of `fit`.
-
-        Returns
-        -------
-        FitSummary
-            It prints as text, and as HTML in a notebook. ``to_frame(table)`` exports
-            its "estimates" (the default), "cohort", "covariates", "learners" or
-            "warnings".
-        """
-        fit = replace(self._fitted(), verbose=0)
-        return summarise(
-            fit,
-            self.effect_curve_,
-            self._scores,
-            self._warnings,
-            self._method,
-            self._n_capped,
-        )
-
-    def report(
-        self,
-        path: str | os.PathLike[str] | None = None,
-        *,
-        theta: Theta = None,
-        labels: Mapping[Any, str] | None = None,
-        min_count: int = 5,
-    ) -> Report:
-        """Write the analysis up as one HTML file, for readers who do not use Python.
-
-        It has the finding, the target trial, the cohort, the estimates, the checks and
-        a methods paragraph. It holds no id, minimum, maximum or small count, which
-        helps a disclosure check and does not replace it. Needs the ``plot`` extra.
-
-        Parameters
-        ----------
-        path : str or path-like, optional
-            A file to save it to at once, ending in ``.html``.
-        theta : float, callable, sequence, mapping or Family, optional
-            Interventions; by default those of `fit`. The IPW estimator takes no others.
-        labels : mapping, optional
-            The reader's words for "outcome", "treatment", "time" (its unit) and any
-            covariate, as in ``{"outcome": "death", "treatment": "surgery"}``.
-        min_count : int, default=5
-            Counts above 0 and under this are hidden, with the numbers that would give
-            them away, and rare levels are pooled. 1 hides nothing.
-
-        Returns
-        -------
-        Report
-            It shows in a notebook, and has ``save(path)`` and ``to_frame(table)``.
-        """
-        fit = self._fitted()
-        if path is not None:
-            check_path(path)  # before the wait
-        report = build_report(self, fit, self._warnings, theta, labels, min_count)
-        if path is not None:
-            report.save(path)
-        return report
+# The user may change these, so each is a copy. It is made only if asked for, since it
+# can take as much memory as the rest of the fit.
+COPIED_WHEN_READ = (
+    "influence_values_",
+    "outcome_models_",
+    "hazard_models_",
+    "dropout_models_",
+    "visit_models_",
+)
 
 
-class BaseIncrementalEstimator(Stored, ShowingMixin, BaseEstimator):
+class Resampling(NamedTuple):
+    """How an estimator splits the cohort, and how often it refits for its errors."""
+
+    cv: Any = 1
+    n_repeats: int = 1
+    n_bootstrap: int = 0
+
+
+class BaseIncrementalEstimator(Stored, BaseEstimator):
     """Base class; fitted attributes are set all at once, or not at all."""
 
     # What a search or pipeline is given must never be left behind.
     __metadata_request__fit: ClassVar = {"sample_weight": True, "history": True}
 
     _default_learners: ClassVar[dict[str, type]]
-    _method: ClassVar[str]
+    _is_augmented: ClassVar[bool]
     theta: Theta
     weight_cap: float | str | None
     time_grid: Any
     n_jobs: int | None
     random_state: Seed
     verbose: int
-    effect_curve_: EffectCurve
+
+    def fit(
+        self,
+        X: Table,
+        y: Any,
+        sample_weight: Column | None = None,
+        *,
+        history: History | None = None,
+    ) -> Self:
+        """Estimate the mean outcome under each intervention.
+
+        Parameters
+        ----------
+        X : array-like, data frame of shape (n_samples, n_features), or None
+            Covariates known at baseline.
+        y : structured array or data frame
+            From :func:`make_target` or :func:`make_event_target`, or a frame with the
+            same columns.
+        sample_weight : array-like of shape (n_samples,), optional
+            Sampling weights, not frequencies; only their ratios matter.
+        history : History, optional
+            Later measurements of the covariates. `y` must then have ids.
+
+        Returns
+        -------
+        self
+        """
+        resampling = self._resampling()
+        with explaining_memory():
+            fit, learners, splits, findings = self._prepare(
+                X, y, sample_weight, history, resampling
+            )
+            warn_of(findings)
+            with start_runner(
+                self.n_jobs,
+                self.verbose,
+                count_all_tasks(fit, learners, splits, resampling.n_bootstrap),
+            ) as runner:
+                folds = fit_folds(
+                    runner, learners, fit.cohort, fit.timeline, splits, fit.seed
+                )
+                fit = replace(fit, folds=folds)
+                request = Request(
+                    fit.strategies,
+                    fit.main_outcomes,
+                    fit.cap,
+                    True,
+                    learners.may_underfit,
+                )
+                evaluation = evaluate_folds(
+                    runner, folds, fit.cohort, fit.timeline, request
+                )
+                replicates = draw_replicates(
+                    runner, learners, fit, resampling.n_bootstrap
+                )
+            weighting = Weighting(fit, evaluation)
+            found = check_learners(fit, evaluation, learners, splits) + check_weights(
+                weighting
+            )
+            warn_of(found)
+
+        assert evaluation.scores is not None
+        terms, diagnostics = fit.terms(evaluation), weighting.to_frame()
+        scores, n_capped = (
+            evaluation.scores.summary(fit.cohort),
+            evaluation.count_capped(fit.cohort),
+        )
+        del evaluation, weighting  # the weights are as large as the curve's own matrix
+        curve = fit.curve(with_replicates(fit, terms, replicates), fit.strategies.axis)
+        parameters = {
+            name: _snapshot(v) for name, v in self.get_params(deep=False).items()
+        }
+        results = FitResults(
+            parameters, curve, diagnostics, scores, n_capped, findings + found
+        )
+        self._remember(
+            replace(fit, known=terms if fit.is_augmented else None), results, history
+        )
+        return self
+
+    @cached_property
+    def dropout_models_(self) -> list[Learner]:
+        """Copies of the fitted dropout models."""
+        return copies(f.dropout.model for f in self._fitted().folds if f.dropout)
+
+    @cached_property
+    def visit_models_(self) -> list[Learner]:
+        """Copies of the fitted visit models."""
+        folds = self._fitted().folds
+        hazards = [f.hazard for f in folds] + [f.dropout for f in folds]
+        return copies(h.at_visits.model for h in hazards if h and h.at_visits)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, including those of a learner that is still None.
@@ -261,9 +226,10 @@ class BaseIncrementalEstimator(Stored, ShowingMixin, BaseEstimator):
         """
         fit = self._fitted()
         if theta is None:
-            return self._diagnostics.copy()
-        binned = fit.read(theta)
-        return fit.diagnose(binned, fit.ask(binned), see=False)
+            return self._results.diagnostics.copy()
+        weighting = Weighting(fit, fit.evaluate(fit.read(theta)))
+        warn_of(check_weights(weighting, see=""))
+        return weighting.to_frame()
 
     def heaviest(self, theta: Theta = None, *, n: int = 10) -> pd.DataFrame:
         """List the subjects who have the most influence on an estimate.
@@ -310,6 +276,156 @@ class BaseIncrementalEstimator(Stored, ShowingMixin, BaseEstimator):
         """
         return balance(self._fitted(), theta, at)
 
+    def uniform_band(
+        self,
+        confidence_level: float = 0.95,
+        *,
+        n_draws: int = 10_000,
+        multiplier: str = "auto",
+        random_state: Seed = None,
+    ) -> UniformBand:
+        """Compute limits that cover all of ``effect_curve_`` at once.
+
+        See :meth:`EffectCurve.uniform_band` for the parameters.
+        """
+        return self._found().curve.uniform_band(
+            confidence_level,
+            n_draws=n_draws,
+            multiplier=multiplier,
+            random_state=random_state,
+        )
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        confidence_level: float = 0.95,
+        band: bool = True,
+        label: str | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> "Axes":
+        """Draw ``effect_curve_``.
+
+        See :meth:`EffectCurve.plot` for the parameters.
+        """
+        return self._found().curve.plot(
+            ax,
+            confidence_level=confidence_level,
+            band=band,
+            label=label,
+            xlabel=xlabel,
+            ylabel=ylabel,
+            labels=labels,
+        )
+
+    def plot_balance(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        theta: Theta = None,
+        at: str = "baseline",
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> "Axes":
+        """Draw the table of `balance`, with a row of dots for each covariate.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        theta : float, callable, sequence, mapping or Family, optional
+            Interventions; by default up to five of those of `fit`.
+        at : {"baseline", "start"}, default="baseline"
+            The view, as in `balance`.
+        xlabel, ylabel : str, optional
+            Your words for the axes.
+        labels : mapping, optional
+            Your words for any row or column of the table.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        words = Words(xlabel, ylabel, labels or {})
+        frame = self.balance(theta, at=at)
+        if theta is None and at == "baseline":
+            frame = frame.iloc[:, round_positions(self._fit.strategies.axis)]
+        if frame.empty:
+            raise ValueError(
+                "There is no balance to plot, as the fit has no covariates."
+            )
+        return draw_balance(frame, ax, words)
+
+    def summary(self) -> FitSummary:
+        """Show on one screen what was read, what was found, and what to check.
+
+        It has the counts, how each covariate was read, the learners, a few of the
+        interventions, the test of no effect, and the warnings of `fit`.
+
+        Returns
+        -------
+        FitSummary
+            It prints as text, and as HTML in a notebook. ``to_frame(table)`` exports
+            its "estimates" (the default), "cohort", "covariates", "learners" or
+            "warnings".
+        """
+        fit = replace(self._fitted(), verbose=0)
+        return summarise(Facts.of(fit, self._results))
+
+    def report(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        *,
+        theta: Theta = None,
+        labels: Mapping[Any, str] | None = None,
+        min_count: int = 5,
+    ) -> Report:
+        """Write the analysis up as one HTML file, for readers who do not use Python.
+
+        It has the finding, the target trial, the cohort, the estimates, the checks and
+        a methods paragraph. It holds no id, minimum, maximum or small count, which
+        helps a disclosure check and does not replace it. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        path : str or path-like, optional
+            A file to save it to at once, ending in ``.html``.
+        theta : float, callable, sequence, mapping or Family, optional
+            GivenTheta; by default those of `fit`. The IPW estimator takes no others.
+        labels : mapping, optional
+            The reader's words for "outcome", "treatment", "time" (its unit) and any
+            covariate, as in ``{"outcome": "death", "treatment": "surgery"}``.
+        min_count : int, default=5
+            Counts above 0 and under this are hidden, with the numbers that would give
+            them away, and rare levels are pooled. 1 hides nothing.
+
+        Returns
+        -------
+        Report
+            It shows in a notebook, and has ``save(path)`` and ``to_frame(table)``.
+        """
+        fit = self._fitted()
+        if path is not None:
+            check_path(path)  # before the wait
+        layout = ReportLayout.read(fit.cohort.counted(), labels, min_count)
+        facts = Facts.of(fit, self._results)
+        if theta is not None:
+            if not fit.is_augmented:
+                raise ValueError(
+                    f"{type(self).__name__} estimates only the interventions of its "
+                    "fit. Pass theta to the constructor and fit again."
+                )
+            given = read_theta(theta)
+            answer = mean_curve(fit, given, OUTCOME)
+            facts = facts.about(given, self._tell(answer), answer.findings)
+        report = build_report(facts, layout, type(self).__name__)
+        if path is not None:
+            report.save(path)
+        return report
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
@@ -318,60 +434,61 @@ class BaseIncrementalEstimator(Stored, ShowingMixin, BaseEstimator):
         tags.input_tags.string = True
         return tags
 
+    def _resampling(self) -> Resampling:
+        raise NotImplementedError
+
     def _prepare(
         self,
         X: Any,
         y: Any,
         sample_weight: Column | None,
         history: History | None,
-        cv: Any = 1,
-        n_repeats: int = 1,
-    ) -> tuple[Fit, Learners, list[Split]]:
+        resampling: Resampling,
+    ) -> tuple[Fit, Learners, list[Split], list[Finding]]:
         """Do all that needs no learner fitted; the fit has no folds yet."""
         seed = draw_seed(self.random_state)
-        cohort = read_cohort(X, y, sample_weight, history)
-        n_theta = len(read_interventions(self.theta))
-        check_size(len(cohort), n_theta)
-        cap = read_cap(self.weight_cap, cohort)
-        given = cohort
-        cohort, timeline = build_timeline(self.time_grid, cohort, seed)
+        as_read, findings = read_cohort(X, y, sample_weight, history)
+        given = read_theta(self.theta)
+        check_size(len(as_read), len(given))
+        cap = read_cap(self.weight_cap, as_read)
+        cohort, timeline, on_timeline = build_timeline(self.time_grid, as_read, seed)
         learners = choose_learners(vars(self), self._default_learners, cohort, timeline)
         if is_ours := reads_covariates_itself(learners):
             check_width(cohort.X)
-        check_estimable(given)
-        splits = make_splits(cv, n_repeats, cohort, seed)
-        n_features = check_covariates(
-            read_table(X, len(cohort)), splits[0][0] if is_ours else None, history
-        )
+        check_estimable(as_read)
+        splits = make_splits(resampling.cv, resampling.n_repeats, cohort, seed)
+        table = read_table(X, len(cohort))
+        n_features = check_covariates(table, splits[0][0], history) if is_ours else 0
         evaluating = bytes_to_evaluate(
-            cohort, n_theta, learners.outcome is not None, len(splits)
+            cohort, len(given), self._is_augmented, len(splits)
         )
         check_memory(max(evaluating, bytes_to_fit(cohort, n_features)))
-        theta = bin_theta(self.theta, cohort, timeline)
-        warn_about_cohort(given)
-        warn_about_columns(given)
-        warn_about_visits(given)
-        fit = Fit(cohort, timeline, [], theta, seed, cap, self.n_jobs, self.verbose)
-        return fit, learners, splits
+        strategies = Strategies(given, timeline.starting.grid, cohort)
+        fit = Fit(
+            cohort,
+            timeline,
+            [],
+            strategies,
+            seed,
+            cap,
+            self._is_augmented,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+        findings += infinite_covariate(table) + check_cohort(as_read.counted())
+        findings += on_timeline + check_settings(fit, learners, splits)
+        return fit, learners, splits, findings
 
-    def _remember(
-        self,
-        fit: Fit,
-        curve: EffectCurve,
-        diagnostics: pd.DataFrame,
-        scores: dict[str, float],
-        warnings: list[str],
-        n_capped: Array,
-    ) -> None:
+    def _remember(self, fit: Fit, results: FitResults, history: History | None) -> None:
         self._check_columns(fit.cohort.given_X, reset=True)
-        self._fit, self._diagnostics = fit, diagnostics
-        self._scores, self._warnings, self._n_capped = scores, warnings, n_capped
-        self.effect_curve_ = curve
-        self.dropout_models_ = [f.dropout.model for f in fit.folds if f.dropout]
-        hazards = [f.hazard for f in fit.folds] + [f.dropout for f in fit.folds]
-        self.visit_models_ = [h.at_visits.model for h in hazards if h and h.at_visits]
+        for name in COPIED_WHEN_READ:
+            self.__dict__.pop(name, None)
+        self._fit, self._results = fit, results
+        self.effect_curve_, self.horizon_ = results.curve, fit.timeline.horizon
         self.time_grid_ = fit.timeline.starting.grid.edges.copy()
-        self.horizon_ = fit.timeline.horizon
+
+    def _to_record(self) -> Record:
+        return {k: v for k, v in vars(self).items() if k not in COPIED_WHEN_READ}
 
     def _from_record(self, record: Record) -> None:
         super()._from_record(record)
@@ -388,8 +505,34 @@ class BaseIncrementalEstimator(Stored, ShowingMixin, BaseEstimator):
         check_is_fitted(self)
         return replace(self._fit, n_jobs=self.n_jobs, verbose=self.verbose)
 
+    def _found(self) -> FitResults:
+        check_is_fitted(self)
+        return self._results
+
+    def _tell(self, answer: Answer[Value]) -> Value:
+        """Warn of what a question found, and again of what spoils every answer."""
+        lasting = [finding for finding in self._results.findings if finding.lasting]
+        warn_of(lasting + answer.findings)
+        return answer.value
+
     def _check_columns(self, X: Table, *, reset: bool) -> None:
         table = with_text_names(X)
         validate_data(
             self, table, y="no_validation", reset=reset, skip_check_array=True
         )
+
+
+def copies(models: Iterable[Learner]) -> list[Learner]:
+    """Copy fitted learners; one that cannot be copied is handed out as it is."""
+    originals = list(models)
+    with suppress(TypeError, pickle.PicklingError):
+        return copy.deepcopy(originals)
+    return originals
+
+
+def _snapshot(value: Any) -> Any:
+    """Keep a parameter as it is now, should the user change it in place."""
+    if hasattr(value, "get_params") and not isinstance(value, type):
+        with suppress(TypeError, RuntimeError):  # a learner that this fit did not need
+            return clone(value)
+    return copy.copy(value) if isinstance(value, list | dict | np.ndarray) else value

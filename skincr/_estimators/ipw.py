@@ -1,22 +1,12 @@
 """The paper's comparator: parameters in, fitted attributes out."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-import numpy as np
-
-from .._checks.learners import warn_about_learners
-from .._engine.bootstrap import draw_replicates, plan_batches
-from .._engine.evaluation import count_tasks
-from .._inference import from_replicates
 from .._learners import ProportionalHazard
 from .._pickles import recorded
-from .._reading.history import History
-from .._utils.memory import explaining_memory
-from .._utils.messages import recording
-from .._utils.parallel import start_runner
 from .._utils.settings import MAX_BOOTSTRAP, check_count
-from .._utils.typing import Column, Learner, Seed, Table, Theta
-from .base import BaseIncrementalEstimator
+from .._utils.typing import Learner, Seed, Theta
+from .base import BaseIncrementalEstimator, Resampling
 
 
 @recorded("IncrementalIPWEstimator")
@@ -86,7 +76,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
     array([ True,  True])
     """
 
-    _method = "weighting alone"
+    _is_augmented = False
     _default_learners: ClassVar = {
         "hazard_model": ProportionalHazard,
         "dropout_model": ProportionalHazard,
@@ -117,47 +107,6 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def fit(
-        self,
-        X: Table,
-        y: Any,
-        sample_weight: Column | None = None,
-        *,
-        history: History | None = None,
-    ) -> Self:
-        """Estimate the mean outcome under each intervention.
-
-        See :meth:`IncrementalEffectEstimator.fit` for the parameters.
-        """
-        n_bootstrap = check_count(self.n_bootstrap, "n_bootstrap", 2, MAX_BOOTSTRAP)
-        with recording() as warnings, explaining_memory():
-            fit, learners, splits = self._prepare(X, y, sample_weight, history)
-            cohort = fit.cohort
-            theta = fit.theta
-            batches = plan_batches(learners, n_bootstrap)
-            n_tasks = (
-                2 + count_tasks([splits[0][1]], fit.timeline, False) + len(batches)
-            )
-            with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
-                fit, result, performance = fit.completed(runner, learners, splits, [])
-                draws = draw_replicates(runner, learners, fit, batches)
-            warn_about_learners(fit, result, learners, splits)
-            diagnostics = fit.diagnose(theta, result)
-        point = fit.estimate(fit.weigh_outcomes(result.weights))
-        sizes = (
-            None
-            if cohort.clusters is None
-            else np.bincount(cohort.clusters, cohort.weights)
-        )
-        curve = fit.curve(
-            from_replicates(point, draws, sizes), theta.interventions.axis
-        )
-        self._remember(
-            fit,
-            curve,
-            diagnostics,
-            performance.scores(cohort),
-            warnings,
-            result.capped[:, :-1].sum(axis=0),
-        )
-        return self
+    def _resampling(self) -> Resampling:
+        count = check_count(self.n_bootstrap, "n_bootstrap", 2, MAX_BOOTSTRAP)
+        return Resampling(n_bootstrap=count)

@@ -1,4 +1,6 @@
-"""Sums within subjects, whose entries are stored end to end."""
+"""Sums within subjects, whose entries are stored end to end, and their ratios."""
+
+from typing import Any
 
 import numpy as np
 
@@ -54,3 +56,9 @@ def ranges(first: Array, stop: Array) -> tuple[Array, Array]:
     counts = stop - first
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, (first - np.cumsum(counts) + counts)[owner] + np.arange(len(owner))
+
+
+def ratio(numerator: Any, denominator: Any) -> Array:
+    """Divide by a total, and give 0 where there is nothing in it."""
+    zeros = np.zeros(np.broadcast(numerator, denominator).shape)
+    return np.divide(numerator, denominator, out=zeros, where=denominator > 0)

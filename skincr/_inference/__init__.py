@@ -2,20 +2,11 @@
 
 from .curve import EffectCurve
 from .curves import EffectCurves
-from .estimates import (
-    ANY,
-    SHARE,
-    Estimates,
-    from_influence,
-    from_replicates,
-    sum_by_group,
-)
+from .estimates import Estimates, from_influence, from_replicates, sum_by_group
 from .results import UniformBand
 from .sensitivity import Sensitivity
 
 __all__ = [
-    "ANY",
-    "SHARE",
     "EffectCurve",
     "EffectCurves",
     "Estimates",

@@ -6,11 +6,10 @@ from typing import Any, Self
 import numpy as np
 from scipy import sparse, stats
 
+from .._model.outcomes import ANY
 from .._pickles import recorded
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
-
-ANY, SHARE = (-np.inf, np.inf), (0.0, 1.0)  # what a quantity can possibly be
 
 _ROUNDING = 2e-14  # about a hundred units in the last place
 # A cluster's variance grows with its size if its members are independent, and with the

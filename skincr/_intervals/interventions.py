@@ -14,7 +14,7 @@ from .._strategies.start_within import StartWithin
 from .._utils.messages import show_values
 from .._utils.typing import Array
 from .intervals import MAY_DROP, MAY_START, STRETCH, Pieces
-from .strategies import BinnedTheta, Cuts, seen_by_theta
+from .strategies import Cuts, Strategies, seen_by_theta
 from .support import Schedule
 
 _BISECTIONS = 32
@@ -76,7 +76,7 @@ class Plan:
 
 
 def iter_plans(
-    theta: BinnedTheta, cohort: Cohort, schedule: Schedule, pieces: Pieces
+    theta: Strategies, cohort: Cohort, schedule: Schedule, pieces: Pieces
 ) -> Iterator[Plan]:
     """Plan every intervention; the first plan has the constants, and last of them 1."""
     positions = np.append(np.flatnonzero(theta.is_constant), len(theta))

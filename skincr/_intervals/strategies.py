@@ -10,7 +10,7 @@ from .._columns.tables import cross_with_times, row_blocks, sample_rows
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid, mean_times
 from .._pickles import recorded
-from .._strategies.forms import Interventions, ThetaFunction
+from .._strategies.forms import Axis, GivenTheta, ThetaFunction
 from .._strategies.start_within import StartWithin
 from .._utils.settings import is_number
 from .._utils.typing import Array, Table
@@ -49,8 +49,8 @@ class Cuts:
         )
 
 
-@recorded("BinnedTheta")
-class BinnedTheta:
+@recorded("Strategies")
+class Strategies:
     """The interventions by kind, with the jumps of any functions located.
 
     In the paper's case a function is read at each bin's node. That would move a jump
@@ -60,9 +60,9 @@ class BinnedTheta:
     """
 
     def __init__(
-        self, interventions: Interventions, grid: TimeGrid, cohort: Cohort
+        self, interventions: GivenTheta, grid: TimeGrid, cohort: Cohort
     ) -> None:
-        self.interventions, self._nodes = interventions, grid.nodes
+        self.given, self._nodes = interventions, grid.nodes
         members = interventions.members
         self.is_function = np.array([callable(member) for member in members])
         self.is_constant = np.array([is_number(member) for member in members])
@@ -89,7 +89,19 @@ class BinnedTheta:
             self._locate(functions, grid, cohort, states[rows])
 
     def __len__(self) -> int:
-        return len(self.interventions)
+        return len(self.given)
+
+    @property
+    def axis(self) -> Axis:
+        return self.given.axis
+
+    @property
+    def has_appointments(self) -> Array:
+        return ~(self.is_constant | self.is_function)
+
+    @property
+    def is_usual(self) -> Array:
+        return np.array([m == 1 for m in self.given.members])
 
     def batches(self, X: Table) -> Iterator[tuple[Array, Array]]:
         """Yield positions on the curve and their theta, as the closed form takes it."""

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from .._findings import Finding, check
 from .._formulas.runs import changes
 from .._model.cohort import Cohort
 from .._model.grid import build_grid
 from .._pickles import recorded
-from .._utils.messages import warn
 from .._utils.settings import derive_seed, is_integer
 from .._utils.typing import Array
 from .inferring import on_grid, survey
@@ -85,19 +85,13 @@ def block_size(n_columns: int, n_bins: int) -> int:
 
 def build_timeline(
     time_grid: Any, cohort: Cohort, seed: int
-) -> tuple[Cohort, Timeline]:
+) -> tuple[Cohort, Timeline, list[Finding]]:
     """Read the timeline from a cohort, with the bins that `time_grid` asks for.
 
     The cohort comes back ranked, and without any visits that nothing depends on.
     """
     cohort, timeline = _read(time_grid, cohort, seed)
-    if cohort.past is False and len(timeline.starting.cuts):
-        warn(
-            "The rate of starting depends on the time since the last visit, which "
-            "past=False hides from the learners. That can bias the estimates. Leave "
-            "past out of the History.",
-            shareable=True,
-        )
+    findings = _past_hidden(cohort, timeline)
     if cohort.visits.repeats.any() and cohort.past is not True:
         bare, schedules = cohort.without_repeats(), timeline.schedules
         is_idle = bare.later_visits is None and not any(len(s.cuts) for s in schedules)
@@ -111,7 +105,23 @@ def build_timeline(
         both = timeline.starting, timeline.dropping
         starting, dropping = (replace(s, cuts=np.empty(0)) for s in both)
         timeline = replace(timeline, starting=starting, dropping=dropping)
-    return cohort, timeline
+    return cohort, timeline, findings
+
+
+@check(
+    "fit",
+    "The rate of starting changes with the time since a visit, which `past=False` "
+    "hides.",
+    "Leaving `past` out",
+)
+def _past_hidden(cohort: Cohort, timeline: Timeline) -> Iterator[Finding]:
+    if cohort.past is False and len(timeline.starting.cuts):
+        yield Finding(
+            "The rate of starting depends on the time since the last visit, which "
+            "past=False hides from the learners. That can bias the estimates. Leave "
+            "past out of the History.",
+            shareable=True,
+        )
 
 
 def _read(time_grid: Any, cohort: Cohort, seed: int) -> tuple[Cohort, Timeline]:

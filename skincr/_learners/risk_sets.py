@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._formulas.runs import ratio
 from .._utils.typing import Array
 
 # A period in which everyone at risk is treated would have an infinite hazard.
@@ -207,8 +208,8 @@ class RiskSets:
 
     def _increments(self, treated: Array, waiting: Array) -> Array:
         """Take Nelson and Aalen's step at exact times, else Kaplan and Meier's."""
-        grouped = np.log1p(_ratio(treated, waiting))
-        return np.where(self.is_exact, _ratio(treated, treated + waiting), grouped)
+        grouped = np.log1p(ratio(treated, waiting))
+        return np.where(self.is_exact, ratio(treated, treated + waiting), grouped)
 
     def fit_baseline(self, periods: Array, relative: Callable[[int], Array]) -> Array:
         """Give the baseline's increments, given each period's relative hazards."""
@@ -254,7 +255,7 @@ class RiskSets:
             )
             excess = np.bincount(when, weights * score) - increments * waiting
             slope = np.bincount(when, weights * curvature) + increments * waiting
-            step = _ratio(excess, slope) * (waiting > 0)
+            step = ratio(excess, slope) * (waiting > 0)
             increments *= 1 + step
             if np.abs(step).max() < 1e-5:  # the next step would be its square
                 break
@@ -279,8 +280,3 @@ def log_chance_of_treatment(increment: Array, is_exact: Array) -> Array:
         np.log(np.where(is_exact, increment, -np.expm1(-increment)))
         - is_exact * increment
     )
-
-
-def _ratio(numerator: Array, denominator: Array) -> Array:
-    zeros = np.zeros(len(numerator))
-    return np.divide(numerator, denominator, out=zeros, where=denominator > 0)

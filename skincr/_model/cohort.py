@@ -100,6 +100,16 @@ class Cohort:
         return np.isnan(self.outcome)
 
     @property
+    def n_counted(self) -> int:
+        """The number of subjects who have any weight."""
+        return int(np.count_nonzero(self.weights_or_ones))
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether every known outcome is 0 or 1."""
+        return bool(np.isin(self.outcome[~self.dropped], (0, 1)).all())
+
+    @property
     def visits(self) -> Visits:
         """The covariates' states, also if nothing changes."""
         return self.later_visits or Visits.unchanging(len(self))
@@ -174,6 +184,12 @@ class Cohort:
         return replace(
             self, X=take_rows(self.X, rows), later_visits=later_visits, **fields
         )
+
+    def counted(self) -> Self:
+        """Leave out the subjects whose weight is 0."""
+        if self.n_counted == len(self):
+            return self
+        return self.take(np.flatnonzero(self.weights_or_ones))
 
     def ranked(self) -> Self:
         """Fill in `rank`."""

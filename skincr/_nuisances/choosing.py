@@ -3,12 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from .._adapters import (
-    choose_hazard_model,
-    choose_outcome_model,
-    choose_visit_model,
-    hazard_uses_weights,
-)
+from .._adapters import choose_hazard_model, choose_outcome_model, choose_visit_model
 from .._intervals.timeline import Timeline
 from .._learners import (
     KaplanMeierHazard,
@@ -18,8 +13,6 @@ from .._learners import (
     sees_past,
 )
 from .._model.cohort import Cohort
-from .._utils.composites import describe, uses_weights
-from .._utils.messages import warn
 from .._utils.typing import Learner
 from .folds import Learners
 from .hazards import Choice
@@ -65,16 +58,6 @@ def choose_learners(
         choices[name] = Choice(
             model, wants_past if cohort.past is None else cohort.past
         )
-        is_hazard = name in ("hazard", "dropout")
-        if cohort.weights is not None and not (
-            hazard_uses_weights if is_hazard else uses_weights
-        )(model):
-            warn(
-                f"{name}_model {describe(model)} does not use sample_weight. The "
-                "average is weighted, but that learner describes the sample rather "
-                "than the population. Use one that takes weights, such as the default.",
-                shareable=True,
-            )
     return Learners(**choices)
 
 

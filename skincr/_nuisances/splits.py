@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, KFold
 
 from .._model.cohort import Cohort
-from .._utils.messages import count_rows, warn
+from .._utils.messages import count_rows
 from .._utils.settings import MAX_REPEATS, check_count, is_integer
 from .._utils.typing import Array
 
@@ -24,15 +24,6 @@ def make_splits(cv: Any, n_repeats: int, cohort: Cohort, seed: int) -> list[Spli
     else:
         splitter = _read_cv(cv, cohort, seed)
         repeats = [_split_once(splitter, cohort) for _ in range(n_repeats)]
-    if n_repeats > 1 and all(
-        np.array_equal(r[0][1], repeats[0][0][1]) for r in repeats
-    ):
-        warn(
-            f"n_repeats={n_repeats} repeats the same splits. Pass a number of folds "
-            "as cv, or a shuffling splitter without a random_state.",
-            UserWarning,
-            shareable="The repeats of the cross-fitting all used the same splits.",
-        )
     return [split for splits in repeats for split in splits]
 
 

@@ -18,17 +18,25 @@ from .._formulas.ridge import Ridge
 from .._formulas.runs import changes, ranges
 from .._intervals.intervals import STRETCH
 from .._intervals.interventions import Plan, iter_plans
-from .._intervals.strategies import BinnedTheta
+from .._intervals.strategies import Strategies
 from .._intervals.timeline import Timeline
 from .._model.cohort import Cohort
+from .._model.outcomes import OUTCOME, Outcome, Risk
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
 from .blocks import Block
 from .hazards import Hazard
 from .landmarks import LARGEST_WEIGHT, choose_landmarks, staying_weights, time_spent
-from .outcomes import OUTCOME, Question
 from .predictions import PREDICTION, Features, Predicted, ValueSample
-from .values import N_WINDOW_TERMS, Course, Designs, Level, Valued
+from .values import (
+    N_WINDOW_TERMS,
+    Course,
+    Designs,
+    Level,
+    Valued,
+    settled_outcome,
+    while_open,
+)
 
 _TUNING_THETA = np.array([2.0, 1.0])
 _TIME_PENALTY = np.array([1.0, 2.0, 4.0])  # for a constant, a line and a parabola
@@ -63,10 +71,10 @@ class ValueLearner:
     timeline: Timeline
     hazards: tuple[Hazard, Hazard | None]
     sample: ValueSample
-    _tuned: dict[str, _Tuned] = field(default_factory=dict)
+    _tuned: dict[type, _Tuned] = field(default_factory=dict)
 
     @single_threaded
-    def learn(self, theta: BinnedTheta, questions: list[Question]) -> list[Values]:
+    def learn(self, theta: Strategies, questions: list[Outcome]) -> list[Values]:
         """Give the values for each question.
 
         Risks before the horizon are mixed from those at a few anchors. With good hazard
@@ -80,30 +88,31 @@ class ValueLearner:
             for question, mix in zip(questions, mixes, strict=True)
         ]
 
-    def _mix(self, question: Question) -> dict[Question, float]:
+    def _mix(self, question: Outcome) -> dict[Outcome, float]:
         """Give each anchor's share, which follows the number of events so far."""
-        if question.kind != "risk" or not self._anchors:
+        if not question.accumulates or not self._anchors:
             return {question: 1.0}
         counts = [0, *self._anchors]
         count = (
-            question.outcome(self.cohort, self._predicted.block.waiting.pieces) > 0
+            settled_outcome(question, self.cohort, self._predicted.block.waiting.pieces)
+            > 0
         ).sum()
         shares = [np.interp(count, counts, row) for row in np.eye(len(counts))[1:]]
         pairs = zip(self._anchors.values(), shares, strict=True)
         return {anchor: share for anchor, share in pairs if share} or {OUTCOME: 0.0}
 
     @cached_property
-    def _anchors(self) -> dict[int, Question]:
+    def _anchors(self) -> dict[int, Outcome]:
         """The risks that are learned, by their numbers of events."""
         times = np.sort(self.cohort.end[self.cohort.outcome == 1])
         if len(times) == 0:
             return {}
         early = times[(_ANCHORS * len(times)).astype(int)]
         counts = np.searchsorted(times, early, side="right")
-        risks = [Question("risk", time) for time in early]
+        risks = [Risk(time) for time in early]
         return dict(zip(counts, risks, strict=True)) | {len(times): OUTCOME}
 
-    def _learn(self, theta: BinnedTheta, questions: list[Question]) -> list[Values]:
+    def _learn(self, theta: Strategies, questions: list[Outcome]) -> list[Values]:
         block, designs = self._predicted.block, Designs(self._predicted, self._features)
         pieces = block.waiting.pieces
         asked = [self._tune(question, designs) for question in questions]
@@ -134,10 +143,10 @@ class ValueLearner:
     def _features(self) -> Features:
         return Features.of(self._predicted, *self._landmarks)
 
-    def _tune(self, question: Question, designs: Designs) -> tuple[_Tuned, Course]:
+    def _tune(self, question: Outcome, designs: Designs) -> tuple[_Tuned, Course]:
         is_usual = question.until == np.inf and question.worth is None
-        if is_usual and question.kind in self._tuned:
-            tuned = self._tuned[question.kind]
+        if is_usual and type(question) in self._tuned:
+            tuned = self._tuned[type(question)]
             return tuned, Course(designs, tuned.level)
         level = self._fit_level(question, designs)
         pieces = designs.predicted.block.waiting.pieces
@@ -164,14 +173,14 @@ class ValueLearner:
             level, ridge, valued.plan.parent[first], weights, unchanged, probe
         )
         if is_usual:
-            self._tuned[question.kind] = tuned
+            self._tuned[type(question)] = tuned
         return tuned, course
 
-    def _fit_level(self, question: Question, designs: Designs) -> Level:
+    def _fit_level(self, question: Outcome, designs: Designs) -> Level:
         block = designs.predicted.block
         phases = block.waiting, block.treated
         plans = [
-            question.while_open(p.unchanged(), self.timeline.slack) for p in phases
+            while_open(question, p.unchanged(), self.timeline.slack) for p in phases
         ]
         rows, subjects, weights = [], [], []
         both = staying_weights(block, plans)
@@ -183,7 +192,7 @@ class ValueLearner:
             weights.append(staying[used])
         subject = np.concatenate(subjects)
         weight = _per_subject(np.concatenate(weights), subject)
-        outcome = question.outcome(self.cohort, block.waiting.pieces)[subject]
+        outcome = settled_outcome(question, self.cohort, block.waiting.pieces)[subject]
         centre = outcome @ weight / max(weight.sum(), 1e-300)
 
         # Treatment adds a term of its own to each feature, and has one for its time.
@@ -258,7 +267,7 @@ class ValueLearner:
         return Ridge(design, weights, self.sample.parts[subject], *penalties, output)
 
 
-def _mixed(question: Question, parts: list[Values], shares: list[float]) -> Values:
+def _mixed(question: Outcome, parts: list[Values], shares: list[float]) -> Values:
     """Add up coefficients. Their curves in time stretch to each question's own end."""
     waiting, treated, shifts = (
         np.tensordot(shares, coefs, 1)

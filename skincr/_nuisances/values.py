@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._columns.clock import TIED
 from .._formulas.influence import Influence, Steps, follow, follow_in_parts
-from .._intervals.intervals import MAY_START
+from .._intervals.intervals import MAY_START, Pieces
 from .._intervals.interventions import Plan
+from .._intervals.strategies import seen_by_theta
 from .._intervals.timeline import Timeline
+from .._model.cohort import Cohort
+from .._model.outcomes import Outcome
 from .._utils.typing import Array
 from .landmarks import LARGEST_WEIGHT
-from .outcomes import Question
 from .predictions import PREDICTION, Features, Predicted
 
 N_WINDOW_TERMS = 5
@@ -112,7 +115,7 @@ class Level:
     Values are held within the `limits` of the outcome.
     """
 
-    question: Question
+    question: Outcome
     features: Features
     waiting: Array
     treated: Array
@@ -154,13 +157,13 @@ class Course:
     def __init__(self, designs: Designs, level: Level) -> None:
         self._designs, self._level, question = designs, level, level.question
         self._block = block = designs.predicted.block
-        after = question.while_open(block.treated.unchanged(), block.timeline.slack)
+        after = while_open(question, block.treated.unchanged(), block.timeline.slack)
         self.treated = block.treated.steps(after)
         self.V = np.zeros(len(after.pieces))
         if block.timeline.dropping.exists and len(self.V):
             design = designs.treated(after.parent, question.until)
             self.V = design.times(level.treated).clip(*level.limits)
-        self.Y = question.outcome(block.cohort, block.waiting.pieces)
+        self.Y = settled_outcome(question, block.cohort, block.waiting.pieces)
 
     @cached_property
     def after_start(self) -> Array:
@@ -171,14 +174,14 @@ class Course:
         """Put values on a plan's pieces."""
         level, block = self._level, self._block
         question, until = level.question, level.question.until
-        plan = question.while_open(plan, block.timeline.slack)
+        plan = while_open(question, plan, block.timeline.slack)
         design = self._designs.waiting(plan.parent, until)
         V0, V1 = design.times(level.waiting), np.zeros(len(plan.pieces))
         rows = np.flatnonzero(
             (plan.pieces.kind == MAY_START) | (plan.window is not None)
         )
-        if question.kind == "start":
-            V1[rows] = question.worth_at_end(block.cohort, plan.pieces.take(rows))
+        if question.settled_by:
+            V1[rows] = worth_at_end(question, block.cohort, plan.pieces.take(rows))
         elif len(rows):
             started = self._designs.started(plan.parent[rows], until)
             V1[rows] = started.times(level.treated).clip(*level.limits)
@@ -209,6 +212,35 @@ class Course:
         V0 += valued.V0
         waiting = valued.steps, np.clip(V0, *self._level.limits, out=V0), valued.V1
         result = follow_in_parts(*waiting, self.treated, self.V, self.Y, cap)
-        if self._level.question.kind == "start" and plan.is_constant:
+        if self._level.question.settled_by and plan.is_constant:
             result.phi[plan.theta[:, 0] == 0] = 0  # nobody can start
         return result
+
+
+def settled_outcome(outcome: Outcome, cohort: Cohort, waiting: Pieces) -> Array:
+    """Give each subject's outcome; any number, if they dropped out before it."""
+    if outcome.settled_by is None:
+        return outcome.observed(cohort)
+    until = outcome.until + TIED * cohort.horizon
+    rows = np.flatnonzero(waiting.starts & (waiting.end <= until))
+    worth = worth_at_end(outcome, cohort, waiting.take(rows))
+    return np.bincount(waiting.subject[rows], worth, len(cohort))
+
+
+def worth_at_end(outcome: Outcome, cohort: Cohort, pieces: Pieces) -> Array:
+    """Give the worth of a start as each piece ends."""
+    if outcome.worth is None or len(pieces) == 0:
+        return np.ones(len(pieces))
+    ((function, _),) = outcome.worth.stepped.values()
+    X = seen_by_theta(cohort, pieces.state, pieces.end - pieces.since)
+    return function(pieces.end, X)
+
+
+def while_open(outcome: Outcome, plan: Plan, slack: float) -> Plan:
+    """Keep the pieces that come before the outcome is settled."""
+    pieces, by_start = plan.pieces, outcome.settled_by is not None
+    if by_start and pieces.treated[:1].any():
+        return plan.keeping(none := np.arange(0), pieces.take(none))
+    if outcome.until == np.inf:
+        return plan
+    return plan.keeping(*pieces.until(outcome.until, slack, dropouts_then=by_start))

@@ -16,12 +16,15 @@ from .records import CLASSES, KINDS, Record, pack, recorded, unpack
 
 __all__ = [
     "FORMAT",
+    "FormatCheck",
     "Record",
     "Stored",
     "check_format",
     "create",
+    "pack",
     "recorded",
     "serve_old_paths",
+    "unpack",
 ]
 
 FORMAT = 4
@@ -42,7 +45,7 @@ class Stored:
     def __reduce__(self) -> tuple[Any, ...]:
         # A user's subclass has no name of ours, and is stored as any class of theirs.
         named = KINDS.get(type(self), type(self))
-        return create, (_FormatCheck(), named), (FORMAT, pack(self._to_record()))
+        return create, (FormatCheck(), named), (FORMAT, pack(self._to_record()))
 
     def __setstate__(self, state: tuple[int, Record] | Record) -> None:
         if isinstance(state, dict):  # formats 1 to 3 held bare attributes
@@ -60,12 +63,16 @@ def check_format(version: int) -> None:
         )
 
 
-def create(checked: None, stored: str | type) -> Any:
-    """Make an empty object. Older releases have this too, and so reach the check."""
-    return object.__new__(CLASSES[stored] if isinstance(stored, str) else stored)
+def create(checked: None, stored: str | type, *items: Any) -> Any:
+    """Make an empty object, or a named tuple of some items.
+
+    Older releases have this function too, and so get as far as the check of the format.
+    """
+    cls = CLASSES[stored] if isinstance(stored, str) else stored
+    return cls(*items) if items else object.__new__(cls)
 
 
-class _FormatCheck:
+class FormatCheck:
     """Loads as a call of `check_format`, before any class is looked up."""
 
     def __reduce__(self) -> tuple[Any, ...]:

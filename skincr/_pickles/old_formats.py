@@ -16,6 +16,8 @@ from .old_paths import TUPLES, Bag, OldWarning
 from .records import CLASSES, KIND, Record, map_within
 
 _KINDS = {
+    "BinnedTheta": "Strategies",
+    "Interventions": "GivenTheta",
     "Delay": "GapTime",
     "Results": "HistoryColumn",
     "Sheet": "HistoryTable",
@@ -30,8 +32,29 @@ _ATTRIBUTES = {
     "Estimates": {"shift": "clipping"},
     "History": {"_sheets": "_tables"},
     "Measured": {"states": "visits"},
+    "Strategies": {"interventions": "given"},
     "Past": {"has_delay": "has_gap"},
     "RowCounts": {"cuts": "markers"},
+}
+_REBUILT = (
+    "_diagnostics",
+    "_n_capped",
+    "_reference",
+    "_scores",
+    "_warnings",
+    "influence_values_",
+    "outcome_models_",
+    "hazard_models_",
+    "dropout_models_",
+    "visit_models_",
+)
+# The warnings that hold only for the fit's own interventions, by words of their texts.
+_OF_STRATEGIES = {
+    "Few subjects carry the weight": "extreme_weights",
+    "The mean weight is far from 1": "mean_weight",
+    "one bin of the time grid": "coarse_grid",
+    "is 1 for everyone": "idle_function",
+    "he deadline for": "few_stand_ins",
 }
 _IMPLIED: dict[str, Record] = {
     "AdditiveModel": {"_background": None},
@@ -47,6 +70,7 @@ _IMPLIED: dict[str, Record] = {
         "_is_gap": False,
         "_in_percent": False,
     },
+    "HistoryTable": {"findings": []},
     "NoEffectTest": {"_at_floor": False},
 }
 
@@ -66,7 +90,7 @@ def _emptied(value: Any) -> Any:
     elif isinstance(value, Bag):
         attributes = vars(value)
     elif isinstance(value, OldWarning):
-        return _part("Notice", text=str(value), **vars(value))
+        return _finding(str(value), **vars(value))
     else:
         return map_within(value, _emptied)
     kind = _KINDS.get(name := type(value).__name__, name.lstrip("_"))
@@ -178,14 +202,45 @@ def _estimator(old: Record) -> Record:
         old = _from_format_2(old)
     elif old.get("_stored_means"):
         old["_stored_means"] = [_first_value(v) for v in old["_stored_means"]["values"]]
-    if "_warnings" in old:
-        old["_warnings"] = [
-            _part("Notice", text=w, shareable=None, lasting=False)
-            if isinstance(w, str)
-            else w
-            for w in old["_warnings"]
-        ]
-    return old
+    if "_fit" not in old:
+        return old
+    fit, kept = old["_fit"], {k: v for k, v in old.items() if k not in _REBUILT}
+    is_augmented = "influence_values_" in old
+    known = (
+        np.column_stack([old["influence_values_"], old["_reference"]])
+        if is_augmented
+        else None
+    )
+    fit["strategies"] = fit.pop("theta")
+    results = _part(
+        "FitResults",
+        parameters={k: old[k] for k in sorted(old) if "_" not in (k[0], k[-1])},
+        curve=old["effect_curve_"],
+        diagnostics=old["_diagnostics"],
+        scores=dict(old["_scores"]),
+        n_capped=old["_n_capped"],
+        findings=[_finding(w) if isinstance(w, str) else w for w in old["_warnings"]],
+    )
+    return kept | {
+        "_fit": fit | {"is_augmented": is_augmented, "known": known},
+        "_results": results,
+    }
+
+
+def _finding(text: str, shareable: str | None = None, lasting: bool = False) -> Record:
+    left_out = (
+        "A warning is left out here, as it may describe individuals. summary() has it."
+    )
+    code = next((code for words, code in _OF_STRATEGIES.items() if words in text), None)
+    return _part(
+        "Finding",
+        text=text,
+        shareable=shareable or left_out,
+        numbers={},
+        code=code or "earlier_release",
+        scope="strategies" if code else "data",
+        lasting=lasting,
+    )
 
 
 def _from_format_1(old: Record) -> Record:
@@ -226,7 +281,6 @@ def _from_format_1(old: Record) -> Record:
         "_reference": cohort["outcome"],
         "_warnings": [],
         "_scores": old.get("nuisance_scores_", {}),
-        "dropout_models_": [],
     }
 
 
@@ -271,7 +325,6 @@ def _from_format_2(old: Record) -> Record:
         "_fit": fit,
         "_n_capped": np.zeros(len(theta["is_function"]), int),
         "_stored_means": values or None,
-        "visit_models_": [],
     }
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._inference.display import format_labels
-from .._strategies.forms import Interventions
+from .._strategies.forms import GivenTheta
 from .._strategies.start_within import StartWithin
 from .._utils.settings import is_number
-from .summary import _round_positions
+from .facts import round_positions
 from .wording import Wording
 
 USUAL_CARE = "Usual care"
@@ -15,7 +15,7 @@ _MOST_NUMBERS, _MOST_NAMES = 7, 12
 
 
 @dataclass(frozen=True)
-class Strategy:
+class Arm:
     """An intervention and its `position` on the curve, which usual care may lack."""
 
     name: str
@@ -42,34 +42,34 @@ class Strategy:
         return not is_number(self.member)
 
 
-def choose_strategies(given: Interventions, wording: Wording) -> list[Strategy]:
+def choose_arms(given: GivenTheta, wording: Wording) -> list[Arm]:
     """Take all of a few interventions, or a few of many, and usual care."""
     axis = given.axis
     most = _MOST_NAMES if axis.kind == "named" else _MOST_NUMBERS
-    positions = range(len(given)) if len(given) <= most else _round_positions(axis)
+    positions = range(len(given)) if len(given) <= most else round_positions(axis)
     prefix = {"theta": "θ = ", "intervention": ""}.get(axis.name, f"{axis.name} = ")
     if not prefix and axis.labels.dtype != object:  # functions, known by position
         prefix = "Strategy "
     texts = format_labels(axis.labels[positions].tolist())
-    chosen: dict[str, Strategy] = {}
+    chosen: dict[str, Arm] = {}
     for k, text in zip(positions, texts, strict=True):
         member = given.members[k]
         name = USUAL_CARE if axis.kind == "constant" and member == 1 else prefix + text
         while name in chosen and axis.kind == "named":  # such as 1 and "1"
             name += "′"
-        chosen[name] = Strategy(name, member, int(k), *_define(member, wording))
+        chosen[name] = Arm(name, member, int(k), *_define(member, wording))
     strategies = list(chosen.values())
     if not any(strategy.is_usual for strategy in strategies):
         name = USUAL_CARE
         while name.lower() in map(str.lower, chosen):
             name += " (θ = 1)"
-        strategies.insert(0, Strategy(name, 1.0, None, *_define(1.0, wording)))
+        strategies.insert(0, Arm(name, 1.0, None, *_define(1.0, wording)))
     if axis.kind == "constant":
         strategies.sort(key=lambda strategy: strategy.member)
     return strategies
 
 
-def foremost(strategies: list[Strategy], given: Interventions) -> list[Strategy]:
+def foremost(strategies: list[Arm], given: GivenTheta) -> list[Arm]:
     """Keep as many as a paragraph or a figure can hold: the ends, and usual care."""
     if len(strategies) <= (5 if given.axis.kind == "named" else 3):
         return strategies

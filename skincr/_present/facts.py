@@ -1,8 +1,184 @@
-"""The risk that the data show before any model: a check on the fit's own."""
+"""What is true of a fit. The summary and the report only put it into words."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
+from .._columns.tables import iter_columns
+from .._engine.fit import Fit, FitResults
+from .._findings import Finding
+from .._formulas.influence import NO_CAP
+from .._formulas.runs import ratio
+from .._inference import EffectCurve
+from .._inference.display import format_pvalue
+from .._learners.base import UntidyInputMixin
 from .._model.cohort import Cohort
+from .._model.outcomes import SHARE, UPTAKE
+from .._strategies.forms import Axis, GivenTheta
+from .._utils.typing import Array, Learner, Theta
+
+_MOST_INTERVENTIONS = 5
+_MOST_ARMS = 8
+
+
+class Counts(NamedTuple):
+    """The number of people, and what became of them. `cases` have the outcome 1."""
+
+    people: int
+    started: int
+    cases: int
+    competing: int
+    exited: int
+    exited_untreated: int
+    dropped: int
+    completed: int
+    clusters: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Facts:
+    """A fit, and the `curve` of the strategies that are `given`, with its findings.
+
+    The `cohort` holds the subjects who have any weight, and only they are counted.
+    """
+
+    fit: Fit
+    results: FitResults
+    cohort: Cohort
+    given: GivenTheta
+    curve: EffectCurve
+    findings: list[Finding]
+
+    @classmethod
+    def of(cls, fit: Fit, results: FitResults) -> Self:
+        """Give the facts of the fit's own strategies."""
+        cohort = fit.cohort.counted()
+        return cls(
+            fit, results, cohort, fit.strategies.given, results.curve, results.findings
+        )
+
+    def about(
+        self, given: GivenTheta, curve: EffectCurve, found: list[Finding]
+    ) -> Self:
+        """Put other strategies in the place of those, with what was found of them."""
+        kept = [finding for finding in self.findings if finding.scope != "strategies"]
+        return replace(self, given=given, curve=curve, findings=kept + found)
+
+    @cached_property
+    def counts(self) -> Counts:
+        """The numbers of people."""
+        cohort, exited = self.cohort, self.cohort.exited
+        return Counts(
+            people=len(cohort),
+            started=cohort.treated.sum(),
+            cases=(cohort.outcome == 1).sum(),
+            competing=(exited & (cohort.outcome == 0)).sum()
+            if cohort.has_events
+            else 0,
+            exited=exited.sum(),
+            exited_untreated=(exited & ~cohort.treated).sum(),
+            dropped=cohort.dropped.sum(),
+            completed=(~exited & ~cohort.dropped).sum(),
+            clusters=None
+            if cohort.clusters is None
+            else len(np.unique(cohort.clusters)),
+        )
+
+    @property
+    def median_wait(self) -> float:
+        """The median time of the starts."""
+        return float(np.median(self.cohort.time[self.cohort.treated]))
+
+    @cached_property
+    def learners(self) -> dict[str, Learner]:
+        """The first fold's models, under the names of their scores."""
+        fold = self.fit.folds[0]
+        fitted = {
+            "outcome": fold.outcome,
+            "hazard": fold.hazard,
+            "visit": fold.hazard.at_visits,
+            "dropout": fold.dropout,
+            "last visit": fold.dropout and fold.dropout.at_visits,
+        }
+        return {role: part.model for role, part in fitted.items() if part}
+
+    @property
+    def has_own_learners(self) -> bool:
+        """Whether the main models are skincr's, whose way with blanks is known."""
+        main = (model for role, model in self.learners.items() if "visit" not in role)
+        return all(isinstance(model, UntidyInputMixin) for model in main)
+
+    @property
+    def has_blanks(self) -> bool:
+        """Whether any covariate is blank for anyone."""
+        return any(pd.isna(column).any() for _, column in iter_columns(self.cohort.X))
+
+    @property
+    def sees_past(self) -> bool:
+        """Whether a model of starting was shown the past."""
+        return any(self.fit.folds[0].hazard.sees_past)
+
+    @property
+    def cap(self) -> float | None:
+        """The largest weight, if there is one."""
+        return self.fit.cap if self.fit.cap < NO_CAP else None
+
+    @property
+    def usual_level(self) -> float:
+        """The estimate under no intervention."""
+        return self.curve._estimates.values[-1]
+
+    @property
+    def unadjusted(self) -> tuple[str, float]:
+        """The name of the estimator that uses no covariates, and its risk."""
+        name = "Aalen–Johansen" if self.counts.competing else "Kaplan–Meier"
+        return name, unadjusted_risk(self.cohort)
+
+    @property
+    def pvalue(self) -> str:
+        """The p-value of the test of no effect, after "=" or "<"."""
+        test = self.curve.no_effect_test()
+        shown = format_pvalue(test.pvalue, test._at_floor)
+        return shown if test._at_floor else f"= {shown}"
+
+    def uptake(self, theta: Theta) -> Array:
+        """Estimate the share who start under some strategies."""
+        fit = self.fit
+        if fit.is_augmented:
+            phi = fit.evaluate(fit.read(theta), UPTAKE).phi[0]
+            return fit.estimate(phi).within(SHARE).values[:-1]
+        weights = fit.evaluate(fit.read(theta)).weights[:, :-1]
+        weights = weights * fit.cohort.weights_or_ones[:, None]
+        return ratio(fit.cohort.treated @ weights, weights.sum(axis=0))
+
+    def warnings(self, texts: Iterable[str]) -> pd.DataFrame:
+        """Tabulate a text for each finding, with its code."""
+        codes = (finding.code for finding in self.findings)
+        rows = list(dict.fromkeys(zip(texts, codes, strict=True)))
+        return pd.DataFrame(rows, columns=["warning", "code"], dtype=object)
+
+
+def round_positions(axis: Axis) -> Array:
+    """Pick a few interventions: the ends, and any round ones between them."""
+    size = len(axis.labels)
+    if axis.kind == "named" and size <= _MOST_ARMS:  # none lies between two others
+        return np.arange(size)
+    evenly = np.unique(
+        np.linspace(0, size - 1, min(size, _MOST_INTERVENTIONS)).round().astype(int)
+    )
+    if axis.kind != "constant" or size <= _MOST_INTERVENTIONS:
+        return evenly
+    found = [
+        k
+        for value in (1, 0.5, 2, 1.5, 0.75, 3, 0.25)
+        if (k := axis.find(value)) is not None
+    ]
+    picked = list(dict.fromkeys([0, size - 1, *found]))[:_MOST_INTERVENTIONS]
+    return np.sort(picked) if len(picked) > 2 else evenly
 
 
 def unadjusted_risk(cohort: Cohort) -> float:
@@ -14,9 +190,9 @@ def unadjusted_risk(cohort: Cohort) -> float:
         np.unique(cohort.end, return_inverse=True)[1],
         cohort.weights_or_ones,
     )
-    at_risk = np.cumsum(np.bincount(step, weights)[::-1])[::-1].clip(1e-300)
+    at_risk = np.cumsum(np.bincount(step, weights)[::-1])[::-1]
     exits, events = (
-        np.bincount(step, weights * marked) / at_risk
+        ratio(np.bincount(step, weights * marked), at_risk)
         for marked in (cohort.exited, cohort.outcome == 1)
     )
     return float(np.cumprod(np.append(1, 1 - exits[:-1])) @ events)

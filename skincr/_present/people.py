@@ -18,6 +18,7 @@ from .._columns.series import read_labels
 from .._model.cohort import Cohort
 from .._utils.settings import is_number
 from .._utils.typing import Array
+from .facts import Facts
 from .wording import Wording
 
 _MOST_LEVELS = 12
@@ -84,17 +85,15 @@ def check_outcomes(cohort: Cohort, rules: Disclosure) -> None:
         )
 
 
-def count_people(cohort: Cohort, wording: Wording, rules: Disclosure) -> pd.DataFrame:
+def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFrame:
     """Say who was followed, and what became of them."""
-    n, n_started, cases = len(cohort), cohort.treated.sum(), cohort.outcome == 1
-    ends = {"Left early, with a known outcome": cohort.exited}
+    cohort, found = facts.cohort, facts.counts
+    n, n_started = found.people, found.started
+    ends = {"Left early, with a known outcome": found.exited}
     if cohort.has_events:
-        ends = {"Had a competing event": cohort.exited & ~cases}
-    ends |= {
-        "Lost to follow-up": cohort.dropped,
-        "Followed to the end": ~(cohort.exited | cohort.dropped),
-    }
-    counts = rules.hide(np.array([marked.sum() for marked in ends.values()]))
+        ends = {"Had a competing event": found.competing}
+    ends |= {"Lost to follow-up": found.dropped, "Followed to the end": found.completed}
+    counts = rules.hide(np.array(list(ends.values())))
     started, waiting = rules.hide(np.array([n_started, n - n_started]))
     parts = {
         "cohort": {"People": n},
@@ -104,7 +103,7 @@ def count_people(cohort: Cohort, wording: Wording, rules: Disclosure) -> pd.Data
         },
         "follow-up": {name: k for name, k in zip(ends, counts, strict=True) if k != 0},
     }
-    had = {f"Had the outcome{wording.outcome_in_brackets}": cases.sum()}
+    had = {f"Had the outcome{wording.outcome_in_brackets}": found.cases}
     if cohort.has_events:
         parts["follow-up"] = had | parts["follow-up"]
     elif wording.is_risk:
@@ -114,26 +113,24 @@ def count_people(cohort: Cohort, wording: Wording, rules: Disclosure) -> pd.Data
         for part, own in parts.items()
         for name, count in own.items()
     }
-    others = _times_and_clusters(cohort, wording, rules)
+    others = _times_and_clusters(facts, wording, rules)
     rows |= {name: ("other", value, np.nan) for name, value in others.items()}
     return pd.DataFrame(list(rows.values()), list(rows), ["part", "value", "share"])
 
 
 def _times_and_clusters(
-    cohort: Cohort, wording: Wording, rules: Disclosure
+    facts: Facts, wording: Wording, rules: Disclosure
 ) -> dict[str, float]:
-    others: dict[str, float] = {}
-    unit = f", in {wording.unit}" * bool(wording.unit)
-    if (
-        cohort.treated.sum() >= 2 * rules.min_count
-    ):  # enough people on either side of it
-        wait = np.median(cohort.time[cohort.treated])
-        others[f"Median wait of those who started{unit}"] = float(wait)
+    cohort, counts, others = facts.cohort, facts.counts, {}
+    unit = f", in {wording.unit}" if wording.unit else ""
+    if counts.started >= 2 * rules.min_count:  # enough people on either side of it
+        others[f"Median wait of those who started{unit}"] = facts.median_wait
     if (cohort.end < cohort.horizon).sum() >= rules.min_count:
         others[f"Mean follow-up{unit}"] = cohort.end.mean()
-    if cohort.clusters is not None:
-        n_clusters = len(np.unique(cohort.clusters))
-        others["Clusters"] = np.nan if rules.is_small(n_clusters) else n_clusters
+    if counts.clusters is not None:
+        others["Clusters"] = (
+            np.nan if rules.is_small(counts.clusters) else counts.clusters
+        )
     return others
 
 

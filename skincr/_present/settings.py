@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._engine.fit import Fit
-from .._strategies.forms import Interventions, ThetaFunction
+from .._strategies.forms import GivenTheta, ThetaFunction
 from .._utils.settings import is_integer, is_number
+from .facts import Facts
 
 _LIBRARIES = "numpy", "scipy", "pandas", "scikit-learn", "scikit-survival"
 _WITHOUT_EFFECT = "n_jobs", "verbose"
@@ -19,24 +19,24 @@ _MAY_LIST_LEVELS = "categories", "vocabulary"
 _LONGEST_LIST = 30
 
 
-def list_settings(model: Any, fit: Fit) -> pd.DataFrame:
+def list_settings(facts: Facts, estimator: str) -> pd.DataFrame:
     """Give a row of text for each version and setting."""
     ours = import_module("skincr").__version__  # an editable install's metadata lags
     rows = {"skincr": ours, "Python": platform.python_version()}
     rows |= {name: version(name) for name in _LIBRARIES}
-    rows["estimator"] = type(model).__name__
-    params = model.get_params(deep=False)
+    rows["estimator"] = estimator
+    fit, params = facts.fit, facts.results.parameters
     rows |= {k: _show(v) for k, v in params.items() if k not in _WITHOUT_EFFECT}
     # What the fit drew or read, where the parameter would not tell.
     rows["random_state"] = str(fit.seed)
     if params["theta"] is not None:
-        rows["theta"] = _show_interventions(fit.theta.interventions)
+        rows["theta"] = _show_interventions(fit.strategies.given)
     if not is_integer(cv := params.get("cv", 1)):  # splits are positions of people
         rows["cv"] = f"{len(fit.folds)} splits, from a {type(cv).__name__}"
     return pd.DataFrame({"value": rows}).rename_axis("setting")
 
 
-def _show_interventions(given: Interventions) -> str:
+def _show_interventions(given: GivenTheta) -> str:
     texts = [
         _show(member.function) if isinstance(member, ThetaFunction) else repr(member)
         for member in given.members

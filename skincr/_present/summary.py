@@ -17,22 +17,19 @@ from .._columns.covariates import (
 )
 from .._columns.series import read_labels
 from .._engine.fit import Fit
-from .._inference import SHARE, EffectCurve
-from .._inference.display import TextTable, format_labels, format_pvalue, number_format
+from .._inference import EffectCurve
+from .._inference.display import TextTable, format_labels, number_format
 from .._inference.results import Result
 from .._model.cohort import Cohort
-from .._nuisances.outcomes import START
+from .._model.outcomes import OUTCOME
 from .._pickles import recorded
-from .._strategies.forms import Axis, Interventions
+from .._strategies.forms import GivenTheta
 from .._utils.composites import describe
 from .._utils.messages import show_values
 from .._utils.settings import check_choice
-from .._utils.typing import Array
-from .facts import unadjusted_risk
+from .facts import Facts, round_positions
 
 _MOST_COVARIATES = 10
-_MOST_INTERVENTIONS = 5
-_MOST_ARMS = 8
 
 
 @recorded("FitSummary")
@@ -117,91 +114,75 @@ class FitSummary(Result):
         ]
 
 
-def summarise(
-    fit: Fit,
-    curve: EffectCurve,
-    scores: dict[str, float],
-    warnings: list[str],
-    method: str,
-    n_capped: Array,
-) -> FitSummary:
-    """Describe a fit, whose main result is `curve`; `n_capped` is by intervention."""
-    estimates = _estimates(fit, curve)
+def summarise(facts: Facts) -> FitSummary:
+    """Say what a fit read and found, in words for a clinician."""
+    estimates, cohort = _estimates(facts), facts.cohort
+    counts = pd.DataFrame(_counts(facts), columns=["", "value", "share"])
     frames = {
         "estimates": estimates,
-        "cohort": pd.DataFrame(
-            _counts(fit.cohort), columns=["", "value", "share"]
-        ).set_index(""),
-        "covariates": _covariates(fit.cohort),
-        "learners": _learners(fit, scores),
-        "warnings": pd.DataFrame({"warning": [w.text for w in warnings]}, dtype=object),
+        "cohort": counts.set_index(""),
+        "covariates": _covariates(cohort),
+        "learners": _learners(facts),
+        "warnings": facts.warnings(finding.text for finding in facts.findings),
     }
-    title = f"{fit.outcome_name}, had treatment started sooner or later ({method})"
-    table = _estimates_table(estimates, curve, fit.cohort)
-    notes = (textwrap.fill(note, 96) for note in _notes(fit, curve, n_capped))
+    method = "cross-fitted AIPW" if facts.fit.is_augmented else "weighting alone"
+    name = OUTCOME.quantity(cohort).name
+    title = f"{name}, had treatment started sooner or later ({method})"
+    table = _estimates_table(estimates, facts.curve, cohort)
+    notes = (textwrap.fill(note, 96) for note in _notes(facts))
     return FitSummary(title, frames, replace(table, note="\n".join(notes)))
 
 
-def _counts(cohort: Cohort) -> Iterator[tuple[str, float, float]]:
-    n, unit = len(cohort), f", in {cohort.unit}" * bool(cohort.unit)
+def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
+    cohort, counts, n = facts.cohort, facts.counts, facts.counts.people
+    unit = f", in {cohort.unit}" if cohort.unit else ""
+    # What the target noted holds only if no row has been left out since.
+    notes = cohort.notes if cohort.notes.get("n_rows") == n else {}
 
-    def share(name: str, marked: Array) -> tuple[str, float, float]:
-        return name, marked.sum(), marked.mean()
+    def share(name: str, count: int) -> tuple[str, float, float]:
+        return name, count, count / n
 
     yield "Subjects", n, np.nan
-    if cohort.weights is not None:
-        yield (
-            "Worth, given their weights",
-            round(n**2 / (cohort.weights**2).sum()),
-            np.nan,
-        )
-    if cohort.clusters is not None:
-        yield "Clusters", len(np.unique(cohort.clusters)), np.nan
+    if n_weightless := len(facts.fit.cohort) - n:
+        yield "Left out, with a weight of 0", n_weightless, np.nan
+    if (weights := cohort.weights) is not None:
+        worth = round(weights.sum() ** 2 / (weights**2).sum())
+        yield "Worth, given their weights", worth, np.nan
+    if counts.clusters is not None:
+        yield "Clusters", counts.clusters, np.nan
     yield f"Horizon{unit}", cohort.horizon, np.nan
-    if (
-        cohort.notes.get("n_rows") == n
-        and cohort.notes.get("longest", 0) > cohort.horizon
-    ):
-        yield (
-            f"Latest time in the data{unit}",
-            float(f"{cohort.notes['longest']:.4g}"),
-            np.nan,
+    if (longest := notes.get("longest", 0)) > cohort.horizon:
+        yield f"Latest time in the data{unit}", float(f"{longest:.4g}"), np.nan
+    yield share("Started treatment", counts.started)
+    yield f"  their median wait{unit}", float(f"{facts.median_wait:.3g}"), np.nan
+    if late := notes.get("n_late"):
+        yield share("Started too late to count", late)
+    if cohort.is_binary:
+        yield share(
+            f"Had the {'event' if cohort.has_events else 'outcome'}", counts.cases
         )
-    yield share("Started treatment", cohort.treated)
-    yield (
-        f"  their median wait{unit}",
-        float(f"{np.median(cohort.time[cohort.treated]):.3g}"),
-        np.nan,
-    )
-    if cohort.notes.get("n_rows") == n and (late := cohort.notes.get("n_late", 0)):
-        yield "Started too late to count", late, late / n
-    known = cohort.outcome[~cohort.dropped]
-    if cohort.has_events:
-        yield share("Had the event", cohort.outcome == 1)
-        if (competing := cohort.exited & (cohort.outcome == 0)).any():
-            yield share("Had a competing event", competing)
-    elif np.isin(known, (0, 1)).all():
-        yield share("Had the outcome", cohort.outcome == 1)
     else:
-        yield "Mean of the known outcomes", float(f"{known.mean():.4g}"), np.nan
-    if cohort.exited.any() and not cohort.has_events:
-        yield share("Left early with an outcome", cohort.exited)
-    if cohort.exited.any():
-        yield share("Exits before treatment", cohort.exited & ~cohort.treated)
-    yield share("Dropped out", cohort.dropped)
-    yield share("Followed to the horizon", ~(cohort.exited | cohort.dropped))
-    if cohort.notes.get("n_rows") == n:
-        if stopped := cohort.notes.get("n_stopped"):
-            yield "Stopped treatment again", stopped, stopped / n
-        if left_out := cohort.notes.get("n_rows_after_end"):
-            yield "Rows after an event, left out", left_out, np.nan
-    if cohort.row_counts is not None:
-        yield "Measurements used", cohort.row_counts.used, np.nan
-        yield "Measurements outside follow-up", cohort.row_counts.ignored, np.nan
-        if cuts := cohort.row_counts.markers:
-            yield "Rows that only mark the start (not visits)", cuts, np.nan
-        if unmeasured := cohort.row_counts.unmeasured:
-            yield "Subjects without measurements", unmeasured, unmeasured / n
+        mean = cohort.outcome[~cohort.dropped].mean()
+        yield "Mean of the known outcomes", float(f"{mean:.4g}"), np.nan
+    if counts.competing:
+        yield share("Had a competing event", counts.competing)
+    if counts.exited and not cohort.has_events:
+        yield share("Left early with an outcome", counts.exited)
+    if counts.exited:
+        yield share("Exits before treatment", counts.exited_untreated)
+    yield share("Dropped out", counts.dropped)
+    yield share("Followed to the horizon", counts.completed)
+    if stopped := notes.get("n_stopped"):
+        yield share("Stopped treatment again", stopped)
+    if left_out := notes.get("n_rows_after_end"):
+        yield "Rows after an event, left out", left_out, np.nan
+    if (rows := cohort.row_counts) is not None:
+        yield "Measurements used", rows.used, np.nan
+        yield "Measurements outside follow-up", rows.ignored, np.nan
+        if rows.markers:
+            yield "Rows that only mark the start (not visits)", rows.markers, np.nan
+        if rows.unmeasured and not n_weightless:
+            yield share("Subjects without measurements", rows.unmeasured)
 
 
 def _covariates(cohort: Cohort) -> pd.DataFrame:
@@ -249,75 +230,49 @@ def _kind(covariate: Covariate | None, label: str, values: ColumnValues) -> str:
     return "yes or no" if is_flag else f"a quantity from {low} to {high}"
 
 
-def _learners(fit: Fit, scores: dict[str, float]) -> pd.DataFrame:
-    fold, rows = fit.folds[0], {}
-    starting, dropping = fold.hazard, fold.dropout
+def _learners(facts: Facts) -> pd.DataFrame:
+    timeline, rows = facts.fit.timeline, {}
+    between = " between visits" if timeline.starting.at_visits else ""
+    subjects = {
+        "outcome": "The outcome",
+        "hazard": f"Starting treatment{between}",
+        "visit": "Starting at a visit",
+        "dropout": "Dropping out",
+        "last visit": "Being last seen at a visit",
+    }
     # If everything happens at visits, the hazard model has nothing to learn.
-    is_used = [
-        s.has_rate or len(s.instants)
-        for s in (fit.timeline.starting, fit.timeline.dropping)
+    idle = [
+        k
+        for k, s in (("hazard", timeline.starting), ("dropout", timeline.dropping))
+        if not (s.has_rate or len(s.instants))
     ]
-    between = " between visits" * fit.timeline.starting.at_visits
-    for subject, name, fitted in [
-        ("The outcome", "outcome", fold.outcome),
-        (f"Starting treatment{between}", "hazard", starting if is_used[0] else None),
-        ("Starting at a visit", "visit", starting.at_visits),
-        ("Dropping out", "dropout", dropping if is_used[1] else None),
-        ("Being last seen at a visit", "last visit", dropping and dropping.at_visits),
-    ]:
-        if fitted is not None:
-            score = next((v for k, v in scores.items() if k.startswith(name)), np.nan)
-            what = "the variation" if name == "outcome" else "who does so when"
-            verdict = (
-                f"explains {100 * score:.2g}% of {what}"
-                if score >= 5e-4
-                else "no better than the average"
-            )
-            verdict = verdict if score < 0.995 else f"explains all of {what}"
-            rows[subject] = (
-                describe(fitted.model),
-                score,
-                "" if np.isnan(score) else verdict,
-            )
-    return pd.DataFrame(
-        list(rows.values()),
-        pd.Index(list(rows), name="of"),
-        ["model", "score", "verdict"],
-    )
+    for role, model in facts.learners.items():
+        scores = (v for k, v in facts.results.scores.items() if k.startswith(role))
+        if role not in idle:
+            score = next(scores, np.nan)
+            rows[subjects[role]] = describe(model), score, _verdict(role, score)
+    index = pd.Index(list(rows), name="of")
+    return pd.DataFrame(list(rows.values()), index, ["model", "score", "verdict"])
 
 
-def _estimates(fit: Fit, curve: EffectCurve) -> pd.DataFrame:
-    given, picked = fit.theta.interventions, _round_positions(curve._axis)
-    axis = Axis(given.axis.labels[picked], given.axis.name, given.axis.kind)
-    theta = fit.read(Interventions(axis, [given.members[k] for k in picked]))
-    if fit.folds[0].outcome is None:
-        weights = fit.ask(theta).weights[:, :-1] * fit.cohort.weights_or_ones[:, None]
-        uptake = fit.cohort.treated @ weights / np.maximum(weights.sum(axis=0), 1e-300)
-    else:
-        uptake = fit.estimate(fit.ask(theta, START).phi[0]).within(SHARE).values[:-1]
+def _verdict(role: str, score: float) -> str:
+    what = "the variation" if role == "outcome" else "who does so when"
+    if np.isnan(score):
+        return ""
+    if score < 5e-4:
+        return "no better than the average"
+    return f"explains {f'{100 * score:.2g}%' if score < 0.995 else 'all'} of {what}"
+
+
+def _estimates(facts: Facts) -> pd.DataFrame:
+    given, curve = facts.given, facts.curve
+    picked = round_positions(given.axis)
+    axis = replace(given.axis, labels=given.axis.labels[picked])
+    uptake = facts.uptake(GivenTheta(axis, [given.members[k] for k in picked]))
     levels, contrasts = (c.to_frame().iloc[picked] for c in (curve, curve.contrast()))
     names = {k: "contrast" if k == "estimate" else f"contrast_{k}" for k in contrasts}
     added = {names[k]: values.to_numpy() for k, values in contrasts.items()}
     return levels.assign(uptake=uptake, **added)[["uptake", *levels, *added]]
-
-
-def _round_positions(axis: Axis) -> Array:
-    """Pick a few interventions: the ends, and any round ones between them."""
-    size = len(axis.labels)
-    if axis.kind == "named" and size <= _MOST_ARMS:  # none lies between two others
-        return np.arange(size)
-    evenly = np.unique(
-        np.linspace(0, size - 1, min(size, _MOST_INTERVENTIONS)).round().astype(int)
-    )
-    if axis.kind != "constant" or size <= _MOST_INTERVENTIONS:
-        return evenly
-    found = [
-        k
-        for value in (1, 0.5, 2, 1.5, 0.75, 3, 0.25)
-        if (k := axis.find(value)) is not None
-    ]
-    picked = list(dict.fromkeys([0, size - 1, *found]))[:_MOST_INTERVENTIONS]
-    return np.sort(picked) if len(picked) > 2 else evenly
 
 
 def _estimates_table(
@@ -347,19 +302,19 @@ def _estimates_table(
     return TextTable("", header, rows)
 
 
-def _notes(fit: Fit, curve: EffectCurve, n_capped: Array) -> Iterator[str]:
+def _notes(facts: Facts) -> Iterator[str]:
     """Yield what a reader of the estimates should know, a sentence or two at a time."""
-    cohort, axis, test = fit.cohort, curve._axis, curve.no_effect_test()
-    pvalue = format_pvalue(test.pvalue, test._at_floor)
-    scope = f", over all {len(curve.theta)} interventions" * (len(curve.theta) > 1)
-    yield f"Test of no effect{scope}: p {'= ' * (not test._at_floor)}{pvalue}"
-    if cohort.has_events and cohort.dropped.any():
-        competes = (cohort.exited & (cohort.outcome == 0)).any()
-        digits = number_format(curve.to_frame())
+    fit, cohort, curve = facts.fit, facts.cohort, facts.curve
+    axis, n_capped = facts.given.axis, facts.results.n_capped
+    scope = (
+        f", over all {len(facts.given)} interventions" if len(facts.given) > 1 else ""
+    )
+    yield f"Test of no effect{scope}: p {facts.pvalue}"
+    if cohort.has_events and facts.counts.dropped:
+        digits, (method, risk) = number_format(curve.to_frame()), facts.unadjusted
         yield (
-            f"Risk with no intervention: {curve._estimates.values[-1]:{digits}}; "
-            f"unadjusted ({'Aalen–Johansen' if competes else 'Kaplan–Meier'}): "
-            f"{unadjusted_risk(cohort):{digits}}"
+            f"Risk with no intervention: {facts.usual_level:{digits}}; "
+            f"unadjusted ({method}): {risk:{digits}}"
         )
     if reading := _how_time_was_read(fit):
         yield f"Starts were read as coming {reading}."
@@ -374,7 +329,7 @@ def _notes(fit: Fit, curve: EffectCurve, n_capped: Array) -> Iterator[str]:
         )
     if cohort.notes.get("n_stopped"):
         yield "Only the first start is changed: stopping treatment is left as it was."
-    if _depends_on_the_folds(fit):
+    if _depends_on_the_folds(facts):
         yield (
             "With data this few, results vary with the random folds. Set n_repeats=10 "
             "before you report them."
@@ -405,9 +360,8 @@ def _how_time_was_read(fit: Fit) -> str:
     return ", and ".join(ways)
 
 
-def _depends_on_the_folds(fit: Fit) -> bool:
-    cohort = fit.cohort
-    n_repeats = sum(len(fold.rows) for fold in fit.folds) / len(cohort)
-    n_units = len(cohort) if cohort.clusters is None else cohort.clusters.max() + 1
-    is_small = len(cohort) < 500 or cohort.treated.sum() < 100 or n_units < 50
-    return bool(is_small and len(fit.folds) > n_repeats and n_repeats < 5)
+def _depends_on_the_folds(facts: Facts) -> bool:
+    fit, counts = facts.fit, facts.counts
+    n_units = counts.clusters or counts.people
+    is_small = counts.people < 500 or counts.started < 100 or n_units < 50
+    return is_small and len(fit.folds) > fit.n_repeats and fit.n_repeats < 5

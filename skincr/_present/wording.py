@@ -56,7 +56,7 @@ class Wording:
             given.get("treatment", "treatment"),
             unit,
             {k: k if k in _OURS else given.get(k, k) for k in names},
-            bool(np.isin(cohort.outcome[~cohort.dropped], (0, 1)).all()),
+            cohort.is_binary,
             cohort.horizon,
         )
 

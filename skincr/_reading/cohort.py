@@ -1,5 +1,6 @@
 """Make a cohort of what `fit` is given, and refuse one that cannot give an answer."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -20,9 +21,9 @@ from .._columns.tables import (
     iter_columns,
     read_table,
 )
+from .._findings import Finding, check
 from .._model.cohort import Cohort, with_unmeasured
 from .._model.past import choose_past
-from .._utils.messages import warn
 from .._utils.settings import MAX_COLUMNS
 from .._utils.typing import Array, Column, Table
 from .given_target import Target, read_target
@@ -36,7 +37,7 @@ def read_cohort(
     sample_weight: Column | None,
     history: History | None = None,
     like: Cohort | None = None,
-) -> Cohort:
+) -> tuple[Cohort, list[Finding]]:
     """Check the arguments of `fit` or `score`, and copy them.
 
     The result has the columns of `like`, the cohort that the learners were fitted to.
@@ -52,6 +53,7 @@ def read_cohort(
     weights = read_weights(sample_weight, n)
     check_aligned({"X": X, "y": y, "sample_weight": sample_weight})
     check_paired(history, target)
+    findings = target.findings
     later_visits, row_counts, n_own, added = None, None, table.shape[1], {}
     if like is not None:
         table, added = like.complete(table), like.added
@@ -59,7 +61,10 @@ def read_cohort(
         added = unmeasured_columns(history, table)
         table = with_unmeasured(table, added)
     if history is not None:
-        table, later_visits, row_counts = read_history(history, table, target, n_own)
+        table, later_visits, row_counts, found = read_history(
+            history, table, target, n_own
+        )
+        findings = findings + found
     labels, label_name = _labels(target, X, y)
     cohort = Cohort(
         X=table,
@@ -85,7 +90,7 @@ def read_cohort(
     )
     if like is not None:
         cohort = replace(cohort, past=like.past, past_columns=like.past_columns)
-    return cohort.take(np.arange(n))
+    return cohort.take(np.arange(n)), findings
 
 
 def _labels(target: Target, *tables: Any) -> tuple[Array, str]:
@@ -148,28 +153,19 @@ def check_estimable(cohort: Cohort) -> None:
             )
 
 
-def check_covariates(
-    X: Table, rows: Array | None, history: History | None = None
-) -> int:
+def check_covariates(X: Table, rows: Array, history: History | None = None) -> int:
     """Raise what skincr's own learners would on these training rows, but at once.
 
-    With None for `rows`, no such learner sees X as it is. An infinite value is then
-    only a warning, since other learners may take it. Returns how many features ours
-    make.
+    Returns how many features they make.
     """
-    n_features = 0 if rows is None else X.shape[1]
+    n_features = X.shape[1]
     names = column_names(X) or [""] * X.shape[1]
     updated = history._names if history else []
     for name, (label, column) in zip(names, iter_columns(X), strict=True):
         if isinstance(column, np.ndarray) and np.isinf(column).any():
             index = X.index if isinstance(X, pd.DataFrame) else None
-            try:
-                finite_or_missing(label, pd.Series(column, index))
-            except ValueError as error:
-                if rows is not None:
-                    raise
-                warn(str(error), shareable=f"The {label} has infinite values.")
-        if rows is not None and isinstance(column, pd.Series):
+            finite_or_missing(label, pd.Series(column, index))
+        if isinstance(column, pd.Series):
             # In all rows, since a stray word may be anywhere.
             later = history._gather(name)[1] if history and name in updated else None
             if later is not None and pd.api.types.infer_dtype(column) == "string":
@@ -205,3 +201,19 @@ def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:
     if same_starts and (blank_or_late.all() or len(np.unique(starts)) > 2):
         return "treatment time"
     return None
+
+
+@check(
+    "data",
+    "A column of `X` has infinite values. With skincr's own learners, that is an "
+    "error.",
+    "A number, or a blank",
+)
+def infinite_covariate(X: Table) -> Iterator[Finding]:
+    index = X.index if isinstance(X, pd.DataFrame) else None
+    for label, column in iter_columns(X):
+        if isinstance(column, np.ndarray) and np.isinf(column).any():
+            try:
+                finite_or_missing(label, pd.Series(column, index))
+            except ValueError as error:
+                yield Finding(str(error), f"The {label} has infinite values.")

@@ -1,6 +1,7 @@
 """How each subject's follow-up ended, and whether a start came before that."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from .._columns.clock import (
     restore_ties,
 )
 from .._columns.series import read_numbers
-from .._utils.messages import count_rows, show_values, warn
+from .._findings import Finding, check
+from .._utils.messages import count_rows, show_values
 from .._utils.settings import check_choice
 from .._utils.typing import Array
 
@@ -37,6 +39,7 @@ class FollowUp:
     outcome: Array
     horizon: float
     competing: Array | None
+    findings: list[Finding] = field(default_factory=list)
 
     @property
     def exited(self) -> Array:
@@ -127,24 +130,24 @@ def follow_to_event(
             "for any reason: for those without an event, fill in when they were last "
             "seen."
         )
-    time, last = _place(start, flags, end, horizon)
+    time, last, findings = _place(start, flags, end, horizon)
     event, competing = event & (last <= horizon), competing & (last <= horizon)
     outcome = np.where(event | competing | (last >= horizon), event, np.nan)
     time[event & (time > last)] = np.inf  # the event may be what prompted it
-    return _finish(start, time, last, outcome, horizon, competing)
+    return _finish(start, time, last, outcome, horizon, competing, findings)
 
 
 def follow_to_horizon(
     start: Times, flags: Array | None, end: Times, outcome: Array, horizon: float
 ) -> FollowUp:
     """Combine the columns of `make_target`."""
-    time, last = _place(start, flags, end, horizon)
-    return _finish(start, time, last, outcome, horizon, None)
+    time, last, findings = _place(start, flags, end, horizon)
+    return _finish(start, time, last, outcome, horizon, None, findings)
 
 
 def _place(
     start: Times, flags: Array | None, end: Times, horizon: float
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, list[Finding]]:
     """Give the start and the end, each infinite if none was seen."""
     given = start.values if flags is None else np.where(flags, start.values, np.nan)
     time, last = (np.where(np.isnan(v), np.inf, v) for v in (given, end.values))
@@ -154,8 +157,10 @@ def _place(
     for values, times in ((time, start), (last, end)):
         if (early := values < 0).any():
             refuse_before_baseline(times, early)
+    findings = []
     if start.has_hours and end.has_hours is False:
-        _warn_of_same_day(start, (time > last) & (time < np.minimum(last, horizon) + 1))
+        same_day = (time > last) & (time < np.minimum(last, horizon) + 1)
+        findings = _start_hours_after_end(start, same_day)
     at_end = (time == last) | (time == horizon)
     if flags is None and np.isfinite(time).all() and at_end.sum() > 1:
         raise ValueError(
@@ -163,7 +168,7 @@ def _place(
             f"{start.rows(at_end)}. Those subjects may or may not have started: pass "
             "treated= to say."
         )
-    return time, last
+    return time, last, findings
 
 
 def refuse_before_baseline(times: Times, early: Array) -> None:
@@ -182,9 +187,15 @@ def refuse_before_baseline(times: Times, early: Array) -> None:
     )
 
 
-def _warn_of_same_day(start: Times, same_day: Array) -> None:
+@check(
+    "data",
+    "A start has a time of day, and falls later on the day that follow-up ends, "
+    "which has none.",
+    "Both times with hours, or neither",
+)
+def _start_hours_after_end(start: Times, same_day: Array) -> Iterator[Finding]:
     if same_day.any():
-        warn(
+        yield Finding(
             f"Treatment seems to start after follow-up has ended in "
             f"{start.rows(same_day)}. {blame_hours(start.name, 'end_time')}",
             shareable="Some starts seem to come hours after the end of follow-up.",
@@ -198,16 +209,24 @@ def _finish(
     outcome: Array,
     horizon: float,
     competing: Array | None,
+    findings: list[Finding],
 ) -> FollowUp:
     treated, end = time <= horizon, np.minimum(last, horizon)
     if (impossible := treated & (time > end)).any():
+        hints = "".join(f" {finding.text}" for finding in findings)
         raise ValueError(
             f"Treatment starts after follow-up has ended in {start.rows(impossible)}. "
             "Check that treatment_time and end_time are not swapped, and correct the "
-            "times, or leave treatment_time blank there."
+            f"times, or leave treatment_time blank there.{hints}"
         )
     return FollowUp(
-        treated, np.where(treated, time, end), end, outcome, horizon, competing
+        treated,
+        np.where(treated, time, end),
+        end,
+        outcome,
+        horizon,
+        competing,
+        findings,
     )
 
 

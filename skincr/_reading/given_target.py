@@ -1,6 +1,7 @@
 """Check any accepted `y` afresh: it may have been edited, sliced or hand-built."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import narwhals as nw
@@ -9,7 +10,9 @@ import pandas as pd
 
 from .._columns.clock import read_horizon, read_times
 from .._columns.series import as_series, read_columns, read_flags, read_ids
-from .._utils.messages import count_rows, show_values, warn
+from .._findings import Finding, check
+from .._pickles import unpack
+from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array
 from .follow_up import TIES, FollowUp, follow_to_event, follow_to_horizon, read_outcome
 from .target import make_target, notes_of, read_clusters
@@ -25,19 +28,27 @@ class Target:
     ties: str = "rounded"
     in_days: bool | None = None
     ids: Array | None = None
+    findings: list[Finding] = field(default_factory=list)
 
 
 def read_target(y: Any) -> Target:
     """Read a structured array, or a frame with the same columns."""
-    names = _field_names(y)
+    names, notes = _field_names(y), notes_of(y)
     horizon = _only_value(y, "horizon") if "horizon" in names and len(y) else None
     clusters = y["cluster"] if "cluster" in names else None
-    if isinstance(clusters, np.ndarray) and "coded_at_once" not in notes_of(y):
-        _check_not_joined(clusters)
+    findings = unpack(notes.pop("findings", [])) + _earlier_release(notes)
+    if isinstance(clusters, np.ndarray) and "coded_at_once" not in notes:
+        findings += _joined_clusters(clusters)
     # A user's own frame may well have a column called end_time or id, but not these.
-    if {"end_time", "ties", "in_days"} <= set(names):
-        return _read_follow_up(y, names, horizon, clusters)
-    notes = notes_of(y)
+    has_follow_up = {"end_time", "ties", "in_days"} <= set(names)
+    if has_follow_up:
+        target = _read_follow_up(y, names, horizon, clusters)
+    else:
+        target = _read_one_horizon(y, horizon, clusters)
+    return replace(target, notes=target.notes | notes, findings=findings)
+
+
+def _read_one_horizon(y: Any, horizon: Any, clusters: Any) -> Target:
     y = make_target(
         y["time"],
         y["outcome"],
@@ -47,9 +58,18 @@ def read_target(y: Any) -> Target:
     )
     columns = y["treated"], y["time"], y["horizon"], y["outcome"]
     follow_up = FollowUp(*columns, float(y["horizon"][0]), None)
-    return Target(
-        follow_up, None if clusters is None else y["cluster"], notes_of(y) | notes
-    )
+    return Target(follow_up, None if clusters is None else y["cluster"], notes_of(y))
+
+
+@check(
+    "data",
+    "A release before 0.4, whose warnings had no codes, warned of a target or a fit "
+    "that you stored.",
+    "Reading the data and fitting again",
+)
+def _earlier_release(notes: dict[str, Any]) -> Iterator[Finding]:
+    for doubt in notes.get("doubts", ()):
+        yield Finding(f"{doubt} from_intervals said more when it read the table.", True)
 
 
 def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Target:
@@ -75,14 +95,19 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
     return Target(
         follow_up,
         None if clusters is None else read_clusters(as_series(clusters, "clusters")),
-        notes_of(y),
+        {},
         TIES[int(_only_value(y, "ties"))],
         bool(_only_value(y, "in_days")),
         read_ids(as_series(y["id"], "id"), "id") if "id" in names else None,
     )
 
 
-def _check_not_joined(codes: Array) -> None:
+@check(
+    "data",
+    "The cluster codes of `y` start again from 0, as when targets are joined.",
+    "Building `y` in one call",
+)
+def _joined_clusters(codes: Array) -> Iterator[Finding]:
     """Find codes that count up from 0 a second time, in a target without its notes.
 
     np.concatenate drops the notes. Few codes, or a cycle, may restart by chance.
@@ -105,7 +130,7 @@ def _check_not_joined(codes: Array) -> None:
     )
     if n_shared >= 10 and (codes != np.arange(len(codes)) % (codes.max() + 1)).any():
         raise ValueError(message)
-    warn(message, shareable="Clusters of separate tables may have been mixed.")
+    yield Finding(message, shareable="Clusters of separate tables may have been mixed.")
 
 
 def _field_names(y: Any) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._findings import warn_of
 from .._pickles import Stored, recorded
 from .._utils.messages import show_values
 from .._utils.typing import Array
@@ -132,7 +133,9 @@ class History(Stored):
             }
         if not columns:
             raise ValueError("History.from_events needs at least one of columns=.")
-        return cls._of(read_events(frame, id, dict(columns), baseline), read_past(past))
+        tables = read_events(frame, id, dict(columns), baseline)
+        warn_of(finding for table in tables for finding in table.findings)
+        return cls._of(tables, read_past(past))
 
     @classmethod
     def combine(cls, *histories: "History") -> Self:

@@ -1,6 +1,7 @@
 """One table of a history, in the form that all layouts share."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from .._columns.series import (
     read_labels,
 )
 from .._columns.tables import read_frame
+from .._findings import Finding, check
 from .._pickles import recorded
-from .._utils.messages import count_rows, show_values, warn
+from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_HISTORY_ROWS
 from .._utils.typing import Array
 
@@ -46,6 +48,7 @@ class HistoryTable:
     in_days: bool | None
     rounding: float
     columns: dict[str, HistoryColumn]
+    findings: list[Finding] = field(default_factory=list)
 
 
 def read_wide(frame: Any, id: str, time: str, baseline: str | None) -> HistoryTable:
@@ -118,10 +121,11 @@ def read_events(
             keys[column], f"The history's {column!r}", keys.get(baseline)
         )
         rows = np.flatnonzero(np.isfinite(times.values))
-        _check_not_codes(times)
         flag = {str(name): HistoryColumn(np.arange(len(rows)), None)}
         clock = times.values[rows], times.in_days, times.rounding
-        tables.append(HistoryTable(ids, who[rows], *clock, flag))
+        tables.append(
+            HistoryTable(ids, who[rows], *clock, flag, _never_as_a_time(times))
+        )
     return tables
 
 
@@ -134,7 +138,13 @@ def check_names(n_names: int, advice: str = "") -> None:
         )
 
 
-def _check_not_codes(times: Times) -> None:
+@check(
+    "data",
+    "A column of event times is never blank, and over a quarter of it is one value "
+    "of 0 or less.",
+    'Blanks for "never"',
+)
+def _never_as_a_time(times: Times) -> Iterator[Finding]:
     """Find a flag, or a code for 'never', in the place of times and blanks."""
     distinct, counts = np.unique(times.values, return_counts=True)
     advice = "Pass the time at which it happened, and a blank if it never did."
@@ -144,7 +154,7 @@ def _check_not_codes(times: Times) -> None:
         raise ValueError(f"{times.name} holds only 0 and 1, as a flag does. {advice}")
     usual = distinct[np.argmax(counts)]
     if usual <= 0 and counts.max() > counts.sum() / 4 and not np.isnan(distinct).any():
-        warn(
+        yield Finding(
             f"{times.name} is never blank, and is {usual:g} in {counts.max():,} rows, "
             f"whose flag is then on from baseline. {advice}",
             shareable=f"{times.name} seems to hold a code for 'never' as a time.",

@@ -1,5 +1,6 @@
 """Put (start, stop] rows in order on each subject's clock, and check that they join."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,8 @@ from .._columns.clock import (
 )
 from .._columns.months import Periods, count_periods
 from .._columns.series import is_blank, read_coded_ids, read_numbers
-from .._utils.messages import show_values, warn
+from .._findings import Finding, check
+from .._utils.messages import show_values
 from .._utils.settings import is_number
 from .._utils.typing import Array
 
@@ -86,7 +88,7 @@ class IntervalRows:
 
 def read_interval_rows(
     id_: pd.Series, start: pd.Series, stop: pd.Series | None, horizon: Any
-) -> IntervalRows:
+) -> tuple[IntervalRows, list[Finding]]:
     """Sort all rows, and check those before the horizon."""
     subject, ids = read_coded_ids(id_, "id")
     for name, column in (("start", start), ("stop", stop)):
@@ -103,8 +105,9 @@ def read_interval_rows(
     is_first = np.diff(subject[order], prepend=-1) > 0
     origin = order[is_first][subject]
     begins = read_times(start, "start", start, origin=origin)
+    findings = []
     if periods is not None and begins.in_days:
-        _object_to_months_in_days(begins.values[order], is_first, stop is None)
+        findings += _months_in_days(begins.values[order], is_first, stop is None)
     if stop is None:
         period = _period(begins.values[order], is_first, begins.in_days)
         ends = replace(begins, values=begins.values + period)
@@ -119,8 +122,9 @@ def read_interval_rows(
     rows = IntervalRows(order, ids, is_first, begin, end, horizon, in_days)
     _check_joins(rows, ends, stop is not None)
     if begins.has_hours is None and periods is None:
-        _warn_of_late_entry(rows, read_numbers(start.iloc[order[is_first]], "start"))
-    return rows
+        entry = read_numbers(start.iloc[order[is_first]], "start")
+        findings += _late_entry(rows, entry)
+    return rows, findings
 
 
 def _in_periods(periods: Periods, subject: Array) -> tuple[pd.Series, pd.Series | None]:
@@ -138,7 +142,12 @@ def _in_periods(periods: Periods, subject: Array) -> tuple[pd.Series, pd.Series 
     return periods.start, periods.stop
 
 
-def _object_to_months_in_days(begin: Array, is_first: Array, is_panel: bool) -> None:
+@check(
+    "data",
+    "The rows of a long table are calendar months, and the horizon is in days.",
+    "A horizon that counts months",
+)
+def _months_in_days(begin: Array, is_first: Array, is_panel: bool) -> Iterator[Finding]:
     steps = np.diff(begin)[~is_first[1:]]
     if len(steps) == 0 or not (steps % steps.min(initial=1e9, where=steps > 0)).any():
         return
@@ -149,7 +158,7 @@ def _object_to_months_in_days(begin: Array, is_first: Array, is_panel: bool) -> 
     )
     if is_panel:
         raise ValueError(message)
-    warn(
+    yield Finding(
         f"{message} Otherwise some whose rows end there count as dropouts.",
         shareable="The rows are calendar months, and the horizon is in days.",
     )
@@ -197,13 +206,18 @@ def _check_joins(rows: IntervalRows, ends: Times, has_stop: bool) -> None:
     )
 
 
-def _warn_of_late_entry(rows: IntervalRows, entry: Array) -> None:
+@check(
+    "data",
+    "Most first rows of a long table start at 0 or 1, and over 1% do not.",
+    "Only the subjects who are there at baseline",
+)
+def _late_entry(rows: IntervalRows, entry: Array) -> Iterator[Finding]:
     """Find first rows that start apart, on a clock that many start at 0 or 1."""
     zero = max((0, 1), key=lambda time: np.sum(entry == time))
     differs = entry != zero
     if differs.mean() <= 0.9 and differs.sum() > max(1, 0.01 * len(entry)):
         ids = rows.ids[rows.is_first][differs]
-        warn(
+        yield Finding(
             f"The first row starts at {zero} for {np.sum(~differs):,} subjects, and at "
             f"{entry[differs].min():g} to {entry[differs].max():g} for "
             f"{differs.sum():,}, such as the id {show_values(ids, 3)}. Time counts "

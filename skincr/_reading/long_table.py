@@ -1,5 +1,6 @@
 """Read (start, stop] rows and panels into covariates, a target and a history."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -14,7 +15,8 @@ from .._columns.series import (
     read_labels,
 )
 from .._columns.tables import read_frame, select_columns, take_rows
-from .._utils.messages import recording, shareable_text, show_values, warn
+from .._findings import Finding, check
+from .._utils.messages import show_values
 from .._utils.settings import MAX_HISTORY_ROWS
 from .._utils.typing import Array, Column, Table
 from .follow_up import FollowUp, read_outcome
@@ -112,13 +114,10 @@ def from_intervals(
     flags = {"treated": treated, "event": event, "competing": competing}
     roles = flags | {"id": id, "start": start, "stop": stop, "outcome": outcome}
     columns, by_role = _read_columns(frame, roles, clusters, covariates)
-    with recording() as doubts:
-        every_row = read_interval_rows(
-            columns[id], columns[start], columns.get(stop), horizon
-        )
-        ends = _read_ends(
-            every_row, *map(by_role.get, ("event", "competing", "outcome"))
-        )
+    every_row, findings = read_interval_rows(
+        columns[id], columns[start], columns.get(stop), horizon
+    )
+    ends = _read_ends(every_row, *map(by_role.get, ("event", "competing", "outcome")))
     rows = ends.rows
     time, n_stopped = _read_starts(rows, by_role["treated"])
     time = np.minimum(time, ends.end)
@@ -134,12 +133,12 @@ def from_intervals(
     )
     n_late = int((every_row.start < rows.horizon).sum()) - len(rows.start)
     notes |= {"n_rows": len(first), "n_stopped": n_stopped, "n_rows_after_end": n_late}
-    notes |= {"doubts": tuple(map(shareable_text, doubts))} if doubts else {}
     y = assemble(
         follow_up.fields("exit_first", rows.in_days),
         None if clusters is None else _one_each(rows, columns[clusters]),
         None if history is None else ids,
         notes,
+        findings + ends.findings,
     )
     X = take_rows(select_columns(frame, covariates, len(columns[id])), first)
     if isinstance(X, pd.DataFrame):
@@ -187,6 +186,7 @@ class _Ends(NamedTuple):
     end: Array
     outcome: Array
     competing: Array | None
+    findings: list[Finding]
 
 
 def _read_ends(
@@ -195,10 +195,14 @@ def _read_ends(
     competing: pd.Series | None,
     outcome: pd.Series | None,
 ) -> _Ends:
-    (happens, unseen), (competes, unsure) = (
-        _read_exits(rows, column, name)
-        for column, name in ((event, "event"), (competing, "competing"))
+    events, others = (
+        _read_exits(rows, event, "event"),
+        _read_exits(rows, competing, "competing"),
     )
+    findings = _final_status_on_every_row(rows, events, "event")
+    findings += _final_status_on_every_row(rows, others, "competing")
+    happens, unseen = events == 1, np.isnan(events)
+    competes, unsure = others == 1, np.isnan(others)
     unsure &= ~unseen & ~happens
     unseen &= ~competes
     unseen &= ~rows.precedes(~unseen)  # whoever is seen again has not dropped out
@@ -217,7 +221,7 @@ def _read_ends(
         known = ~unseen & (happens | competes | (end == rows.horizon))
         result = np.where(known, happens & within, np.nan)
         end = np.where(unseen, (final.start + end) / 2, end)
-        return _Ends(rows, end, result, competes & within)
+        return _Ends(rows, end, result, competes & within, findings)
     result = read_outcome(outcome.iloc[final.position], may_be_missing=True)
     final.refuse(
         competes & within & np.isnan(result),
@@ -226,13 +230,11 @@ def _read_ends(
     )
     # The value of an exit after the horizon says nothing of the outcome at it.
     known = np.where(competes, within, end == rows.horizon)
-    return _Ends(rows, end, np.where(known, result, np.nan), None)
+    return _Ends(rows, end, np.where(known, result, np.nan), None, findings)
 
 
-def _read_exits(
-    rows: IntervalRows, column: pd.Series | None, name: str
-) -> tuple[Array, Array]:
-    """Mark the rows on which a flag is true, and those on which it is blank."""
+def _read_exits(rows: IntervalRows, column: pd.Series | None, name: str) -> Array:
+    """Give a flag on each row, with NaN where it is blank."""
     flags, within = np.zeros(len(rows.start)), rows.start < rows.horizon
     if column is not None:
         flags[within] = read_flags_or_blanks(column.iloc[rows.position[within]], name)
@@ -241,11 +243,17 @@ def _read_exits(
         flags[~within] = np.nan
         with suppress(ValueError):  # later rows are only evidence, and may be untidy
             flags = read_flags_or_blanks(column, name)[rows.position]
-        _check_not_final_status(rows, flags, name)
-    return flags == 1, np.isnan(flags)
+    return flags
 
 
-def _check_not_final_status(rows: IntervalRows, flags: Array, name: str) -> None:
+@check(
+    "data",
+    "An event flag of a long table is true on all rows of most who have it.",
+    "Keeping it on the last row only",
+)
+def _final_status_on_every_row(
+    rows: IntervalRows, flags: Array, name: str
+) -> Iterator[Finding]:
     """Tell a status that is copied to every row from padding after a real event."""
     n_true, n_false = rows.count(flags == 1), rows.count(flags == 0)
     is_constant = (n_true > 1) & (n_false == 0)
@@ -261,7 +269,9 @@ def _check_not_final_status(rows: IntervalRows, flags: Array, name: str) -> None
     )
     if n_varying == 0 and is_constant.sum() >= 10:
         raise ValueError(message)
-    warn(message, shareable=f"The {name} flag looks like a final status on every row.")
+    yield Finding(
+        message, shareable=f"The {name} flag looks like a final status on every row."
+    )
 
 
 def _read_starts(rows: IntervalRows, treated: pd.Series) -> tuple[Array, int]:

@@ -1,5 +1,6 @@
 """One covariate of X and its later measurements, as values of one kind."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -17,8 +18,9 @@ from .._columns.series import (
     read_labels,
     read_numbers,
 )
+from .._findings import Finding, check
 from .._model.visits import Visits
-from .._utils.messages import count_rows, show_values, warn
+from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array
 
 _SCALER_ADVICE = (
@@ -84,7 +86,7 @@ class CarriedForward:
         column._check_against_baseline()
         return column
 
-    def place(self, visits: Visits) -> tuple[Array, Array]:
+    def place(self, visits: Visits) -> tuple[Array, Array, list[Finding]]:
         """Give the visits with a value, among them every baseline, and its code."""
         measured, n = self.later >= 0, len(self.baseline)
         given = np.concatenate([self.baseline, self.later[measured]])
@@ -94,6 +96,7 @@ class CarriedForward:
         )
         codes, known = np.full(len(at), -1), given >= 0
         codes[position[known]] = given[known]
+        findings = []
         if (clash := known & (codes[position] != given)).any():
             time = np.append(np.zeros(n), self.rows.time[measured])
             row = np.flatnonzero(clash)[np.argmax(time[clash])]
@@ -107,12 +110,9 @@ class CarriedForward:
             )
             if time[row] >= 0:
                 raise ValueError(message)
-            warn(
-                f"{message} Until then, such values do not fill a blank in X.",
-                shareable=f"Values of {self.name!r} before baseline conflict.",
-            )
+            findings = _conflicting_values(self.name, message)
             codes[position[clash]] = -1
-        return at, codes
+        return at, codes, findings
 
     def decode(self, codes: Array, firsts: Array) -> pd.Series:
         """Give values in X's dtype, widened only if it cannot hold them.
@@ -180,12 +180,15 @@ class CarriedForward:
             )
         return pd.CategoricalDtype(merged, ordered=True)
 
+    @property
+    def in_both(self) -> Array:
+        """Marks the rows up to time 0 with a value, of those who have one in X."""
+        first = self.baseline[self.rows.subject]
+        return (self.rows.time <= 0) & (self.later >= 0) & (first >= 0)
+
     def _check_against_baseline(self) -> None:
-        """Compare with X: exactly where time 0 was measured, and otherwise roughly."""
         subject, first = self.rows.subject, self.baseline[self.rows.subject]
-        both = (self.rows.time <= 0) & (self.later >= 0) & (first >= 0)
-        if not both.any() and self.rows.values is not None:
-            self._warn_if_unlike()
+        both = self.in_both
         differ = np.flatnonzero(both & (first != self.later))
         ours, theirs = (self.values.to_numpy()[c[differ]] for c in (first, self.later))
         if self.values.dtype == float:  # one side may have been through float32
@@ -209,27 +212,60 @@ class CarriedForward:
             f"and {show_values(theirs[:1])}, in that order. {advice}"
         )
 
-    def _warn_if_unlike(self) -> None:
-        ours, theirs = (codes[codes >= 0] for codes in (self.baseline, self.later))
-        levels = np.unique(ours)
-        if len(levels) < 2 or len(theirs) < 10:
-            return
-        is_discrete = self.values.dtype != float or len(levels) <= min(
-            10, len(ours) / 5
+
+@check(
+    "data",
+    "A column has no values at time 0, and is very unlike that of `X`.",
+    "The same units in both",
+)
+def other_units_in_history(column: CarriedForward) -> Iterator[Finding]:
+    if column.in_both.any() or column.rows.values is None:
+        return
+    ours, theirs = (codes[codes >= 0] for codes in (column.baseline, column.later))
+    levels = np.unique(ours)
+    if len(levels) < 2 or len(theirs) < 10:
+        return
+    is_discrete = column.values.dtype != float or len(levels) <= min(10, len(ours) / 5)
+    is_unlike = is_discrete and not np.isin(theirs, levels).any()
+    ours, theirs = column.values.to_numpy()[ours], column.values.to_numpy()[theirs]
+    if column.values.dtype == float and np.ptp(theirs) > 0:
+        spreads = sorted([ours.std(), theirs.std()])
+        shifted = abs(theirs.mean() - ours.mean()) > 3 * spreads[1]
+        is_unlike |= shifted or (len(levels) > 2 and spreads[1] > 5 * spreads[0])
+    if is_unlike:
+        yield Finding(
+            f"The column {column.name!r} looks different in X "
+            f"({show_values(ours, 3)}) and in the history "
+            f"({show_values(theirs, 3)}). {_SCALER_ADVICE}",
+            shareable=f"{column.name!r} may be in other units after baseline.",
         )
-        is_unlike = is_discrete and not np.isin(theirs, levels).any()
-        ours, theirs = self.values.to_numpy()[ours], self.values.to_numpy()[theirs]
-        if self.values.dtype == float and np.ptp(theirs) > 0:
-            spreads = sorted([ours.std(), theirs.std()])
-            shifted = abs(theirs.mean() - ours.mean()) > 3 * spreads[1]
-            is_unlike |= shifted or (len(levels) > 2 and spreads[1] > 5 * spreads[0])
-        if is_unlike:
-            warn(
-                f"The column {self.name!r} looks different in X "
-                f"({show_values(ours, 3)}) and in the history "
-                f"({show_values(theirs, 3)}). {_SCALER_ADVICE}",
-                shareable=f"{self.name!r} may be in other units after baseline.",
+
+
+@check("data", "A column of the history has infinite values.", "A number, or a blank")
+def infinite_measurements(column: CarriedForward) -> Iterator[Finding]:
+    label = f"The history's column {column.name!r}"
+    later = column.rows.values
+    if column.values.dtype == float:
+        infinite = np.append(np.isinf(column.values), False)[column.later]
+        if infinite.any():
+            yield Finding(
+                f"{label} is infinite in {count_rows(infinite, later)}. Replace inf "
+                "with a number, or with a blank.",
+                shareable=f"{label} has infinite values.",
             )
+
+
+@check(
+    "data",
+    "A covariate has two different values at one time before baseline. Neither fills "
+    "a blank in `X`.",
+    "One of them, or their average",
+)
+def _conflicting_values(name: str, message: str) -> Iterator[Finding]:
+    yield Finding(
+        f"{message} Until then, such values do not fill a blank in X.",
+        f"Values of {name!r} before baseline conflict.",
+    )
 
 
 def _flag_at_baseline(
@@ -280,12 +316,6 @@ def _as_numbers(
     elif len(later) and holds_durations(given) != holds_durations(later):
         raise TypeError(f"{label} and X's differ: only one of them holds durations.")
     numbers = read_numbers(later, label, words=True)
-    if (infinite := np.isinf(numbers)).any():
-        warn(
-            f"{label} is infinite in {count_rows(infinite, later)}. Replace inf with a "
-            "number, or with a blank.",
-            shareable=f"{label} has infinite values.",
-        )
     if given.dtype == np.float32:
         numbers = numbers.astype(np.float32)
     return np.concatenate([read_numbers(given, label), numbers])

@@ -20,14 +20,20 @@ from .._columns.tables import (
     read_frame,
     replace_columns,
 )
+from .._findings import Finding, check
 from .._model.cohort import RowCounts
 from .._model.visits import Measured, Visits
-from .._utils.messages import show_values, warn
+from .._utils.messages import show_values
 from .._utils.typing import Array, Table
 from .given_target import Target
 from .history import History
-from .history_rows import Matched, match_rows
-from .measured_values import CarriedForward, MeasuredRows
+from .history_rows import MatchedRows, match_rows
+from .measured_values import (
+    CarriedForward,
+    MeasuredRows,
+    infinite_measurements,
+    other_units_in_history,
+)
 
 NEARLY_ALL = 0.9
 
@@ -38,6 +44,7 @@ class Reading(NamedTuple):
     X: Table
     visits: Visits | None
     row_counts: RowCounts
+    findings: list[Finding]
 
 
 def check_paired(history: object, target: Target) -> None:
@@ -70,16 +77,22 @@ def unmeasured_columns(history: History, X: Table) -> dict[str, pd.Series]:
         )
     own = column_names(X) or []
     added = [name for name in history._names if name not in own]
-    _warn_of_near_names(added, own, history._names)
     return {name: _blank_cell(name, history._gather(name)[1]) for name in added}
 
 
 def read_history(history: History, X: Table, target: Target, n_own: int) -> Reading:
     """Carry the history's values forward from X, whose first `n_own` are the user's."""
-    rows, ids = match_rows(history._tables, target), np.asarray(target.ids)
+    rows, findings = match_rows(history._tables, target)
+    ids, names = np.asarray(target.ids), column_names(X) or []
+    findings += _near_names(names[:n_own], history._names) + _unseen_in_fit(
+        history._names, names
+    )
     visits, visit = _list_visits(rows, X.shape[0])
     used, at_baseline = rows.inside.copy(), {}
-    for position, label, name in _updated_columns(history, X):
+    updated = set(history._names)
+    for position, (label, name) in enumerate(zip(column_labels(X), names, strict=True)):
+        if name not in updated:
+            continue
         given = read_frame(X, [label], "X")[label]
         at, values = history._gather(name)
         kept = rows.inside[at] | (rows.time[at] < 0)
@@ -87,7 +100,9 @@ def read_history(history: History, X: Table, target: Target, n_own: int) -> Read
         measured = MeasuredRows(at, rows.subject[at], rows.time[at], visit[at], values)
         column = CarriedForward.of(given, measured, name, ids, is_own=position < n_own)
         used[column.rows.position] = True
-        at, codes = column.place(visits)
+        at, codes, conflicts = column.place(visits)
+        findings += infinite_measurements(column) + other_units_in_history(column)
+        findings += conflicts
         visits.repeats[at[1:][codes[1:] != codes[:-1]]] = False
         cells = column.decode(codes, np.searchsorted(at, visits.bounds[:-1]))
         visits.columns[label] = Measured(at, as_column_like(X, label, cells))
@@ -96,11 +111,13 @@ def read_history(history: History, X: Table, target: Target, n_own: int) -> Read
     X, row_counts = replace_columns(X, at_baseline), _count_rows(rows, used, X.shape[0])
     if _are_markers(visits, target):
         row_counts = replace(row_counts, markers=int(visits.repeats.sum()))
-        return Reading(X, visits.without_repeats(), row_counts)
-    return Reading(X, visits if len(visits.since) > X.shape[0] else None, row_counts)
+        return Reading(X, visits.without_repeats(), row_counts, findings)
+    return Reading(
+        X, visits if len(visits.since) > X.shape[0] else None, row_counts, findings
+    )
 
 
-def _list_visits(rows: Matched, n_subjects: int) -> tuple[Visits, Array]:
+def _list_visits(rows: MatchedRows, n_subjects: int) -> tuple[Visits, Array]:
     """List each baseline and each later visit, and give each row's."""
     later = rows.inside & (rows.time > 0)
     codes, times = pd.factorize(rows.time[later], sort=True)
@@ -114,17 +131,18 @@ def _list_visits(rows: Matched, n_subjects: int) -> tuple[Visits, Array]:
     return Visits(np.append(firsts, len(keys)), since, since > 0, {}), visit
 
 
-def _updated_columns(history: History, X: Table) -> Iterator[tuple[int, object, str]]:
-    names, own = set(history._names), column_names(X) or []
-    if unknown := sorted(names - set(own)):
-        warn(
+@check(
+    "data",
+    "The history that is passed to `score` has a column that `fit` did not see.",
+    "The columns of `fit`",
+)
+def _unseen_in_fit(names: list[str], own: list[str]) -> Iterator[Finding]:
+    if unknown := sorted(set(names) - set(own)):
+        yield Finding(
             f"The history has {show_values(unknown)}, which the estimator did not see "
             "in fit, so those values play no part.",
             shareable=True,
         )
-    for position, (label, name) in enumerate(zip(column_labels(X), own, strict=True)):
-        if name in names:
-            yield position, label, name
 
 
 def _blank_cell(name: str, values: pd.Series | None) -> pd.Series:
@@ -145,23 +163,29 @@ def _blank_cell(name: str, values: pd.Series | None) -> pd.Series:
     return pd.Series([None], dtype=pd.CategoricalDtype(levels))
 
 
-def _warn_of_near_names(added: list[str], own: list[str], updated: list[str]) -> None:
-    seen = {_plain(name): name for name in own}
+@check(
+    "data",
+    "A name in the history nearly equals a column of `X`, or another name.",
+    "One name for both",
+)
+def _near_names(own: list[str], updated: list[str]) -> Iterator[Finding]:
+    added = [name for name in updated if name not in own]
+    seen = {_bare_name(name): name for name in own}
     waiting = sorted(set(own) - set(updated))[:1000]
     for name in added:
-        twin = seen.setdefault(_plain(name), name)
+        twin = seen.setdefault(_bare_name(name), name)
         if twin == name:
             twin = next((other for other in waiting if _are_near(name, other)), name)
         if twin != name:
             where = "X's column" if twin in own else "its"
-            warn(
+            yield Finding(
                 f"The history's {name!r} nearly equals {where} {twin!r}, but is read "
                 "as a covariate of its own. If they are the same, give them one name.",
                 shareable=True,
             )
 
 
-def _plain(name: str) -> str:
+def _bare_name(name: str) -> str:
     """Drop case and separators, but keep the dot of E11.9 and the sign of HER2-."""
     return re.sub(
         r"[\s_]|(?<!\d)[-.](?=\w)|\.$", "", normalize("NFKC", name).casefold()
@@ -170,7 +194,7 @@ def _plain(name: str) -> str:
 
 def _are_near(first: str, second: str) -> bool:
     """Allow a slip of typing; another digit or first letter is another test."""
-    first, second = _plain(first), _plain(second)
+    first, second = _bare_name(first), _bare_name(second)
     return (
         first[:1] == second[:1]
         and re.findall(r"\d+", first) == re.findall(r"\d+", second)
@@ -178,7 +202,7 @@ def _are_near(first: str, second: str) -> bool:
     )
 
 
-def _count_rows(rows: Matched, used: Array, n_subjects: int) -> RowCounts:
+def _count_rows(rows: MatchedRows, used: Array, n_subjects: int) -> RowCounts:
     n_measured = int(np.count_nonzero(np.bincount(rows.subject[used])))
     n_ignored = int(np.sum(~np.isnan(rows.time) & ~used))
     return RowCounts(int(used.sum()), n_ignored, unmeasured=n_subjects - n_measured)

@@ -13,6 +13,8 @@ from .._columns.series import (
     read_ids,
     read_labels,
 )
+from .._findings import Finding, warn_of
+from .._pickles import pack
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import check_choice
 from .._utils.typing import Array, Column
@@ -123,7 +125,13 @@ def make_target(
         notes = take_notes(
             columns["outcome"], times, in_days, follow_up, {"treated": flags}
         )
-        return assemble(fields, columns.get("clusters"), columns.get("ids"), notes)
+        return assemble(
+            fields,
+            columns.get("clusters"),
+            columns.get("ids"),
+            notes,
+            follow_up.findings,
+        )
 
 
 def make_event_target(
@@ -212,7 +220,13 @@ def make_event_target(
             {"treated": flags, "event": events},
         )
         fields = follow_up.fields(ties, in_days)
-        return assemble(fields, columns.get("clusters"), columns.get("ids"), notes)
+        return assemble(
+            fields,
+            columns.get("clusters"),
+            columns.get("ids"),
+            notes,
+            follow_up.findings,
+        )
 
 
 def assemble(
@@ -220,8 +234,12 @@ def assemble(
     clusters: pd.Series | None,
     ids: pd.Series | None,
     notes: dict[str, Any],
+    findings: list[Finding],
 ) -> Array:
-    """Put a target's fields, clusters and ids into one structured array."""
+    """Put a target's fields, clusters, ids and notes into one structured array."""
+    warn_of(findings)
+    if findings:
+        notes = notes | {"findings": pack(findings)}
     if clusters is not None:
         fields = fields | {"cluster": read_clusters(clusters)}
         notes = notes | {"coded_at_once": True}
@@ -350,6 +368,10 @@ def dtype_with(fields: dict[str, Array], notes: dict[str, Any]) -> np.dtype[Any]
 
 
 def notes_of(y: Any) -> dict[str, Any]:
-    """Give a target's notes; none if it has been through a data frame."""
+    """Give what a target remembers of the user's columns, for labels and findings.
+
+    The notes travel in the metadata of its dtype, which leaves the fields alone, and
+    survives slicing and pickling but not a data frame. No estimate depends on them.
+    """
     metadata = y.dtype.metadata if isinstance(y, np.ndarray) else None
     return dict((metadata or {}).get(_KEY, {}))

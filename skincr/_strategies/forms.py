@@ -176,9 +176,9 @@ class ThetaFunction:
 Member = float | ThetaFunction | StartWithin
 
 
-@recorded("Interventions")
+@recorded("GivenTheta")
 @dataclass(frozen=True, eq=False)
-class Interventions:
+class GivenTheta:
     """The interventions in the user's order; `is_single` if given as just one."""
 
     axis: Axis
@@ -190,8 +190,10 @@ class Interventions:
         return len(self.members)
 
 
-def read_interventions(theta: Theta) -> Interventions:
+def read_theta(theta: Theta) -> GivenTheta:
     """Check `theta`, and bring any of its forms into one."""
+    if isinstance(theta, GivenTheta):
+        return theta
     if theta is None:
         theta = 2.0 ** (np.arange(-12, 13) / 12)
     if isinstance(theta, np.ndarray) and theta.ndim == 0:
@@ -201,7 +203,7 @@ def read_interventions(theta: Theta) -> Interventions:
     if isinstance(theta, Mapping):
         labels = _as_list(theta.keys(), "theta")
         axis = Axis(label_array(labels), "intervention", "named")
-        return Interventions(axis, [_read_member(theta[key], key) for key in labels])
+        return GivenTheta(axis, [_read_member(theta[key], key) for key in labels])
 
     is_single = callable(theta) or is_number(theta) or isinstance(theta, StartWithin)
     given = [theta] if is_single else _as_list(theta, "theta")
@@ -218,10 +220,10 @@ def read_interventions(theta: Theta) -> Interventions:
             "theta mixes numbers and functions. Use a mapping to label them, as in "
             "{'double': 2, 'targeted': function}."
         )
-    return Interventions(axis, members, is_single)
+    return GivenTheta(axis, members, is_single)
 
 
-def _read_family(family: Family) -> Interventions:
+def _read_family(family: Family) -> GivenTheta:
     if not callable(family.function):
         raise TypeError("The function of a Family must be callable as f(t, X, value).")
     values = _as_list(family.values, "The values of the Family given as theta")
@@ -240,7 +242,7 @@ def _read_family(family: Family) -> Interventions:
             for v in values
         ]
     axis = Axis(labels, name, "family" if is_numeric else "named")
-    return Interventions(axis, members, is_family=True)
+    return GivenTheta(axis, members, is_family=True)
 
 
 def _read_member(member: Any, label: Any) -> Member:

@@ -8,7 +8,7 @@ from ._fetch import (
     fetch_hpv,
     fetch_minimum_wage,
 )
-from ._health_records import Records, make_records
+from ._health_records import make_records
 from ._waiting_list import make_register
 
 __all__ = [
@@ -26,5 +26,5 @@ __all__ = [
 
 
 # A pickle names these by their module, which must not change when the code moves.
-for _public in (Records, *map(globals().get, __all__)):
-    _public.__module__ = __name__
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -11,7 +11,7 @@ from .._columns.tables import cross_with_times, row_blocks
 from .._learners import KnownHazard, KnownOutcome
 from .._pickles import Stored, recorded
 from .._reading.target import make_target
-from .._strategies.forms import Member, ThetaFunction, read_interventions
+from .._strategies.forms import Member, ThetaFunction, read_theta
 from .._strategies.start_within import StartWithin
 from .._utils.settings import check_choice, check_count, draw_seed
 from .._utils.typing import Array, Seed, Table, Theta
@@ -146,7 +146,7 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
     >>> true_effect([0.5, 1, 2]).round(4)
     array([1.5537, 1.1486, 0.8084])
     """
-    law, interventions = _get_design(design), read_interventions(theta)
+    law, interventions = _get_design(design), read_theta(theta)
     values = np.array([_true_mean(law, member) for member in interventions.members])
     return float(values[0]) if interventions.is_single else values
 

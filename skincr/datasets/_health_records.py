@@ -1,10 +1,11 @@
 """Simulated raw tables of a health system, drawn from the design "clinic"."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._pickles import FormatCheck, create, recorded
 from .._utils.settings import check_count, draw_seed
 from .._utils.typing import Array, Seed
 from ._clinic_designs import CLINIC_DESIGNS, simulate_clinic
@@ -14,12 +15,16 @@ from ._clinic_designs import CLINIC_DESIGNS, simulate_clinic
 _EGFR_FROM, _EGFR_BELOW = np.array([[60, 45, 30], [75, 60, 45]])
 
 
+@recorded("Records")
 class Records(NamedTuple):
     """The tables of :func:`make_records`."""
 
     people: pd.DataFrame
     labs: pd.DataFrame
     diagnoses: pd.DataFrame
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return create, (FormatCheck(), "Records", *self)
 
 
 def make_records(n_samples: int = 2000, *, random_state: Seed = None) -> Records:

@@ -26,6 +26,7 @@ from sklearn.svm import LinearSVC
 from skincr._adapters import FittedOutcome, OutcomeRows, hazard_uses_weights
 from skincr._adapters.errors import blaming
 from skincr._adapters.regression import fit_mean, predict_mean
+from skincr._pickles import convert
 from skincr._utils.composites import uses_weights
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import ClassifierHazard, ProportionalHazard, SplineOutcome
@@ -217,8 +218,6 @@ def test_a_stored_model_reads_its_columns_in_the_order_that_it_was_fitted_on(hos
     # Release 0.2 put the treatment last only if no ensemble held our learner.
     table = rows.table(ends_with_treatment=host is make_pipeline)
     model = host(SplineOutcome()).fit(table, rows.time + rows.now)
-    stored = FittedOutcome(model, "it", np.ones(1), 1.0)
-    del vars(stored)["ends_with_treatment"]
-    assert_allclose(
-        pickle.loads(pickle.dumps(stored)).predict(rows), model.predict(table)
-    )
+    stored = {"model": model, "name": "it", "nodes": np.ones(1), "horizon": 1.0}
+    opened = FittedOutcome(**convert("FittedOutcome", stored))
+    assert_allclose(opened.predict(rows), model.predict(table))

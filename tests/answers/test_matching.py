@@ -89,7 +89,7 @@ def test_without_covariates_theta_is_a_ratio_of_cumulative_hazards(plain):
 def test_matching_at_several_times_finds_the_exact_multipliers_and_gap(followed):
     X, y = matching.draw(followed, 0)
     model, true = fit(X, y, theta=1, cv=2), matching.truth(followed)
-    found = match(model._fitted(), "home", "town", matching.TIMES[::-1])
+    found = match(model._fitted(), "home", "town", matching.TIMES[::-1]).value
     theta = found.multipliers().loc["country"]
     assert_allclose(theta.index, matching.TIMES)
     assert (np.abs(theta["estimate"] - true["theta"]) < 3 * theta["std_error"]).all()
@@ -99,7 +99,7 @@ def test_matching_at_several_times_finds_the_exact_multipliers_and_gap(followed)
         return np.select([t <= 0.8, t > 0.8], theta["estimate"].tolist())
 
     fitted = model._fitted()
-    uptakes = fitted.ask(fitted.read(steps), *uptakes_by(matching.TIMES)).phi
+    uptakes = fitted.evaluate(fitted.read(steps), *uptakes_by(matching.TIMES)).phi
     in_town = X["home"] == "town"
     assert_allclose(uptakes[:, in_town, 1].mean(axis=1), theta["uptake"])
     assert_allclose(uptakes[:, ~in_town, 0].mean(axis=1), theta["uptake"], atol=1e-6)

@@ -18,7 +18,8 @@ from skincr import (
     make_target,
 )
 from skincr._answers.curves import _rising
-from skincr._inference import SHARE, from_influence
+from skincr._inference import from_influence
+from skincr._model.outcomes import SHARE
 from skincr._strategies.forms import Axis
 from skincr.learners import KnownHazard
 

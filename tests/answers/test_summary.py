@@ -17,11 +17,10 @@ from skincr import (
     make_target,
 )
 from skincr._present.facts import unadjusted_risk
-from skincr._reading.cohort import read_cohort
 from skincr.datasets import fetch_heart_transplant, make_follow_up, make_register
 from skincr.learners import KnownHazard
 
-from ..helpers import LINEAR, fit, quick
+from ..helpers import LINEAR, fit, quick, read_cohort
 
 YEAR = pd.Timedelta(days=365)
 

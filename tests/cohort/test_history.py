@@ -14,12 +14,11 @@ from skincr import (
     ReliabilityWarning,
     make_event_target,
 )
-from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_follow_up
 from skincr.datasets._continuous import simulate
 from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
 
-from ..helpers import messages
+from ..helpers import messages, read_cohort
 
 Y = make_event_target([4, None], [9, 6], [0, 1], horizon=8, ids=["a", "b"])
 X = pd.DataFrame(

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skincr import from_intervals
-from skincr._reading.cohort import read_cohort
+
+from ..helpers import read_cohort
 
 NAN = np.nan
 LONG = pd.DataFrame(

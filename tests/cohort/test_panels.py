@@ -10,11 +10,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from skincr import ReliabilityWarning, from_intervals
-from skincr._checks.columns import warn_about_columns
-from skincr._reading.cohort import read_cohort
 from skincr._reading.target import notes_of
 
-from ..helpers import fit, messages
+from ..helpers import fit, messages, read_cohort
 
 N = 60
 WHO = np.arange(N)
@@ -83,8 +81,7 @@ def test_first_rows_that_start_apart_warn():
         ReliabilityWarning, match=r"at 0 for 45 .* 30 for 15.*late entry"
     ):
         X, y, history = read(frame)
-    cohort = read_cohort(X, y, None, history)
-    assert "entered late" in messages(cohort, using=warn_about_columns)
+    assert "late entry" in messages(X, y, None, history, using=read_cohort)
     first = frame.groupby("id")["start"].transform("min")
     assert_right(frame.assign(start=frame["start"] - first, stop=frame["stop"] - first))
     age = 40 + PANEL["id"]

@@ -11,7 +11,8 @@ from scipy import sparse
 from skincr import History, make_event_target
 from skincr._columns.tables import drop_columns
 from skincr._model.past import Past
-from skincr._reading.cohort import read_cohort
+
+from ..helpers import read_cohort
 
 NAN = np.nan
 Y = make_event_target([4, None], [9, 6], [0, 1], horizon=8, ids=["a", "b"])

@@ -14,10 +14,9 @@ from pandas.testing import assert_frame_equal
 
 import skincr
 from skincr import History, make_event_target
-from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_records
 
-from ..helpers import ROOT, assert_same_curve, fit
+from ..helpers import ROOT, assert_same_curve, fit, read_cohort
 
 RECORDS = make_records(60, random_state=0)
 

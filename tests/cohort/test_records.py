@@ -13,9 +13,8 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal
 
 from skincr import History, ReliabilityWarning, from_intervals, make_event_target
-from skincr._reading.cohort import read_cohort
 
-from ..helpers import messages
+from ..helpers import messages, read_cohort
 
 NAN = np.nan
 CONTAINERS = [pd.DataFrame, pl.from_pandas, pa.table]

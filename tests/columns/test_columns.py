@@ -9,10 +9,9 @@ from numpy.testing import assert_array_equal
 from sklearn.pipeline import make_pipeline
 
 from skincr import History, ReliabilityWarning, make_event_target, make_target
-from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_cohort, make_follow_up, make_register
 
-from ..helpers import LINEAR, assert_same_curve, fit, messages
+from ..helpers import LINEAR, assert_same_curve, fit, messages, read_cohort
 
 SAS_ZERO = 16.0**-65
 X, Y = make_cohort(300, as_frame=True, random_state=0)

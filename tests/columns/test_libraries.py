@@ -15,10 +15,9 @@ from skincr import (
 )
 from skincr._columns.series import as_series
 from skincr._columns.tables import copy_table
-from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_cohort
 
-from ..helpers import assert_same_curve, fit
+from ..helpers import assert_same_curve, fit, read_cohort
 
 MONTH = pd.Timedelta(days=30)
 

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skincr import StartWithin
-from skincr._strategies.forms import read_interventions
+from skincr._strategies.forms import read_theta
 from skincr.datasets import make_follow_up, oracle_models, true_effect
 from skincr.datasets._clinic_designs import CLINIC_DESIGNS, simulate_clinic
 from skincr.datasets._forward import carry_forward
@@ -24,7 +24,7 @@ from skincr.datasets._forward import carry_forward
     ],
 )
 def test_the_clinics_truth_matches_an_independent_program(theta, risk, uptake):
-    (member,) = read_interventions(theta).members
+    (member,) = read_theta(theta).members
     truth = carry_forward(CLINIC_DESIGNS["clinic"], member)
     assert_allclose(truth, [risk, uptake], atol=6e-5)
 

@@ -26,13 +26,12 @@ from skincr._intervals.interventions import iter_plans
 from skincr._nuisances.blocks import Block
 from skincr._nuisances.predictions import Features, Predicted
 from skincr._nuisances.values import Designs
-from skincr._reading.cohort import read_cohort
 from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect
 from skincr.datasets._continuous import simulate
 from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
 from skincr.learners import ProportionalHazard
 
-from ..helpers import assert_near_truth, assert_same_curve, fit, quick
+from ..helpers import assert_near_truth, assert_same_curve, fit, quick, read_cohort
 
 POLICIES = {"half": 0.5, "double": 2, "when worst": when_worst}
 X, Y, VISITS = simulate(FOLLOW_UP_DESIGNS["marker"], 400, np.random.default_rng(0))
@@ -148,7 +147,7 @@ def test_nothing_looks_ahead(model, time):
         cohort = read_cohort(X, Y, None, history, like=fit_.cohort)
         block = Block.of(cohort, fit_.timeline, fold.hazard, fold.dropout)
         waiting, schedule = block.waiting, fit_.timeline.starting
-        _, plan = iter_plans(fit_.theta, cohort, schedule, waiting.pieces)
+        _, plan = iter_plans(fit_.strategies, cohort, schedule, waiting.pieces)
         features = Features(np.zeros(2), np.ones(2), 1.0)
         designs = Designs(Predicted(block, fold.sample.predictor), features)
         rates = waiting.starting[plan.parent], waiting.dropping[plan.parent]

@@ -50,7 +50,7 @@ def test_an_absurd_hazard_leaves_phi_bounded(case, size, theta):
     # Each of the four periods has a weight of its own, besides the last one.
     assert abs(model.influence_values_[0, 0]) < CAP * (5 if case == "periods" else 2)
     assert model.diagnostics()["max_weight"].iloc[0] > 1000
-    assert model._n_capped.tolist() == [1]
+    assert model._results.n_capped.tolist() == [1]
 
 
 def test_without_a_cap_the_papers_case_is_the_papers_estimator():
@@ -82,7 +82,10 @@ def test_weighting_alone_caps_only_if_asked():
         for cap in ({}, {"weight_cap": 50})
     )
     assert free.diagnostics()["max_weight"].iloc[0] == pytest.approx(np.exp(15))
-    assert (free._n_capped.tolist(), capped._n_capped.tolist()) == ([0], [1])
+    assert (free._results.n_capped.tolist(), capped._results.n_capped.tolist()) == (
+        [0],
+        [1],
+    )
     # The odd waiter adds 50 / N to a risk of 0.3 among the others.
     assert capped.effect_curve_.estimate[0] == pytest.approx(0.3 + 50 / N, abs=0.1)
 

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 from benchmarks import inference as studies
 from skincr import EffectCurve, make_target
 from skincr._inference import from_influence
-from skincr._strategies.forms import read_interventions
+from skincr._strategies.forms import read_theta
 from skincr.datasets import make_cohort
 
 from ..helpers import LINEAR, assert_frequency, fit
@@ -19,7 +19,7 @@ from ..helpers import LINEAR, assert_frequency, fit
 
 def curve_of(phi, reference, weights=None, clusters=None):
     weights = np.ones(len(phi)) if weights is None else weights
-    axis = read_interventions(np.arange(phi.shape[1]) / 10).axis
+    axis = read_theta(np.arange(phi.shape[1]) / 10).axis
     return EffectCurve(from_influence(phi, reference, weights, clusters), axis, "", 0)
 
 

@@ -157,7 +157,8 @@ def test_the_checks(case):
             assert_shows(cells["Share pushed"], [100 * row.share_pushed])
             assert_shows(cells["Stand-ins"], [row.n_stand_ins])
             assert_shows(
-                cells["People capped"], [model._n_capped[list(case.arms).index(name)]]
+                cells["People capped"],
+                [model._results.n_capped[list(case.arms).index(name)]],
             )
     assert_allclose(report.to_frame("balance_at_start"), model.balance(at="start"))
     assert_allclose(report.to_frame("balance"), model.balance(case.arms).dropna())

@@ -107,7 +107,11 @@ def test_nothing_is_about_one_person(model, report, page):
     assert "2 splits, from a list" in page.text
     # The fit's warnings are there, but not their numbers.
     assert len(report.to_frame("warnings")) > 0
-    assert not any(w in page.text for w in model._warnings if "as low as" in w)
+    assert not any(
+        w in page.text
+        for w in model.summary().to_frame("warnings")["warning"]
+        if "as low as" in w
+    )
     assert pickle.loads(pickle.dumps(report))._html == report._html
 
 

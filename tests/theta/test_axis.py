@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from skincr._strategies.forms import read_interventions
+from skincr._strategies.forms import read_theta
 
 
 @pytest.mark.parametrize(
@@ -19,4 +19,4 @@ from skincr._strategies.forms import read_interventions
     ],
 )
 def test_many_interventions_are_named_by_their_range(theta, selected, words):
-    assert read_interventions(theta).axis.describe(np.array(selected)) == words
+    assert read_theta(theta).axis.describe(np.array(selected)) == words

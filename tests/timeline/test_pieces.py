@@ -11,8 +11,9 @@ from skincr import History, make_event_target
 from skincr._intervals.at_risk import find_exposure
 from skincr._intervals.intervals import MAY_DROP, MAY_START, STRETCH, cut_into_pieces
 from skincr._intervals.timeline import build_timeline
-from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_follow_up
+
+from ..helpers import read_cohort
 
 
 def read(start, end, event, edges="auto", visits=None, ties="rounded"):
@@ -23,7 +24,7 @@ def read(start, end, event, edges="auto", visits=None, ties="rounded"):
         pd.DataFrame(visits, columns=["id", "t", "L"]), id="id", time="t"
     )
     cohort = read_cohort(pd.DataFrame({"L": np.zeros(n)}), y, None, history)
-    return build_timeline(edges, cohort, 0)
+    return build_timeline(edges, cohort, 0)[:2]
 
 
 def table(cohort, timeline):
@@ -34,7 +35,7 @@ def table(cohort, timeline):
 
 def design(name, n=4000):
     X, y, history = make_follow_up(n, design=name, random_state=0)
-    return build_timeline("auto", read_cohort(X, y, None, history), 0)
+    return build_timeline("auto", read_cohort(X, y, None, history), 0)[:2]
 
 
 def test_stretches_end_at_bins_visits_and_the_subjects_own_events():

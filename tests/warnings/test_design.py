@@ -7,18 +7,16 @@ import pandas as pd
 import pytest
 
 from skincr import ReliabilityWarning, make_event_target, make_target
-from skincr._checks.cohort import warn_about_cohort
-from skincr._checks.design import warn_about_design
-from skincr._reading.cohort import read_cohort
-from skincr._utils.messages import recording, shareable_text
+from skincr._checks.cohort import check_cohort
+from skincr._checks.design import check_design
 from skincr.datasets import make_cohort, make_follow_up
 
 from ..answers import cohorts
-from ..helpers import messages, quick
+from ..helpers import messages, quick, read_cohort
 
 
 def check(X, y, history=None):
-    warn_about_design(read_cohort(X, y, None, history))
+    return check_design(read_cohort(X, y, None, history))
 
 
 def said(*data):
@@ -74,12 +72,9 @@ SLIPS = {
 @pytest.mark.parametrize("words", SLIPS)
 def test_a_slip_gets_its_own_warning_and_a_report_gets_no_count(people, words):
     assert not said(None, target(people))
-    with recording() as texts:
-        said(None, target(SLIPS[words](people)))
-    (text,) = texts
-    assert words in text.text
-    assert text.shareable == shareable_text(text)
-    assert not any(map(str.isdigit, text.shareable))
+    (finding,) = check(None, target(SLIPS[words](people)))
+    assert words in finding.text
+    assert not any(map(str.isdigit, finding.report_text))
 
 
 def test_a_column_recorded_at_the_start_warns_and_one_often_blank_does_not(people):
@@ -120,9 +115,9 @@ def test_later_questions_repeat_what_spoils_them(people):
 def test_starts_at_time_0_are_usual_if_people_start_at_visits():
     X, y, history = make_follow_up(1000, design="clinic", random_state=0)
     cohort = read_cohort(X, y, None, history)
-    assert "at time 0" not in messages(cohort, using=warn_about_cohort)
+    assert "at time 0" not in messages(cohort, using=check_cohort)
     prevalent = replace(cohort, time=cohort.time * (np.arange(1000) % 2))
-    assert "at time 0" in messages(prevalent, using=warn_about_cohort)
+    assert "at time 0" in messages(prevalent, using=check_cohort)
 
 
 def test_sound_designs_do_not_warn():

@@ -5,11 +5,10 @@ import pandas as pd
 import pytest
 
 from skincr import History, make_event_target
-from skincr._checks.visits import warn_about_visits
-from skincr._reading.cohort import read_cohort
+from skincr._checks.visits import check_visits
 from skincr.datasets import make_follow_up
 
-from ..helpers import messages
+from ..helpers import messages, read_cohort
 
 N = 200
 RNG = np.random.default_rng(0)
@@ -24,7 +23,7 @@ AT_START = pd.DataFrame({"id": range(80), "day": START[:80]})
 
 def text(*tables):
     history = History(pd.concat([ROUTINE, *tables]), id="id", time="day")
-    return messages(read_cohort(None, Y, None, history), using=warn_about_visits)
+    return messages(read_cohort(None, Y, None, history), using=check_visits)
 
 
 @pytest.mark.parametrize("lead", [0, 1])
@@ -57,7 +56,7 @@ def test_the_event_and_the_stop_among_the_columns_warn():
 @pytest.mark.parametrize("design", ["marker", "clinic", "next_day"])
 def test_starts_at_visits_are_no_cause_in_themselves(design):
     X, y, history = make_follow_up(1000, design=design, random_state=0)
-    assert not messages(read_cohort(X, y, None, history), using=warn_about_visits)
+    assert not messages(read_cohort(X, y, None, history), using=check_visits)
 
 
 def test_a_censoring_time_in_the_place_of_a_blank_warns():
@@ -67,7 +66,7 @@ def test_a_censoring_time_in_the_place_of_a_blank_warns():
 
     def found(people):
         history = History.from_events(people, id="id", columns=["relapse"])
-        return messages(read_cohort(None, y, None, history), using=warn_about_visits)
+        return messages(read_cohort(None, y, None, history), using=check_visits)
 
     assert "'relapse' turns on just as follow-up ends" in found(people)
     assert not found(people.assign(relapse=people["relapse"].where(relapsed)))

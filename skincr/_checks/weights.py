@@ -1,0 +1,371 @@
+"""How hard each strategy leans on a few subjects, by one rule wherever it is asked."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.stats import rankdata
+
+from .._columns.covariates import read_covariates
+from .._columns.tables import row_blocks, sample_rows, take_rows
+from .._engine.fit import Fit
+from .._engine.kernel import Evaluation
+from .._findings import Finding, check
+from .._formulas.runs import ratio
+from .._inference import from_influence, sum_by_group
+from .._model.cohort import Cohort
+from .._utils.typing import Array
+
+_SHARE_EFFECTIVE, _ENOUGH_EFFECTIVE, _FEWEST_EFFECTIVE = 0.1, 250, 15
+# Long waits have no largest weight, so a sample tends to lack the ones that matter.
+_SHARE_IF_SLOWED, _ENOUGH_IF_SLOWED = 0.4, 400
+_LARGEST_ERROR_OF_MEAN = 0.05
+_FEWEST_STAND_INS = 20  # with fewer, the mean of their outcomes is far from normal
+_LARGEST_MISMATCH = 2.0  # the ratio of the stand-ins' weight to the number pushed
+_DECIDES = 0.6  # a rank correlation
+_PROBE_ROWS = 5000
+_SEE = ", and see diagnostics() and heaviest()"
+
+
+class StandIns(NamedTuple):
+    """For each strategy with appointments: those pushed, and who stands in for them.
+
+    The effective sample size cannot tell this: those who never start get no large
+    weight.
+    """
+
+    n_pushed: Array
+    weight: Array
+    number: Array
+
+    @property
+    def are_lacking(self) -> Array:
+        """Marks too few stand-ins, or ones too unlike the pushed."""
+        # A deadline that pushes only a handful needs no more stand-ins than that.
+        few = self.number < np.minimum(_FEWEST_STAND_INS, self.n_pushed / 2)
+        mismatch = np.abs(np.log((self.weight + 2) / (self.n_pushed + 2)))
+        return (self.number == 0) | few | (mismatch > np.log(_LARGEST_MISMATCH))
+
+
+class Weighting:
+    """The weights of an evaluation before the cap, in the cohort or in some rows.
+
+    `effective`, `largest` and `mean` end with an entry for no intervention.
+    """
+
+    def __init__(
+        self, fit: Fit, evaluation: Evaluation, rows: Array | None = None
+    ) -> None:
+        self.fit, self.evaluation, self.strategies = (
+            fit,
+            evaluation,
+            evaluation.strategies,
+        )
+        self._rows = slice(None) if rows is None else rows
+        self.cohort = fit.cohort if rows is None else fit.cohort.take(rows)
+        self.weights = w = evaluation.weights[self._rows]
+        self._sampling = sampling = self.cohort.weights_or_ones
+        total = np.einsum("i,ig->g", sampling, w)
+        self.effective = ratio(total**2, np.einsum("i,ig,ig->g", sampling**2, w, w))
+        self.largest = w.max(axis=0, where=sampling[:, None] > 0, initial=0)
+        self.mean = total / sampling.sum()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give the table of `diagnostics()`."""
+        columns = {
+            "effective_sample_size": self.effective[:-1],
+            "max_weight": self.largest[:-1],
+            "mean_weight": self.mean[:-1],
+        }
+        frame = pd.DataFrame(columns, self.strategies.axis.to_index())
+        if (pushes := self.strategies.has_appointments).any():
+            shares = np.minimum(self.stand_ins.n_pushed / self.cohort.n_counted, 1)
+            frame.loc[pushes, "share_pushed"] = shares
+            frame.loc[pushes, "n_stand_ins"] = self.stand_ins.number
+        return frame
+
+    @cached_property
+    def stand_ins(self) -> StandIns:
+        """The counts for the strategies with appointments."""
+        people = self._sampling * self.cohort.n_counted / self._sampling.sum()
+        weighted = self.evaluation.stand_ins[self._rows] * people[:, None, None]
+        pushed, weight = weighted.sum(axis=0).T
+        return StandIns(
+            pushed, weight, ratio(weight**2, (weighted[:, :, 1] ** 2).sum(axis=0))
+        )
+
+    @property
+    def are_doubtful(self) -> Array:
+        """Marks the strategies that would draw any warning."""
+        doubtful = self.are_extreme | self.miss_the_mean | self.crowd_one_bin
+        doubtful[self.strategies.has_appointments] |= self.stand_ins.are_lacking
+        return doubtful
+
+    @property
+    def are_unchanged(self) -> Array:
+        """Marks the strategies whose weights are those of no intervention."""
+        table = np.array([self.effective, self.largest, self.mean])
+        return np.isclose(table[:, :-1], table[:, -1:], rtol=1e-12, atol=0).all(axis=0)
+
+    @property
+    def are_extreme(self) -> Array:
+        """Marks too small an effective sample size."""
+        effective, pushes = self.effective[:-1], self.strategies.has_appointments
+        available = self._sampling.sum() ** 2 / (self._sampling**2).sum()
+        least = max(
+            min(_SHARE_EFFECTIVE * available, _ENOUGH_EFFECTIVE),
+            min(available / 2, _FEWEST_EFFECTIVE),
+        )
+        # Appointments give many the weight 0 by design, and have their stand-ins.
+        extreme = effective < np.where(pushes, least / 2, least)
+        if_slowed = min(_SHARE_IF_SLOWED * self.effective[-1], _ENOUGH_IF_SLOWED)
+        for k in np.flatnonzero(~extreme & ~pushes & (effective < if_slowed)):
+            extreme[k] = self._slows(self.weights[:, k])
+        return extreme
+
+    def _slows(self, weights: Array) -> bool:
+        """Tell whether weights favour anyone who never starts, or longer waits."""
+        own, usual = weights * self._sampling, self.weights[:, -1] * self._sampling
+        wait = self.cohort.time
+        is_longer = own @ wait * usual.sum() > usual @ wait * own.sum()
+        return is_longer or (own > usual * (1 + 1e-9))[~self.cohort.treated].any()
+
+    @property
+    def miss_the_mean(self) -> Array:
+        """Marks a mean weight that is further from 1 than chance explains."""
+        error = np.abs(self.mean[:-1] - 1)
+        far = error > _LARGEST_ERROR_OF_MEAN
+        ones, suspects = np.ones(len(self.cohort)), np.flatnonzero(far)
+        for block in row_blocks(len(suspects), 8):  # few at a time, as they are copied
+            columns = suspects[block]
+            means = from_influence(
+                self.weights[:, columns], ones, self._sampling, self.cohort.clusters
+            )
+            by_chance = means.pointwise_critical_value(0.9999) * means.std_errors()
+            far[columns] = error[columns] > np.minimum(by_chance[:-1], 1)
+        return far
+
+    @property
+    def crowd_one_bin(self) -> Array:
+        """Marks the multipliers under which the rounding of times to bins matters."""
+        if not self.fit.timeline.is_plain:
+            return np.zeros(len(self.strategies), bool)
+        grid = self.fit.timeline.starting.grid
+        bins = grid.bin_of(self.cohort.time, self.cohort.treated)
+        mass = sum_by_group(self.weights, bins, grid.n_bins + 1, self._sampling)[:, :-1]
+        at_risk = np.cumsum(mass[::-1], axis=0)[::-1]
+        crowded = (2 * mass[:-1] > mass[:-1].sum(axis=0)) & (2 * mass > at_risk)[:-1]
+        quartiles = grid.quantiles_within_bins(np.array([0.25, 0.75]))
+        is_rounded = quartiles[:, 0] < quartiles[:, 1]
+        return crowded[is_rounded].any(axis=0) & ~self.strategies.has_appointments
+
+
+def check_weights(weighting: Weighting, see: str = _SEE) -> list[Finding]:
+    """Run every check of some strategies in the whole cohort; `see` is more advice."""
+    findings = _idle_function(weighting) + _extreme_weights(weighting, see)
+    return (
+        findings
+        + _mean_weight(weighting)
+        + _coarse_grid(weighting)
+        + _few_stand_ins(weighting)
+    )
+
+
+@check(
+    "strategies",
+    "A θ function is 1 for everyone, often because a pipeline has rescaled `X`.",
+    "Preprocessing inside the learners",
+)
+def _idle_function(weighting: Weighting) -> Iterator[Finding]:
+    strategies = weighting.strategies
+    idle = (
+        weighting.are_unchanged & ~strategies.is_constant & ~strategies.has_appointments
+    )
+    # A Family may well pass through no intervention at one of its values.
+    if idle.all() if strategies.given.is_family else idle.any():
+        yield Finding(
+            f"The function for {strategies.axis.describe(idle)} is 1 for everyone, "
+            "so it changes nothing. Check its units: it sees X as the estimator does, "
+            "after any scaling in a pipeline.",
+            shareable=True,
+        )
+
+
+@check(
+    "strategies",
+    f"The effective sample size is under both {_SHARE_EFFECTIVE:.0%} of the cohort "
+    f"and {_ENOUGH_EFFECTIVE}, or under both half of it and {_FEWEST_EFFECTIVE}. For "
+    "a deadline, these limits are halved. For a multiplier that slows anyone's "
+    f"start, it also fires under both {_ENOUGH_IF_SLOWED} and {_SHARE_IF_SLOWED:.0%} "
+    "of the size with no intervention.",
+    "θ nearer to 1, and `heaviest()`",
+)
+def _extreme_weights(weighting: Weighting, see: str) -> Iterator[Finding]:
+    if (few := weighting.are_extreme).any():
+        worst = np.flatnonzero(few)[weighting.effective[:-1][few].argmin()]
+        size, which = (
+            weighting.effective[worst],
+            weighting.strategies.axis.describe(few),
+        )
+        yield Finding(
+            f"Few subjects carry the weight for {which}: the effective sample size is "
+            f"as low as {size:.0f} of {weighting.cohort.n_counted:,}. "
+            f"{_blame(weighting, worst)} {_remedy(weighting, few).capitalize()}{see}.",
+            f"Few subjects carry the weight for {which}, so those estimates and their "
+            "intervals are unreliable.",
+            {"effective_sample_size": size},
+        )
+
+
+@check(
+    "strategies",
+    f"The mean weight is over {_LARGEST_ERROR_OF_MEAN} from 1, and further than "
+    "chance explains.",
+    "Another hazard model, or θ nearer to 1",
+)
+def _mean_weight(weighting: Weighting) -> Iterator[Finding]:
+    if (far := weighting.miss_the_mean).any():
+        worst = max(weighting.mean[:-1][far], key=lambda mean: abs(mean - 1))
+        which = weighting.strategies.axis.describe(far)
+        yield Finding(
+            f"The mean weight is far from 1 ({worst:.3g}) for {which}. Either a hazard "
+            "model is wrong, or the data hold too few subjects like those that the "
+            "intervention would produce. Try another hazard model, or "
+            f"{_remedy(weighting, far)}.",
+            f"The mean weight is far from 1 for {which}: a hazard model is wrong, or "
+            "the data hold too few such subjects.",
+            {"mean_weight": worst},
+        )
+
+
+@check(
+    "strategies",
+    "In the paper's case, θ is so large that one bin takes most treatments.",
+    "A larger `time_grid`",
+)
+def _coarse_grid(weighting: Weighting) -> Iterator[Finding]:
+    axis = weighting.strategies.axis
+    if (coarse := weighting.crowd_one_bin & ~weighting.are_unchanged).any():
+        yield Finding(
+            f"For {axis.describe(coarse)}, one bin of the time grid takes most "
+            "treatments, which biases the estimate. Pass more bins as time_grid, or "
+            "keep theta nearer to 1.",
+            shareable=True,
+        )
+
+
+@check(
+    "strategies",
+    "A deadline makes nobody start, or [too few really started then](deadlines.md): "
+    f"under {_FEWEST_STAND_INS} and under half of those pushed, or with a weight that "
+    f"is off by a factor of {_LARGEST_MISMATCH:g}.",
+    "The window that it suggests",
+)
+def _few_stand_ins(weighting: Weighting) -> Iterator[Finding]:
+    strategies, counts = weighting.strategies, weighting.stand_ins
+    for k in np.flatnonzero(counts.are_lacking):
+        position = np.flatnonzero(strategies.has_appointments)[k]
+        name, n_stand_ins = strategies.axis.describe([position]), counts.number[k]
+        pushed = min(counts.n_pushed[k], weighting.cohort.n_counted)
+        if pushed == 0:
+            yield Finding(
+                f"The deadline for {name} makes nobody start: its window never opens "
+                "for those who are waiting, or it closes too late. Check the units of "
+                "its times, and any condition.",
+                shareable=True,
+            )
+            continue
+        if n_stand_ins == 0:
+            problem = "nobody really started then, so no one stands in for them"
+        elif n_stand_ins < 1.5:
+            problem = "one person who really started then stands in for them all"
+        elif n_stand_ins < _FEWEST_STAND_INS:
+            problem = (
+                f"only {n_stand_ins:.0f} who really started then stand in for them"
+            )
+        else:
+            problem = (
+                f"those who really started then stand in for {counts.weight[k]:,.0f}"
+            )
+        yield Finding(
+            f"The data cannot support the deadline for {name}. It makes about "
+            f"{pushed:,.0f} people start, and {problem}. The estimate rests on the "
+            "outcome model, and its interval is too narrow. "
+            f"{_suggest(weighting.fit, strategies.given.members[position])}",
+            shareable=f"Too few people really started when the deadline for {name} "
+            "makes others start, so its estimate and interval are unreliable.",
+            numbers={"n_pushed": pushed, "n_stand_ins": n_stand_ins},
+        )
+
+
+def _suggest(fit: Fit, given: Any) -> str:
+    """Try the whole window, then longer ones, then those in which most people start."""
+    cohort = fit.cohort
+    deadline = given._in_numbers(bool(cohort.unit))
+    shortest = deadline.length or _round(cohort.horizon / 16)
+    lengths = [
+        shortest * 2**k for k in range(6) if shortest * 2**k < 2 * cohort.horizon
+    ]
+    windows = [(deadline.after, length) for length in lengths]
+    low, middle, high = np.quantile(cohort.time[cohort.treated], [0.25, 0.5, 0.75])
+    windows += [
+        (0, _round(high)),
+        (0, _round(middle)),
+        (_round(low), _round(high - low)),
+    ]
+    others = [
+        replace(deadline, after=after, length=length, catch_up=None)
+        for after, length in windows
+        if length > 0
+    ]
+    try:
+        evaluation = replace(fit, verbose=0).evaluate(fit.read(others))
+        supported = np.flatnonzero(~Weighting(fit, evaluation).stand_ins.are_lacking)
+    except ValueError:  # some window holds no period
+        supported = np.arange(0)
+    if len(supported) == 0:
+        return "No other window that was tried has support. Ask about a multiplier."
+    return f"The data can support {others[supported[0]]!r}."
+
+
+def _round(time: float) -> float:
+    return float(f"{time:.2g}")
+
+
+def _remedy(weighting: Weighting, marked: Array) -> str:
+    advice = "keep theta nearer to 1", "choose a window in which more people start"
+    pushes = np.unique(weighting.strategies.has_appointments[marked])
+    return " and ".join(advice[int(k)] for k in pushes)
+
+
+def _blame(weighting: Weighting, position: int) -> str:
+    """Name the heaviest subject, and any covariate that makes their record unlikely."""
+    w, cohort = weighting.weights, weighting.cohort
+    row = int((w[:, position] * cohort.weights_or_ones).argmax())
+    by_dropout = int(w[row, -1] ** 2 > w[row, position])
+    cause = deciding_covariate(cohort, weighting.evaluation.hazards[:, by_dropout])
+    what = ("starts when", "drops out")[by_dropout]
+    because = f"; {cause!r} largely decides who {what}" if cause else ""
+    return f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}{because}."
+
+
+def deciding_covariate(cohort: Cohort, hazard: Array) -> str | None:
+    """Name the baseline covariate that mostly decides a hazard, if one does."""
+    rows = sample_rows(hazard, _PROBE_ROWS)
+    ranks = rankdata(hazard[rows])
+    if np.ptp(ranks) == 0:
+        return None
+    strongest, name = _DECIDES, None
+    for label, covariate, column in read_covariates(take_rows(cohort.X, rows)):
+        for feature in covariate.expand(*column) if covariate else ():
+            if np.ptp(order := rankdata(feature)):
+                # A rare level can decide everything for those who have it.
+                best = np.corrcoef(np.sort(order), np.sort(ranks))[0, 1]
+                if (
+                    strength := abs(np.corrcoef(order, ranks)[0, 1]) / best
+                ) > strongest:
+                    strongest, name = strength, str(label)
+    return name

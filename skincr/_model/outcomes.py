@@ -1,0 +1,106 @@
+"""What can be averaged: the target's outcome, a risk, event-free time or an uptake."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from .._columns.clock import TIED
+from .._utils.typing import Array
+from .cohort import Cohort
+
+ANY, SHARE = (-np.inf, np.inf), (0.0, 1.0)  # what a quantity can possibly be
+
+
+class Quantity(NamedTuple):
+    """What a curve calls its estimates, and the range that is `possible` for them.
+
+    The limits of a share lean towards a half. Plots show shares `in_percent`.
+    """
+
+    name: str
+    possible: tuple[float, float] = ANY
+    is_share: bool = False
+    in_percent: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """The target's own outcome, and the base of the others.
+
+    An outcome is settled at the time `until`, or sooner by an exit, or by the
+    transition that it is `settled_by`. That transition is then worth 1, or else its
+    `worth`, an intervention that is read as a function of time and covariates. The
+    values of an outcome that `accumulates` can be interpolated between a few times.
+    """
+
+    until: float = np.inf
+    worth: Any = None
+    settled_by: ClassVar[str | None] = None
+    accumulates: ClassVar[bool] = False
+
+    def observed(self, cohort: Cohort) -> Array:
+        """Give each subject's, if no transition settles it; any number for dropouts."""
+        return np.nan_to_num(cohort.outcome)
+
+    def quantity(self, cohort: Cohort) -> Quantity:
+        """Give its name and its range."""
+        when = (
+            cohort.show(cohort.horizon) if cohort.unit else f"time {cohort.horizon:g}"
+        )
+        name = f"Mean{_of_outcome(cohort) or ' outcome'} at {when}"
+        if cohort.has_events:
+            name = f"Risk{_of_outcome(cohort)} by {when}"
+        if cohort.is_binary:
+            return Quantity(name, SHARE, cohort.has_events, in_percent=True)
+        return Quantity(name)
+
+
+class Risk(Outcome):
+    """Whether the event has happened."""
+
+    accumulates = True
+
+    def observed(self, cohort: Cohort) -> Array:
+        """Give 1 for an event in time."""
+        in_time = cohort.end <= self.until + TIED * cohort.horizon
+        return 1.0 * ((cohort.outcome == 1) & in_time)
+
+    def quantity(self, cohort: Cohort) -> Quantity:
+        """Leave the time out of the name, since a curve runs over it."""
+        return Quantity(f"Risk{_of_outcome(cohort)}", SHARE, is_share=True)
+
+
+class EventFreeTime(Outcome):
+    """The time until either event, or the horizon."""
+
+    def observed(self, cohort: Cohort) -> Array:
+        """Give the end of follow-up."""
+        return cohort.end
+
+    def quantity(self, cohort: Cohort) -> Quantity:
+        """Give a range from 0 to the horizon."""
+        name = f"Mean event-free time, out of {cohort.show(cohort.horizon)}"
+        return Quantity(name, (0.0, cohort.horizon))
+
+
+class Uptake(Outcome):
+    """Whether treatment has started."""
+
+    settled_by = "start"
+
+    def observed(self, cohort: Cohort) -> Array:
+        """Give 0, for those who do not start."""
+        return np.zeros(len(cohort))
+
+    def quantity(self, cohort: Cohort) -> Quantity:
+        """Give a share."""
+        return Quantity("Share treated", SHARE, is_share=True)
+
+
+OUTCOME, UPTAKE = Outcome(), Uptake()
+
+
+def _of_outcome(cohort: Cohort) -> str:
+    name = cohort.notes.get("outcome")
+    return "" if name is None else f" of '{name}'"
