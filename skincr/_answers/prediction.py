@@ -1,75 +1,23 @@
 """Use a fit on new rows: predict their outcomes, or score the learners on them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from .._adapters import OutcomeRows
 from .._columns.covariates import CovariateBasis
-from .._columns.tables import table_blocks, take_rows
-from .._engine.closed_form import cache_blocks
-from .._engine.evaluation import evaluate_folds
+from .._columns.tables import block_size, table_blocks, take_rows
 from .._engine.fit import Fit
-from .._engine.kernel import Request
-from .._engine.scores import HAZARD_NAMES, trial_length
-from .._formulas.closed_form import conditional_mean
-from .._formulas.ridge import Ridge
-from .._intervals.timeline import block_size
+from .._engine.results import Request
+from .._formulas.ridge import Penalty, Ridge
 from .._model.cohort import Cohort
-from .._model.past import Past
-from .._nuisances.folds import Fold
+from .._model.transitions import KINDS, START
+from .._nuisances.folds import Nuisances
 from .._pickles import recorded
 from .._utils.parallel import Runner, single_threaded
 from .._utils.typing import Array, Table
 
 _MOST_ROWS = 50_000
 _MOST_FEATURES = 12
-
-
-def predict_means(
-    fit: Fit,
-    X: Table,
-    stored: "list[BaselineRegression] | None",
-) -> Array:
-    """Give the expected outcomes, (rows, interventions), of subjects at baseline.
-
-    In the paper's case those for a multiplier follow from the two learners. All others
-    come from a regression of the influence values.
-    """
-    means, cohort = np.zeros((X.shape[0], len(fit.strategies))), fit.cohort
-    regressed = list(
-        fit.strategies.deadlines
-        if fit.timeline.is_plain
-        else range(len(fit.strategies))
-    )
-    size = block_size(X.shape[1], fit.timeline.starting.grid.n_bins)
-    regressions: Any = stored or [
-        _regress(fit, regressed) if regressed else None
-    ] * len(fit.folds)
-    for block, rows in table_blocks(X, size):
-        for fold, regression in zip(fit.folds, regressions, strict=True):
-            if fit.timeline.is_plain:
-                _add_closed_form(means[block], fit, fold, rows)
-            if regression is not None:
-                means[block, regressed] += regression.predict(
-                    _read(cohort, fold, rows), rows
-                )
-    means /= len(fit.folds)
-    known = cohort.outcome[~cohort.dropped]
-    if fit.timeline.is_plain and not cohort.is_binary:
-        return means
-    return means.clip(known.min(), known.max())
-
-
-def _add_closed_form(total: Array, fit: Fit, fold: Fold, X: Table) -> None:
-    assert fold.outcome is not None
-    delta, mu = fold.hazard.at_baseline(X, fit.cohort), fold.outcome.means(X)
-    for positions, batch in fit.strategies.batches(X):
-        for part, theta in cache_blocks(batch, delta.shape):
-            total[part, positions] += conditional_mean(
-                delta[:, part], mu[:, part], theta
-            ).T
 
 
 @recorded("BaselineRegression")
@@ -101,8 +49,37 @@ class BaselineRegression:
         return (self.coef @ self.design(expected, X)).T
 
 
+def predict_means(fit: Fit, X: Table, stored: list[BaselineRegression]) -> Array:
+    """Give the expected outcomes, (rows, strategies), of subjects at baseline.
+
+    Those that do not follow from the learners come from a regression of the influence
+    values, unless an earlier release `stored` one for each fold.
+    """
+    kernel, cohort, strategies = fit.kernel, fit.cohort, fit.read(None)
+    regressed, means = (
+        np.flatnonzero(~kernel.has_exact_means(strategies)),
+        np.zeros((X.shape[0], len(strategies))),
+    )
+    regressions = stored
+    if len(regressed) and not stored:
+        regressions = [_regress(fit, regressed)] * len(fit.folds)
+    for block, rows in table_blocks(
+        X, block_size(X.shape[1], fit.timeline.grid.n_bins)
+    ):
+        for fold in fit.folds:
+            means[block] += kernel.exact_means(
+                fold, rows, cohort, fit.timeline, strategies
+            )
+        for fold, regression in zip(fit.folds, regressions, strict=False):
+            means[block, regressed] += regression.predict(_read(fit, fold, rows), rows)
+    means /= len(fit.folds)
+    if not (kernel.learns_values or cohort.is_binary):
+        return means
+    return means.clip(np.nanmin(cohort.outcome), np.nanmax(cohort.outcome))
+
+
 @single_threaded
-def _regress(fit: Fit, columns: list[int]) -> BaselineRegression:
+def _regress(fit: Fit, columns: Array) -> BaselineRegression:
     cohort, phi = fit.cohort, np.asarray(fit.known)
     stride = -(-sum(len(fold.rows) for fold in fit.folds) // _MOST_ROWS)
     rank = np.arange(len(cohort)) if cohort.rank is None else cohort.rank
@@ -112,7 +89,7 @@ def _regress(fit: Fit, columns: list[int]) -> BaselineRegression:
     basis = CovariateBasis(X, np.array([level, cohort.treated[rows]]), _MOST_FEATURES)
     expected = np.hstack(
         [
-            _read(cohort, fold, take_rows(cohort.X, some))
+            _read(fit, fold, take_rows(cohort.X, some))
             for fold, some in zip(fit.folds, held_out, strict=True)
             if len(some)
         ]
@@ -127,24 +104,18 @@ def _regress(fit: Fit, columns: list[int]) -> BaselineRegression:
     tuned = 1.0 * (np.arange(len(design)) > 1)
 
     def regress(output: Array) -> Array:
-        ridge = Ridge(design, weights, parts, fixed, tuned, output)
-        return ridge.solve(design @ (weights * output))
+        ridge = Ridge(design, weights, parts, {"all": Penalty(fixed, tuned)}, output)
+        return ridge.solve(design @ (weights * output))["all"]
 
     # A change is far less noisy than a level, and so needs a penalty of its own.
     changes = np.array([regress(phi[rows, k] - level) for k in columns])
     return replace(unfitted, coef=regress(level) + changes)
 
 
-def _read(cohort: Cohort, fold: Fold, X: Table) -> Array:
+def _read(fit: Fit, fold: Nuisances, X: Table) -> Array:
     """Give a fold's expected outcome and chance of starting, as things are."""
-    assert fold.outcome is not None
-    delta, n = fold.hazard.at_baseline(X, cohort), X.shape[0]
-    if fold.sample is None:
-        mean = conditional_mean(delta, fold.outcome.means(X), np.ones(1))[0]
-    else:
-        seen = Past.of(cohort).complete(X) if fold.sample.predictor.sees_past else X
-        waiting = np.full(n, cohort.horizon), np.zeros(n, bool), np.zeros(n)
-        mean = fold.outcome.predict(OutcomeRows(seen, *waiting))
+    delta = fold.hazards[START].at_baseline(X, fit.cohort)
+    mean = fit.kernel.expected_outcome(fold, X, fit.cohort, delta)
     return np.array([mean, -np.expm1(-delta.sum(axis=0))])
 
 
@@ -158,35 +129,29 @@ def score_learners(fit: Fit, cohort: Cohort) -> float:
         )
     if cohort.has_events != fit.cohort.has_events:
         raise ValueError("y is another kind of target than in fit. Use the same.")
-    end = np.where(cohort.end == cohort.horizon, horizon, cohort.end)
-    cohort = replace(
-        cohort, time=np.minimum(cohort.time, horizon), end=end, horizon=horizon
+    # The two horizons may differ by rounding.
+    transitions = {
+        name: replace(
+            t,
+            time=np.where(
+                t.time == cohort.horizon, horizon, t.time.clip(None, horizon)
+            ),
+        )
+        for name, t in cohort.transitions.items()
+    }
+    cohort = fit.kernel.for_scoring(
+        replace(cohort, transitions=transitions, horizon=horizon)
     )
-    if timeline.is_plain:  # a search's split may hold out the only subjects who leave
-        cohort = replace(cohort, later_visits=None).take(
-            np.flatnonzero(~(cohort.exited | cohort.dropped))
-        )
-    else:
-        cohort = cohort.ranked()
-    scores: list[float] = []
+    values: list[float] = []
     for fold in fit.folds:
-        on_all, request = (
-            replace(fold, rows=np.arange(len(cohort))),
-            Request(None, [], fit.cap, True),
+        on_all = replace(
+            fit, cohort=cohort, folds=[replace(fold, rows=np.arange(len(cohort)))]
         )
-        found = evaluate_folds(Runner(1), [on_all], cohort, timeline, request).scores
-        assert found is not None
-        skills = found.summary(cohort)
-        # One short trial is hard to predict, so its skills are tiny, and the noise in
-        # R² would drown them. Over all of them they count as they do in the paper's
-        # case.
-        for name, schedule in zip(HAZARD_NAMES, timeline.schedules, strict=False):
-            n = len(schedule.instants) + schedule.has_rate * horizon / trial_length(
-                schedule
-            )
-            skill = skills[key := f"{name}_brier_skill"]
-            skills[key] = (
-                skill if timeline.is_plain else skill * n / (1 + abs(skill) * n)
-            )
-        scores += skills.values()
-    return float(np.mean(scores))
+        scores = on_all.run(Runner(1), Request(None, [], fit.cap, scoring=True)).scores
+        assert scores is not None
+        skills = scores.summary(cohort)
+        for name, support in timeline.supports.items():
+            key = f"{KINDS[name].role}_brier_skill"
+            skills[key] = fit.kernel.whole_skill(skills[key], support)
+        values += skills.values()
+    return float(np.mean(values))

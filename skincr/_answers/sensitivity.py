@@ -8,6 +8,7 @@ import numpy as np
 from .._engine.fit import Fit
 from .._inference import Sensitivity
 from .._model.outcomes import OUTCOME, SHARE, UPTAKE, Quantity, Uptake
+from .._model.transitions import START
 from .._strategies.forms import ThetaFunction, read_theta
 from .._strategies.start_within import StartWithin
 from .._utils.settings import is_number
@@ -38,7 +39,7 @@ def sensitivity(fit: Fit, theta: Theta) -> Answer[Sensitivity]:
         moved[:, numbers] = uptake * _worth(values)
     for k, member in enumerate(members):
         if isinstance(member, ThetaFunction):
-            outcome = Uptake(worth=fit.read(_Of(_worth, member)))
+            outcome = Uptake(worth=fit.read(_Of(_worth, member)).members[0][START])
             moved[:, k] = fit.evaluate(fit.read(_Of(_faster, member)), outcome).phi[
                 0, :, 0
             ]

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from .._columns.covariates import read_covariates
 from .._columns.tables import column_at, column_labels, take_rows
+from .._engine.evaluation import hold_out
 from .._engine.fit import Fit
-from .._engine.kernel import hold_out
-from .._intervals.intervals import MAY_START, STRETCH
+from .._model.transitions import START
 from .._utils.settings import check_choice, check_count
 from .._utils.typing import Array, Table, Theta
 
@@ -49,7 +49,7 @@ def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
 
 def _at_start(fit: Fit) -> pd.DataFrame:
     """Compare the starters with those waiting then, and with those expected."""
-    waited, started, expected = _by_bin_and_state(fit)
+    waited, started, expected = _by_bin_and_visit(fit)
     n_started, rows = max(started.sum(), 1e-300), {}
     in_bin = np.maximum(waited.sum(axis=1), 1e-300)
     # Each bin counts by its starts, as the comparison does.
@@ -68,33 +68,33 @@ def _at_start(fit: Fit) -> pd.DataFrame:
     return _frame(rows, pd.Index(["unadjusted", "adjusted"]))
 
 
-def _by_bin_and_state(fit: Fit) -> list[sparse.csr_array]:
+def _by_bin_and_visit(fit: Fit) -> list[sparse.csr_array]:
     """Give the time waited, the starts, and those expected out of fold."""
-    cohort, schedule = fit.cohort, fit.timeline.starting
-    shape = len(schedule.right_edges), len(cohort.visits.since)
+    cohort, support = fit.cohort, fit.timeline.supports[START]
+    shape = len(support.right_edges), len(cohort.visits.since)
     totals = [sparse.csr_array(shape) for _ in range(3)]
     stride = -(-len(cohort) // _MOST_SUBJECTS)
     for fold in fit.folds:
-        only_starts = replace(fold, dropout=None)
-        for part in hold_out(cohort, fit.timeline, only_starts, fold.rows[::stride]):
-            pieces, rate = part.block.waiting.pieces, part.block.waiting.starting
-            time, is_stretch = pieces.inside(schedule.slack), pieces.kind == STRETCH
-            cells = (
-                schedule.bin_of(time),
-                cohort.visits.of_subjects(part.fold.rows)[pieces.state],
+        only_starts, rows = (
+            replace(fold, hazards={START: fold.hazards[START]}),
+            fold.rows[::stride],
+        )
+        for part in hold_out(fit.kernel, cohort, fit.timeline, only_starts, rows):
+            intervals, rate = part.block.waiting.intervals, part.block.waiting.rate
+            time, lasts = (
+                intervals.inside(support.slack),
+                intervals.end - intervals.begin,
             )
-            is_period = (pieces.kind == MAY_START) & schedule.is_instant(time)
-            by_piece = (
-                np.where(
-                    schedule.sizes[1, cells[0]] < np.inf,
-                    is_period,
-                    pieces.end - pieces.begin,
-                ),
-                pieces.starts,
-                np.where(is_stretch, rate * pieces.length, -np.expm1(-rate)),
+            bins, visits = (
+                support.bin_of(time),
+                cohort.visits.of_subjects(part.fold.rows),
             )
-            weights = part.cohort.weights_or_ones[pieces.subject]
-            for k, values in enumerate(by_piece):
+            is_period = intervals.are_atoms_of(START) & support.is_atom(time)
+            waited = np.where(support.sizes[1, bins] < np.inf, is_period, lasts)
+            expected = np.where(intervals.is_continuous, rate * lasts, -np.expm1(-rate))
+            weights = part.cohort.weights_or_ones[intervals.subject]
+            cells = bins, visits[intervals.visit]
+            for k, values in enumerate([waited, intervals.end_with(START), expected]):
                 totals[k] += sparse.csr_array((values * weights, cells), shape)
     return totals
 

@@ -6,13 +6,15 @@ import numpy as np
 
 from .._adapters import hazard_uses_weights
 from .._engine.fit import Fit
-from .._engine.kernel import Evaluation
+from .._engine.results import Evaluation
 from .._engine.scores import Scores
 from .._findings import Finding, check
 from .._formulas.scores import BrierSums
 from .._learners.risk_sets import MAX_CHANCE
 from .._model.cohort import Cohort
-from .._nuisances.folds import Fold, Learners
+from .._model.transitions import DROPOUT
+from .._nuisances.folds import Nuisances
+from .._nuisances.learners import Learners
 from .._nuisances.splits import Split
 from .._utils.composites import describe
 from .._utils.typing import Array
@@ -39,7 +41,7 @@ def check_learners(
     findings = _treatment_ignored(fit.folds) + _unscaled_columns(fit.folds)
     findings += _overfitting(fit, scores) or underfitting(fit, scores, learners, splits)
     findings += _certain_starts(fit.cohort, scores)
-    return findings + _unlikely_to_stay(fit.cohort, evaluation.hazards[:, 1])
+    return findings + _unlikely_to_stay(fit.cohort, evaluation.hazards[DROPOUT])
 
 
 @check("fit", "`n_repeats` repeats the same splits.", "A number of folds as `cv`")
@@ -62,8 +64,8 @@ def _repeated_splits(splits: list[Split], n_subjects: int) -> Iterator[Finding]:
 def _weights_ignored(cohort: Cohort, learners: Learners) -> Iterator[Finding]:
     if cohort.weights is None:
         return
-    for name, choice in vars(learners).items():
-        if choice is not None and not hazard_uses_weights(model := choice.model):
+    for name, model in learners.by_role.items():
+        if not hazard_uses_weights(model):
             yield Finding(
                 f"{name}_model {describe(model)} does not use sample_weight. The "
                 "average is weighted, but that learner describes the sample rather "
@@ -77,7 +79,7 @@ def _weights_ignored(cohort: Cohort, learners: Learners) -> Iterator[Finding]:
     "The preprocessing of the outcome model drops the treatment columns.",
     "`remainder='passthrough'`",
 )
-def _treatment_ignored(folds: list[Fold]) -> Iterator[Finding]:
+def _treatment_ignored(folds: list[Nuisances]) -> Iterator[Finding]:
     if all(fold.outcome and fold.outcome.drops_time for fold in folds):
         yield Finding(
             "outcome_model ignores treatment_time and treated, which costs precision "
@@ -92,7 +94,7 @@ def _treatment_ignored(folds: list[Fold]) -> Iterator[Finding]:
     "The outcome model's columns differ hugely in scale, and it suffers from that.",
     "A `StandardScaler` before it",
 )
-def _unscaled_columns(folds: list[Fold]) -> Iterator[Finding]:
+def _unscaled_columns(folds: list[Nuisances]) -> Iterator[Finding]:
     if any(fold.outcome and fold.outcome.is_badly_scaled for fold in folds):
         yield Finding(
             "The scales of outcome_model's columns differ more than 100,000-fold, as "
@@ -110,7 +112,9 @@ def _unscaled_columns(folds: list[Fold]) -> Iterator[Finding]:
 )
 def _overfitting(fit: Fit, scores: Scores) -> Iterator[Finding]:
     for name in scores.names:
-        if _overfits(sums := scores.brier(name, fit.n_repeats), fit.timeline.is_plain):
+        if _overfits(
+            sums := scores.brier(name, fit.n_repeats), fit.kernel.rounds_to_bins
+        ):
             gain = 100 * sums.gain_from_shrinking()
             yield Finding(
                 f"{name}_model overfits: shrinking its predictions towards the average "
@@ -122,9 +126,9 @@ def _overfitting(fit: Fit, scores: Scores) -> Iterator[Finding]:
             )
 
 
-def _overfits(sums: BrierSums, is_plain: bool) -> bool:
+def _overfits(sums: BrierSums, is_by_bins: bool) -> bool:
     gain = sums.gain_from_shrinking()
-    if is_plain:
+    if is_by_bins:
         return gain > _LARGEST_GAIN
     # In a short time, skills are as small as the chances, so the noise is set against
     # those: it must near the size of a typical chance, and be beyond what luck

@@ -1,6 +1,6 @@
 """Find a hazard or dropout model that misses enough to matter.
 
-If a hazard is right, observed less expected events are unrelated to any function of
+If a hazard is right, martingale residuals are unrelated to any function of
 the past. That screen is cheap, but in a large cohort it finds every harmless flaw too.
 So when it fires, the fit is compared with one that has the default hazard model.
 """
@@ -15,13 +15,13 @@ from scipy.stats import norm
 from .._columns.covariates import CovariateBasis
 from .._columns.tables import sample_rows
 from .._engine.fit import Fit
-from .._engine.scores import HAZARD_NAMES, Scores
+from .._engine.scores import Scores
 from .._findings import Finding, check
 from .._inference import Estimates
 from .._learners import SplineHazard
 from .._model.cohort import Cohort
-from .._nuisances.folds import Learners, is_default, refit_hazards
-from .._nuisances.hazards import Choice
+from .._model.transitions import KINDS
+from .._nuisances.learners import Learners, Unfitted
 from .._nuisances.predictions import basis_table
 from .._nuisances.splits import Split
 from .._strategies.forms import Axis, GivenTheta, label_array
@@ -44,35 +44,37 @@ def underfitting(
 ) -> Iterator[Finding]:
     if not learners.may_underfit:
         return
-    suspects = [
-        name
-        for name, fires in zip(
-            HAZARD_NAMES, _screen(scores.surprise, fit.cohort), strict=False
-        )
-        if fires and not is_default(getattr(learners, name))
-    ]
+    fires = _screen(scores.residuals, fit.cohort)
+    suspects = {
+        name: unfitted
+        for (name, unfitted), fired in zip(learners.hazards.items(), fires, strict=True)
+        if fired and not unfitted.is_default_hazard
+    }
     if not suspects:
         return
     who = " and ".join(
-        f"{n}_model {describe(getattr(learners, n).model)}" for n in suspects
+        f"{KINDS[name].role}_model {describe(s.model)}" for name, s in suspects.items()
     )
     advice = (
         "Use SplineHazard(), which is the default of IncrementalEffectEstimator, or "
         "mix yours with it in a StackedHazard. balance() shows what is left unadjusted."
     )
-    if fit.cohort.past is None and not all(
-        getattr(learners, n).sees_past for n in suspects
-    ):
+    if fit.cohort.past is None and not all(s.sees_past for s in suspects.values()):
         advice = (
             "It does not see the time since the last visit, or earlier values: to let "
             f"it, pass past=True to the History. {advice}"
         )
-    default = Choice(SplineHazard(), fit.cohort.past is not False)
-    flexible = replace(learners, **dict.fromkeys(suspects, default))
-    context = fit.folds, fit.cohort, fit.timeline, splits, fit.seed
+    default = Unfitted(SplineHazard(), fit.cohort.past is not False)
+    hazards = learners.hazards | dict.fromkeys(suspects, default)
+    flexible, ours = (
+        replace(learners, hazards=hazards, outcome=None),
+        replace(fit, verbose=0),
+    )
     try:
-        folds = refit_hazards(Runner(fit.n_jobs), flexible, *context)
-        harm = _harm(*(replace(fit, folds=f, verbose=0) for f in (fit.folds, folds)))
+        refits = fit.cross_fitted(Runner(fit.n_jobs), flexible, splits).folds
+        pairs = zip(fit.folds, refits, strict=True)
+        folds = [replace(fold, hazards=refit.hazards) for fold, refit in pairs]
+        harm = _harm(ours, replace(ours, folds=folds))
     except (TypeError, ValueError):  # it cannot read these covariates, or they overflow
         harm = "The harm could not be measured"
     if harm:
@@ -83,30 +85,30 @@ def underfitting(
 
 
 @single_threaded
-def _screen(surprise: Array, cohort: Cohort) -> list[bool]:
-    """Tell, for each process, whether its surprises follow some feature."""
-    states = sample_rows(surprise, _MOST_CELLS // max(cohort.X.shape[1], 20))
-    X = basis_table(cohort, states)
-    weights = cohort.weights_or_ones[cohort.visits.subject[states]]
-    surprise = surprise[states].transpose(1, 2, 0) * weights
+def _screen(residuals: Array, cohort: Cohort) -> list[bool]:
+    """Tell, for each transition, whether its residuals follow some feature."""
+    visits = sample_rows(residuals, _MOST_CELLS // max(cohort.X.shape[1], 20))
+    X = basis_table(cohort, visits)
+    weights = cohort.weights_or_ones[cohort.visits.subject[visits]]
+    residuals = residuals[visits].transpose(1, 2, 0) * weights
     features = _bends(
-        CovariateBasis(X, surprise[:, 0].copy(), _MOST_FEATURES)
+        CovariateBasis(X, residuals[:, 0].copy(), _MOST_FEATURES)
         .transform(X)
         .astype(np.float32)
     )
     squares, fires = features**2, []
-    for sums in surprise:
-        plain, with_outcome = sums[:2], sums[2:4]
-        single = plain.T.astype(np.float32)
+    for sums in residuals:
+        simple, with_outcome = sums[:2], sums[2:4]
+        single = simple.T.astype(np.float32)
         # Less their part that is due to the outcome's mere level.
-        level = (with_outcome[0] @ plain[0]) / (plain[0] @ plain[0] + 1e-300)
-        alone = np.vstack([plain, with_outcome - level * plain, sums[4:]])
+        level = (with_outcome[0] @ simple[0]) / (simple[0] @ simple[0] + 1e-300)
+        alone = np.vstack([simple, with_outcome - level * simple, sums[4:]])
         noise = (alone**2).sum(axis=1) + 1e-20 * (sums**2).sum(axis=1)
         z = np.append(
             alone.sum(axis=1) / np.sqrt(noise + 1e-300),
             features @ single / np.sqrt(squares @ single**2 + 1e-30),
         )
-        n_tests = len(z) - (not sums[4].any())  # most cohorts have no classes of delay
+        n_tests = len(z) - (not sums[4].any())  # most cohorts have no classes of gaps
         fires.append(bool(np.abs(z).max() > norm.isf(0.025 / n_tests)))
     return fires
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,13 @@ from scipy.stats import rankdata
 from .._columns.covariates import read_covariates
 from .._columns.tables import row_blocks, sample_rows, take_rows
 from .._engine.fit import Fit
-from .._engine.kernel import Evaluation
+from .._engine.results import Evaluation
 from .._findings import Finding, check
 from .._formulas.runs import ratio
 from .._inference import from_influence, sum_by_group
 from .._model.cohort import Cohort
+from .._model.transitions import DROPOUT, START
+from .._strategies.start_within import StartWithin
 from .._utils.typing import Array
 
 _SHARE_EFFECTIVE, _ENOUGH_EFFECTIVE, _FEWEST_EFFECTIVE = 0.1, 250, 15
@@ -151,9 +153,9 @@ class Weighting:
     @property
     def crowd_one_bin(self) -> Array:
         """Marks the multipliers under which the rounding of times to bins matters."""
-        if not self.fit.timeline.is_plain:
+        if not self.fit.kernel.rounds_to_bins:
             return np.zeros(len(self.strategies), bool)
-        grid = self.fit.timeline.starting.grid
+        grid = self.fit.timeline.grid
         bins = grid.bin_of(self.cohort.time, self.cohort.treated)
         mass = sum_by_group(self.weights, bins, grid.n_bins + 1, self._sampling)[:, :-1]
         at_risk = np.cumsum(mass[::-1], axis=0)[::-1]
@@ -294,17 +296,16 @@ def _few_stand_ins(weighting: Weighting) -> Iterator[Finding]:
             f"The data cannot support the deadline for {name}. It makes about "
             f"{pushed:,.0f} people start, and {problem}. The estimate rests on the "
             "outcome model, and its interval is too narrow. "
-            f"{_suggest(weighting.fit, strategies.given.members[position])}",
+            f"{_suggest(weighting.fit, strategies.members[position][START].rule)}",
             shareable=f"Too few people really started when the deadline for {name} "
             "makes others start, so its estimate and interval are unreliable.",
             numbers={"n_pushed": pushed, "n_stand_ins": n_stand_ins},
         )
 
 
-def _suggest(fit: Fit, given: Any) -> str:
+def _suggest(fit: Fit, deadline: StartWithin) -> str:
     """Try the whole window, then longer ones, then those in which most people start."""
     cohort = fit.cohort
-    deadline = given._in_numbers(bool(cohort.unit))
     shortest = deadline.length or _round(cohort.horizon / 16)
     lengths = [
         shortest * 2**k for k in range(6) if shortest * 2**k < 2 * cohort.horizon
@@ -345,9 +346,9 @@ def _blame(weighting: Weighting, position: int) -> str:
     """Name the heaviest subject, and any covariate that makes their record unlikely."""
     w, cohort = weighting.weights, weighting.cohort
     row = int((w[:, position] * cohort.weights_or_ones).argmax())
-    by_dropout = int(w[row, -1] ** 2 > w[row, position])
-    cause = deciding_covariate(cohort, weighting.evaluation.hazards[:, by_dropout])
-    what = ("starts when", "drops out")[by_dropout]
+    by_dropout = w[row, -1] ** 2 > w[row, position]
+    name, what = (DROPOUT, "drops out") if by_dropout else (START, "starts when")
+    cause = deciding_covariate(cohort, weighting.evaluation.hazards[name])
     because = f"; {cause!r} largely decides who {what}" if cause else ""
     return f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}{because}."
 

@@ -382,3 +382,8 @@ def sample_rows(X: Table, most: int) -> Array:
     """Pick positions of a few rows to probe with: scattered, and always the same."""
     n_rows = X.shape[0]
     return np.sort(np.random.default_rng(0).choice(n_rows, min(most, n_rows), False))
+
+
+def block_size(n_columns: int, n_bins: int) -> int:
+    """Count the rows for which a copy for every bin stays small."""
+    return max(min(300_000, 4_000_000 // (n_columns + 2)) // (n_bins + 1), 1)

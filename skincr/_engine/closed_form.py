@@ -1,183 +1,241 @@
-"""Feed the paper's formula, whose values follow from the hazard and the outcome."""
+"""The paper's closed form, as a kernel, and the one place where it is chosen."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._adapters import FittedOutcome
-from .._columns.tables import row_blocks
-from .._formulas.closed_form import influence, waiting_values, weights
-from .._formulas.influence import NO_CAP, Influence, Steps, follow
-from .._intervals.intervals import STRETCH
-from .._intervals.interventions import Plan, plan_deadline
-from .._intervals.strategies import Strategies
-from .._intervals.timeline import Timeline
+from .._adapters import FittedOutcome, HazardRows, OutcomeRows, fit_hazard, fit_outcome
+from .._columns.tables import TREATMENT_COLUMNS, block_size, cross_with_times
+from .._findings import Finding, check
+from .._formulas.closed_form import conditional_mean, weights
+from .._intervals.inferring import support_on_grid
+from .._intervals.jumps import SPANS_PER_BIN, Cuts, Scan
+from .._intervals.strategies import Batch, Strategies
+from .._intervals.support import Support, Timeline
 from .._model.cohort import Cohort
-from .._model.outcomes import Outcome
-from .._nuisances.blocks import Block
-from .._nuisances.hazards import Hazard
-from .._nuisances.values import while_open
-from .._utils.typing import Array
+from .._model.grid import TimeGrid, build_grid
+from .._model.transitions import START, WAITING
+from .._nuisances.folds import Nuisances
+from .._nuisances.hazards import Hazard, Task
+from .._nuisances.learners import Learners, Unfitted
+from .._nuisances.value_learning import Values
+from .._pickles import recorded
+from .._strategies.forms import ThetaFunction
+from .._utils.settings import derive_seed
+from .._utils.typing import Array, Table
+from .bins import Binned, cache_blocks, multipliers
+from .kernel import HeldOut, Kernel, Training
+from .results import Evaluation, Request
 
-_CELLS_IN_CACHE = 65_536
 
+@recorded("ClosedForm")
+class ClosedForm(Kernel):
+    """The kernel for a cohort without exits, dropout or visits. It gains no features.
 
-@dataclass(frozen=True, eq=False)
-class ClosedForm:
-    """Some subjects without exits, dropout or changes, on the bins of the grid."""
+    Each start moves to the mean time of those in its bin. Deadlines still use
+    intervals.
+    """
 
-    cohort: Cohort
-    timeline: Timeline
-    hazard: Hazard
-    outcome: FittedOutcome | None
+    learns_values = False
+    rounds_to_bins = True
+    added_columns = TREATMENT_COLUMNS
+    rows_per_visit = 1
+    numbers_per_subject = 20
 
-    @cached_property
-    def delta(self) -> Array:
-        """The increase of -log S over each bin, (bins, subjects)."""
-        return self.hazard.at_baseline(self.cohort.X, self.cohort)
+    def infer_supports(
+        self, cohort: Cohort, time_grid: Any
+    ) -> tuple[Cohort, dict[str, Support]]:
+        """Put the starts on a grid. The past would only repeat X and the time."""
+        grid = build_grid(time_grid, cohort.time, cohort.treated, cohort.horizon)
+        support = support_on_grid(cohort, cohort.transitions[START], grid)
+        return replace(cohort, past=False), {START: support}
 
-    @cached_property
-    def bins(self) -> Array:
-        """The bin of each subject's start, or the number of bins."""
-        return self.timeline.starting.grid.bin_of(self.cohort.time, self.cohort.treated)
+    def find_cuts(
+        self,
+        functions: list[ThetaFunction],
+        cohort: Cohort,
+        grid: TimeGrid,
+        visits: Array,
+    ) -> list[Cuts]:
+        """Find the jumps within bins. Between bins nobody starts."""
+        marks = grid.quantiles_within_bins(np.linspace(0, 1, SPANS_PER_BIN + 1))
+        times = np.unique(marks)
+        spans = np.flatnonzero(~np.isin(times[:-1], marks[:, -1]))
+        scan = Scan(partial(cross_with_times, cohort.covariates(visits)), times, spans)
+        return [Cuts(scan.jumps(function).times, np.empty(0)) for function in functions]
 
-    @cached_property
-    def mu(self) -> Array:
-        """The mean outcome if treated in each bin, and last if never."""
-        assert self.outcome is not None
-        return self.outcome.means(self.cohort.X)
+    def prepare(
+        self, learners: Learners, cohort: Cohort, timeline: Timeline
+    ) -> Training:
+        """List nothing, since each subject is one row."""
+        return Training(learners, cohort, timeline, {})
 
-    def batches(self, theta: Strategies) -> Iterator[tuple[Array, Array]]:
-        """Yield positions and their theta; the first has the constants, and then 1."""
-        positions = np.append(np.flatnonzero(theta.is_constant), len(theta))
-        yield positions, np.append(theta.constants, 1)
-        yield from (
-            batch for batch in theta.batches(self.cohort.X) if batch[1].ndim > 1
+    def fit_hazard(self, training: Training, name: str, task: Task) -> Hazard:
+        """Fit the hazard of starting."""
+        cohort, grid = training.cohort.take(task.rows), training.timeline.grid
+        time = np.append(grid.nodes, grid.horizon)[
+            grid.bin_of(cohort.time, cohort.treated)
+        ]
+        rows = HazardRows(
+            cohort.X, cohort.treated, time, None, cohort.weights, cohort.units
+        )
+        model, edges = training.learners.hazards[name].model, grid.edges[1:]
+        return Hazard(
+            name, fit_hazard(model, rows, edges, task.seed, "hazard_model", task.place)
         )
 
-    def weights(self, theta: Array) -> Array:
-        """Give w before any cap, (interventions, subjects)."""
-        return weights(self.delta, theta, self.bins)
-
-    def influence(self, question: Outcome, theta: Array, cap: float) -> Influence:
-        """Give phi for a batch of multipliers."""
-        mu, Y = self._means_and_outcome(question)
-        phi, w = np.empty((2, theta.shape[theta.ndim // 2], len(Y)))
-        for part, values in cache_blocks(theta, self.delta.shape):
-            seen = self.delta[:, part], mu[:, part], values, self.bins[part], Y[part]
-            phi[:, part], w[:, part] = influence(*seen)
-        capped = np.zeros(phi.shape, bool)
-        heavy = np.flatnonzero(self._bound(theta) > cap) if cap < NO_CAP else ()
-        for rows in row_blocks(
-            len(heavy), 4 * _CELLS_IN_CACHE // phi[:, 0].size // len(mu)
-        ):
-            some = heavy[rows]
-            values = theta if theta.ndim == 1 else theta[:, :, some]
-            seen = self.delta[:, some], mu[:, some], values, self.bins[some], Y[some]
-            again = _as_instants(*seen, cap)
-            phi[:, some] = np.where(again.capped, again.phi, phi[:, some])
-            capped[:, some] = again.capped
-        return Influence(phi, w, capped)
-
-    @cached_property
-    def block(self) -> Block:
-        """The same subjects in pieces, as deadlines need them."""
-        return Block.of(self.cohort, self.timeline, self.hazard, None)
-
-    def deadline_influence(
-        self, question: Outcome, theta: Strategies, plan: Plan, cap: float
-    ) -> Influence:
-        """Give phi for a deadline. The value of waiting follows from mu, bin by bin."""
-        schedule, (position,) = self.timeline.starting, plan.positions
-        never = self._never_treated
-        context = never.cohort, schedule, never.waiting.pieces
-        whole = plan_deadline(position, theta.deadlines[position], *context)
-        steps, log_stay = never.waiting.steps(whole), np.zeros(self.delta.shape)
-        not_called = np.maximum(1 - steps.push * steps.length, 1e-300)
-        cells = schedule.bin_of(whole.pieces.inside(schedule.slack)), steps.subject
-        np.add.at(
-            log_stay,
-            cells,
-            np.log(not_called) - steps.theta[0] * steps.rate * steps.length,
+    def fit_outcome(
+        self,
+        training: Training,
+        model: Unfitted,
+        dropout: dict[str, Hazard],
+        task: Task,
+    ) -> tuple[FittedOutcome, None]:
+        """Fit the outcome at the horizon."""
+        rows, grid = (
+            OutcomeRows.at_horizon(training.cohort.take(task.rows)),
+            training.timeline.grid,
         )
-        # Once the window has closed, anyone left would start at once.
-        closed = whole.window is not None and whole.window.left <= 0
-        log_stay[cells[0][closed], cells[1][closed]] = -np.inf
+        return fit_outcome(model.model, rows, grid, task.seed, task.place), None
 
-        mu, Y = self._means_and_outcome(question)
-        V = waiting_values(np.exp(log_stay), mu)
-        plan = while_open(question, plan, schedule.slack)
-        k, i = schedule.bin_of(plan.pieces.inside(schedule.slack)), plan.pieces.subject
-        V0 = np.where(
-            plan.pieces.kind == STRETCH, (V[k, i] + V[k + 1, i]) / 2, V[k + 1, i]
-        )
-        V1 = np.ones(len(k)) if question.settled_by else mu[k, i]
-        return follow(self.block.waiting.steps(plan), V0, V1, Y, cap)
+    def block_size(self, cohort: Cohort, timeline: Timeline) -> float:
+        """Count the subjects for whom a copy for every bin stays small."""
+        return block_size(cohort.X.shape[1], timeline.grid.n_bins)
 
-    @cached_property
-    def _never_treated(self) -> Block:
-        cohort = self.cohort
-        never = replace(cohort, treated=np.zeros(len(cohort), bool), time=cohort.end)
-        return Block.of(never, self.timeline, self.hazard, None)
+    def evaluate(
+        self, part: HeldOut, request: Request, values: list[Values]
+    ) -> Evaluation:
+        """Do what is asked of a block."""
+        result, binned = Evaluation.zeros(part.cohort, request), Binned(part)
+        result.hazards[START] = binned.delta.sum(axis=0)
+        if request.scoring:
+            result.scores = binned.score(request)
+        if (strategies := request.strategies) is None:
+            return result
+        for batch, theta in multipliers(strategies, part.cohort.X, part.timeline.grid):
+            found = None
+            for k, outcome in enumerate(request.outcomes):
+                found = binned.influence(outcome, theta, request.cap)
+                result.enter_influence(k, batch, found)
+            weights = found.weight if found else binned.weights(theta)
+            result.weights[:, batch.positions] = weights[batch.rows].T
+        for batch in strategies.batches(np.flatnonzero(strategies.has_appointments)):
+            changed = batch.on(part.block.at_risk())
+            result.enter_weights(batch, part.block, changed)
+            for k, outcome in enumerate(request.outcomes):
+                found = binned.with_appointments(
+                    outcome, batch, changed[WAITING], request.cap
+                )
+                result.enter_influence(k, batch, found)
+        return result
 
-    def _means_and_outcome(self, question: Outcome) -> tuple[Array, Array]:
-        cohort, grid = self.cohort, self.timeline.starting.grid
-        if not question.settled_by:
-            return self.mu, cohort.outcome
-        worth = np.zeros((grid.n_bins + 1, len(cohort)))
-        worth[:-1] = (
-            1
-            if question.worth is None
-            else next(question.worth.batches(cohort.X))[1][:, 0]
-        )
-        until = question.until + self.timeline.slack
-        Y = worth[self.bins, np.arange(len(cohort))] * (cohort.time <= until)
-        in_time = np.searchsorted(grid.starts, until).clip(
-            grid.bounds[:-1], grid.bounds[1:]
-        )
-        worth[:-1] *= ((in_time - grid.bounds[:-1]) / np.diff(grid.bounds))[:, None]
-        return worth, Y
+    def weigh_refits(
+        self,
+        cohort: Cohort,
+        timeline: Timeline,
+        strategies: Strategies,
+        refits: list[dict[str, Hazard]],
+        wanted: Array | None = None,
+    ) -> Iterator[tuple[int, Batch, Array]]:
+        """Read each multiplier once, for all the refits."""
+        deltas = [hazards[START].at_baseline(cohort.X, cohort) for hazards in refits]
+        bins = timeline.grid.bin_of(cohort.time, cohort.treated)
+        for batch, theta in multipliers(strategies, cohort.X, timeline.grid):
+            yield from (
+                (k, batch, weights(d, theta, bins)) for k, d in enumerate(deltas)
+            )
+        if len(wanted := np.flatnonzero(strategies.has_appointments)):
+            yield from super().weigh_refits(
+                cohort, timeline, strategies, refits, wanted
+            )
 
-    def _bound(self, theta: Array) -> Array:
-        """Bound every weight of each subject, over a batch of interventions."""
-        waited = self.delta * (np.arange(len(self.delta))[:, None] <= self.bins)
-        if theta.ndim == 1:
-            slowed = np.exp(max(1 - theta.min(), 0) * waited.sum(axis=0))
-            return np.maximum(slowed, theta.max())
-        slowed = (np.maximum(1 - theta.min(axis=1), 0) * waited).sum(axis=0)
-        return np.exp(slowed) * np.maximum(theta.max(axis=(0, 1)), 1)
+    def expected_outcome(
+        self, fold: Nuisances, X: Table, like: Cohort, delta: Array
+    ) -> Array:
+        """Average the outcome model over the time of the start."""
+        assert fold.outcome is not None
+        return conditional_mean(delta, fold.outcome.means(X), np.ones(1))[0]
+
+    def has_exact_means(self, strategies: Strategies) -> Array:
+        """Mark the multipliers."""
+        return ~strategies.has_appointments
+
+    def exact_means(
+        self,
+        fold: Nuisances,
+        X: Table,
+        like: Cohort,
+        timeline: Timeline,
+        strategies: Strategies,
+    ) -> Array:
+        """Average the outcome model over the time of the start, under each of them."""
+        assert fold.outcome is not None
+        delta, mu = fold.hazards[START].at_baseline(X, like), fold.outcome.means(X)
+        means = np.zeros((X.shape[0], len(strategies)))
+        for batch, whole in multipliers(strategies, X, timeline.grid, reference=False):
+            for some, theta in cache_blocks(whole, delta.shape):
+                found = conditional_mean(delta[:, some], mu[:, some], theta)
+                means[some, batch.positions] = found[batch.rows].T
+        return means
+
+    def for_scoring(self, cohort: Cohort) -> Cohort:
+        """Keep those who stay. A search may hold out the only ones who leave."""
+        stayed = np.flatnonzero(~(cohort.exited | cohort.dropped))
+        return replace(cohort, later_visits=None).take(stayed)
+
+    def whole_skill(self, skill: float, support: Support) -> float:
+        """Leave it, as it is that of who is still waiting after each bin."""
+        return skill
 
 
-def _as_instants(
-    delta: Array, mu: Array, theta: Array, bins: Array, Y: Array, cap: float
-) -> Influence:
-    """Give the closed form's phi as a sum over instants, with capped weights."""
-    subject, k = np.nonzero(np.arange(len(delta)) <= bins[:, None])
-    by_bin = theta[None, :, None] if theta.ndim == 1 else theta
-    V = waiting_values(np.exp(-by_bin * delta[:, None]), mu[:, None])
-    nothing, ones = np.zeros(len(k)), np.ones(len(k))
-    steps = Steps(
-        subject,
-        ones,
-        delta[k, subject],
-        nothing,
-        ones > 0,
-        k == bins[subject],
-        nothing > 0,
-        nothing,
-        theta[:, None] if theta.ndim == 1 else theta[k, :, subject].T,
+def build_timeline(
+    time_grid: Any, cohort: Cohort, seed: int
+) -> tuple[Kernel, Cohort, Timeline, list[Finding]]:
+    """Choose the kernel, and infer the supports, with the bins of `time_grid`.
+
+    The cohort comes back without any visits that nothing depends on.
+    """
+
+    def infer(cohort: Cohort) -> tuple[Kernel, Cohort, dict[str, Support]]:
+        kernel = ClosedForm() if cohort.is_baseline_only else Kernel()
+        return kernel, *kernel.infer_supports(cohort, time_grid)
+
+    kernel, cohort, supports = infer(cohort)
+    findings = _past_hidden(cohort, supports)
+    if cohort.visits.repeats.any() and cohort.past is not True:
+        bare = cohort.without_repeats()
+        has_cuts = any(len(s.cuts) for s in supports.values())
+        has_atoms = any(s.at_visits or len(s.gaps) for s in supports.values())
+        is_idle = bare.later_visits is None and not has_cuts
+        if (is_idle or cohort.past is False) and not has_atoms:
+            kernel, cohort, supports = infer(bare)
+    if cohort.later_visits is None and not cohort.past:
+        cohort = replace(cohort, past=False)  # it would only repeat X and the time
+    if cohort.past is False:
+        supports = {name: replace(s, cuts=np.empty(0)) for name, s in supports.items()}
+    coin = derive_seed(seed, "ties") % 2
+    return (
+        kernel,
+        cohort,
+        Timeline(supports, cohort.horizon, cohort.ties, coin),
+        findings,
     )
-    return follow(steps, V[k + 1, :, subject].T, mu[k, subject], Y, cap)
 
 
-def cache_blocks(theta: Array, shape: tuple[int, ...]) -> Iterator[tuple[slice, Array]]:
-    """Cut rows so that the arrays of the formulas' inner loops stay in the cache."""
-    n_bins, n_rows = shape
-    if theta.ndim == 1:
-        size = min(_CELLS_IN_CACHE // n_bins, 8 * _CELLS_IN_CACHE // len(theta))
-        yield from ((part, theta) for part in row_blocks(n_rows, size))
-    else:
-        size = _CELLS_IN_CACHE // (8 * theta.shape[1])
-        yield from ((part, theta[:, :, part]) for part in row_blocks(n_rows, size))
+@check(
+    "fit",
+    "The rate of starting changes with the time since a visit, which `past=False` "
+    "hides.",
+    "Leaving `past` out",
+)
+def _past_hidden(cohort: Cohort, supports: dict[str, Support]) -> Iterator[Finding]:
+    if cohort.past is False and START in supports and len(supports[START].cuts):
+        yield Finding(
+            "The rate of starting depends on the time since the last visit, which "
+            "past=False hides from the learners. That can bias the estimates. Leave "
+            "past out of the History.",
+            shareable=True,
+        )

@@ -1,27 +1,33 @@
 """A finished fit, which answers further questions without refitting any learner."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .._findings import Finding
 from .._inference import EffectCurve, Estimates, from_influence
-from .._intervals.strategies import Strategies
-from .._intervals.timeline import Timeline
+from .._intervals.strategies import Fingerprints, Strategies
+from .._intervals.support import Timeline
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Quantity
-from .._nuisances.folds import Fold
+from .._model.transitions import DROPOUT, KINDS
+from .._nuisances.folds import Nuisances
+from .._nuisances.hazards import Task
+from .._nuisances.learners import Learners
+from .._nuisances.splits import Split
 from .._pickles import recorded
 from .._strategies.forms import Axis, read_theta
 from .._utils.memory import check_memory
-from .._utils.parallel import start_runner
+from .._utils.parallel import Runner, start_runner
 from .._utils.settings import derive_seed
 from .._utils.typing import Array, Theta
-from .evaluation import count_tasks, evaluate_folds, is_kept
-from .kernel import Evaluation, Request
-from .limits import bytes_to_evaluate, check_size
+from .evaluation import evaluate_folds, is_kept
+from .kernel import Kernel, Training
+from .limits import ROWS_PER_TASK, bytes_to_evaluate, check_size
+from .results import Evaluation, Request
 
 
 @recorded("Fit")
@@ -34,13 +40,15 @@ class Fit:
     them.
     """
 
+    kernel: Kernel
     cohort: Cohort
     timeline: Timeline
-    folds: list[Fold]
     strategies: Strategies
+    fingerprints: Fingerprints | None
     seed: int
     cap: float
     is_augmented: bool
+    folds: list[Nuisances] = field(default_factory=list)
     known: Array | None = None
     n_jobs: int | None = None
     verbose: int = 0
@@ -50,31 +58,67 @@ class Fit:
         """How many times each subject is held out."""
         return sum(len(fold.rows) for fold in self.folds) // len(self.cohort)
 
+    def cross_fitted(
+        self, runner: Runner, learners: Learners, splits: list[Split]
+    ) -> Self:
+        """Fit the learners on each fold's training rows.
+
+        The outcome model needs the hazard of dropout, so those share a task.
+        """
+        training = self.kernel.prepare(learners, self.cohort, self.timeline)
+        names = [*(name for name in learners.hazards if name != DROPOUT), DROPOUT]
+        tasks = (
+            (self.kernel, training, name, train, self.seed, k)
+            for name in names
+            for k, (train, _) in enumerate(splits)
+        )
+        fitted, folds = list(runner.map("Fitting", _fit_part, tasks)), []
+        for k, (_, test) in enumerate(splits):
+            parts = fitted[k :: len(splits)]
+            hazards = {name: h for part in parts for name, h in part.hazards.items()}
+            folds.append(replace(parts[-1], rows=test, hazards=hazards))
+        return replace(self, folds=folds)
+
     def read(self, theta: Theta) -> Strategies:
         """Make strategies ready; None means those of `fit`."""
         if theta is None or theta is self.strategies.given:
+            if self.fingerprints is not None:
+                self.fingerprints.check(self.strategies, self.cohort)
             return self.strategies
         given = read_theta(theta)
         check_size(len(self.cohort), len(given))
-        return Strategies(given, self.timeline.starting.grid, self.cohort)
+        return Strategies.of(
+            given, self.cohort, self.timeline.grid, self.kernel.find_cuts
+        )
 
     def evaluate(self, strategies: Strategies, *outcomes: Outcome) -> Evaluation:
         """Give the weights, and influence values for each outcome."""
         check_size(len(self.cohort), len(strategies) * max(len(outcomes), 1))
         check_memory(
             bytes_to_evaluate(
-                self.cohort, len(strategies), len(outcomes), len(self.folds)
+                self.kernel,
+                self.cohort,
+                len(strategies),
+                len(outcomes),
+                len(self.folds),
             )
         )
-        held_out = [fold.rows for fold in self.folds]
-        n_tasks = count_tasks(held_out, self.timeline, bool(outcomes))
+        n_tasks = self.count_tasks([fold.rows for fold in self.folds], bool(outcomes))
         # Sending the blocks to workers would take longer than the question itself.
         n_jobs = 1 if is_kept(self.folds) else self.n_jobs
-        request = Request(strategies, list(outcomes), self.cap)
         with start_runner(n_jobs, self.verbose, n_tasks) as runner:
-            return evaluate_folds(
-                runner, self.folds, self.cohort, self.timeline, request
-            )
+            return self.run(runner, Request(strategies, list(outcomes), self.cap))
+
+    def run(self, runner: Runner, request: Request) -> Evaluation:
+        """Evaluate each fold on its rows, and average over the repeats."""
+        return evaluate_folds(
+            runner, self.kernel, self.folds, self.cohort, self.timeline, request
+        )
+
+    def count_tasks(self, held_out: list[Array], has_outcomes: bool) -> int:
+        """Count the tasks that evaluating these folds will take."""
+        n_chunks = sum(math.ceil(len(rows) / ROWS_PER_TASK) for rows in held_out)
+        return n_chunks + len(held_out) * (has_outcomes and self.kernel.learns_values)
 
     @property
     def main_outcomes(self) -> list[Outcome]:
@@ -130,3 +174,19 @@ class FitResults:
     scores: dict[str, float]
     n_capped: Array
     findings: list[Finding]
+
+
+def _fit_part(
+    kernel: Kernel, training: Training, name: str, rows: Array, seed: int, k: int
+) -> Nuisances:
+    """Fit one transition in fold k, and with dropout also the outcome."""
+    learners, hazards = training.learners, {}
+    place = "all rows" if len(rows) == len(training.cohort) else f"fold {k + 1}"
+    if name in learners.hazards:
+        task = Task(rows, derive_seed(seed, KINDS[name].role, k), place)
+        hazards[name] = kernel.fit_hazard(training, name, task)
+    if name != DROPOUT or learners.outcome is None:
+        return Nuisances(rows[:0], hazards, None, None)
+    task = Task(rows, derive_seed(seed, "outcome", k), place)
+    outcome, sample = kernel.fit_outcome(training, learners.outcome, hazards, task)
+    return Nuisances(rows[:0], hazards, outcome, sample)

@@ -1,117 +1,69 @@
-"""Evaluate one fold's learners on a block of subjects that they have not seen."""
+"""The kernel: how any cohort is fitted and evaluated, on its intervals."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .._formulas.influence import Influence, support
-from .._intervals.interventions import Plan, iter_plans, plan_deadline
-from .._intervals.strategies import Strategies
-from .._intervals.timeline import Timeline
+from .._adapters import FittedOutcome, OutcomeRows
+from .._columns.tables import TIME_COLUMN, TREATMENT_COLUMNS
+from .._intervals.at_risk import AtRiskTable, tabulate_at_risk
+from .._intervals.inferring import infer_support
+from .._intervals.intervals import cut_into_intervals, subjects_at_once
+from .._intervals.jumps import Cuts, find_cuts_of
+from .._intervals.strategies import Batch, Strategies
+from .._intervals.support import Support, Timeline
 from .._model.cohort import Cohort
-from .._model.outcomes import Outcome
+from .._model.grid import TimeGrid
+from .._model.transitions import START
 from .._nuisances.blocks import Block
-from .._nuisances.folds import Fold
-from .._nuisances.predictions import Predicted, ValueSample
+from .._nuisances.folds import Nuisances
+from .._nuisances.hazards import Hazard, Task, fit_transition
+from .._nuisances.learners import Learners, Unfitted
+from .._nuisances.predictions import Predicted, ValueSample, fit_on_landmarks
 from .._nuisances.value_learning import Values
-from .._nuisances.values import Course, Designs
+from .._nuisances.values import Designs, Valuation
+from .._pickles import recorded
+from .._strategies.forms import ThetaFunction
 from .._utils.parallel import single_threaded
-from .._utils.typing import Array
-from .closed_form import ClosedForm
-from .scores import Scores, score_bins, score_pieces
+from .._utils.settings import is_integer
+from .._utils.typing import Array, Table
+from .results import Evaluation, Request
+from .scores import score_intervals, scoring_span
 
 _CELLS_AT_ONCE = 1_000_000
 
 
-class Request(NamedTuple):
-    """What to compute: without `questions` no phi, and without `theta` no weights.
+@dataclass(frozen=True, eq=False)
+class Training:
+    """All that a worker needs to fit the learners to any rows of a cohort."""
 
-    `screening` adds to the scores what the check for underfitting needs.
-    """
+    learners: Learners
+    cohort: Cohort
+    timeline: Timeline
+    at_risk: dict[str, AtRiskTable]
 
-    theta: Strategies | None
-    questions: list[Outcome]
-    cap: float
-    scoring: bool = False
-    screening: bool = False
-
-
-@dataclass(eq=False)
-class Evaluation:
-    """phi for each question, (Q, n, G + 1), and the weights before the cap, (n, G + 1).
-
-    The last column is for no intervention. `capped` marks where the first question met
-    the cap. `support` has, for the positions of the `deadlines`, a subject's share in
-    those who are pushed and their weight as a stand-in. `hazards` has their whole
-    hazard of starting, and of dropping out, by the horizon.
-    """
-
-    phi: Array
-    weights: Array
-    capped: Array
-    stand_ins: Array
-    hazards: Array
-    deadlines: list[int]
-    strategies: Any
-    scores: Scores | None = None
-
-    @classmethod
-    def zeros(cls, n: int, request: Request) -> Self:
-        """Start an evaluation for so many subjects."""
-        theta = request.theta
-        shape = n, len(theta or ()) + 1
-        deadlines = list(theta.deadlines if theta else ())
-        return cls(
-            np.zeros((len(request.questions), *shape)),
-            np.zeros(shape),
-            np.zeros(shape, bool),
-            np.zeros((n, len(deadlines), 2)),
-            np.zeros((n, 2)),
-            deadlines,
-            theta,
-        )
-
-    def add(self, part: Self, rows: Array, share: float) -> None:
-        """Count a share of the evaluation of some rows."""
-        for whole, new in zip(self._averaged(), part._averaged(), strict=True):
-            whole[rows] = new if share == 1 else whole[rows] + share * new
-        self.capped[rows] |= part.capped
-
-    def count_capped(self, cohort: Cohort) -> Array:
-        """Count those who met the cap under each strategy, and have any weight."""
-        return self.capped[:, :-1].sum(
-            axis=0, where=cohort.weights_or_ones[:, None] > 0
-        )
-
-    def _averaged(self) -> list[Array]:
-        return [*self.phi, self.weights, self.stand_ins, self.hazards]
-
-    def _enter(self, number: int, positions: Array, found: Influence) -> None:
-        self.phi[number][:, positions] = found.phi.T
-        if number == 0:
-            self.capped[:, positions] = found.capped.T
-
-    def _weigh(self, block: Block, plan: Plan) -> None:
-        self.weights[:, plan.positions] = block.weights(plan).T
-        if plan.window is not None:
-            found = support(block.waiting.steps(plan), len(block.cohort))
-            self.stand_ins[:, self.deadlines.index(plan.positions[0])] = found.T
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument to the cluster once, rather than
+        # with every task, only if it reports a large size.
+        n_rows = len(self.cohort) + sum(t.n_rows for t in self.at_risk.values())
+        return 8 * n_rows * (self.cohort.X.shape[1] + 4)
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """A block of a fold's `rows`. It keeps what no question changes."""
+    """A block of a fold's rows. It keeps what no question changes."""
 
     cohort: Cohort
     timeline: Timeline
-    fold: Fold
+    fold: Nuisances
 
     @cached_property
     def block(self) -> Block:
-        """The subjects' pieces, with their hazards."""
-        return Block.of(self.cohort, self.timeline, self.fold.hazard, self.fold.dropout)
+        """The subjects' intervals, with their hazards."""
+        return Block.of(self.cohort, self.timeline, self.fold.hazards)
 
     @cached_property
     def predicted(self) -> Predicted | None:
@@ -119,76 +71,155 @@ class HeldOut:
         sample = self.fold.sample
         return None if sample is None else Predicted(self.block, sample.predictor)
 
-    @np.errstate(over="ignore", invalid="ignore")  # check_finite reports these
-    def evaluate(self, request: Request, values: list[Values]) -> Evaluation:
-        """Do what is asked; with follow-up, each question comes with its `values`."""
-        result = Evaluation.zeros(len(self.cohort), request)
-        if self.timeline.is_plain:
-            self._in_closed_form(result, request)
-        else:
-            self._on_pieces(result, request, values)
-        if not request.questions:
-            result.capped = result.weights > request.cap
+
+@recorded("Kernel")
+class Kernel:
+    """The general way, which `ClosedForm` replaces in the paper's case.
+
+    It `learns_values` from a sample of each fold, and no time is rounded to its bin. It
+    adds some columns to X, and the two sizes enter the estimates of memory.
+    """
+
+    learns_values: ClassVar[bool] = True
+    rounds_to_bins: ClassVar[bool] = False
+    added_columns: ClassVar[tuple[str, ...]] = (*TREATMENT_COLUMNS, TIME_COLUMN)
+    rows_per_visit: ClassVar[float] = 1.5
+    numbers_per_subject: ClassVar[int] = 65
+
+    def infer_supports(
+        self, cohort: Cohort, time_grid: Any
+    ) -> tuple[Cohort, dict[str, Support]]:
+        """Give the cohort as the other methods need it, and the supports."""
+        cohort, supports = cohort.ranked(), {}
+        # Edges that were chosen for the start would suit others only by chance.
+        n_bins = time_grid if is_integer(time_grid) else "auto"
+        for name, transition in cohort.transitions.items():
+            if transition.happened.any():
+                bins = time_grid if name == START else n_bins
+                supports[name] = infer_support(cohort, transition, bins)
+        return cohort, supports
+
+    def find_cuts(
+        self,
+        functions: list[ThetaFunction],
+        cohort: Cohort,
+        grid: TimeGrid,
+        visits: Array,
+    ) -> list[Cuts]:
+        """Find where some functions need cuts, by trying them at some visits."""
+        return find_cuts_of(functions, cohort, grid, visits)
+
+    def prepare(
+        self, learners: Learners, cohort: Cohort, timeline: Timeline
+    ) -> Training:
+        """Do what all folds share."""
+        return Training(learners, cohort, timeline, tabulate_at_risk(cohort, timeline))
+
+    def fit_hazard(self, training: Training, name: str, task: Task) -> Hazard:
+        """Fit the models of one transition."""
+        support, table = training.timeline.supports[name], training.at_risk[name]
+        return fit_transition(
+            name, training.learners, training.cohort, support, table, task
+        )
+
+    def fit_outcome(
+        self,
+        training: Training,
+        model: Unfitted,
+        dropout: dict[str, Hazard],
+        task: Task,
+    ) -> tuple[FittedOutcome, ValueSample | None]:
+        """Fit the outcome model, given the hazard of any dropout."""
+        return fit_on_landmarks(
+            model, training.cohort, training.timeline, dropout, task
+        )
+
+    def block_size(self, cohort: Cohort, timeline: Timeline) -> float:
+        """Count the subjects who are evaluated at once."""
+        return subjects_at_once(cohort, timeline)
+
+    def evaluate(
+        self, part: HeldOut, request: Request, values: list[Values]
+    ) -> Evaluation:
+        """Do what is asked of a block; each outcome comes with its `values`."""
+        result, block = Evaluation.zeros(part.cohort, request), part.block
+        result.hazards |= block.by_horizon
+        if request.scoring:
+            result.scores = score_intervals(block, part.predicted, request.screening)
+        if request.strategies is None:
+            return result
+        valuations, at_risk = [], block.at_risk()
+        if values and part.predicted is not None:
+            designs = Designs(part.predicted, values[0].level.features)
+            with single_threaded:
+                valuations = [Valuation(designs, own.level) for own in values]
+        most = _CELLS_AT_ONCE // max(len(block.waiting.intervals), 1)
+        for batch in request.strategies.batches(most=most):
+            changed = batch.on(at_risk)
+            result.enter_weights(batch, block, changed)
+            for k, valuation in enumerate(valuations):
+                with single_threaded:
+                    found = valuation.influence(
+                        changed, values[k].shift_for(batch), request.cap
+                    )
+                result.enter_influence(k, batch, found)
         return result
 
-    def _on_pieces(
-        self, result: Evaluation, request: Request, values: list[Values]
-    ) -> None:
-        block, theta = self.block, request.theta
-        result.hazards[:] = np.transpose([block.to_start, block.to_stay])
-        if request.scoring:
-            result.scores = score_pieces(block, self.predicted, request.screening)
-        if theta is None:
-            return
-        courses = []
-        if values and self.predicted is not None:
-            designs = Designs(self.predicted, values[0].level.features)
-            with single_threaded:
-                courses = [Course(designs, level) for level, _ in values]
-        pieces = block.waiting.pieces
-        for whole in iter_plans(theta, self.cohort, self.timeline.starting, pieces):
-            for plan in whole.in_batches(_CELLS_AT_ONCE):
-                result._weigh(block, plan)
-                for k, course in enumerate(courses):
-                    with single_threaded:
-                        found = course.influence(plan, values[k].shifts, request.cap)
-                    result._enter(k, plan.positions, found)
+    def weigh_refits(
+        self,
+        cohort: Cohort,
+        timeline: Timeline,
+        strategies: Strategies,
+        refits: list[dict[str, Hazard]],
+        wanted: Array | None = None,
+    ) -> Iterator[tuple[int, Batch, Array]]:
+        """Yield a refit's number, a batch of `wanted` strategies, and its weights."""
+        intervals = cut_into_intervals(cohort, timeline)
+        at_risk = Block.of(cohort, timeline, {}, intervals).at_risk()
+        batches = [(batch, batch.on(at_risk)) for batch in strategies.batches(wanted)]
+        for k, hazards in enumerate(refits):
+            block = Block.of(cohort, timeline, hazards, intervals)
+            yield from (
+                (k, batch, block.weights(changed)) for batch, changed in batches
+            )
 
-    def _in_closed_form(self, result: Evaluation, request: Request) -> None:
-        cohort, fold, (theta, questions, cap, *_) = self.cohort, self.fold, request
-        form = ClosedForm(cohort, self.timeline, fold.hazard, fold.outcome)
-        result.hazards[:, 0] = form.delta.sum(axis=0)
-        if request.scoring:
-            mu = form.mu[:-1] if questions and request.screening else 0
-            seen = form.delta, fold.outcome, mu, request.screening
-            result.scores = score_bins(cohort, self.timeline, *seen)
-        if theta is None:
-            return
-        for positions, batch in form.batches(theta):
-            found = None
-            for k, question in enumerate(questions):
-                found = form.influence(question, batch, cap)
-                result._enter(k, positions, found)
-            weights = found.weight if found else form.weights(batch)
-            result.weights[:, positions] = weights.T
-        for position, deadline in theta.deadlines.items():
-            context = cohort, self.timeline.starting, form.block.waiting.pieces
-            plan = plan_deadline(position, deadline, *context)
-            result._weigh(form.block, plan)
-            for k, question in enumerate(questions):
-                found = form.deadline_influence(question, theta, plan, cap)
-                result._enter(k, plan.positions, found)
+    def expected_outcome(
+        self, fold: Nuisances, X: Table, like: Cohort, delta: Array
+    ) -> Array:
+        """Give it at baseline, with no intervention; `delta` is the hazard by bin."""
+        assert fold.outcome is not None
+        if fold.sample is not None and fold.sample.predictor.sees_past:
+            X = like.layout_of_past().complete(X)
+        n = X.shape[0]
+        waiting = OutcomeRows(
+            X, np.full(n, like.horizon), np.zeros(n, bool), np.zeros(n)
+        )
+        return fold.outcome.predict(waiting)
 
+    def has_exact_means(self, strategies: Strategies) -> Array:
+        """Mark the strategies whose means at baseline follow from the learners."""
+        return np.zeros(len(strategies), bool)
 
-def hold_out(
-    cohort: Cohort, timeline: Timeline, fold: Fold, rows: Array
-) -> list[HeldOut]:
-    """Cut some of a fold's rows into blocks."""
-    if fold.sample is not None and fold.outcome is not None:
-        # The sample's own models are for its subjects, and would be sent for nothing.
-        predictor = replace(fold.sample.predictor, models=[fold.outcome], model_of=None)
-        fold = replace(fold, sample=ValueSample(rows[:0], rows[:0], predictor))
-    return [
-        HeldOut(part, timeline, replace(fold, rows=rows[some]))
-        for some, part in timeline.divide(cohort.take(rows))
-    ]
+    def exact_means(
+        self,
+        fold: Nuisances,
+        X: Table,
+        like: Cohort,
+        timeline: Timeline,
+        strategies: Strategies,
+    ) -> Array | float:
+        """Give those means, (rows, strategies), and 0 for the others."""
+        return 0.0
+
+    def for_scoring(self, cohort: Cohort) -> Cohort:
+        """Give new subjects as `evaluate` needs them."""
+        return cohort.ranked()
+
+    def whole_skill(self, skill: float, support: Support) -> float:
+        """Scale a Brier skill from one short span to the whole follow-up.
+
+        It is tiny for a short span, and the noise in R² would drown it.
+        """
+        n_spans = support.has_rate * support.grid.horizon / scoring_span(support)
+        n = len(support.atoms) + n_spans
+        return skill * n / (1 + abs(skill) * n)

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._formulas.influence import NO_CAP
-from .._intervals.timeline import Timeline
+from .._intervals.support import Timeline
 from .._model.cohort import Cohort
 from .._utils.settings import MAX_INFLUENCE_VALUES, is_number
+from .kernel import Kernel
 
 ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
 MOST_BYTES_KEPT = 500e6  # between questions, for all the fits in a process
-_BYTES_PER_PIECE = 80
+_BYTES_PER_INTERVAL = 80
 
 
 def read_cap(weight_cap: Any, cohort: Cohort) -> float:
@@ -40,21 +41,19 @@ def check_size(n_rows: int, n_interventions: int) -> None:
 
 
 def bytes_to_evaluate(
-    cohort: Cohort, n_interventions: int, n_questions: int, n_folds: int
+    kernel: Kernel, cohort: Cohort, n_interventions: int, n_outcomes: int, n_folds: int
 ) -> float:
     """Estimate the memory for influence values, weights and their covariance."""
     n, columns = len(cohort), n_interventions + 1
-    in_a_task = 2.5 * min(n / n_folds, ROWS_PER_TASK) * (n_questions + 1)
-    matrices = n * max(
-        n_questions + 1, 2 if n_questions == 1 else 3 * max(n_questions, 1)
-    )
-    bookkeeping = 20 * n if cohort.is_plain else 50 * n + 15 * len(cohort.visits.since)
+    in_a_task = 2.5 * min(n / n_folds, ROWS_PER_TASK) * (n_outcomes + 1)
+    matrices = n * max(n_outcomes + 1, 2 if n_outcomes == 1 else 3 * max(n_outcomes, 1))
+    bookkeeping = kernel.numbers_per_subject * n + 15 * (len(cohort.visits.since) - n)
     return 8 * (columns * (matrices + in_a_task + 3 * columns) + bookkeeping)
 
 
-def bytes_to_fit(cohort: Cohort, n_features: int) -> float:
+def bytes_to_fit(kernel: Kernel, cohort: Cohort, n_features: int) -> float:
     """Estimate the memory for one fold of our learners, given their features."""
-    n_rows = len(cohort.visits.since) * (1 if cohort.is_plain else 1.5)
+    n_rows = len(cohort.visits.since) * kernel.rows_per_visit
     n_events = max(min(cohort.treated.sum(), cohort.dropped.sum() or np.inf), 1)
     # Splines and products are built for a sample of the rows, if events are many.
     flexible = 12 * min(n_features, 30) * np.clip(15_000 / n_events, 0.4, 1)
@@ -62,7 +61,9 @@ def bytes_to_fit(cohort: Cohort, n_features: int) -> float:
 
 
 def bytes_to_keep(cohort: Cohort, timeline: Timeline, n_rows: int) -> float:
-    """Estimate the memory for the pieces of so many subjects."""
-    n_states = len(cohort.visits.since) / len(cohort)
-    by_subject = 8 * (cohort.X.shape[1] + 12) + 120 * n_states
-    return n_rows * (by_subject + _BYTES_PER_PIECE * timeline.count_pieces(cohort))
+    """Estimate the memory for the intervals of so many subjects."""
+    n_visits = len(cohort.visits.since) / len(cohort)
+    by_subject = 8 * (cohort.X.shape[1] + 12) + 120 * n_visits
+    return n_rows * (
+        by_subject + _BYTES_PER_INTERVAL * timeline.count_intervals(cohort)
+    )

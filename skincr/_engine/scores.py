@@ -5,23 +5,19 @@ from typing import Self
 
 import numpy as np
 
-from .._adapters import FittedOutcome, OutcomeRows
-from .._formulas.closed_form import accumulate
-from .._formulas.scores import BrierSums, sum_chances, sum_waiting
-from .._intervals.intervals import MAY_DROP, MAY_START, STRETCH
-from .._intervals.support import Schedule
-from .._intervals.timeline import Timeline
+from .._formulas.runs import ratio
+from .._formulas.scores import BrierSums, sum_chances
+from .._intervals.support import Support, Timeline
 from .._learners.risk_sets import MAX_CHANCE, MAX_INCREMENT
 from .._model.cohort import Cohort
-from .._nuisances.blocks import Block, Phase
+from .._model.transitions import KINDS, START
+from .._nuisances.blocks import Block, Sojourns
 from .._nuisances.landmarks import LARGEST_WEIGHT, is_landmark
 from .._nuisances.predictions import Predicted
-from .._utils.parallel import single_threaded
 from .._utils.typing import Array
 
-HAZARD_NAMES = ("hazard", "dropout")
-_TRIALS = 32  # a hazard is scored as the chance within this share of the horizon
-_NEAR_CERTAIN = MAX_INCREMENT - 1e-9
+_SPANS = 32  # a hazard is scored as the chance within this share of the horizon
+NEAR_CERTAIN = MAX_INCREMENT - 1e-9
 
 
 @dataclass(eq=False)
@@ -29,30 +25,30 @@ class Scores:
     """Averages over the repeats, by subject, and `totals` by fold and model.
 
     `outcome` has the weight of a subject's predictions, and their weighted mean and
-    variance. `near_certain` is positive for those to whom an instant gave a chance of
-    starting that was capped. `surprise` is by state and process: observed less expected
-    events, plain and times a trend in time, then both times the predicted outcome, and
-    then times how recent the last visit was. It is empty unless screening.
+    variance. `near_certain` is positive for those to whom an atom gave a chance of
+    starting that was capped. `residuals` is by visit and transition: observed less
+    expected events, alone and times a trend in time, then both times the predicted
+    outcome, and then times how recent the last visit was. It is empty unless screening.
     """
 
     outcome: Array
     near_certain: Array
-    surprise: Array
+    residuals: Array
     totals: dict[int, dict[str, Array]] = field(default_factory=dict)
 
     @classmethod
     def zeros(cls, cohort: Cohort, timeline: Timeline, screening: bool) -> Self:
         """Start one that those of blocks are added to."""
-        shape = len(cohort.visits.since), len(timeline.schedules), 5 * screening
+        shape = len(cohort.visits.since), len(timeline.supports), 5 * screening
         return cls(np.zeros((len(cohort), 3)), np.zeros(len(cohort)), np.zeros(shape))
 
     def add(
-        self, part: Self, fold: int, rows: Array, states: Array, share: float
+        self, part: Self, fold: int, rows: Array, visits: Array, share: float
     ) -> None:
-        """Count a share of a fold's part, whose subjects have these rows and states."""
+        """Count a share of a fold's part, whose subjects have these rows and visits."""
         self.outcome[rows] += share * part.outcome
         self.near_certain[rows] += share * part.near_certain
-        self.surprise[states] += share * part.surprise
+        self.residuals[visits] += share * part.residuals
         ours = self.totals.setdefault(fold, {})
         for name, by_cell in part.totals[0].items():
             ours[name] = ours.get(name, 0) + by_cell
@@ -89,109 +85,71 @@ class Scores:
         return {"outcome_r2": float(r2)} | skills
 
 
-def trial_length(schedule: Schedule) -> float:
-    """Give the time that counts as one trial, in which a chance is small."""
-    return float(schedule.cuts.min(initial=schedule.grid.horizon / _TRIALS))
+def scoring_span(support: Support) -> float:
+    """Give the time at risk that is scored as one chance, which is then small."""
+    return float(support.cuts.min(initial=support.grid.horizon / _SPANS))
 
 
-@single_threaded
-def score_bins(
-    cohort: Cohort,
-    timeline: Timeline,
-    delta: Array,
-    outcome: FittedOutcome | None,
-    mu: Array | float,
-    screening: bool,
+def score_intervals(
+    block: Block, predicted: Predicted | None, screening: bool
 ) -> Scores:
-    """Score a block in the paper's case, by who is still waiting after each bin."""
-    result, weights = (
-        Scores.zeros(cohort, timeline, screening),
-        cohort.weights_or_ones,
-    )
-    own = timeline.starting.grid.bin_of(cohort.time, cohort.treated)
-    bins = np.arange(len(delta))[:, None]
-    survival = np.exp(-accumulate(delta))
-    result.totals[0] = {"hazard": sum_waiting(survival, bins < own, weights)}
-    result.near_certain[:] = ((delta > _NEAR_CERTAIN) & (bins <= own)).any(axis=0)
-    if screening:  # which needs few digits, and single precision is much faster
-        surprise = (bins == own) + (np.exp(-delta.astype(np.float32)) - 1) * (
-            bins <= own
-        )
-        shapes = np.array([np.ones(len(delta)), np.linspace(-1, 1, len(delta))])
-        result.surprise[:, 0, :4] = np.vstack(
-            [shapes @ surprise, shapes @ (surprise * mu)]
-        ).T
-    if outcome is not None:
-        result.outcome[:, 0] = weights
-        result.outcome[:, 1] = outcome.predict(OutcomeRows.at_horizon(cohort))
-    return result
-
-
-def score_pieces(block: Block, predicted: Predicted | None, screening: bool) -> Scores:
-    """Score a block with follow-up, by what happened in each piece."""
+    """Score a block by what happened in each interval."""
     cohort, timeline = block.cohort, block.timeline
     result = Scores.zeros(cohort, timeline, screening)
-    phases = block.waiting, block.treated
-    means = [np.zeros(len(phase.pieces)) for phase in phases]
+    means = [np.zeros(len(state.intervals)) for state in block.states]
     if predicted is not None:
         means = [predicted.waiting, predicted.treated]
-    totals = result.totals[0] = {}
-    for k, schedule in enumerate(timeline.schedules):
-        for phase, mean in zip(phases[: k + 1], means, strict=False):
-            for name, by_cell in _score_phase(result, cohort, schedule, phase, k, mean):
-                totals[name] = totals.get(name, 0) + by_cell
-    if not any(schedule.has_visit_model for schedule in timeline.schedules):
-        del totals["visit"]
-    if predicted is not None:
         result.outcome[:] = _score_outcome(block, means).T
+    totals = result.totals[0] = {}
+    for name in timeline.supports:
+        for state, mean in zip(block.states, means, strict=True):
+            if KINDS[name].censors or state.transition == name:
+                for role, by_cell in _score_state(result, block, name, state, mean):
+                    totals[role] = totals.get(role, 0) + by_cell
+    if not timeline.has_visit_model:
+        del totals["visit"]
     return result
 
 
-def _score_phase(
-    result: Scores,
-    cohort: Cohort,
-    schedule: Schedule,
-    phase: Phase,
-    process: int,
-    mean: Array,
+def _score_state(
+    result: Scores, block: Block, name: str, state: Sojourns, mean: Array
 ) -> list[tuple[str, Array]]:
-    pieces, kind = phase.pieces, (MAY_START, MAY_DROP)[process]
-    rate, happened = [(phase.starting, pieces.starts), (phase.dropping, pieces.drops)][
-        process
-    ]
-    is_instant, trial = pieces.kind == kind, trial_length(schedule)
-    trials = is_instant + (pieces.end - pieces.begin) / trial * schedule.has_rate
-    chance = np.where(
-        is_instant, -np.expm1(-rate), np.minimum(rate * trial, MAX_CHANCE)
+    """Give the sums of one transition's two models, and enter the rest in `result`."""
+    cohort, support, kind = block.cohort, block.timeline.supports[name], KINDS[name]
+    intervals = state.intervals.on_clock(cohort.transitions[name])
+    rate, happened = (
+        state.dropout if kind.censors else state.rate,
+        intervals.end_with(name),
     )
-    time = pieces.inside(schedule.slack)
-    classes = schedule.class_of(time - pieces.since)
-    n_shared = len(schedule.right_edges) * (len(schedule.cuts) + 1)
-    # Own instants get a cell for baseline and one for later, in each process.
+    is_atom, span = intervals.are_atoms_of(name), scoring_span(support)
+    at_risk = is_atom + (intervals.end - intervals.begin) / span * support.has_rate
+    chance = np.where(is_atom, -np.expm1(-rate), np.minimum(rate * span, MAX_CHANCE))
+    time = intervals.inside(support.slack)
+    classes = support.class_of(time - intervals.since)
+    n_shared = len(support.right_edges) * (len(support.cuts) + 1)
+    # The visit model has a cell for baseline and one for later, in each transition.
     cell = np.where(
-        pieces.is_own & is_instant,
-        n_shared + 2 * process + (time > 0),
-        schedule.bin_of(time) + len(schedule.right_edges) * classes,
+        intervals.by_visit & is_atom,
+        n_shared + 2 * kind.code + (time > 0),
+        support.bin_of(time) + len(support.right_edges) * classes,
     )
-    weights = cohort.weights_or_ones[pieces.subject]
-    by_cell = sum_chances(
-        cell, n_shared + 4, trials * weights, happened * weights, chance
+    weights, n_cells = (
+        cohort.weights_or_ones[intervals.subject],
+        n_shared + 2 * len(KINDS),
     )
-    if process == 0:
-        is_capped = is_instant & ~pieces.is_own & (rate > _NEAR_CERTAIN)
-        result.near_certain[pieces.subject[is_capped]] = 1
-    if result.surprise.size:
-        expected = np.where(pieces.kind == STRETCH, rate * pieces.length, chance)
-        surprise = (happened - expected) * ~pieces.is_own
+    by_cell = sum_chances(cell, n_cells, at_risk * weights, happened * weights, chance)
+    if name == START:
+        is_capped = is_atom & ~intervals.by_visit & (rate > NEAR_CERTAIN)
+        result.near_certain[intervals.subject[is_capped]] = 1
+    if result.residuals.size:
+        expected = np.where(intervals.is_continuous, rate * intervals.length, chance)
+        residual = (happened - expected) * ~intervals.by_visit
         trend, recency = 2 * time / cohort.horizon - 1, (classes == 0) - 0.5
-        shapes = 1, trend, mean, mean * trend, recency * (len(schedule.cuts) > 0)
+        shapes = 1, trend, mean, mean * trend, recency * (len(support.cuts) > 0)
+        own = result.residuals[:, list(block.timeline.supports).index(name)]
         for k, shape in enumerate(shapes):
-            sums = np.bincount(pieces.state, surprise * shape, len(result.surprise))
-            result.surprise[:, process, k] += sums
-    return [
-        (HAZARD_NAMES[process], by_cell[:, :n_shared]),
-        ("visit", by_cell[:, n_shared:]),
-    ]
+            own[:, k] += np.bincount(intervals.visit, residual * shape, len(own))
+    return [(kind.role, by_cell[:, :n_shared]), ("visit", by_cell[:, n_shared:])]
 
 
 def _score_outcome(block: Block, means: list[Array]) -> Array:
@@ -203,14 +161,14 @@ def _score_outcome(block: Block, means: list[Array]) -> Array:
     to_end = crude[np.searchsorted(times, cohort.end)]
     centre = np.concatenate(means).mean() if any(map(len, means)) else 0
     sums = np.zeros((3, n))
-    for phase, mean in zip((block.waiting, block.treated), means, strict=True):
-        rows = np.flatnonzero(is_landmark(phase.pieces))
-        subject, centred = phase.pieces.subject[rows], mean[rows] - centre
+    for state, mean in zip(block.states, means, strict=True):
+        rows = np.flatnonzero(is_landmark(state.intervals))
+        subject, centred = state.intervals.subject[rows], mean[rows] - centre
         ahead = (
-            to_end[subject] - crude[np.searchsorted(times, phase.pieces.begin[rows])]
+            to_end[subject] - crude[np.searchsorted(times, state.intervals.begin[rows])]
         )
         weight = np.minimum(np.exp(ahead), LARGEST_WEIGHT)
         sums += [np.bincount(subject, weight * centred**k, n) for k in range(3)]
-    first, second = sums[1:] / np.maximum(sums[0], 1e-300)
+    first, second = ratio(sums[1:], sums[0])
     weights = sums[0] * cohort.weights_or_ones * ~cohort.dropped
     return np.array([weights, first + centre, second - first**2])

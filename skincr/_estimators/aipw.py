@@ -23,6 +23,7 @@ from .._findings import warn_of
 from .._inference import EffectCurve, EffectCurves, Sensitivity
 from .._learners import SplineHazard, SplineOutcome
 from .._model.outcomes import OUTCOME, UPTAKE
+from .._model.transitions import START
 from .._pickles import recorded
 from .._reading.cohort import read_cohort
 from .._reading.history import History
@@ -128,7 +129,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
 
     __metadata_request__score: ClassVar = {"sample_weight": True, "history": True}
     # Only a model that was stored by an earlier release has its own way to predict.
-    _stored_means: list[BaselineRegression] | None
+    _stored_means: list[BaselineRegression]
     _is_augmented = True
     _default_learners: ClassVar = {
         "outcome_model": SplineOutcome,
@@ -178,7 +179,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
     @cached_property
     def hazard_models_(self) -> list[Learner]:
         """Copies of the fitted hazard models."""
-        return copies(fold.hazard.model for fold in self._fitted().folds)
+        return copies(fold.hazards[START].model for fold in self._fitted().folds)
 
     def evaluate(self, theta: Theta) -> EffectCurve:
         """Estimate the mean outcome under other interventions, with no refit.
@@ -470,7 +471,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
 
     def _remember(self, fit: Fit, results: FitResults, history: History | None) -> None:
         super()._remember(fit, results, history)
-        self._stored_means, self._history = None, history
+        self._stored_means, self._history = [], history
         self.nuisance_scores_ = dict(results.scores)
         self.folds_ = [fold.rows.copy() for fold in fit.folds]
 

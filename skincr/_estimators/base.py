@@ -21,22 +21,21 @@ from .._checks.cohort import check_cohort
 from .._checks.learners import check_learners, check_settings
 from .._checks.weights import Weighting, check_weights
 from .._columns.tables import read_table, with_text_names
-from .._engine.bootstrap import count_all_tasks, draw_replicates, with_replicates
-from .._engine.evaluation import evaluate_folds
+from .._engine.bootstrap import draw_replicates, group_replicates, with_replicates
+from .._engine.closed_form import build_timeline
 from .._engine.fit import Fit, FitResults
-from .._engine.kernel import Request
 from .._engine.limits import bytes_to_evaluate, bytes_to_fit, check_size, read_cap
+from .._engine.results import Request
 from .._findings import Finding, warn_of
 from .._inference import UniformBand
 from .._inference.plotting import Words, draw_balance
-from .._intervals.inferring import on_grid
-from .._intervals.strategies import Strategies
-from .._intervals.timeline import build_timeline
+from .._intervals.inferring import support_on_grid
+from .._intervals.strategies import Fingerprints, Strategies
 from .._learners import SplineOutcome
 from .._model.grid import TimeGrid
 from .._model.outcomes import OUTCOME
-from .._nuisances.choosing import choose_learners, reads_covariates_itself
-from .._nuisances.folds import Learners, fit_folds
+from .._model.transitions import DROPOUT
+from .._nuisances.learners import Learners, choose_learners
 from .._nuisances.splits import Split, make_splits
 from .._pickles import Record, Stored
 from .._present.facts import Facts, round_positions
@@ -128,28 +127,20 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
                 X, y, sample_weight, history, resampling
             )
             warn_of(findings)
-            with start_runner(
-                self.n_jobs,
-                self.verbose,
-                count_all_tasks(fit, learners, splits, resampling.n_bootstrap),
-            ) as runner:
-                folds = fit_folds(
-                    runner, learners, fit.cohort, fit.timeline, splits, fit.seed
-                )
-                fit = replace(fit, folds=folds)
-                request = Request(
-                    fit.strategies,
-                    fit.main_outcomes,
-                    fit.cap,
-                    True,
-                    learners.may_underfit,
-                )
-                evaluation = evaluate_folds(
-                    runner, folds, fit.cohort, fit.timeline, request
-                )
-                replicates = draw_replicates(
-                    runner, learners, fit, resampling.n_bootstrap
-                )
+            groups = group_replicates(learners, resampling.n_bootstrap)
+            n_tasks = fit.count_tasks([test for _, test in splits], fit.is_augmented)
+            n_tasks += len(splits) * len({*learners.hazards, DROPOUT}) + len(groups)
+            request = Request(
+                fit.strategies,
+                fit.main_outcomes,
+                fit.cap,
+                scoring=True,
+                screening=learners.may_underfit,
+            )
+            with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
+                fit = fit.cross_fitted(runner, learners, splits)
+                evaluation = fit.run(runner, request)
+                replicates = draw_replicates(runner, learners, fit, groups)
             weighting = Weighting(fit, evaluation)
             found = check_learners(fit, evaluation, learners, splits) + check_weights(
                 weighting
@@ -178,14 +169,15 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
     @cached_property
     def dropout_models_(self) -> list[Learner]:
         """Copies of the fitted dropout models."""
-        return copies(f.dropout.model for f in self._fitted().folds if f.dropout)
+        hazards = (fold.hazards.get(DROPOUT) for fold in self._fitted().folds)
+        return copies(hazard.model for hazard in hazards if hazard)
 
     @cached_property
     def visit_models_(self) -> list[Learner]:
         """Copies of the fitted visit models."""
         folds = self._fitted().folds
-        hazards = [f.hazard for f in folds] + [f.dropout for f in folds]
-        return copies(h.at_visits.model for h in hazards if h and h.at_visits)
+        hazards = (fold.hazards[name] for name in folds[0].hazards for fold in folds)
+        return copies(h.at_visits.model for h in hazards if h.at_visits)
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, including those of a learner that is still None.
@@ -373,6 +365,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             "warnings".
         """
         fit = replace(self._fitted(), verbose=0)
+        fit.read(None)  # which refuses a function that has changed
         return summarise(Facts.of(fit, self._results))
 
     def report(
@@ -412,7 +405,9 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             check_path(path)  # before the wait
         layout = ReportLayout.read(fit.cohort.counted(), labels, min_count)
         facts = Facts.of(fit, self._results)
-        if theta is not None:
+        if theta is None:
+            fit.read(None)  # which refuses a function that has changed
+        else:
             if not fit.is_augmented:
                 raise ValueError(
                     f"{type(self).__name__} estimates only the interventions of its "
@@ -451,24 +446,28 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         given = read_theta(self.theta)
         check_size(len(as_read), len(given))
         cap = read_cap(self.weight_cap, as_read)
-        cohort, timeline, on_timeline = build_timeline(self.time_grid, as_read, seed)
+        kernel, cohort, timeline, on_timeline = build_timeline(
+            self.time_grid, as_read, seed
+        )
         learners = choose_learners(vars(self), self._default_learners, cohort, timeline)
-        if is_ours := reads_covariates_itself(learners):
+        if is_ours := learners.read_covariates_themselves:
             check_width(cohort.X)
-        check_estimable(as_read)
+        check_estimable(as_read, kernel.added_columns)
         splits = make_splits(resampling.cv, resampling.n_repeats, cohort, seed)
         table = read_table(X, len(cohort))
         n_features = check_covariates(table, splits[0][0], history) if is_ours else 0
         evaluating = bytes_to_evaluate(
-            cohort, len(given), self._is_augmented, len(splits)
+            kernel, cohort, len(given), self._is_augmented, len(splits)
         )
-        check_memory(max(evaluating, bytes_to_fit(cohort, n_features)))
-        strategies = Strategies(given, timeline.starting.grid, cohort)
+        check_memory(max(evaluating, bytes_to_fit(kernel, cohort, n_features)))
+        strategies = Strategies.of(given, cohort, timeline.grid, kernel.find_cuts)
+        fingerprints = Fingerprints.of(strategies, cohort, timeline.grid)
         fit = Fit(
+            kernel,
             cohort,
             timeline,
-            [],
             strategies,
+            fingerprints,
             seed,
             cap,
             self._is_augmented,
@@ -485,21 +484,19 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             self.__dict__.pop(name, None)
         self._fit, self._results = fit, results
         self.effect_curve_, self.horizon_ = results.curve, fit.timeline.horizon
-        self.time_grid_ = fit.timeline.starting.grid.edges.copy()
+        self.time_grid_ = fit.timeline.grid.edges.copy()
 
     def _to_record(self) -> Record:
         return {k: v for k, v in vars(self).items() if k not in COPIED_WHEN_READ}
 
     def _from_record(self, record: Record) -> None:
         super()._from_record(record)
-        if "_fit" in record and isinstance(self._fit.timeline.starting, TimeGrid):
-            cohort, timeline = self._fit.cohort, self._fit.timeline
-            timeline = replace(
-                timeline,
-                starting=on_grid(cohort, timeline.starting, is_dropout=False),
-                dropping=on_grid(cohort, timeline.dropping, is_dropout=True),
-            )
-            self._fit = replace(self._fit, timeline=timeline)
+        # Formats 1 and 2 decided no supports, and hold only the grids of their hazards.
+        supports: Any = self._fit.timeline.supports if "_fit" in record else {}
+        for name, grid in supports.items():
+            if isinstance(grid, TimeGrid):
+                cohort = self._fit.cohort
+                supports[name] = support_on_grid(cohort, cohort.transitions[name], grid)
 
     def _fitted(self) -> Fit:
         check_is_fitted(self)

@@ -1,17 +1,17 @@
-"""The influence value with exits, dropout, covariates that change, and deadlines.
+"""The influence value, for any transitions, with exits, dropout and appointments.
 
-Each subject's follow-up is a series of pieces. Piece k multiplies their weight W, the
-likelihood of their record under the intervention over that without it. Then
+Each subject's follow-up is a series of intervals. Interval k multiplies their weight W,
+the likelihood of their record under the strategy over that without it. Then
 
     phi = sum_k (W_{k-1} - W_k) V0_k + sum_k b_k (V1_k - V0_k) + W_end Y,
 
-where V0 is the expected outcome in the piece if nothing happens, and V1 that just after
-a start in it. b is 0 in a stretch without appointments. Dropout is a second start-once
-process, which every intervention switches off. For P pieces of n subjects, and G
-interventions:
+where V0 is the expected outcome in the interval if nothing happens, and V1 that just
+after a move to the next state. b is 0 in a continuous interval without appointments.
+Every strategy switches dropout off. For the P intervals that n subjects spend in one
+state, and G strategies:
 
 ========  ================  ====================================================
-theta     (G, 1) or (G, P)  the multiplier of the hazard of starting
+theta     (G, 1) or (G, P)  the multiplier of the hazard of moving on
 V0        (G, P) or (P,)    see above
 V1        (P,)              see above; any finite number where b is 0
 Y         (n,)              the outcome; any finite number if it is missing
@@ -31,27 +31,43 @@ NO_CAP = 1e300  # finite, so that 0 times it is 0
 _LARGEST_LOG = 330.0  # the product of two weights must still be a float
 
 
-class Steps(NamedTuple):
-    """Pieces, as the formulas see them. A start or a dropout is a subject's last.
+class RatioTerms(NamedTuple):
+    """The terms of the likelihood ratio, for the intervals in one state.
 
-    `rate` is the hazard of starting, and `leaving` the whole hazard of dropping out in
-    the piece. `push` is the density of the appointment, given that it has not come.
-    An instant at which one may start has length 1, and 1 - exp(-rate) is its chance.
+    `rate` is the hazard of the transition out of it, and `censoring` the whole hazard
+    of dropping out in the interval. A subject's last interval may end as one `moves` or
+    `drops`. `push` is the density of the appointment, given that it has not come. An
+    atom of the transition has length 1, and 1 - exp(-rate) is its chance.
     """
 
     subject: Array
     length: Array
     rate: Array
-    leaving: Array
-    is_instant: Array
-    starts: Array
+    censoring: Array
+    is_atom: Array
+    moves: Array
     drops: Array
     push: Array
     theta: Array
 
-    def take(self, rows: Array) -> "Steps":
-        """Copy some pieces."""
-        return Steps._make([*(v[rows] for v in self[:-1]), _at(self.theta, rows)])
+    def take(self, rows: Array) -> "RatioTerms":
+        """Copy some intervals."""
+        return RatioTerms._make([*(v[rows] for v in self[:-1]), _at(self.theta, rows)])
+
+
+class ValuedTerms(NamedTuple):
+    """One state's terms, with the values on its intervals."""
+
+    terms: RatioTerms
+    V0: Array
+    V1: Array
+
+    def of_subjects(self, subjects: Array) -> "ValuedTerms":
+        """Keep some subjects, and number them afresh."""
+        rows = np.flatnonzero(np.isin(self.terms.subject, subjects, kind="table"))
+        terms = self.terms.take(rows)
+        renumbered = terms._replace(subject=np.searchsorted(subjects, terms.subject))
+        return ValuedTerms(renumbered, self.V0[rows], self.V1[rows])
 
 
 class Influence(NamedTuple):
@@ -63,22 +79,27 @@ class Influence(NamedTuple):
 
 
 def follow(
-    steps: Steps, V0: Array, V1: Array, Y: Array, cap: float, first: Array | None = None
+    terms: RatioTerms,
+    V0: Array,
+    V1: Array,
+    Y: Array,
+    cap: float,
+    first: Array | None = None,
 ) -> Influence:
     """Apply the formula, with every weight capped; `first` holds W_0, if not 1."""
-    runs = Runs(steps.subject, len(Y))
-    before, W = _running_weights(steps, runs, first)
-    at = np.flatnonzero(steps.is_instant | (steps.push > 0))
-    some = steps.take(at)
-    # How a chance of starting enters the value, and at an instant its correction.
+    runs = Runs(terms.subject, len(Y))
+    before, W = _running_weights(terms, runs, first)
+    at = np.flatnonzero(terms.is_atom | (terms.push > 0))
+    some = terms.take(at)
+    # How a chance of moving on enters the value, and at an atom its correction.
     reach, limit = _reach(some, before[:, at]), np.minimum(some.theta, 1) * cap
-    slope = some.theta * W[:, at] * some.is_instant
-    surprise = some.starts + np.expm1(-some.rate)
-    b = np.minimum(reach, cap) * _chance(some) + np.minimum(slope, limit) * surprise
+    slope = some.theta * W[:, at] * some.is_atom
+    residual = some.moves + np.expm1(-some.rate)
+    b = np.minimum(reach, cap) * _chance(some) + np.minimum(slope, limit) * residual
 
-    started = np.flatnonzero(steps.starts)
-    W[:, started] = before[:, started] * _start_factor(steps.take(started))
-    W[:, steps.drops] = 0
+    moved = np.flatnonzero(terms.moves)
+    W[:, moved] = before[:, moved] * _factor_of_move(terms.take(moved))
+    W[:, terms.drops] = 0
     weight = runs.spread(W[:, runs.last], 1 if first is None else first)
     capped = weight > cap
     largest = max(W.max(initial=0), 1 if first is None else first.max(initial=0))
@@ -88,130 +109,140 @@ def follow(
         capped |= runs.sum(over.astype(int)) > 0
         np.minimum(W, cap, out=W)
         np.minimum(before, cap, out=before)
-    b -= W[:, at] * (some.starts * _share_of_V1(some))
+    b -= W[:, at] * (some.moves * _share_of_V1(some))
 
-    terms = np.subtract(before, W, out=before)
-    terms *= V0
-    terms[:, at] += b * (V1[at] - V0[..., at])
-    return Influence(runs.sum(terms) + np.minimum(weight, cap) * Y, weight, capped)
+    parts = np.subtract(before, W, out=before)
+    parts *= V0
+    parts[:, at] += b * (V1[at] - V0[..., at])
+    return Influence(runs.sum(parts) + np.minimum(weight, cap) * Y, weight, capped)
 
 
-def follow_in_parts(
-    waiting: Steps, V0: Array, V1: Array, treated: Steps, V: Array, Y: Array, cap: float
+def follow_states(
+    states: list[ValuedTerms], Y: Array, cap: float, first: Array | None = None
 ) -> Influence:
-    """Follow the pieces before the start, and then those after it, whose value is V.
+    """Follow one state after another, each from the weight that the last one left."""
+    *earlier, last = states
+    if not earlier:
+        return follow(*last, Y, cap, first)
+    before = follow_states(earlier, np.zeros(len(Y)), cap, first)
+    after = follow(*last, Y, cap, before.weight)
+    return Influence(before.phi + after.phi, after.weight, before.capped | after.capped)
 
-    Nothing after the start depends on theta, so it is computed once. It is proportional
-    to the weight at the start, except for the few who then reach the cap.
+
+def follow_strategies(
+    changed: list[ValuedTerms], later: list[ValuedTerms], Y: Array, cap: float
+) -> Influence:
+    """Follow the states up to the last whose transition is changed, and then the rest.
+
+    The `later` states are the same under all strategies, so they are computed once.
+    Their part is proportional to the weight before them, unless the cap is reached.
     """
-    early = follow(waiting, V0, V1, np.zeros(len(Y)), cap)
-    late = follow(treated, V, V, Y, NO_CAP)
+    early = follow_states(changed, np.zeros(len(Y)), cap)
+    late = follow_states(later, Y, NO_CAP)
     phi = np.minimum(early.weight, cap) * late.phi
-    growth = np.bincount(treated.subject, treated.leaving, len(Y))
-    is_heavy = early.weight * _exp(growth) > cap
+    growth = sum(np.bincount(s.terms.subject, s.terms.censoring, len(Y)) for s in later)
+    is_heavy = early.weight * _exp(np.asarray(growth)) > cap
     if len(heavy := np.flatnonzero(is_heavy.any(axis=0))):
-        rows = np.flatnonzero(np.isin(treated.subject, heavy, kind="table"))
-        steps = treated.take(rows)
-        steps = steps._replace(subject=np.searchsorted(heavy, steps.subject))
-        again = follow(steps, V[rows], V[rows], Y[heavy], cap, early.weight[:, heavy])
+        theirs = [state.of_subjects(heavy) for state in later]
+        again = follow_states(theirs, Y[heavy], cap, early.weight[:, heavy])
         phi[:, heavy] = np.where(is_heavy[:, heavy], again.phi, phi[:, heavy])
     return Influence(
         early.phi + phi, early.weight * late.weight, early.capped | is_heavy
     )
 
 
-def last_weights(steps: Steps, n: int) -> Array:
+def last_weights(terms: RatioTerms, n: int) -> Array:
     """Give W_end alone, which needs no running product."""
-    runs, goes_on = Runs(steps.subject, n), ~steps.starts
-    if steps.theta.shape[1] == 1 and not steps.push.any():
-        waited = runs.sum(steps.rate * steps.length * goes_on)
-        W = _exp((1 - steps.theta) * waited + runs.sum(steps.leaving * goes_on))
+    runs, goes_on = Runs(terms.subject, n), ~terms.moves
+    if terms.theta.shape[1] == 1 and not terms.push.any():
+        waited = runs.sum(terms.rate * terms.length * goes_on)
+        W = _exp((1 - terms.theta) * waited + runs.sum(terms.censoring * goes_on))
     else:
-        W = _exp(runs.sum(_log_factor(steps) * goes_on))
-    started = steps.take(np.flatnonzero(steps.starts))
-    W[:, started.subject] *= _start_factor(started)
-    W[:, steps.subject[steps.drops]] = 0
+        W = _exp(runs.sum(_log_factor(terms) * goes_on))
+    moved = terms.take(np.flatnonzero(terms.moves))
+    W[:, moved.subject] *= _factor_of_move(moved)
+    W[:, terms.subject[terms.drops]] = 0
     return W
 
 
-def support(steps: Steps, n: int) -> Array:
+def stand_ins(terms: RatioTerms, n: int) -> Array:
     """Give each subject's share in those who are pushed, and weight as their stand-in.
 
     Under one deadline, both have the same mean: the share who start by appointment.
     """
-    runs = Runs(steps.subject, n)
-    before = _running_weights(steps, runs, None)[0]
-    # At an instant, only those are pushed who would not have started anyway.
-    unprompted = np.exp(-steps.theta * steps.rate * steps.is_instant)
-    pushed = _reach(steps, before) * steps.push * steps.length * unprompted
+    runs = Runs(terms.subject, n)
+    before = _running_weights(terms, runs, None)[0]
+    # At an atom, only those are pushed who would not have moved anyway.
+    unprompted = np.exp(-terms.theta * terms.rate * terms.is_atom)
+    pushed = _reach(terms, before) * terms.push * terms.length * unprompted
     odds = np.where(
-        steps.is_instant,
-        unprompted / -np.expm1(-_floor(steps.rate)),
-        _exp(_exponent(steps)) / _floor(steps.rate),
+        terms.is_atom,
+        unprompted / -np.expm1(-_floor(terms.rate)),
+        _exp(_exponent(terms)) / _floor(terms.rate),
     )
-    return runs.sum(np.vstack([pushed, before * (steps.starts * steps.push * odds)]))
+    return runs.sum(np.vstack([pushed, before * (terms.moves * terms.push * odds)]))
 
 
 def _running_weights(
-    steps: Steps, runs: Runs, first: Array | None
+    terms: RatioTerms, runs: Runs, first: Array | None
 ) -> tuple[Array, Array]:
-    """Give the weight before each piece, and after it if nothing happened in it."""
-    if steps.theta.shape[1] == 1 and not steps.push.any():
-        log = (1 - steps.theta) * runs.so_far(steps.rate * steps.length)
-        log += runs.so_far(steps.leaving)
+    """Give the weight before each interval, and after it if nothing happened in it."""
+    if terms.theta.shape[1] == 1 and not terms.push.any():
+        log = (1 - terms.theta) * runs.so_far(terms.rate * terms.length)
+        log += runs.so_far(terms.censoring)
     else:
-        log = runs.so_far(_log_factor(steps))
+        log = runs.so_far(_log_factor(terms))
     if first is None:
         W = _exp(log)
         return runs.previous(W, 1), W
-    W = _exp(log) * first[:, steps.subject]
+    W = _exp(log) * first[:, terms.subject]
     return runs.previous(W, first[:, runs.subjects]), W
 
 
-def _exponent(steps: Steps) -> Array:
-    return (1 - steps.theta) * (steps.rate * steps.length) + steps.leaving
+def _exponent(terms: RatioTerms) -> Array:
+    return (1 - terms.theta) * (terms.rate * terms.length) + terms.censoring
 
 
-def _not_called(steps: Steps) -> Array:
-    return np.maximum(1 - steps.push * steps.length, 0)
+def _not_called(terms: RatioTerms) -> Array:
+    return np.maximum(1 - terms.push * terms.length, 0)
 
 
-def _log_factor(steps: Steps) -> Array:
+def _log_factor(terms: RatioTerms) -> Array:
     with np.errstate(divide="ignore"):
-        return np.maximum(_exponent(steps) + np.log(_not_called(steps)), -750)
+        return np.maximum(_exponent(terms) + np.log(_not_called(terms)), -750)
 
 
-def _chance(steps: Steps) -> Array:
-    """Give the chance of an appointment in the piece, or at an instant of any start."""
-    by_themselves = -np.expm1(-steps.theta * (steps.rate * steps.is_instant))
-    return steps.push * steps.length + _not_called(steps) * by_themselves
+def _chance(terms: RatioTerms) -> Array:
+    """Give the chance of an appointment in the interval, or at an atom of any move."""
+    by_themselves = -np.expm1(-terms.theta * (terms.rate * terms.is_atom))
+    return terms.push * terms.length + _not_called(terms) * by_themselves
 
 
-def _reach(steps: Steps, before: Array) -> Array:
-    """Give the mean weight of one who waits through a piece with appointments."""
-    if steps.is_instant.all():
+def _reach(terms: RatioTerms, before: Array) -> Array:
+    """Give the mean weight of one who waits through a interval with appointments."""
+    if terms.is_atom.all():
         return before
-    exponent = np.minimum(_exponent(steps), _LARGEST_LOG) * ~steps.is_instant
+    exponent = np.minimum(_exponent(terms), _LARGEST_LOG) * ~terms.is_atom
     return before * exprel(exponent)
 
 
-def _start_factor(steps: Steps) -> Array:
+def _factor_of_move(terms: RatioTerms) -> Array:
     # The floor gives the ratio of chances its limit, theta, where the hazard is 0.
-    steps = steps._replace(rate=_floor(steps.rate))
-    by_rate = _not_called(steps) * steps.theta + steps.push / steps.rate
+    terms = terms._replace(rate=_floor(terms.rate))
+    by_rate = _not_called(terms) * terms.theta + terms.push / terms.rate
     return np.where(
-        steps.is_instant,
-        _chance(steps) / -np.expm1(-steps.rate),
-        _exp(_exponent(steps)) * by_rate,
+        terms.is_atom,
+        _chance(terms) / -np.expm1(-terms.rate),
+        _exp(_exponent(terms)) * by_rate,
     )
 
 
-def _share_of_V1(steps: Steps) -> Array | float:
-    """Tell how much of a start's weight is set against V1, and not against V0."""
-    if steps.is_instant.all():
+def _share_of_V1(terms: RatioTerms) -> Array | float:
+    """Tell how much of a move's weight is set against V1, and not against V0."""
+    if terms.is_atom.all():
         return 1.0
-    own = _not_called(steps) * steps.theta * steps.rate
-    return np.where(steps.is_instant, 1, steps.push / _floor(steps.push + own))
+    own = _not_called(terms) * terms.theta * terms.rate
+    return np.where(terms.is_atom, 1, terms.push / _floor(terms.push + own))
 
 
 def _at(theta: Array, rows: Array) -> Array:

@@ -6,6 +6,8 @@ import numpy as np
 
 from .._utils.typing import Array
 
+GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples fill the unit interval most evenly
+
 
 class Runs:
     """Works along the last axis, where `subject` is sorted and counts up to `n`."""

@@ -1,4 +1,4 @@
-"""Read from a cohort when its starts, and its dropouts, can happen."""
+"""Infer from a cohort where each of its transitions can happen."""
 
 import math
 import warnings
@@ -13,17 +13,19 @@ from sklearn.linear_model import PoissonRegressor
 
 from .._columns.clock import TIED
 from .._columns.covariates import CovariateBasis
+from .._formulas.runs import changes
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid, build_grid
+from .._model.transitions import Kind, Transition
 from .._reading.follow_up import is_coarse
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array, Table
-from .support import Schedule, edges_around, is_among
+from .support import Support, edges_around, is_among
 
-_INSTANT_SHARE = 0.02  # of those at risk; a few stray ties need no instant
+_ATOM_SHARE = 0.02  # of those at risk; a few stray ties need no atom
 _MOST_PERIODS = 256
-_MOST_DELAYS = 32
-_MOST_VISITS = 100_000  # from which the delays are cut
+_MOST_GAPS = 32
+_MOST_VISITS = 100_000  # from which the gap times are cut
 FEWEST_EVENTS = 5
 DECISIVE = 5.6  # a gain in log-likelihood that luck gives about once in a thousand
 _MOST_CUTS = 6
@@ -33,26 +35,29 @@ _MOST_CANDIDATES = 200
 
 @dataclass(frozen=True, eq=False)
 class _Gaps:
-    """The time at risk after each visit, and whether an `event` ended it.
+    """The time at risk after each `visit`, and whether an `event` ended it.
 
-    Baseline counts as a visit.
+    Times are on the transition's clock, whose start counts as a visit.
     """
 
-    state: Array
+    visit: Array
     since: Array
     until: Array
     event: Array
     slack: float
 
     @classmethod
-    def of(cls, cohort: Cohort, time: Array, event: Array) -> Self:
-        slack, states = TIED * cohort.horizon, cohort.visits
-        kept = states.since <= time[states.subject] + slack
-        subject, since = states.subject[kept], np.maximum(states.since[kept], 0)
+    def of(cls, cohort: Cohort, transition: Transition) -> Self:
+        slack, visits, time = TIED * cohort.horizon, cohort.visits, transition.duration
+        since = np.maximum(visits.since, 0) - transition.origin(visits.subject)
+        # Of the visits up to the entry, only the last holds after it.
+        is_replaced = (np.roll(since, -1) <= 0) & ~np.roll(changes(visits.subject), -1)
+        kept = (np.maximum(since, 0) <= time[visits.subject] + slack) & ~is_replaced
+        subject, since = visits.subject[kept], np.maximum(since[kept], 0)
         is_last = np.diff(subject, append=-1) != 0
         until = np.where(is_last, time[subject], np.roll(since, -1))
-        until, ends = np.maximum(until, since), is_last & event[subject]
-        return cls(np.flatnonzero(kept), since, until, ends, slack)
+        ends = is_last & transition.happened[subject]
+        return cls(np.flatnonzero(kept), since, np.maximum(until, since), ends, slack)
 
     @property
     def span(self) -> Array:
@@ -66,61 +71,52 @@ class _Gaps:
         return replace(self, event=self.event & ~explained)
 
 
-def survey(cohort: Cohort, time_grid: Any, *, is_dropout: bool) -> Schedule:
-    """Work out the schedule of starts, or of dropouts, in a cohort with follow-up."""
-    time, event = (
-        (cohort.end, cohort.dropped) if is_dropout else (cohort.time, cohort.treated)
-    )
-    if not event.any():
-        return on_grid(
-            cohort, build_grid(1, time, event, cohort.horizon), is_dropout=True
-        )
-    gaps, horizon = _Gaps.of(cohort, time, event), cohort.horizon
-    periods = _periods(cohort, time[event])
+def infer_support(cohort: Cohort, transition: Transition, time_grid: Any) -> Support:
+    """Work out where a transition can happen, from where it did."""
+    gaps, horizon, kind = _Gaps.of(cohort, transition), cohort.horizon, transition.kind
+    events = transition.duration[transition.happened]
+    periods = _periods(cohort, events)
     at_once = gaps.event & (gaps.span <= gaps.slack)
-    at_visits = _follow_visits(gaps, time, periods, horizon, is_dropout)
+    at_visits = _follows_visits(gaps, transition, periods)
     n_at_baseline = np.count_nonzero(at_once & ~gaps.is_later)
     at_baseline = n_at_baseline >= (1 if at_visits else FEWEST_EVENTS)
     at_baseline &= at_visits or len(periods) == 0
     gaps = gaps.without(at_once & np.where(gaps.is_later, at_visits, at_baseline))
-    delays = np.empty(0) if len(periods) else _crowded_delays(gaps)
-    gaps = gaps.without(is_among(gaps.span, delays, gaps.slack))
-
+    fixed_gaps = np.empty(0) if len(periods) else _crowded_gaps(gaps)
+    gaps = gaps.without(is_among(gaps.span, fixed_gaps, gaps.slack))
     left = gaps.until[gaps.event]
-    instants = _instants(left, time, periods, horizon, is_dropout)
-    stray = left[~is_among(left, instants, gaps.slack)]
+    atoms = _shared_atoms(left, transition, periods, horizon)
+    stray = left[~is_among(left, atoms, gaps.slack)]
     if isinstance(time_grid, str) and time_grid == "auto":
         # Lengths are exact, so bins need only follow the shape of the rate.
-        n_bins = max(8, math.ceil(len(cohort) ** 0.2)) // (1 + is_dropout)
+        n_bins = int(max(8, math.ceil(len(cohort) ** 0.2)) * kind.share_of_bins)
         time_grid = n_bins if len(stray) else max(len(periods), n_bins)
-    binned = stray if len(stray) else time[event]
+    binned = stray if len(stray) else events
     grid = build_grid(time_grid, binned, np.ones(len(binned), bool), horizon)
-    has_rate = len(stray) > 0
-    return Schedule(
+    return Support(
         grid,
-        edges_around(instants, grid, has_rate),
-        has_rate,
-        instants,
-        np.empty(0) if is_dropout else periods,
-        bool(at_baseline),
-        at_visits,
-        delays,
-        _cuts(cohort, gaps, instants, periods, at_visits, is_dropout),
+        right_edges=edges_around(atoms, grid, len(stray) > 0),
+        has_rate=len(stray) > 0,
+        atoms=atoms,
+        periods=np.empty(0) if kind.censors else periods,  # only appointments need them
+        at_baseline=bool(at_baseline),
+        at_visits=at_visits,
+        gaps=fixed_gaps,
+        cuts=_cuts(cohort, gaps, atoms, periods, at_visits, kind),
     )
 
 
-def on_grid(cohort: Cohort, grid: TimeGrid, *, is_dropout: bool) -> Schedule:
-    """Give the schedule for a hazard that was fitted to the bins of a grid."""
-    time = cohort.end if is_dropout else cohort.time
+def support_on_grid(cohort: Cohort, transition: Transition, grid: TimeGrid) -> Support:
+    """Give the support of a hazard that was fitted to the bins of a grid."""
     periods = _periods(cohort, grid.starts)
-    instants = _instants(grid.starts, time, periods, cohort.horizon, is_dropout)
-    # A bin's increase is a rate unless all of its events are at instants.
-    bins = np.searchsorted(grid.edges[1:], instants)
-    is_stray = ~is_among(grid.starts, instants, TIED * cohort.horizon)
+    atoms = _shared_atoms(grid.starts, transition, periods, cohort.horizon)
+    # A bin's increase is a rate unless all of its events are at atoms.
+    bins = np.searchsorted(grid.edges[1:], atoms)
+    is_stray = ~is_among(grid.starts, atoms, TIED * cohort.horizon)
     mixed = np.searchsorted(grid.edges[1:], grid.starts[is_stray])
-    instants = instants[~np.isin(bins, mixed)]
-    periods = np.empty(0) if is_dropout else periods
-    return Schedule(grid, grid.edges[1:], len(mixed) > 0, instants, periods)
+    atoms = atoms[~np.isin(bins, mixed)]
+    periods = np.empty(0) if transition.kind.censors else periods
+    return Support(grid, grid.edges[1:], len(mixed) > 0, atoms, periods)
 
 
 def _distinct(times: Array, slack: float) -> tuple[Array, Array]:
@@ -169,23 +165,25 @@ def _lattice(times: Array, horizon: float) -> Array:
     return np.union1d(np.maximum(lattice[~is_among(lattice, times, slack)], 0), times)
 
 
-def _instants(
-    events: Array, time: Array, periods: Array, horizon: float, is_dropout: bool
-) -> Array:
-    """Choose the times of events that get a chance of their own."""
-    slack = TIED * horizon
+def _atoms(events: Array, time: Array, listed: Array, slack: float) -> Array:
+    """Choose the times of events that are crowded, `listed` or 0, as atoms."""
     distinct, counts = _distinct(events, slack)
-    return distinct[
-        _is_crowded(distinct, counts, time, slack)
-        | is_among(distinct, periods, slack)
-        | (distinct == 0)
-        | (is_dropout & (distinct == horizon))  # a missed last visit
-    ]
+    is_listed = is_among(distinct, listed, slack) | (distinct == 0)
+    return distinct[_is_crowded(distinct, counts, time, slack) | is_listed]
+
+
+def _shared_atoms(
+    events: Array, transition: Transition, periods: Array, horizon: float
+) -> Array:
+    """Add the horizon, at which follow-up ends for those who miss the last visit."""
+    atoms = _atoms(events, transition.duration, periods, TIED * horizon)
+    distinct = _distinct(events, TIED * horizon)[0]
+    return np.union1d(atoms, distinct[transition.kind.censors & (distinct == horizon)])
 
 
 def _is_crowded(distinct: Array, counts: Array, ends: Array, slack: float) -> Array:
     at_risk = len(ends) - np.searchsorted(np.sort(ends), distinct - slack)
-    return (counts >= FEWEST_EVENTS) & (counts > _INSTANT_SHARE * at_risk)
+    return (counts >= FEWEST_EVENTS) & (counts > _ATOM_SHARE * at_risk)
 
 
 def _step(gaps: _Gaps) -> float:
@@ -194,18 +192,17 @@ def _step(gaps: _Gaps) -> float:
     return float(np.diff(times).min(initial=gaps.until.max()))
 
 
-def _follow_visits(
-    gaps: _Gaps, time: Array, periods: Array, horizon: float, is_dropout: bool
-) -> bool:
+def _follows_visits(gaps: _Gaps, transition: Transition, periods: Array) -> bool:
     """Tell whether events are decisively likelier at a later visit than without one."""
     at_visit = gaps.event & gaps.is_later & (gaps.span <= gaps.slack)
     others = gaps.event & (gaps.until > 0) & ~at_visit
     if (observed := at_visit.sum()) < FEWEST_EVENTS:
         return False
     # Otherwise dropout is read without the visit, and so without what it measured.
-    if is_dropout and 4 * observed >= others.sum():
+    if transition.kind.precedes_visits and 4 * observed >= others.sum():
         return True
-    shared = _instants(gaps.until[at_visit | others], time, periods, horizon, False)
+    time = transition.duration
+    shared = _atoms(gaps.until[at_visit | others], time, periods, gaps.slack)
     visits = gaps.since[gaps.is_later & (gaps.event | (gaps.span > gaps.slack))]
     n_shared = is_among(visits, shared, gaps.slack).sum()
     is_shared = is_among(gaps.until, shared, gaps.slack)
@@ -221,50 +218,50 @@ def _follow_visits(
     return bool(observed > 2 * expected and excess(observed, expected) > DECISIVE)
 
 
-def _crowded_delays(gaps: _Gaps) -> Array:
-    """Find the delays that are instants. After baseline alone, they would be times."""
+def _crowded_gaps(gaps: _Gaps) -> Array:
+    """Find the gap times that are atoms. After baseline alone, they would be times."""
     spans = gaps.span[gaps.is_later]
     events = spans[gaps.event[gaps.is_later] & (spans > gaps.slack)]
     distinct, counts = _distinct(events, gaps.slack)
     counts = counts * _is_crowded(distinct, counts, spans, gaps.slack)
-    most = np.argsort(-counts, kind="stable")[:_MOST_DELAYS]
+    most = np.argsort(-counts, kind="stable")[:_MOST_GAPS]
     return np.sort(distinct[most[counts[most] > 0]])
 
 
 def _cuts(
     cohort: Cohort,
     gaps: _Gaps,
-    instants: Array,
+    atoms: Array,
     periods: Array,
     at_visits: bool,
-    is_dropout: bool,
+    kind: Kind,
 ) -> Array:
-    """Cut the delays into classes, from the time after the later visits."""
+    """Cut the gap times into classes, from the time after the later visits."""
     if len(periods) == 1 or not gaps.is_later.any():
         return np.empty(0)
-    rank = np.asarray(cohort.rank)[cohort.visits.subject[gaps.state]]
+    rank = np.asarray(cohort.rank)[cohort.visits.subject[gaps.visit]]
     used = gaps.is_later & (rank % -(-gaps.is_later.sum() // _MOST_VISITS) == 0)
     spans, events = gaps.span[used], gaps.event[used]
     if len(periods) == 0:
-        events &= ~is_among(gaps.until[used], instants, gaps.slack)
+        events &= ~is_among(gaps.until[used], atoms, gaps.slack)
         step, shift, offset = _step(gaps), 0.0, 0.0
     else:
         step = float(np.median(np.diff(periods)))
         # Unlike a dropout with no row, a start can come in the visit's own period.
-        shift = 0 if is_dropout else step
+        shift = 0 if kind.precedes_visits else step
         spans, offset = spans + shift * events, step / 2 - shift
     least, ones = shift * at_visits, np.ones(len(spans))
     # The crude rate is cheap, and a pattern that it lacks is not worth a search.
     if len(find_cuts(spans, ones, spans[events], least, step)) == 0:
         return np.empty(0)
-    rates = relative_rates(cohort.covariates(gaps.state[used]), spans - least, events)
+    rates = relative_rates(cohort.covariates(gaps.visit[used]), spans - least, events)
     return find_cuts(spans, rates, spans[events], least, step) + offset
 
 
 def relative_rates(X: Table, spans: Array, events: Array) -> Array:
     """Give each row's rate under a quick linear model.
 
-    Those at high risk leave first, so a crude rate falls with the delay even where
+    Those at high risk leave first, so a crude rate falls with the gap time even where
     nobody's own does. That needs no cuts.
     """
     timed = spans > 0
@@ -286,11 +283,11 @@ def relative_rates(X: Table, spans: Array, events: Array) -> Array:
 def find_cuts(
     spans: Array, rates: Array, events: Array, least: float, step: float
 ) -> Array:
-    """Split the delays greedily, by the likelihood of a rate that is constant between.
+    """Split the gap times greedily, by the likelihood of a piecewise constant rate.
 
-    After each visit someone was at risk from the delay `least` to one of the `spans`,
-    at one of the relative `rates`. `events` are the delays of the events, which come in
-    multiples of `step`.
+    After each visit someone was at risk from the gap time `least` to one of the
+    `spans`, at one of the relative `rates`. `events` are the gap times of the events,
+    which come in multiples of `step`.
     """
     order = np.argsort(spans)
     events, spans, rates = (

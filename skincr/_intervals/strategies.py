@@ -1,178 +1,203 @@
-"""Interventions, made ready for one cohort's times."""
+"""Strategies: an intervention for each transition, made ready for one cohort."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._columns.tables import cross_with_times, row_blocks, sample_rows
+from .._columns.tables import row_blocks, sample_rows
+from .._formulas.runs import GOLDEN_RATIO
 from .._model.cohort import Cohort
-from .._model.grid import TimeGrid, mean_times
+from .._model.grid import TimeGrid
+from .._model.transitions import START
 from .._pickles import recorded
 from .._strategies.forms import Axis, GivenTheta, ThetaFunction
 from .._strategies.start_within import StartWithin
-from .._utils.settings import is_number
-from .._utils.typing import Array, Table
-from .jumps import Scan, TableAt, with_outliers
+from .._utils.settings import MAX_INTERVENTIONS
+from .._utils.typing import Array
+from .deadlines import Deadline
+from .interventions import (
+    NO_CHANGE,
+    AtRisk,
+    Constant,
+    IntervenedHazards,
+    Intervention,
+    Varying,
+)
+from .jumps import Cuts, with_outliers
 
-_PROBE_STATES = 64, 4096  # those scanned at many times, and those at a few
-_GAPS_PER_BIN = 8
-_GAPS_IN_ALL = 256
-_FUNCTIONS_AT_ONCE = 16
-_FINE_STEPS = 32
-_FEW_JUMPS = 8  # more suggest that each subject has their own
+_SCANNED_VISITS, _PROBED_VISITS = 64, 4096  # at many times, and at a few
+
+# A transition that it leaves out is unchanged, but for dropout, which is switched off.
+Strategy: TypeAlias = dict[str, Intervention]
+CutFinder: TypeAlias = Callable[
+    [list[ThetaFunction], Cohort, TimeGrid, Array], list[Cuts]
+]
 
 
-@recorded("Parts")
-@dataclass(frozen=True, eq=False)
-class _Parts:
-    """The parts into which jumps cut some bins, and each part's share of its bin."""
+class Batch(NamedTuple):
+    """Strategies that are evaluated as one, whose constants have several values.
 
-    bins: Array
-    times: Array
-    shares: Array
+    Those at some `positions` of the curve get the results in these `rows`.
+    """
 
+    strategy: Strategy
+    positions: Array
+    rows: Array
 
-@recorded("Cuts")
-@dataclass(frozen=True, eq=False)
-class Cuts:
-    """The times, and the delays, between which a function counts as constant."""
-
-    times: Array
-    delays: Array
-
-    def equals(self, other: "Cuts") -> bool:
-        """Tell whether two functions can share their pieces."""
-        return np.array_equal(self.times, other.times) and np.array_equal(
-            self.delays, other.delays
-        )
+    def on(self, states: list[AtRisk]) -> list[IntervenedHazards]:
+        """Intervene in each state, up to the last whose transition is changed."""
+        names = [at_risk.transition.name for at_risk in states]
+        n_changed = 1 + max(map(names.index, self.strategy))
+        return [
+            at_risk.under(self.strategy.get(at_risk.transition.name, NO_CHANGE))
+            for at_risk in states[:n_changed]
+        ]
 
 
 @recorded("Strategies")
+@dataclass(frozen=True, eq=False)
 class Strategies:
-    """The interventions by kind, with the jumps of any functions located.
+    """The strategy for each position of a curve. One more is for no intervention."""
 
-    In the paper's case a function is read at each bin's node. That would move a jump
-    to the edge of its bin, so a bin with a jump averages its sides by their shares of
-    treatments. With follow-up, the functions are `stepped`: pieces are cut at the
-    jumps.
-    """
+    given: GivenTheta
+    members: list[Strategy]
 
-    def __init__(
-        self, interventions: GivenTheta, grid: TimeGrid, cohort: Cohort
-    ) -> None:
-        self.given, self._nodes = interventions, grid.nodes
-        members = interventions.members
-        self.is_function = np.array([callable(member) for member in members])
-        self.is_constant = np.array([is_number(member) for member in members])
-        self.constants = np.array([member for member in members if is_number(member)])
-        self.deadlines = {
-            position: member._in_numbers(bool(cohort.unit))
-            for position, member in enumerate(members)
-            if isinstance(member, StartWithin)
-        }
-        self._functions: list[tuple[ThetaFunction, _Parts | None]] = []
-        self.stepped: dict[int, tuple[ThetaFunction, Cuts]] = {}
-        few, more = (sample_rows(cohort.visits.since, size) for size in _PROBE_STATES)
-        states = np.append(few, more)
-        functions = {
-            k: m for k, m in enumerate(members) if isinstance(m, ThetaFunction)
-        }
-        conditional = [d for d in self.deadlines.values() if d.when is not None]
+    @classmethod
+    def of(
+        cls, given: GivenTheta, cohort: Cohort, grid: TimeGrid, find_cuts: CutFinder
+    ) -> Self:
+        """Tell the forms of theta apart, and try out the user's functions."""
+        ready: dict[int, Intervention] = {}
+        functions, conditional = {}, []
+        for k, member in enumerate(given.members):
+            if isinstance(member, ThetaFunction):
+                functions[k] = member
+            elif isinstance(member, StartWithin):
+                ready[k] = Deadline(rule := member._in_numbers(bool(cohort.unit)))
+                conditional += [] if rule.when is None else [rule]
+            else:
+                ready[k] = Constant(np.array([member]))
         if functions or conditional:
-            X = seen_by_theta(cohort, states, np.zeros(len(states)))
-            for deadline in conditional:
-                deadline._try_on(np.linspace(0, grid.horizon, len(states)), X)
-        if functions:
-            rows = with_outliers(np.arange(len(few)), X, [*functions.values()], grid)
-            self._locate(functions, grid, cohort, states[rows])
+            scanned = sample_rows(cohort.visits.since, _SCANNED_VISITS)
+            visits = np.append(
+                scanned, sample_rows(cohort.visits.since, _PROBED_VISITS)
+            )
+            X = cohort.seen_by_theta(visits, np.zeros(len(visits)))
+            for rule in conditional:
+                rule._try_on(np.linspace(0, grid.horizon, len(visits)), X)
+        if listed := list(functions.values()):
+            rows = with_outliers(np.arange(len(scanned)), X, listed, grid)
+            varying = map(
+                Varying, listed, find_cuts(listed, cohort, grid, visits[rows])
+            )
+            ready.update(zip(functions, varying, strict=True))
+        return cls(given, [{START: ready[k]} for k in range(len(given))])
 
     def __len__(self) -> int:
-        return len(self.given)
+        return len(self.members)
 
     @property
     def axis(self) -> Axis:
+        """Their labels."""
         return self.given.axis
 
-    @property
+    @cached_property
+    def is_constant(self) -> Array:
+        """Marks those that treat everyone alike, at all times."""
+        return np.array([all(i.is_constant for i in m.values()) for m in self.members])
+
+    @cached_property
     def has_appointments(self) -> Array:
-        return ~(self.is_constant | self.is_function)
+        """Marks those that make a transition happen."""
+        return np.array(
+            [any(i.has_appointments for i in m.values()) for m in self.members]
+        )
 
-    @property
-    def is_usual(self) -> Array:
-        return np.array([m == 1 for m in self.given.members])
-
-    def batches(self, X: Table) -> Iterator[tuple[Array, Array]]:
-        """Yield positions on the curve and their theta, as the closed form takes it."""
-        if len(self.constants):
-            yield np.flatnonzero(self.is_constant), self.constants
-        if not self._functions:
-            return
-        positions = np.flatnonzero(self.is_function)
-        at_nodes = cross_with_times(X, self._nodes)
-        shape = len(self._nodes), X.shape[0]
-        for batch in row_blocks(len(positions), _FUNCTIONS_AT_ONCE):
-            functions = self._functions[batch]
-            theta = np.empty((len(functions), *shape))
-            for values, (function, cut) in zip(theta, functions, strict=True):
-                values[:] = function(*at_nodes).reshape(shape)
-                if cut is not None:
-                    parts = function(*cross_with_times(X, cut.times))
-                    parts = parts.reshape(-1, shape[1]) * cut.shares[:, None]
-                    values[cut.bins] = 0
-                    np.add.at(values, cut.bins, parts)
-            yield positions[batch], theta.transpose(1, 0, 2)
-
-    def _locate(
+    def batches(
         self,
-        functions: dict[int, ThetaFunction],
-        grid: TimeGrid,
-        cohort: Cohort,
-        states: Array,
-    ) -> None:
-        X = seen_by_theta(cohort, states, np.zeros(len(states)))
-        over_time: TableAt = partial(cross_with_times, X)
-        marks = grid.quantiles_within_bins(np.linspace(0, 1, _GAPS_PER_BIN + 1))
-        if cohort.is_plain:
-            times = np.unique(marks)
-            # Gaps between bins hold no treatment, so a jump there needs no care.
-            gaps = np.flatnonzero(~np.isin(times[:-1], marks[:, -1]))
-            scan = Scan(over_time, times, gaps)
-            self._functions = [
-                (f, _cut_bins(grid, scan.jumps(f).times)) for f in functions.values()
+        wanted: Array | None = None,
+        most: int = MAX_INTERVENTIONS + 1,
+        *,
+        usual: bool = True,
+    ) -> Iterator[Batch]:
+        """Yield the constant strategies, at `most` so many at once, then the others.
+
+        `wanted` are their positions, by default all and then that of no intervention.
+        Those that change nothing are left out, unless `usual`.
+        """
+        members: list[Any] = [*self.members, {START: NO_CHANGE}]
+        wanted = np.arange(len(members)) if wanted is None else wanted
+        is_constant = np.append(self.is_constant, True)[wanted]
+        positions = wanted[is_constant]
+        names = list({name: None for k in positions for name in members[k]})
+        table = np.array(
+            [
+                [members[k].get(name, NO_CHANGE).theta[0] for name in names]
+                for k in positions
             ]
-            return
-
-        def over_delay(delays: Array) -> tuple[Array, Table]:
-            rows, delay = np.tile(states, len(delays)), np.repeat(delays, len(states))
-            return np.full(len(rows), grid.horizon / 2), cohort.covariates(rows, delay)
-
-        times = np.union1d(marks, np.linspace(0, grid.horizon, _GAPS_IN_ALL + 1))
-        axes = [over_time, over_delay][: 1 + (cohort.past is True)]
-        scans = [Scan(axis, times, np.arange(len(times) - 1)) for axis in axes]
-        fine = np.linspace(0, grid.horizon, _FINE_STEPS + 1)[1:-1]
-        for position, function in functions.items():
-            cuts = [grid.edges[1:-1], np.empty(0)]
-            for k, (jumps, drifts) in enumerate(s.jumps(function) for s in scans):
-                needs_fine = drifts or len(jumps) > _FEW_JUMPS
-                cuts[k] = np.unique([*cuts[k], *jumps, *(fine if needs_fine else ())])
-            self.stepped[position] = function, Cuts(*cuts)
+        )
+        if len(table) and not usual:
+            changes_any = (table != 1).any(axis=1)
+            positions, table = positions[changes_any], table[changes_any]
+        for some in row_blocks(len(positions), most):
+            distinct, rows = np.unique(table[some], axis=0, return_inverse=True)
+            constants: Strategy = dict(
+                zip(names, map(Constant, distinct.T), strict=True)
+            )
+            yield Batch(constants, positions[some], rows.ravel())
+        for k in wanted[~is_constant]:
+            yield Batch(members[k], np.array([k]), np.zeros(1, int))
 
 
-def seen_by_theta(cohort: Cohort, states: Array, delay: Array) -> Table:
-    """Give the table that a user's function gets."""
-    return cohort.covariates(states, delay if cohort.past is True else None)
+@recorded("Fingerprints")
+@dataclass(frozen=True, eq=False)
+class Fingerprints:
+    """A sum of what each strategy's functions gave, at some visits and times.
+
+    A function can change after the fit, as a closure over a loop's variable does.
+    """
+
+    visits: Array
+    times: Array
+    sums: Array
+
+    @classmethod
+    def of(cls, strategies: Strategies, cohort: Cohort, grid: TimeGrid) -> Self | None:
+        """Take them; constants need none."""
+        if strategies.is_constant.all():
+            return None
+        visits = np.resize(
+            sample_rows(cohort.visits.since, _PROBED_VISITS), _PROBED_VISITS
+        )
+        times = grid.starts[(_scattered(1) * len(grid.starts)).astype(int)]
+        return cls(visits, times, _sums(strategies, cohort, visits, times))
+
+    def check(self, strategies: Strategies, cohort: Cohort) -> None:
+        """Refuse to go on with a function that now gives other values."""
+        sums = _sums(strategies, cohort, self.visits, self.times)
+        if (differ := ~np.isclose(sums, self.sums, rtol=1e-6, atol=0)).any():
+            raise ValueError(
+                f"The function for {strategies.axis.describe(differ)} has changed "
+                "since the fit, so new results would not match effect_curve_. It may "
+                "read a variable that now has another value, as in a loop. Bind the "
+                "value, as with functools.partial or a Family, and fit again; or pass "
+                "theta to evaluate() for the function as it is now."
+            )
 
 
-def _cut_bins(grid: TimeGrid, jumps: Array) -> _Parts | None:
-    if len(jumps) == 0:
-        return None
-    bounds = np.union1d(grid.bounds, np.searchsorted(grid.starts, jumps, side="right"))
-    bins = np.searchsorted(grid.bounds, bounds[:-1], side="right") - 1
-    shares = np.diff(bounds) / np.diff(grid.bounds)[bins]
-    is_cut = shares < 1
-    if not is_cut.any():
-        return None
-    times = mean_times(grid.starts, bounds)
-    return _Parts(bins[is_cut], times[is_cut], shares[is_cut])
+def _sums(strategies: Strategies, cohort: Cohort, visits: Array, times: Array) -> Array:
+    X, weights = cohort.seen_by_theta(visits, times * _scattered(2)), 1 + _scattered(3)
+    return np.array(
+        [
+            sum(weights @ intervention.at(times, X) for intervention in member.values())
+            for member in strategies.members
+        ]
+    )
+
+
+def _scattered(power: int) -> Array:
+    """Fill the unit interval evenly, in an order that differs with the power."""
+    return np.arange(_PROBED_VISITS, dtype=float) ** power * GOLDEN_RATIO % 1

@@ -1,4 +1,4 @@
-"""When one kind of event can happen: at instants, at visits, or at any time."""
+"""Where each transition can happen: continuously, at fixed times, or after visits."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -6,50 +6,48 @@ from functools import cached_property
 import numpy as np
 
 from .._columns.clock import TIED
+from .._model.cohort import Cohort
 from .._model.grid import TimeGrid
+from .._model.transitions import START
 from .._pickles import recorded
 from .._utils.typing import Array
 
-_INSTANT = 1e-6  # the length of an instant on a learner's clock, against the horizon
+_ATOM = 1e-6  # the length of an atom on a learner's clock, against the horizon
 
 
 def _nothing() -> Array:
     return np.empty(0)
 
 
-@recorded("Schedule")
+@recorded("Support")
 @dataclass(frozen=True, eq=False)
-class Schedule:
-    """The process of starting treatment, or that of dropping out.
+class Support:
+    """Where one transition can happen, in times on its own clock.
 
-    If it `has_rate`, events happen in stretches, at a rate that is constant in each bin
-    of the `grid` and each class of delay between the `cuts`. `instants` are the times
-    with a chance of their own. On coarse data `periods` lists them again, with those in
-    which nothing happened. A hazard model gives all these, read at `right_edges`.
+    If it `has_rate`, it happens continuously, at a rate that is constant in each bin of
+    the `grid` and each class of gap time between the `cuts`. `atoms` are the fixed
+    times with a chance of their own. On coarse data `periods` lists them again, with
+    those in which nothing happened. A hazard model gives all these, read at
+    `right_edges`.
 
-    A visit model gives the chance `at_baseline`, `at_visits` after it, and at the
-    `delays` that are instants.
+    A visit model gives the chance `at_baseline`, which is time 0 of the clock,
+    `at_visits` after it, and at some fixed `gaps` after a visit.
     """
 
     grid: TimeGrid
     right_edges: Array
     has_rate: bool
-    instants: Array
+    atoms: Array
     periods: Array
     at_baseline: bool = False
     at_visits: bool = False
-    delays: Array = field(default_factory=_nothing)
+    gaps: Array = field(default_factory=_nothing)
     cuts: Array = field(default_factory=_nothing)
 
     @property
-    def exists(self) -> bool:
-        """Whether the event happens at all."""
-        return self.grid.n_bins > 0
-
-    @property
     def has_visit_model(self) -> bool:
-        """Whether any instants are a subject's own."""
-        return self.at_baseline or self.at_visits or len(self.delays) > 0
+        """Whether any atoms belong to a visit."""
+        return self.at_baseline or self.at_visits or len(self.gaps) > 0
 
     @property
     def slack(self) -> float:
@@ -57,23 +55,23 @@ class Schedule:
         return TIED * self.grid.horizon
 
     @property
-    def instant_length(self) -> float:
-        """For a learner, an instant lasts this long, and ends at its time."""
-        return _INSTANT * self.grid.horizon
+    def atom_length(self) -> float:
+        """For a learner, an atom lasts this long, and ends at its time."""
+        return _ATOM * self.grid.horizon
 
     @cached_property
     def shared_times(self) -> Array:
-        """The times of all instants that are the same for everyone."""
-        return np.union1d(self.periods[~self.is_instant(self.periods)], self.instants)
+        """The times of all atoms that are the same for everyone."""
+        return np.union1d(self.periods[~self.is_atom(self.periods)], self.atoms)
 
     @cached_property
     def sizes(self) -> Array:
-        """What shares each increase of the hazard: a length, and a number of instants.
+        """What shares each increase of the hazard: a length, and a number of atoms.
 
         The one that does not apply is infinite.
         """
         edges = self.right_edges
-        counts = np.bincount(self.bin_of(self.instants), minlength=len(edges))
+        counts = np.bincount(self.bin_of(self.atoms), minlength=len(edges))
         widths = np.diff(edges, prepend=0) * (counts == 0) * self.has_rate
         sizes = np.array([widths, counts])
         return np.where(sizes > 0, sizes, np.inf)
@@ -82,33 +80,73 @@ class Schedule:
         """Find times among the `right_edges`."""
         return np.searchsorted(self.right_edges[:-1], time - self.slack)
 
-    def is_instant(self, time: Array) -> Array:
-        """Mark the times that are among the `instants`."""
-        return is_among(time, self.instants, self.slack)
+    def is_atom(self, time: Array) -> Array:
+        """Mark the times that are among the `atoms`."""
+        return is_among(time, self.atoms, self.slack)
 
-    def class_of(self, delay: Array) -> Array:
-        """Find the class of delays, each of which includes its upper cut."""
-        return np.searchsorted(self.cuts, delay - self.slack)
+    def class_of(self, gap: Array) -> Array:
+        """Find the class of gap times, each of which includes its upper cut."""
+        return np.searchsorted(self.cuts, gap - self.slack)
 
     def shortest_in(self, classes: Array) -> Array:
-        """Give the delay that stands for each class."""
+        """Give the gap time that stands for each class."""
         return np.append(0.0, self.cuts)[classes]
 
-    def own_delay(self, delay: Array) -> Array:
-        """Rid the delays of own instants of their rounding errors."""
-        listed = np.append(0.0, self.delays)
-        return listed[np.searchsorted(listed, delay + 2 * self.slack) - 1]
+    def listed_gap(self, gap: Array) -> Array:
+        """Rid the gap times of a visit's atoms of their rounding errors."""
+        listed = np.append(0.0, self.gaps)
+        return listed[np.searchsorted(listed, gap + 2 * self.slack) - 1]
 
 
-def edges_around(instants: Array, grid: TimeGrid, has_rate: bool) -> Array:
-    """Give the times at which a hazard model is read, to tell rates from instants."""
-    if not has_rate and len(instants):
-        return instants
+@recorded("Timeline")
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The support of each transition that happens at all, and the rule for `ties`.
+
+    If times were rounded, `coin` decides which half of the tied exits had the chance to
+    start.
+    """
+
+    supports: dict[str, Support]
+    horizon: float
+    ties: str
+    coin: int
+
+    @property
+    def grid(self) -> TimeGrid:
+        """The bins of the hazard of starting."""
+        return self.supports[START].grid
+
+    @property
+    def slack(self) -> float:
+        """Times that differ by less are the same."""
+        return TIED * self.horizon
+
+    @property
+    def has_visit_model(self) -> bool:
+        """Whether any transition needs one."""
+        return any(support.has_visit_model for support in self.supports.values())
+
+    def count_intervals(self, cohort: Cohort) -> float:
+        """Estimate how many intervals a subject has."""
+        n_visits, supports = (
+            len(cohort.visits.since) / len(cohort),
+            self.supports.values(),
+        )
+        shared = sum(len(s.shared_times) + s.grid.n_bins * s.has_rate for s in supports)
+        own = sum(s.at_visits + len(s.gaps) + len(s.cuts) / 2 for s in supports)
+        return 2 + 0.7 * shared + n_visits * (1 + own)
+
+
+def edges_around(atoms: Array, grid: TimeGrid, has_rate: bool) -> Array:
+    """Give the times at which a hazard model is read, to tell rates from atoms."""
+    if not has_rate and len(atoms):
+        return atoms
     inner = grid.edges[1:-1]
-    inner = inner[~is_among(inner, instants, _INSTANT * grid.horizon) & (inner > 0)]
-    before = instants[instants > 0] - _INSTANT * grid.horizon
+    inner = inner[~is_among(inner, atoms, _ATOM * grid.horizon) & (inner > 0)]
+    before = atoms[atoms > 0] - _ATOM * grid.horizon
     return np.unique(
-        np.concatenate([inner, before[before > 0], instants, grid.edges[-1:]])
+        np.concatenate([inner, before[before > 0], atoms, grid.edges[-1:]])
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -18,11 +19,13 @@ from .._columns.tables import (
     take_cells,
     take_rows,
 )
+from .._formulas.runs import changes
 from .._pickles import recorded
 from .._utils.memory import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Table
-from .past import Past
+from .past import Past, choose_past
+from .transitions import DROPOUT, START, Transition
 from .visits import Visits
 
 
@@ -46,22 +49,22 @@ class RowCounts:
 class Cohort:
     """A private copy of the data, with a row per subject.
 
-    The fields of the target are as in `FollowUp`. `weights` is None when all are
-    equal, and `later_visits` if there are none. `rank` orders the subjects by their
-    data, so that choices among them do not depend on the order of the rows.
+    The start and dropout are its `transitions`. A dropout's `outcome` is NaN, and those
+    who `exited` left early with one. `weights` is None when all are equal, and
+    `later_visits` if there are none. `rank` orders the subjects by their data, so that
+    choices among them do not depend on the order of the rows.
+
     `past` is the history's setting of who sees the `past_columns`. X ends with the
     columns that only the history had, and `added` has their cell until measured.
     `labels` tell the user who each subject is, and `label_name` what kind they are.
     """
 
     X: Table
-    treated: Array
-    time: Array
+    transitions: dict[str, Transition]
     outcome: Array
     horizon: float
     weights: Array | None
     clusters: Array | None
-    end: Array
     exited: Array
     has_events: bool
     ties: str
@@ -76,13 +79,7 @@ class Cohort:
     label_name: str = "position"
 
     def __len__(self) -> int:
-        return len(self.time)
-
-    def __sizeof__(self) -> int:
-        # joblib's Dask backend sends an argument to the cluster once, rather than
-        # with every task, only if it reports a large size.
-        n_changes = 0 if self.later_visits is None else len(self.later_visits.since)
-        return 8 * len(self) * (self.X.shape[1] + 4) + 16 * n_changes
+        return len(self.outcome)
 
     @property
     def weights_or_ones(self) -> Array:
@@ -95,9 +92,29 @@ class Cohort:
         return np.arange(len(self)) if self.clusters is None else self.clusters
 
     @property
+    def course(self) -> list[Transition]:
+        """The transitions between states: the one out of each state but the last."""
+        return [t for t in self.transitions.values() if not t.kind.censors]
+
+    @property
+    def treated(self) -> Array:
+        """Who started treatment."""
+        return self.transitions[START].happened
+
+    @property
+    def time(self) -> Array:
+        """When each subject started, or else their `end`."""
+        return self.transitions[START].time
+
+    @property
     def dropped(self) -> Array:
-        """Who dropped out, and so has no outcome."""
-        return np.isnan(self.outcome)
+        """Who dropped out."""
+        return self.transitions[DROPOUT].happened
+
+    @property
+    def end(self) -> Array:
+        """When each subject's follow-up ended."""
+        return self.transitions[DROPOUT].time
 
     @property
     def n_counted(self) -> int:
@@ -111,11 +128,11 @@ class Cohort:
 
     @property
     def visits(self) -> Visits:
-        """The covariates' states, also if nothing changes."""
+        """Everyone's visits, also if there is none after baseline."""
         return self.later_visits or Visits.unchanging(len(self))
 
     @property
-    def is_plain(self) -> bool:
+    def is_baseline_only(self) -> bool:
         """Whether this is the paper's case: no exits, no dropout and no changes."""
         leaves = self.exited.any() or self.dropped.any()
         return not (self.has_events or leaves or self.later_visits)
@@ -148,24 +165,29 @@ class Cohort:
             return X
         return with_unmeasured(convert_like(X, self.given_X), self.added)
 
-    def covariates(
-        self, states: Array | None = None, delay: Array | None = None
-    ) -> Table:
-        """Give X as it stands in some states, by default all.
+    def layout_of_past(self, cuts: Any = ()) -> Past:
+        """Give the columns of the past, which any part of the cohort shares."""
+        past = self.past_columns or choose_past(self.X, None)
+        return replace(past, cuts=tuple(map(float, cuts)))
 
-        With `delay`, the time since each of them began, the past's columns follow.
+    def covariates(self, rows: Array | None = None, gap: Array | None = None) -> Table:
+        """Give X as it stands from some visits on, by default from all.
+
+        With `gap`, the time since each of them, the past's columns follow.
         """
-        if states is None and self.later_visits is None and delay is None:
+        if rows is None and self.later_visits is None and gap is None:
             return self.X
-        if states is None:
-            states = np.arange(len(self.visits.since))
-        later_visits, past = self.visits, {}
-        now = {
-            label: later_visits.current(label, states) for label in later_visits.columns
-        }
-        if delay is not None:
-            past = Past.of(self).columns(self.X, later_visits, states, delay)
-        return assemble_rows(self.X, later_visits.subject[states], now, past)
+        visits, past = self.visits, {}
+        if rows is None:
+            rows = np.arange(len(visits.since))
+        now = {label: visits.current(label, rows) for label in visits.columns}
+        if gap is not None:
+            past = self.layout_of_past().columns(self.X, visits, rows, gap)
+        return assemble_rows(self.X, visits.subject[rows], now, past)
+
+    def seen_by_theta(self, rows: Array, gap: Array) -> Table:
+        """Give those rows as a user's function gets them."""
+        return self.covariates(rows, gap if self.past is True else None)
 
     def without_repeats(self) -> Self:
         """Forget the visits at which no value changed."""
@@ -180,10 +202,20 @@ class Cohort:
             for name, value in vars(self).items()
             if isinstance(value, np.ndarray) and name != "X"
         }
+        fields["transitions"] = {k: t.take(rows) for k, t in self.transitions.items()}
         later_visits = self.later_visits and self.later_visits.take(rows)
         return replace(
             self, X=take_rows(self.X, rows), later_visits=later_visits, **fields
         )
+
+    def divide(self, size: float) -> Iterator[tuple[slice, Self]]:
+        """Cut into blocks of about `size` subjects, and fewer with many visits."""
+        bounds, n = self.visits.bounds, len(self)
+        work = (bounds[:-1] * (n / bounds[-1]) + np.arange(n)) / 2
+        starts = np.flatnonzero(changes(work // size))
+        for start, stop in pairwise([*starts, n]):
+            part = self if len(starts) == 1 else self.take(np.arange(start, stop))
+            yield slice(start, stop), part
 
     def counted(self) -> Self:
         """Leave out the subjects whose weight is 0."""

@@ -8,6 +8,7 @@ import numpy as np
 from .._columns.clock import TIED
 from .._utils.typing import Array
 from .cohort import Cohort
+from .transitions import START
 
 ANY, SHARE = (-np.inf, np.inf), (0.0, 1.0)  # what a quantity can possibly be
 
@@ -87,7 +88,7 @@ class EventFreeTime(Outcome):
 class Uptake(Outcome):
     """Whether treatment has started."""
 
-    settled_by = "start"
+    settled_by = START
 
     def observed(self, cohort: Cohort) -> Array:
         """Give 0, for those who do not start."""

@@ -1,7 +1,6 @@
 """The columns that tell a learner of the past: the gap time, and earlier values."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,9 +9,6 @@ from .._columns.tables import column_at, column_labels, insert_columns, take_cel
 from .._pickles import recorded
 from .._utils.typing import Array, Column, Table
 from .visits import Measured, Visits
-
-if TYPE_CHECKING:
-    from .cohort import Cohort
 
 GAP_COLUMN = "time_since_visit"
 
@@ -39,12 +35,6 @@ class Past:
     has_gap: bool = True
     recalled: tuple[Recalled, ...] = ()
     cuts: tuple[float, ...] = ()
-
-    @classmethod
-    def of(cls, cohort: "Cohort", cuts: Any = ()) -> "Past":
-        """Give a cohort's columns, which any part of that cohort shares."""
-        past = cohort.past_columns or choose_past(cohort.X, None)
-        return replace(past, cuts=tuple(map(float, cuts)))
 
     @property
     def names(self) -> tuple[str, ...]:

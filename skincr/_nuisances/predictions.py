@@ -1,4 +1,4 @@
-"""The outcome model's predictions on a block's pieces, and the features of each."""
+"""The first step to the values: the outcome model, and the features of intervals."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,19 +8,22 @@ import numpy as np
 
 from .._adapters import FittedOutcome, OutcomeRows, fit_outcome
 from .._columns.covariates import CovariateBasis
-from .._columns.tables import row_blocks
+from .._columns.tables import block_size, row_blocks
 from .._formulas.runs import changes
-from .._intervals.intervals import MAY_START, Pieces
-from .._intervals.timeline import Timeline, block_size
+from .._intervals.at_risk import joined
+from .._intervals.intervals import Intervals
+from .._intervals.support import Timeline
 from .._model.cohort import Cohort
+from .._model.transitions import START, WAITING
 from .._pickles import recorded
 from .._utils.typing import Array, Table
 from .blocks import Block
-from .hazards import Choice, Hazard
-from .landmarks import choose_landmarks, draw_subjects, staying_weights
+from .hazards import Hazard, Task
+from .landmarks import censoring_weights, choose_landmarks, draw_subjects
+from .learners import Unfitted
 
-PREDICTION = 1  # its place among the features
-_STEPS_OF_TIME = 6  # pieces within one share a prediction, which the ridge refines
+INTERCEPT, PREDICTION = 0, 1  # their places among the features
+_STEPS_OF_TIME = 6  # intervals within one share a prediction, which the ridge refines
 _MOST_FEATURES = 12
 
 
@@ -37,36 +40,41 @@ class Predictor:
     sees_past: bool
     basis: CovariateBasis
 
-    def predict(self, cohort: Cohort, pieces: Pieces, *, starts_now: bool) -> Array:
-        """Predict as each piece begins, or as if the subject started just then."""
-        step = (pieces.begin / cohort.horizon * _STEPS_OF_TIME + 1e-6).astype(int)
-        is_new = changes(pieces.state, step)
+    def predict(
+        self, cohort: Cohort, intervals: Intervals, *, starts_now: bool
+    ) -> Array:
+        """Predict as each interval begins, or as if the subject started just then."""
+        step = (intervals.begin / cohort.horizon * _STEPS_OF_TIME + 1e-6).astype(int)
+        is_new = changes(intervals.visit, step)
         first, predicted = np.flatnonzero(is_new), np.empty(is_new.sum())
         for number, model in enumerate(self.models):
             own = np.arange(len(first))
             if self.model_of is not None:
-                own = own[self.model_of[pieces.subject[first]] == number]
+                own = own[self.model_of[intervals.subject[first]] == number]
             for rows in row_blocks(len(own), block_size(cohort.X.shape[1], 3)):
-                some = pieces.take(first[own[rows]])
+                some = intervals.take(first[own[rows]])
                 seen = outcome_rows(cohort, some, self.sees_past, starts_now=starts_now)
                 predicted[own[rows]] = model.predict(seen)
         return predicted[np.cumsum(is_new) - 1]
 
 
 def outcome_rows(
-    cohort: Cohort, pieces: Pieces, sees_past: bool, *, starts_now: bool = False
+    cohort: Cohort, intervals: Intervals, sees_past: bool, *, starts_now: bool = False
 ) -> OutcomeRows:
-    """Give what the outcome model sees as some pieces begin."""
-    X = cohort.covariates(pieces.state, pieces.delay if sees_past else None)
+    """Give what the outcome model sees as some intervals begin."""
+    X = cohort.covariates(intervals.visit, intervals.gap if sees_past else None)
     if starts_now:
-        return OutcomeRows(X, pieces.begin, np.ones(len(pieces), bool), pieces.begin)
-    start = np.where(pieces.treated, cohort.time[pieces.subject], cohort.horizon)
-    return OutcomeRows(X, start, pieces.treated, pieces.begin)
+        return OutcomeRows(
+            X, intervals.begin, np.ones(len(intervals), bool), intervals.begin
+        )
+    treated = intervals.state > WAITING
+    start = np.where(treated, cohort.time[intervals.subject], cohort.horizon)
+    return OutcomeRows(X, start, treated, intervals.begin)
 
 
-def basis_table(cohort: Cohort, states: Array) -> Table:
-    """Give the covariates in some states, with any earlier values."""
-    return cohort.covariates(states, None if cohort.past is False else 0.0 * states)
+def basis_table(cohort: Cohort, visits: Array) -> Table:
+    """Give the covariates from some visits on, with any earlier values."""
+    return cohort.covariates(visits, None if cohort.past is False else 0.0 * visits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,47 +85,53 @@ class Predicted:
     predictor: Predictor
 
     @cached_property
-    def states(self) -> Array:
-        """The basis in every state, (features, states)."""
+    def basis(self) -> Array:
+        """The basis at every visit, (features, visits)."""
         cohort = self.block.cohort
-        states = np.arange(len(cohort.visits.since))
-        return self.predictor.basis.transform(basis_table(cohort, states))
+        visits = np.arange(len(cohort.visits.since))
+        return self.predictor.basis.transform(basis_table(cohort, visits))
 
     @cached_property
     def waiting(self) -> Array:
-        """The prediction in each waiting piece."""
-        return self._predict(self.block.waiting.pieces, False)
+        """The prediction in each waiting interval."""
+        return self._predict(self.block.waiting.intervals, False)
 
     @cached_property
     def treated(self) -> Array:
-        """The prediction in each piece after the start."""
-        return self._predict(self.block.treated.pieces, False)
+        """The prediction in each interval after the start."""
+        return self._predict(self.block.treated.intervals, False)
 
     def started(self, rows: Array) -> Array:
-        """Predict for a start in some waiting pieces."""
-        is_instant = self.block.waiting.pieces.kind[rows] == MAY_START
+        """Predict for a start in some waiting intervals."""
+        is_atom = self._is_atom[rows]
         predicted = np.empty(len(rows))
-        if is_instant.any():
-            predicted[is_instant] = self._started_at_instants[rows[is_instant]]
-        if not is_instant.all():
-            predicted[~is_instant] = self._started_elsewhere[rows[~is_instant]]
+        if is_atom.any():
+            predicted[is_atom] = self._started_at_atoms[rows[is_atom]]
+        if not is_atom.all():
+            predicted[~is_atom] = self._started_elsewhere[rows[~is_atom]]
         return predicted
 
     @cached_property
-    def _started_at_instants(self) -> Array:
-        return self._started(self.block.waiting.pieces.kind == MAY_START)
+    def _started_at_atoms(self) -> Array:
+        return self._started(self._is_atom)
 
     @cached_property
     def _started_elsewhere(self) -> Array:  # which only deadlines need
-        return self._started(self.block.waiting.pieces.kind != MAY_START)
+        return self._started(~self._is_atom)
+
+    @cached_property
+    def _is_atom(self) -> Array:
+        return self.block.waiting.intervals.are_atoms_of(START)
 
     def _started(self, wanted: Array) -> Array:
         predicted, rows = np.zeros(len(wanted)), np.flatnonzero(wanted)
-        predicted[rows] = self._predict(self.block.waiting.pieces.take(rows), True)
+        predicted[rows] = self._predict(self.block.waiting.intervals.take(rows), True)
         return predicted
 
-    def _predict(self, pieces: Pieces, starts_now: bool) -> Array:
-        return self.predictor.predict(self.block.cohort, pieces, starts_now=starts_now)
+    def _predict(self, intervals: Intervals, starts_now: bool) -> Array:
+        return self.predictor.predict(
+            self.block.cohort, intervals, starts_now=starts_now
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,12 +139,12 @@ class Features:
     """Standardises what the values are linear in.
 
     `centre` and `spread` are those of the prediction and of the chance of starting.
-    `gap` is the usual time between visits, if there are any.
+    `usual_gap` is the mean time between visits, if there are any.
     """
 
     centre: Array
     spread: Array
-    gap: float | None
+    usual_gap: float | None
 
     @classmethod
     def of(cls, sample: Predicted, waiting: Array, treated: Array) -> Self:
@@ -149,19 +163,19 @@ class Features:
 
     def table(
         self,
-        states: Array,
-        pieces: Pieces,
+        basis: Array,
+        intervals: Intervals,
         rows: Array,
         predicted: Array,
         ahead: Array | None,
     ) -> Array:
-        """Give the features of the pieces at `rows`, (features, rows).
+        """Give the features of the intervals at `rows`, (features, rows).
 
         They are a constant, the prediction, the chance of starting for those who wait,
         the basis, and how stale the last visit is, since an old measurement says less.
         """
-        size = 3 + len(states)
-        table = np.empty((size + 2 * (self.gap is not None), len(rows)))
+        size = 3 + len(basis)
+        table = np.empty((size + 2 * (self.usual_gap is not None), len(rows)))
         table[0], table[1], table[2] = (
             1,
             (predicted - self.centre[0]) / self.spread[0],
@@ -171,10 +185,10 @@ class Features:
             table[2] = ((-np.expm1(-ahead) - self.centre[1]) / self.spread[1]).clip(
                 -4, 4
             )
-        states.take(pieces.state[rows], axis=1, out=table[3:size], mode="clip")
-        if self.gap is not None:
+        basis.take(intervals.visit[rows], axis=1, out=table[3:size], mode="clip")
+        if self.usual_gap is not None:
             table[-2] = 2 - 3 * np.exp(
-                (pieces.since[rows] - pieces.begin[rows]) / self.gap
+                (intervals.since[rows] - intervals.begin[rows]) / self.usual_gap
             )
             table[-1] = table[-2] * table[1]
         return table
@@ -194,59 +208,57 @@ class ValueSample:
 
 
 def fit_on_landmarks(
-    choice: Choice,
+    unfitted: Unfitted,
     cohort: Cohort,
-    training: Array,
     timeline: Timeline,
-    dropout: Hazard | None,
-    seed: int,
-    place: str,
+    dropout: dict[str, Hazard],
+    task: Task,
 ) -> tuple[FittedOutcome, ValueSample]:
     """Fit the outcome model, and prepare the step to the values."""
-    subjects, parts = draw_subjects(cohort, timeline, training)
+    subjects, parts = draw_subjects(cohort, timeline, task.rows)
     sample = cohort.take(subjects)
-    pieces, weights = _known_landmarks(Block.of(sample, timeline, None, dropout))
-    if len(pieces) == 0:
+    intervals, weights = _known_landmarks(Block.of(sample, timeline, dropout))
+    if len(intervals) == 0:
         raise ValueError(
-            f"Nobody in the training rows of {place} has a known outcome. Choose an "
-            "earlier horizon, or use fewer folds."
+            f"Nobody in the training rows of {task.place} has a known outcome. Choose "
+            "an earlier horizon, or use fewer folds."
         )
     rows = replace(
-        outcome_rows(sample, pieces, choice.sees_past),
-        outcome=sample.outcome[pieces.subject],
+        outcome_rows(sample, intervals, unfitted.sees_past),
+        outcome=sample.outcome[intervals.subject],
         weights=weights,
-        groups=sample.units[pieces.subject],
+        groups=sample.units[intervals.subject],
     )
     model, grid = (
-        choice.prepared(cohort, timeline.starting.cuts),
-        timeline.starting.grid,
+        unfitted.prepared(cohort, timeline.supports[START].cuts),
+        timeline.grid,
     )
-    outcome = fit_outcome(model, rows, grid, seed, place)
+    outcome = fit_outcome(model, rows, grid, task.seed, task.place)
     targets = np.array([rows.outcome, rows.treated])
-    basis = CovariateBasis(basis_table(sample, pieces.state), targets, _MOST_FEATURES)
-    predictor = Predictor([outcome], None, choice.sees_past, basis)
+    basis = CovariateBasis(
+        basis_table(sample, intervals.visit), targets, _MOST_FEATURES
+    )
+    predictor = Predictor([outcome], None, unfitted.sees_past, basis)
 
-    halves = [np.flatnonzero(parts[pieces.subject] % 2 == k) for k in (1, 0)]
+    halves = [np.flatnonzero(parts[intervals.subject] % 2 == k) for k in (1, 0)]
     if outcome.may_memorise and all(map(len, halves)):
         # A forest all but returns Y on its training rows, and would be trusted too
         # much.
         models = [
-            fit_outcome(model, rows.take(half), grid, seed, place) for half in halves
+            fit_outcome(model, rows.take(half), grid, task.seed, task.place)
+            for half in halves
         ]
         predictor = replace(predictor, models=models, model_of=parts % 2)
     return outcome, ValueSample(subjects, parts, predictor)
 
 
-def _known_landmarks(block: Block) -> tuple[Pieces, Array]:
+def _known_landmarks(block: Block) -> tuple[Intervals, Array]:
     """Give the landmarks of those who stayed, by subject, and their weights."""
-    phases, chosen = (block.waiting, block.treated), choose_landmarks(block)
-    staying = staying_weights(block, [phase.unchanged() for phase in phases])
-    weights = np.concatenate([w[rows] for w, rows in zip(staying, chosen, strict=True)])
-    both = [
-        vars(p.pieces.take(rows)).values()
-        for p, rows in zip(phases, chosen, strict=True)
-    ]
-    pieces = Pieces(*map(np.concatenate, zip(*both, strict=True)))
-    order = np.argsort(pieces.subject, kind="stable")
+    chosen = choose_landmarks(block)
+    every = censoring_weights(block, [state.unchanged() for state in block.states])
+    weights = np.concatenate([w[rows] for w, rows in zip(every, chosen, strict=True)])
+    pairs = zip(block.states, chosen, strict=True)
+    intervals = joined([state.intervals.take(rows) for state, rows in pairs])
+    order = np.argsort(intervals.subject, kind="stable")
     order = order[weights[order] > 0]
-    return pieces.take(order), weights[order]
+    return intervals.take(order), weights[order]

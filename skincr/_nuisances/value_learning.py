@@ -1,10 +1,10 @@
-"""The second step to the values: the expected outcome in any state, for every theta.
+"""The second step to the values: the expected outcome anywhere, for every strategy.
 
 A ridge regression on a fold's landmarks gives the level: the value with no
-intervention, from the outcome model's prediction and a few features of the state. The
-tail of a landmark is the influence value of what follows it. An intervention shifts
-the value by the mean change in the tail, which a second ridge regression learns.
-Neither penalty depends on which interventions are asked for.
+intervention, from the outcome model's prediction and a few other features. A landmark's
+pseudo-outcome is the influence value of what follows it. A strategy shifts the value by
+the mean change in that, which a second ridge regression learns. Neither penalty depends
+on which strategies are asked for.
 """
 
 from dataclasses import dataclass, field, replace
@@ -14,46 +14,51 @@ from typing import NamedTuple
 import numpy as np
 
 from .._formulas.influence import follow
-from .._formulas.ridge import Ridge
-from .._formulas.runs import changes, ranges
-from .._intervals.intervals import STRETCH
-from .._intervals.interventions import Plan, iter_plans
-from .._intervals.strategies import Strategies
-from .._intervals.timeline import Timeline
+from .._formulas.ridge import Penalty, Ridge, by_block
+from .._formulas.runs import changes, ranges, ratio
+from .._intervals.interventions import IntervenedHazards
+from .._intervals.strategies import Batch, Strategies
+from .._intervals.support import Timeline
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Risk
+from .._model.transitions import TREATED, WAITING
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
 from .blocks import Block
 from .hazards import Hazard
-from .landmarks import LARGEST_WEIGHT, choose_landmarks, staying_weights, time_spent
-from .predictions import PREDICTION, Features, Predicted, ValueSample
+from .landmarks import LARGEST_WEIGHT, censoring_weights, choose_landmarks, time_spent
+from .predictions import INTERCEPT, PREDICTION, Features, Predicted, ValueSample
 from .values import (
-    N_WINDOW_TERMS,
-    Course,
+    Coefficients,
     Designs,
     Level,
+    Valuation,
     Valued,
-    settled_outcome,
-    while_open,
+    observe,
+    until_settled,
 )
 
 _TUNING_THETA = np.array([2.0, 1.0])
 _TIME_PENALTY = np.array([1.0, 2.0, 4.0])  # for a constant, a line and a parabola
-_PIECES_IN_TAILS = 80_000
+_INTERVALS_TO_TUNE = 80_000
 _ANCHORS = np.array([0.15, 0.5])  # shares of the events; the horizon is one too
 _CELLS_AT_ONCE = 200_000  # which then stay in the cache
 
 
 class Values(NamedTuple):
-    """A question's level, and the coefficients of its shift for each intervention."""
+    """An outcome's level, and each block of its shifts, (terms, strategies + 1)."""
 
     level: Level
-    shifts: Array
+    shifts: Coefficients
+
+    def shift_for(self, batch: Batch) -> Coefficients:
+        """Give a column for each of the strategies that a batch evaluates."""
+        positions = batch.positions[np.unique(batch.rows, return_index=True)[1]]
+        return {name: coef[:, positions] for name, coef in self.shifts.items()}
 
 
 class _Tuned(NamedTuple):
-    """What a question's shifts share. The arrays have an entry per waiting landmark."""
+    """What an outcome's shifts share. The arrays have an entry per waiting landmark."""
 
     level: Level
     ridge: Ridge
@@ -69,34 +74,30 @@ class ValueLearner:
 
     cohort: Cohort
     timeline: Timeline
-    hazards: tuple[Hazard, Hazard | None]
+    hazards: dict[str, Hazard]
     sample: ValueSample
     _tuned: dict[type, _Tuned] = field(default_factory=dict)
 
     @single_threaded
-    def learn(self, theta: Strategies, questions: list[Outcome]) -> list[Values]:
-        """Give the values for each question.
+    def learn(self, strategies: Strategies, outcomes: list[Outcome]) -> list[Values]:
+        """Give the values of each outcome.
 
         Risks before the horizon are mixed from those at a few anchors. With good hazard
         models that costs only a little precision, and twenty times cost as much as one.
         """
-        mixes = [self._mix(question) for question in questions]
+        mixes = [self._mix(outcome) for outcome in outcomes]
         anchors = list(dict.fromkeys(anchor for mix in mixes for anchor in mix))
-        learned = dict(zip(anchors, self._learn(theta, anchors), strict=True))
+        learned = dict(zip(anchors, self._learn(strategies, anchors), strict=True))
         return [
-            _mixed(question, [learned[anchor] for anchor in mix], list(mix.values()))
-            for question, mix in zip(questions, mixes, strict=True)
+            _mixed(outcome, [learned[anchor] for anchor in mix], list(mix.values()))
+            for outcome, mix in zip(outcomes, mixes, strict=True)
         ]
 
-    def _mix(self, question: Outcome) -> dict[Outcome, float]:
+    def _mix(self, outcome: Outcome) -> dict[Outcome, float]:
         """Give each anchor's share, which follows the number of events so far."""
-        if not question.accumulates or not self._anchors:
-            return {question: 1.0}
-        counts = [0, *self._anchors]
-        count = (
-            settled_outcome(question, self.cohort, self._predicted.block.waiting.pieces)
-            > 0
-        ).sum()
+        if not (outcome.accumulates and self._anchors):
+            return {outcome: 1.0}
+        counts, count = [0, *self._anchors], outcome.observed(self.cohort).sum()
         shares = [np.interp(count, counts, row) for row in np.eye(len(counts))[1:]]
         pairs = zip(self._anchors.values(), shares, strict=True)
         return {anchor: share for anchor, share in pairs if share} or {OUTCOME: 0.0}
@@ -112,208 +113,201 @@ class ValueLearner:
         risks = [Risk(time) for time in early]
         return dict(zip(counts, risks, strict=True)) | {len(times): OUTCOME}
 
-    def _learn(self, theta: Strategies, questions: list[Outcome]) -> list[Values]:
-        block, designs = self._predicted.block, Designs(self._predicted, self._features)
-        pieces = block.waiting.pieces
-        asked = [self._tune(question, designs) for question in questions]
-        size = len(asked[0][0].level.waiting) + N_WINDOW_TERMS
-        values = [Values(t.level, np.zeros((len(theta) + 1, size))) for t, _ in asked]
-        for plan in iter_plans(theta, self.cohort, self.timeline.starting, pieces):
-            if plan.is_constant:  # 1 needs no shift, and nor does the last, which is 1
-                moves = plan.theta[:, 0] != 1
-                plan = Plan.of_constants(
-                    plan.positions[moves], plan.theta[moves, 0], pieces
-                )
-            for (tuned, course), (_, shifts) in zip(asked, values, strict=True):
-                if len(plan.positions):
-                    coef = self._shift(tuned, course, plan)
-                    shifts[plan.positions, : len(coef)] = coef.T
+    def _learn(self, strategies: Strategies, outcomes: list[Outcome]) -> list[Values]:
+        designs, at_risk = (
+            Designs(self._predicted, self._features),
+            self._predicted.block.at_risk(),
+        )
+        asked, values = [self._tune(outcome, designs) for outcome in outcomes], []
+        for tuned, _ in asked:
+            no_shift = np.zeros(
+                (len(tuned.level.coef["any state"]), len(strategies) + 1)
+            )
+            values.append(Values(tuned.level, {"features": no_shift}))
+        for batch in strategies.batches(usual=False):
+            (intervened,) = batch.on(at_risk)
+            for (tuned, valuation), (_, shifts) in zip(asked, values, strict=True):
+                for name, coef in self._shift(tuned, valuation, intervened).items():
+                    whole = shifts.setdefault(
+                        name, np.zeros((len(coef), len(strategies) + 1))
+                    )
+                    whole[:, batch.positions] = coef[:, batch.rows]
         return values
 
     @cached_property
     def _predicted(self) -> Predicted:
-        block = Block.of(self.cohort, self.timeline, *self.hazards)
+        block = Block.of(self.cohort, self.timeline, self.hazards)
         return Predicted(block, self.sample.predictor)
 
     @cached_property
-    def _landmarks(self) -> tuple[Array, Array]:
+    def _landmarks(self) -> list[Array]:
         return choose_landmarks(self._predicted.block)
 
     @cached_property
     def _features(self) -> Features:
         return Features.of(self._predicted, *self._landmarks)
 
-    def _tune(self, question: Outcome, designs: Designs) -> tuple[_Tuned, Course]:
-        is_usual = question.until == np.inf and question.worth is None
-        if is_usual and type(question) in self._tuned:
-            tuned = self._tuned[type(question)]
-            return tuned, Course(designs, tuned.level)
-        level = self._fit_level(question, designs)
-        pieces = designs.predicted.block.waiting.pieces
-        course = Course(designs, level)
-        valued = course.value(Plan.of_constants(np.arange(2), _TUNING_THETA, pieces))
-        first = np.flatnonzero(
-            np.isin(valued.plan.parent, self._landmarks[0], kind="table")
+    def _tune(self, outcome: Outcome, designs: Designs) -> tuple[_Tuned, Valuation]:
+        is_usual = outcome.until == np.inf and outcome.worth is None
+        if is_usual and (tuned := self._tuned.get(type(outcome))):
+            return tuned, Valuation(designs, tuned.level)
+        level = self._fit_level(outcome, designs)
+        valuation, waiting = Valuation(designs, level), designs.predicted.block.waiting
+        valued = valuation.value(
+            IntervenedHazards.by_constants(_TUNING_THETA, waiting.intervals)
         )
-        # On many periods tails are long, and neighbouring ones say much the same.
-        n_ahead = (
-            np.searchsorted(valued.steps.subject, valued.steps.subject[first] + 1)
-            - first
+        parent, subjects = valued.intervened.parent, valued.terms.subject
+        first = np.flatnonzero(np.isin(parent, self._landmarks[WAITING], kind="table"))
+        # On many periods much follows each landmark, and neighbours say much the same.
+        n_ahead = np.searchsorted(subjects, subjects[first] + 1) - first
+        first = first[:: max(round(n_ahead.sum() / _INTERVALS_TO_TUNE), 1)]
+        doubled, unchanged = _pseudo_outcomes(valuation, valued, first)
+        subject, probe = subjects[first], doubled - unchanged
+        spent = time_spent(valued.intervened.intervals)[first]
+        weights = _per_subject(self.cohort.weights_or_ones[subject] * spent, subject)
+        penalties = {
+            "features": _penalty(len(valued.design.table), INTERCEPT, PREDICTION)
+        }
+        ridge = Ridge(
+            valued.design.terms(first),
+            weights,
+            self.sample.parts[subject],
+            penalties,
+            probe,
         )
-        first = first[:: max(round(n_ahead.sum() / _PIECES_IN_TAILS), 1)]
-        doubled, unchanged = _tails(course, valued, first)
-        subject, probe = valued.steps.subject[first], doubled - unchanged
-        weights = (
-            self.cohort.weights_or_ones[subject] * time_spent(valued.plan.pieces)[first]
-        )
-        weights = _per_subject(weights, subject)
-        design = valued.terms(first)
-        ridge = self._ridge(design, weights, subject, probe, _trusting(len(design)))
-        tuned = _Tuned(
-            level, ridge, valued.plan.parent[first], weights, unchanged, probe
-        )
+        tuned = _Tuned(level, ridge, parent[first], weights, unchanged, probe)
         if is_usual:
-            self._tuned[type(question)] = tuned
-        return tuned, course
+            self._tuned[type(outcome)] = tuned
+        return tuned, valuation
 
-    def _fit_level(self, question: Outcome, designs: Designs) -> Level:
+    def _fit_level(self, outcome: Outcome, designs: Designs) -> Level:
         block = designs.predicted.block
-        phases = block.waiting, block.treated
-        plans = [
-            while_open(question, p.unchanged(), self.timeline.slack) for p in phases
+        kept = [
+            until_settled(outcome, block, k, s.unchanged())
+            for k, s in enumerate(block.states)
         ]
+        every = censoring_weights(block, kept)
+        every[WAITING] *= time_spent(kept[WAITING].intervals)
         rows, subjects, weights = [], [], []
-        both = staying_weights(block, plans)
-        both[0] *= time_spent(plans[0].pieces)
-        for plan, staying, landmarks in zip(plans, both, self._landmarks, strict=True):
-            used = np.isin(plan.parent, landmarks, kind="table") & (staying > 0)
-            rows.append(plan.parent[used])
-            subjects.append(plan.pieces.subject[used])
-            weights.append(staying[used])
+        for own, weight, landmarks in zip(kept, every, self._landmarks, strict=True):
+            used = np.isin(own.parent, landmarks, kind="table") & (weight > 0)
+            rows.append(own.parent[used])
+            subjects.append(own.intervals.subject[used])
+            weights.append(weight[used])
         subject = np.concatenate(subjects)
-        weight = _per_subject(np.concatenate(weights), subject)
-        outcome = settled_outcome(question, self.cohort, block.waiting.pieces)[subject]
-        centre = outcome @ weight / max(weight.sum(), 1e-300)
+        weight, Y = (
+            _per_subject(np.concatenate(weights), subject),
+            observe(outcome, block)[subject],
+        )
+        centre = ratio(Y @ weight, weight.sum())
 
-        # Treatment adds a term of its own to each feature, and has one for its time.
-        waiting = designs.waiting(rows[0], question.until).terms()
-        n_waiting, size = len(rows[0]), len(waiting) // 3
-        treated = (
-            designs.treated(rows[1], question.until).terms().reshape(3, size + 1, -1)
+        waiting, treated = (
+            designs.waiting(rows[WAITING], outcome.until),
+            designs.treated(rows[TREATED], outcome.until),
         )
-        design: Array = np.zeros((3, 2 * size + 1, len(subject)))
-        design[:, :size, :n_waiting] = waiting.reshape(3, size, -1)
-        design[:, :size, n_waiting:], design[:, size:, n_waiting:] = (
-            treated[:, :-1],
-            treated,
-        )
-        design = design.reshape(3 * (2 * size + 1), -1)
-        penalties = _trusting(len(design), size)
-        ridge = self._ridge(design, weight, subject, outcome - centre, penalties)
-        coef = ridge.solve(design @ (weight * (outcome - centre))).reshape(3, -1)
-        coef[0, 0] += centre
-        coef[:, size:-1] += coef[:, :size]
-        limits = (outcome.min(), outcome.max()) if len(outcome) else (0.0, 0.0)
-        return Level(
-            question,
-            designs.features,
-            coef[:, :size].ravel(),
-            coef[:, size:].ravel(),
-            limits,
-        )
+        penalties = {
+            "any state": _penalty(len(waiting.table), INTERCEPT, PREDICTION),
+            "treated": _penalty(len(waiting.table), INTERCEPT),
+            "start": _penalty(1),
+        }
+        design = np.zeros((sum(len(p.fixed) for p in penalties.values()), len(subject)))
+        blocks, n_waiting = by_block(design, penalties), len(rows[WAITING])
+        blocks["any state"][:, :n_waiting] = waiting.terms()
+        blocks["any state"][:, n_waiting:] = treated.features.terms()
+        blocks["treated"][:, n_waiting:] = blocks["any state"][:, n_waiting:]
+        blocks["start"][:, n_waiting:] = treated.start.terms()
+        ridge = Ridge(design, weight, self.sample.parts[subject], penalties, Y - centre)
+        coef = ridge.solve(design @ (weight * (Y - centre)))
+        coef["any state"][INTERCEPT] += centre
+        limits = (Y.min(), Y.max()) if len(Y) else (0.0, 0.0)
+        return Level(outcome, designs.features, coef, limits)
 
-    def _shift(self, tuned: _Tuned, course: Course, plan: Plan) -> Array:
-        """Give the coefficients for a plan's interventions, (terms, interventions)."""
-        valued = course.value(plan)
-        parent, window = valued.plan.parent, valued.plan.window
+    def _shift(
+        self, tuned: _Tuned, valuation: Valuation, intervened: IntervenedHazards
+    ) -> Coefficients:
+        """Give each block's coefficients, (terms, strategies)."""
+        valued = valuation.value(intervened)
+        parent, window = valued.intervened.parent, valued.intervened.window
         if window is None:
             first = np.searchsorted(parent, tuned.rows)
-            changed = (_tails(course, valued, first) - tuned.unchanged) * tuned.weights
-            return tuned.ridge.solve(valued.terms(first) @ changed.T)
+            changed = _pseudo_outcomes(valuation, valued, first) - tuned.unchanged
+            return tuned.ridge.solve(
+                valued.design.terms(first) @ (changed * tuned.weights).T
+            )
 
-        # A window may open inside a landmark's stretch, so each part of that counts.
-        is_used = np.isin(parent, tuned.rows, kind="table") & (window.left > 0)
-        first = np.flatnonzero(is_used)
-        landmark, design = (
-            np.searchsorted(tuned.rows, parent[first]),
-            valued.terms(first),
+        # A window may open inside a landmark's interval, so each part of that counts.
+        first = np.flatnonzero(
+            np.isin(parent, tuned.rows, kind="table") & (window.left > 0)
         )
-        length, size = valued.steps.length[first], len(design) - N_WINDOW_TERMS
+        landmark, length = (
+            np.searchsorted(tuned.rows, parent[first]),
+            valued.terms.length[first],
+        )
         weights = (
             tuned.weights[landmark] * length / np.bincount(landmark, length)[landmark]
         )
-        fixed, scaled = _trusting(size)
-        # The last two terms have a scale of their own; the gap has that of the outcome.
-        low, high = tuned.level.limits
-        own = np.array([*[0.01 * (high - low) ** 2 + 1e-300] * 3, 10, 10])
-        penalties = np.append(fixed, own), np.append(scaled, np.zeros(N_WINDOW_TERMS))
-        subject = valued.steps.subject[first]
-        ridge = self._ridge(design, weights, subject, tuned.probe[landmark], penalties)
-        changed = (
-            _tails(course, valued, first) - tuned.unchanged[landmark] - design[size]
-        )
+        # The gain has the scale of the outcome, and is expected to count in full.
+        on_gain = 0.01 * np.ptp(tuned.level.limits) ** 2 + 1e-300
+        penalties = {
+            "features": _penalty(len(valued.design.table), INTERCEPT, PREDICTION),
+            "gain": Penalty(np.full(1, on_gain), np.zeros(1)),
+            "gain ahead": Penalty(np.full(2, on_gain), np.zeros(2)),
+            "time left": Penalty(np.full(2, 10.0), np.zeros(2)),
+        }
+        design = np.vstack(list(valued.blocks(first).values()))
+        parts = self.sample.parts[valued.terms.subject[first]]
+        ridge = Ridge(design, weights, parts, penalties, tuned.probe[landmark])
+        expected = tuned.unchanged[landmark] + valued.window["gain"][:, first]
+        changed = _pseudo_outcomes(valuation, valued, first) - expected
         coef = ridge.solve(design @ (changed * weights).T)
-        coef[size] += 1
+        coef["gain"] += 1
         return coef
 
-    def _ridge(
-        self,
-        design: Array,
-        weights: Array,
-        subject: Array,
-        output: Array,
-        penalties: tuple[Array, Array],
-    ) -> Ridge:
-        return Ridge(design, weights, self.sample.parts[subject], *penalties, output)
+
+def _mixed(outcome: Outcome, parts: list[Values], shares: list[float]) -> Values:
+    """Add up coefficients. Their curves in time stretch to each outcome's own end."""
+
+    def mix(each: list[Coefficients]) -> Coefficients:
+        return {k: np.tensordot(shares, [coef[k] for coef in each], 1) for k in each[0]}
+
+    coef = mix([part.level.coef for part in parts])
+    level = replace(parts[-1].level, outcome=outcome, coef=coef)
+    return Values(level, mix([part.shifts for part in parts]))
 
 
-def _mixed(question: Outcome, parts: list[Values], shares: list[float]) -> Values:
-    """Add up coefficients. Their curves in time stretch to each question's own end."""
-    waiting, treated, shifts = (
-        np.tensordot(shares, coefs, 1)
-        for coefs in zip(
-            *((p.level.waiting, p.level.treated, p.shifts) for p in parts), strict=True
-        )
+def _penalty(n_features: int, *trusted: int) -> Penalty:
+    """Give the penalty of a design's terms. That of `trusted` features is not tuned."""
+    is_tuned = ~np.isin(np.arange(n_features), trusted)
+    return Penalty(
+        np.repeat(_TIME_PENALTY, n_features), np.outer(_TIME_PENALTY, is_tuned).ravel()
     )
-    level = replace(
-        parts[-1].level, question=question, waiting=waiting, treated=treated
-    )
-    return Values(level, shifts)
-
-
-def _trusting(n_terms: int, *more: int) -> tuple[Array, Array]:
-    """Give each term's fixed and tuned penalty.
-
-    The constant is not tuned, nor the prediction, nor `more` features.
-    """
-    trusted = [0, PREDICTION, *more]
-    fixed = np.repeat(_TIME_PENALTY, n_terms // 3)
-    return fixed, fixed * np.tile(~np.isin(np.arange(n_terms // 3), trusted), 3)
 
 
 def _per_subject(weights: Array, subject: Array) -> Array:
     """Scale weights to sum to the number of their subjects, which penalties count."""
-    return weights * np.count_nonzero(np.bincount(subject)) / max(weights.sum(), 1e-300)
+    return ratio(weights * np.count_nonzero(np.bincount(subject)), weights.sum())
 
 
-def _tails(course: Course, valued: Valued, landmarks: Array) -> Array:
-    """Give the influence value of what follows some pieces, (interventions, pieces)."""
-    steps, subject = valued.steps, valued.steps.subject[landmarks]
-    is_stretch = valued.plan.pieces.kind[landmarks] == STRETCH
-    first = landmarks + ~is_stretch
-    stop = np.searchsorted(steps.subject, subject, side="right")
-    tails = np.empty((len(steps.theta), len(landmarks)))
+def _pseudo_outcomes(valuation: Valuation, valued: Valued, landmarks: Array) -> Array:
+    """Give the influence value of what follows some intervals, (strategies, those)."""
+    terms, subject = valued.terms, valued.terms.subject[landmarks]
+    is_continuous = valued.intervened.intervals.is_continuous[landmarks]
+    first = landmarks + ~is_continuous
+    stop = np.searchsorted(terms.subject, subject, side="right")
+    phi = np.empty((len(terms.theta), len(landmarks)))
     bounds = np.flatnonzero(
-        changes(np.cumsum(stop - first) * len(tails) // _CELLS_AT_ONCE)
+        changes(np.cumsum(stop - first) * len(phi) // _CELLS_AT_ONCE)
     )
     for some in map(slice, bounds, [*bounds[1:], None]):
         # Each landmark becomes a subject who begins after it, or halfway through it.
         owner, rows = ranges(first[some], stop[some])
-        ahead = steps.take(rows)._replace(subject=owner)
-        halved = np.flatnonzero(changes(owner) & is_stretch[some][owner])
+        ahead = terms.take(rows)._replace(subject=owner)
+        halved = np.flatnonzero(changes(owner) & is_continuous[some][owner])
         ahead.length[halved] /= 2
-        ahead.leaving[halved] /= 2
+        ahead.censoring[halved] /= 2
         ahead.push[halved] /= 1 - ahead.push[halved] * ahead.length[halved]
-        values = valued.V0[rows], valued.V1[rows], course.after_start[subject[some]]
-        tails[:, some] = follow(ahead, *values, LARGEST_WEIGHT).phi
-    return tails
+        Y = valuation.after_start[subject[some]]
+        phi[:, some] = follow(
+            ahead, valued.V0[rows], valued.V1[rows], Y, LARGEST_WEIGHT
+        ).phi
+    return phi

@@ -1,28 +1,34 @@
-"""The values: the expected outcome in any state, linear in a few features of it."""
+"""The values: the expected outcome on any interval, linear in a few features of it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._columns.clock import TIED
-from .._formulas.influence import Influence, Steps, follow, follow_in_parts
-from .._intervals.intervals import MAY_START, Pieces
-from .._intervals.interventions import Plan
-from .._intervals.strategies import seen_by_theta
-from .._intervals.timeline import Timeline
+from .._formulas.influence import (
+    Influence,
+    RatioTerms,
+    ValuedTerms,
+    follow_states,
+    follow_strategies,
+)
+from .._intervals.intervals import Intervals
+from .._intervals.interventions import IntervenedHazards
+from .._intervals.support import Timeline
 from .._model.cohort import Cohort
 from .._model.outcomes import Outcome
+from .._model.transitions import DROPOUT, START, TREATED, WAITING
 from .._utils.typing import Array
+from .blocks import Block
 from .landmarks import LARGEST_WEIGHT
-from .predictions import PREDICTION, Features, Predicted
+from .predictions import INTERCEPT, PREDICTION, Features, Predicted
 
-N_WINDOW_TERMS = 5
+Coefficients: TypeAlias = dict[str, Array]  # by the name of their block of terms
 
 
 class Design(NamedTuple):
-    """A regression's terms: a `table` of features, alone and times two time curves."""
+    """Terms: a `table` of features, alone and times two curves in time."""
 
     table: Array
     line: Array
@@ -44,55 +50,61 @@ class Design(NamedTuple):
         return parts.sum(axis=-2)
 
 
+class AfterStart(NamedTuple):
+    """The terms of the value once treated: the features, and the time of the start."""
+
+    features: Design
+    start: Design
+
+
 @dataclass(frozen=True, eq=False)
 class Designs:
-    """Builds the designs for a block's pieces."""
+    """Builds the designs for a block's intervals."""
 
     predicted: Predicted
     features: Features
 
     def waiting(self, rows: Array, until: float) -> Design:
-        """Give the terms for some waiting pieces."""
+        """Give the terms for some waiting intervals."""
         table, position = self._waiting
         return self._cross(table.take(rows, axis=1), position[rows], until)
 
-    def treated(self, rows: Array, until: float) -> Design:
-        """Give those for pieces after the start, whose last feature is its time."""
-        table, position = self._treated
-        return self._cross(table.take(rows, axis=1), position[rows], until)
+    def treated(self, rows: Array, until: float) -> AfterStart:
+        """Give those for some intervals after the start."""
+        block, (table, position) = self.predicted.block, self._treated
+        features = self._cross(table.take(rows, axis=1), position[rows], until)
+        start = block.cohort.time[block.treated.intervals.subject[rows]]
+        return self._with_start(features, start)
 
-    def started(self, rows: Array, until: float) -> Design:
-        """Give the terms of `treated`, for a start in some waiting pieces."""
-        pieces, predicted = self.predicted.block.waiting.pieces, self.predicted
+    def started(self, rows: Array, until: float) -> AfterStart:
+        """Give the terms of `treated`, for a start in some waiting intervals."""
+        intervals, predicted = self.predicted.block.waiting.intervals, self.predicted
         table = self.features.table(
-            predicted.states, pieces, rows, predicted.started(rows), None
+            predicted.basis, intervals, rows, predicted.started(rows), None
         )
-        table = np.vstack([table, self._of_start(pieces.begin[rows])])
-        return self._cross(table, self._waiting[1][rows], until)
+        features = self._cross(table, self._waiting[1][rows], until)
+        return self._with_start(features, intervals.begin[rows])
 
     @cached_property
     def _waiting(self) -> tuple[Array, Array]:
-        predicted, phase = self.predicted, self.predicted.block.waiting
-        seen = (
-            phase.pieces,
-            np.arange(len(phase.pieces)),
-            predicted.waiting,
-            phase.ahead,
-        )
-        position = _position(phase.pieces.begin, predicted.block.timeline)
-        return self.features.table(predicted.states, *seen), position
+        waiting = self.predicted.block.waiting
+        return self._read(waiting.intervals, self.predicted.waiting, waiting.ahead)
 
     @cached_property
     def _treated(self) -> tuple[Array, Array]:
-        predicted, block = self.predicted, self.predicted.block
-        pieces = block.treated.pieces
-        seen = pieces, np.arange(len(pieces)), predicted.treated, None
-        start = self._of_start(block.cohort.time[pieces.subject])
-        table = np.vstack([self.features.table(predicted.states, *seen), start])
-        return table, _position(pieces.begin, block.timeline)
+        treated = self.predicted.block.treated
+        return self._read(treated.intervals, self.predicted.treated, None)
 
-    def _of_start(self, time: Array) -> Array:
-        return 4 * time / self.predicted.block.timeline.horizon - 2
+    def _read(
+        self, intervals: Intervals, predicted: Array, ahead: Array | None
+    ) -> tuple[Array, Array]:
+        basis, every = self.predicted.basis, np.arange(len(intervals))
+        table = self.features.table(basis, intervals, every, predicted, ahead)
+        return table, _position(intervals.begin, self.predicted.block.timeline)
+
+    def _with_start(self, features: Design, start: Array) -> AfterStart:
+        centred = 4 * start[None] / self.predicted.block.timeline.horizon - 2
+        return AfterStart(features, features._replace(table=centred))
 
     def _cross(self, table: Array, position: Array, until: float) -> Design:
         timeline = self.predicted.block.timeline
@@ -103,144 +115,152 @@ class Designs:
 
 def _position(time: Array, timeline: Timeline) -> Array:
     """Average the shares of time and of bins passed, which follow the starts."""
-    edges = timeline.starting.grid.edges
+    edges = timeline.grid.edges
     passed = np.interp(time + timeline.slack, edges, np.linspace(0, 1, len(edges)))
     return (time / timeline.horizon + passed) / 2
 
 
 @dataclass(frozen=True, eq=False)
 class Level:
-    """One question's value with no intervention, before and after the start.
+    """One outcome's value with no intervention, which is held within its `limits`.
 
-    Values are held within the `limits` of the outcome.
+    The blocks are the features in "any state", what being "treated" adds to each, and
+    the "start" time.
     """
 
-    question: Outcome
+    outcome: Outcome
     features: Features
-    waiting: Array
-    treated: Array
+    coef: Coefficients
     limits: tuple[float, float]
+
+    def after_start(self, terms: AfterStart) -> Array:
+        """Give the values of treated subjects."""
+        values = terms.features.times(self.coef["any state"] + self.coef["treated"])
+        return (values + terms.start.times(self.coef["start"])).clip(*self.limits)
 
 
 class Valued(NamedTuple):
-    """A plan's steps until a question is settled, with the values of no intervention.
+    """The waiting intervals until an outcome is settled, with their usual values.
 
-    The intervention shifts V0 by the terms of the `design` or, for a deadline, by those
-    until its window opens and by the `window` terms.
+    An intervention shifts V0 by the "features" of the `design`. For a deadline those
+    hold until its window opens, and the blocks of the `window` are added.
     """
 
-    plan: Plan
-    steps: Steps
+    intervened: IntervenedHazards
+    terms: RatioTerms
     V0: Array
     V1: Array
     design: Design
-    window: Array | None
+    window: dict[str, Array]
 
-    def terms(self, rows: Array) -> Array:
-        """Write out the terms of the shift, for some pieces."""
-        terms = self.design.terms(rows)
-        if self.window is None:
-            return terms
-        return np.vstack([terms, self.window[:, rows]])
+    def blocks(self, rows: Array) -> dict[str, Array]:
+        """Write out the terms of the shift, for some intervals."""
+        window = {name: terms[:, rows] for name, terms in self.window.items()}
+        return {"features": self.design.terms(rows)} | window
 
-    def shift(self, coef: Array) -> Array:
-        """Give the shift in each piece, (interventions, pieces)."""
-        shift = self.design.times(coef[:, :-N_WINDOW_TERMS])
-        if self.window is not None:
-            shift += coef[:, -N_WINDOW_TERMS:] @ self.window
+    def shift(self, coef: Coefficients) -> Array:
+        """Give the shift on each interval, (strategies, intervals)."""
+        shift = self.design.times(coef["features"].T)
+        for name, terms in self.window.items():
+            shift += coef[name].T @ terms
         return shift
 
 
-class Course:
-    """One question, asked of one block: what all interventions share."""
+class Valuation:
+    """One outcome on one block: what all strategies share. `Y` is each subject's."""
 
     def __init__(self, designs: Designs, level: Level) -> None:
-        self._designs, self._level, question = designs, level, level.question
+        self._designs, self._level, outcome = designs, level, level.outcome
         self._block = block = designs.predicted.block
-        after = while_open(question, block.treated.unchanged(), block.timeline.slack)
-        self.treated = block.treated.steps(after)
-        self.V = np.zeros(len(after.pieces))
-        if block.timeline.dropping.exists and len(self.V):
-            design = designs.treated(after.parent, question.until)
-            self.V = design.times(level.treated).clip(*level.limits)
-        self.Y = settled_outcome(question, block.cohort, block.waiting.pieces)
+        after = until_settled(outcome, block, TREATED, block.treated.unchanged())
+        V = np.zeros(len(after.intervals))
+        if DROPOUT in block.timeline.supports and len(V):  # or else they cancel
+            V = level.after_start(designs.treated(after.parent, outcome.until))
+        self._later = [ValuedTerms(block.treated.terms(after), V, V)]
+        self.Y = observe(outcome, block)
 
     @cached_property
     def after_start(self) -> Array:
-        """Each subject's tail from their start on; for those who never do, Y."""
-        return follow(self.treated, self.V, self.V, self.Y, LARGEST_WEIGHT).phi[0]
+        """Each subject's pseudo-outcome from their start on; if they never do, Y."""
+        return follow_states(self._later, self.Y, LARGEST_WEIGHT).phi[0]
 
-    def value(self, plan: Plan) -> Valued:
-        """Put values on a plan's pieces."""
-        level, block = self._level, self._block
-        question, until = level.question, level.question.until
-        plan = while_open(question, plan, block.timeline.slack)
-        design = self._designs.waiting(plan.parent, until)
-        V0, V1 = design.times(level.waiting), np.zeros(len(plan.pieces))
-        rows = np.flatnonzero(
-            (plan.pieces.kind == MAY_START) | (plan.window is not None)
-        )
-        if question.settled_by:
-            V1[rows] = worth_at_end(question, block.cohort, plan.pieces.take(rows))
+    def value(self, intervened: IntervenedHazards) -> Valued:
+        """Put values on the waiting intervals."""
+        level, block, outcome = self._level, self._block, self._level.outcome
+        intervened = until_settled(outcome, block, WAITING, intervened)
+        intervals, window = intervened.intervals, {}
+        design = self._designs.waiting(intervened.parent, outcome.until)
+        V0, V1 = design.times(level.coef["any state"]), np.zeros(len(intervals))
+        may_start = intervals.are_atoms_of(START) | (intervened.window is not None)
+        rows = np.flatnonzero(may_start)
+        if outcome.settled_by == START:
+            V1[rows] = _worth_at_end(outcome, block.cohort, intervals.take(rows))
         elif len(rows):
-            started = self._designs.started(plan.parent[rows], until)
-            V1[rows] = started.times(level.treated).clip(*level.limits)
-        window = None
-        if plan.window is not None:
-            # In the window, a subject is worth nearly what they would be once started.
-            gap, (is_open, is_certain, left) = V1 - V0, plan.window
-            terms = [is_open * gap, is_certain * gap, is_open * gap * left]
-            terms += [is_open * left, is_open * left * design.table[PREDICTION]]
-            window = np.array(terms)
-            design = design._replace(table=design.table * ~is_open)
-        return Valued(plan, block.waiting.steps(plan), V0, V1, design, window)
-
-    def influence(self, plan: Plan, shifts: Array, cap: float) -> Influence:
-        """Give phi for a plan; `shifts` has coefficients for every position."""
-        if plan.is_constant:  # 1 is often asked for, and is always the last too
-            _, first, again = np.unique(
-                plan.theta, return_index=True, return_inverse=True
+            V1[rows] = level.after_start(
+                self._designs.started(intervened.parent[rows], outcome.until)
             )
-            if len(first) < len(again):
-                once = replace(
-                    plan, positions=plan.positions[first], theta=plan.theta[first]
-                )
-                found = self.influence(once, shifts, cap)
-                return Influence._make(part[again.ravel()] for part in found)
-        valued = self.value(plan)
-        V0 = valued.shift(shifts[plan.positions])
+        if intervened.window is not None:
+            # In the window, a subject is worth nearly what they would be once started.
+            gain, (is_open, is_certain, left) = V1 - V0, intervened.window
+            window = {
+                "gain": np.array([is_open * gain]),
+                "gain ahead": np.array([is_certain * gain, is_open * gain * left]),
+                "time left": is_open * left * design.table[[INTERCEPT, PREDICTION]],
+            }
+            design = design._replace(table=design.table * ~is_open)
+        return Valued(
+            intervened, block.waiting.terms(intervened), V0, V1, design, window
+        )
+
+    def influence(
+        self, changed: list[IntervenedHazards], shift: Coefficients, cap: float
+    ) -> Influence:
+        """Give phi for a batch of strategies. So far, values follow only the start."""
+        (intervened,) = changed
+        valued = self.value(intervened)
+        V0 = valued.shift(shift)
         V0 += valued.V0
-        waiting = valued.steps, np.clip(V0, *self._level.limits, out=V0), valued.V1
-        result = follow_in_parts(*waiting, self.treated, self.V, self.Y, cap)
-        if self._level.question.settled_by and plan.is_constant:
-            result.phi[plan.theta[:, 0] == 0] = 0  # nobody can start
+        waiting = ValuedTerms(
+            valued.terms, np.clip(V0, *self._level.limits, out=V0), valued.V1
+        )
+        result = follow_strategies([waiting], self._later, self.Y, cap)
+        is_constant = intervened.theta.shape[1] == 1 and intervened.window is None
+        if self._level.outcome.settled_by == START and is_constant:
+            result.phi[intervened.theta[:, 0] == 0] = 0  # nobody can start
         return result
 
 
-def settled_outcome(outcome: Outcome, cohort: Cohort, waiting: Pieces) -> Array:
+def observe(outcome: Outcome, block: Block) -> Array:
     """Give each subject's outcome; any number, if they dropped out before it."""
-    if outcome.settled_by is None:
-        return outcome.observed(cohort)
-    until = outcome.until + TIED * cohort.horizon
-    rows = np.flatnonzero(waiting.starts & (waiting.end <= until))
-    worth = worth_at_end(outcome, cohort, waiting.take(rows))
-    return np.bincount(waiting.subject[rows], worth, len(cohort))
+    cohort, Y = block.cohort, outcome.observed(block.cohort)
+    for state in block.states if outcome.settled_by else ():
+        in_time = state.intervals.end <= outcome.until + block.timeline.slack
+        rows = np.flatnonzero(state.intervals.end_with(outcome.settled_by) & in_time)
+        settling = state.intervals.take(rows)
+        Y[settling.subject] = _worth_at_end(outcome, cohort, settling)
+    return Y
 
 
-def worth_at_end(outcome: Outcome, cohort: Cohort, pieces: Pieces) -> Array:
-    """Give the worth of a start as each piece ends."""
-    if outcome.worth is None or len(pieces) == 0:
-        return np.ones(len(pieces))
-    ((function, _),) = outcome.worth.stepped.values()
-    X = seen_by_theta(cohort, pieces.state, pieces.end - pieces.since)
-    return function(pieces.end, X)
-
-
-def while_open(outcome: Outcome, plan: Plan, slack: float) -> Plan:
-    """Keep the pieces that come before the outcome is settled."""
-    pieces, by_start = plan.pieces, outcome.settled_by is not None
-    if by_start and pieces.treated[:1].any():
-        return plan.keeping(none := np.arange(0), pieces.take(none))
+def until_settled(
+    outcome: Outcome, block: Block, state: int, intervened: IntervenedHazards
+) -> IntervenedHazards:
+    """Keep those of a state's intervals that come before an outcome is settled."""
+    intervals, passed = intervened.intervals, block.states[:state]
+    if any(earlier.transition == outcome.settled_by for earlier in passed):
+        return intervened.keeping(none := np.arange(0), intervals.take(none))
     if outcome.until == np.inf:
-        return plan
-    return plan.keeping(*pieces.until(outcome.until, slack, dropouts_then=by_start))
+        return intervened
+    # An event comes before a dropout at the same time, but a transition may not.
+    dropouts_then = outcome.settled_by is not None
+    return intervened.keeping(
+        *intervals.until(
+            outcome.until, block.timeline.slack, dropouts_then=dropouts_then
+        )
+    )
+
+
+def _worth_at_end(outcome: Outcome, cohort: Cohort, intervals: Intervals) -> Array:
+    if outcome.worth is None or len(intervals) == 0:
+        return np.ones(len(intervals))
+    X = cohort.seen_by_theta(intervals.visit, intervals.end - intervals.since)
+    return outcome.worth.at(intervals.end, X)

@@ -12,7 +12,7 @@ from typing import Any
 
 from .old_formats import convert
 from .old_paths import serve_old_paths
-from .records import CLASSES, KINDS, Record, pack, recorded, unpack
+from .records import CLASSES, KIND_OF, Record, pack, recorded, unpack
 
 __all__ = [
     "FORMAT",
@@ -44,12 +44,12 @@ class Stored:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A user's subclass has no name of ours, and is stored as any class of theirs.
-        named = KINDS.get(type(self), type(self))
+        named = KIND_OF.get(type(self), type(self))
         return create, (FormatCheck(), named), (FORMAT, pack(self._to_record()))
 
     def __setstate__(self, state: tuple[int, Record] | Record) -> None:
         if isinstance(state, dict):  # formats 1 to 3 held bare attributes
-            kinds = [KINDS[cls] for cls in type(self).__mro__ if cls in KINDS]
+            kinds = [KIND_OF[cls] for cls in type(self).__mro__ if cls in KIND_OF]
             state = 4, convert(kinds[0], state)
         self._from_record(unpack(state[1]))
 

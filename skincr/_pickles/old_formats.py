@@ -16,7 +16,7 @@ from .old_paths import TUPLES, Bag, OldWarning
 from .records import CLASSES, KIND, Record, map_within
 
 _KINDS = {
-    "BinnedTheta": "Strategies",
+    "Schedule": "Support",
     "Interventions": "GivenTheta",
     "Delay": "GapTime",
     "Results": "HistoryColumn",
@@ -25,29 +25,24 @@ _KINDS = {
     "States": "Visits",
     "Summary": "TextTable",
     "Tally": "RowCounts",
-    "_Pieces": "Parts",
 }
 _ATTRIBUTES = {
     "Cohort": {"changes": "later_visits", "tally": "row_counts"},
     "Estimates": {"shift": "clipping"},
     "History": {"_sheets": "_tables"},
     "Measured": {"states": "visits"},
-    "Strategies": {"interventions": "given"},
+    "Slots": {"treatment": "starting", "dropout": "dropping"},
+    "Support": {"instants": "atoms", "delays": "gaps"},
+    "Cuts": {"delays": "gaps"},
     "Past": {"has_delay": "has_gap"},
     "RowCounts": {"cuts": "markers"},
 }
 _REBUILT = (
-    "_diagnostics",
-    "_n_capped",
-    "_reference",
-    "_scores",
-    "_warnings",
-    "influence_values_",
-    "outcome_models_",
-    "hazard_models_",
-    "dropout_models_",
-    "visit_models_",
+    "_cohort _diagnostics _folds _grid _hazard _n_capped _reference _scores _seed "
+    "_theta _values _warnings dropout_models_ hazard_models_ influence_values_ "
+    "outcome_models_ visit_models_"
 )
+_NEVER_MEMORISE = "SplineOutcome", "KnownOutcome", "DummyRegressor"
 # The warnings that hold only for the fit's own interventions, by words of their texts.
 _OF_STRATEGIES = {
     "Few subjects carry the weight": "extreme_weights",
@@ -150,6 +145,11 @@ def _history(old: Record) -> Record:
     return {"_tables": (table,), "_past": None}
 
 
+def _summary(old: Record) -> Record:
+    old["_frames"]["warnings"] = old["_frames"]["warnings"].map(str).astype(object)
+    return old
+
+
 def _visits(old: Record) -> Record:
     if "values" in old:
         table, every = old["values"], np.arange(len(old["since"]))
@@ -161,7 +161,7 @@ def _visits(old: Record) -> Record:
     return _only(old, "bounds", "since", "repeats", "columns")
 
 
-def _tally(old: Record) -> Record:
+def _row_counts(old: Record) -> Record:
     return _only(
         {"markers": 0, "unmeasured": 0} | old,
         "used",
@@ -173,21 +173,31 @@ def _tally(old: Record) -> Record:
 
 def _cohort(old: Record) -> Record:
     n = len(old["time"])
-    implied = {
+    implied: Record = dict.fromkeys(
+        ["later_visits", "row_counts", "rank", "past_columns", "labels"]
+    )
+    implied |= {
         "end": np.full(n, old["horizon"]),
         "exited": np.zeros(n, bool),
         "has_events": False,
+    }
+    implied |= {
         "ties": "rounded",
         "notes": {},
         "past": False,
         "added": {},
         "label_name": "position",
     }
-    return (
-        dict.fromkeys(["later_visits", "row_counts", "rank", "past_columns", "labels"])
-        | implied
-        | old
-    )
+    new = implied | old
+    courses = {
+        "start": (new.pop("time"), new.pop("treated")),
+        "dropout": (new.pop("end"), np.isnan(new["outcome"])),
+    }
+    new["transitions"] = {
+        name: _part("Transition", name=name, time=time, happened=happened, entry=None)
+        for name, (time, happened) in courses.items()
+    }
+    return new
 
 
 def _support(old: Record) -> Record:
@@ -198,32 +208,40 @@ def _estimator(old: Record) -> Record:
     old = dict.fromkeys(["dropout_model", "visit_model", "weight_cap"]) | old
     if "_cohort" in old:
         old = _from_format_1(old)
-    if "slots" in old.get("_fit", ()):
-        old = _from_format_2(old)
-    elif old.get("_stored_means"):
-        old["_stored_means"] = [_first_value(v) for v in old["_stored_means"]["values"]]
     if "_fit" not in old:
         return old
-    fit, kept = old["_fit"], {k: v for k, v in old.items() if k not in _REBUILT}
-    is_augmented = "influence_values_" in old
-    known = (
-        np.column_stack([old["influence_values_"], old["_reference"]])
-        if is_augmented
-        else None
-    )
-    fit["strategies"] = fit.pop("theta")
+    fit, is_augmented = old["_fit"], "influence_values_" in old
+    timeline, known = fit.get("timeline") or fit["slots"], None
+    if is_augmented:
+        known = np.column_stack([old["influence_values_"], old["_reference"]])
     results = _part(
         "FitResults",
         parameters={k: old[k] for k in sorted(old) if "_" not in (k[0], k[-1])},
         curve=old["effect_curve_"],
         diagnostics=old["_diagnostics"],
         scores=dict(old["_scores"]),
-        n_capped=old["_n_capped"],
+        n_capped=old.get("_n_capped", np.zeros(len(old["_diagnostics"]), int)),
         findings=[_finding(w) if isinstance(w, str) else w for w in old["_warnings"]],
     )
+    converted = _part(
+        "Fit",
+        kernel=_part("ClosedForm" if timeline["is_plain"] else "Kernel"),
+        timeline=_timeline(timeline, fit["cohort"]["horizon"]),
+        strategies=_strategies(fit["theta"], timeline["starting"]),
+        fingerprints=None,
+        cap=fit.get("cap", 1e300),
+        is_augmented=is_augmented,
+        folds=[_fold(fold, fit["folds"]) for fold in fit["folds"]],
+        known=known,
+        **_only(fit, "cohort", "seed"),
+    )
+    values = [asked[0] for asked in old.get("_values", []) if asked]
+    values += (old.get("_stored_means") or {}).get("values", [])
+    kept = {name: value for name, value in old.items() if name not in _REBUILT.split()}
     return kept | {
-        "_fit": fit | {"is_augmented": is_augmented, "known": known},
+        "_fit": converted,
         "_results": results,
+        "_stored_means": list(map(_first_value, values)),
     }
 
 
@@ -244,88 +262,107 @@ def _finding(text: str, shareable: str | None = None, lasting: bool = False) -> 
 
 
 def _from_format_1(old: Record) -> Record:
-    cohort = old.pop("_cohort")
-    folds = old.pop("_folds", None) or [
-        {
-            "rows": np.arange(len(cohort["time"])),
-            "hazard": old.pop("_hazard"),
-            "outcome": None,
-        }
-    ]
-    none = np.empty(0)
-    no_dropout = _part(
-        "TimeGrid",
-        edges=np.array([cohort["horizon"]]),
-        nodes=none,
-        starts=none,
-        bounds=np.zeros(1, int),
-    )
-    slots = {
-        "treatment": old.pop("_grid"),
-        "dropout": no_dropout,
-        "is_plain": True,
-        "ties": "rounded",
-        "coin": 0,
-    }
-    folds = [{"dropout": None, "sample": None} | fold for fold in folds]
+    cohort, folds = old["_cohort"], old.get("_folds")
+    if folds is None:  # weighting alone
+        everyone = np.arange(len(cohort["outcome"]))
+        folds = [{"rows": everyone, "hazard": old["_hazard"], "outcome": None}]
+    slots = {"starting": old["_grid"], "is_plain": True, "ties": "rounded", "coin": 0}
     fit = {
         "cohort": cohort,
         "slots": slots,
         "folds": folds,
-        "theta": old.pop("_theta"),
-        "seed": old.pop("_seed"),
+        "theta": old["_theta"],
+        "seed": old["_seed"],
     }
-    return old | {
+    added = {
         "_fit": fit,
         "_history": None,
         "_reference": cohort["outcome"],
         "_warnings": [],
-        "_scores": old.get("nuisance_scores_", {}),
     }
+    return old | added | {"_scores": old.get("nuisance_scores_", {})}
 
 
-def _from_format_2(old: Record) -> Record:
-    """Move a fit from the shared slots of format 2 to intervals."""
-    fit, slots = old["_fit"], old["_fit"]["slots"]
-    # No support was decided, so the grids stand in for them.
-    timeline = _part(
-        "Timeline",
-        starting=slots["treatment"],
-        dropping=slots["dropout"],
-        **_only(slots, "is_plain", "ties", "coin"),
+def _timeline(old: Record, horizon: float) -> Record:
+    """Keep each support. Before format 3 there is only its grid, which stands in."""
+    both = {"start": old["starting"], "dropout": old.get("dropping")}
+    supports = {k: s for k, s in both.items() if s and len(s.get("grid", s)["nodes"])}
+    return _part(
+        "Timeline", supports=supports, horizon=horizon, **_only(old, "ties", "coin")
     )
-    theta = fit["theta"] | {
-        "deadlines": {},
-        "stepped": {},
-        "is_constant": ~fit["theta"]["is_function"],
-    }
-    theta["constants"] = theta.pop("_constants")
-    if not slots["is_plain"]:
-        for position, (function, parts) in zip(
-            np.flatnonzero(theta["is_function"]).tolist(),
-            theta["_functions"],
-            strict=True,
-        ):
-            theta["stepped"][position] = (
-                function,
-                _part(
-                    "Cuts", times=_jumps(parts, slots["treatment"]), delays=np.empty(0)
-                ),
+
+
+def _strategies(old: Record, starting: Record) -> Record:
+    """Carry the cuts over, since a user's function may not work during a load."""
+    given, grid = old["interventions"], starting.get("grid", starting)
+    functions, members = iter(old["_functions"]), []
+    for k, member in enumerate(given["members"]):
+        if k in old.get("deadlines", ()):
+            intervention = _part("Deadline", rule=old["deadlines"][k])
+        elif not old["is_function"][k]:
+            intervention = _part("Constant", theta=np.array([member]))
+        elif k in old.get("stepped", ()):
+            intervention = _part("Varying", function=member, cuts=old["stepped"][k][1])
+        else:
+            cuts = _part(
+                "Cuts", times=_jumps(next(functions)[1], grid), gaps=np.empty(0)
             )
-    fit = _part(
-        "Fit",
-        timeline=timeline,
-        folds=_folds(fit["folds"]),
-        theta=theta,
-        cap=1e300,
-        **_only(fit, "cohort", "seed"),
+            intervention = _part("Varying", function=member, cuts=cuts)
+        members.append({"start": intervention})
+    return _part("Strategies", given=given, members=members)
+
+
+def _jumps(parts: Record | None, grid: Record) -> Array:
+    """Give the grid's inner edges, and the last start before each jump."""
+    times, bounds = list(grid["edges"][1:-1]), grid["bounds"]
+    if parts is not None:
+        for k in np.unique(parts["bins"]):
+            counts = (
+                np.cumsum(parts["shares"][parts["bins"] == k])[:-1] * np.diff(bounds)[k]
+            )
+            times += list(grid["starts"][bounds[k] + counts.round().astype(int) - 1])
+    return np.unique(times)
+
+
+def _fold(old: Record, folds: list[Record]) -> Record:
+    hazards = {}
+    for name, hazard in {"start": old["hazard"], "dropout": old.get("dropout")}.items():
+        if hazard is not None:
+            between, at_visits = hazard.get("sees_past", (False, False))
+            hazards[name] = _part(
+                "Hazard",
+                transition=name,
+                between=hazard.get("between", hazard),
+                sees_past=between,
+                at_visits=hazard.get("at_visits"),
+                sees_past_at_visits=at_visits,
+            )
+    sample = old.get("sample")
+    if sample is not None and "predictor" not in sample:
+        predictor = _predictor(old, folds)
+        sample = _part(
+            "ValueSample", predictor=predictor, **_only(sample, "subjects", "parts")
+        )
+    return _part(
+        "Nuisances", hazards=hazards, sample=sample, **_only(old, "rows", "outcome")
     )
-    values = [_first_value(asked[0]) for asked in old.pop("_values", []) if asked]
-    return old | {
-        "_fit": fit,
-        "_n_capped": np.zeros(len(theta["is_function"]), int),
-        "_stored_means": values or None,
-    }
+
+
+def _predictor(fold: Record, folds: list[Record]) -> Record:
+    """In format 2, a model that may memorise was stood in for by the other folds'."""
+    models, model_of = [fold["outcome"]], None
+    if type(fold["outcome"]["model"]).__name__ not in _NEVER_MEMORISE:
+        held_out_in = np.zeros(max(other["rows"].max() for other in folds) + 1, int)
+        for k, other in enumerate(folds):
+            held_out_in[other["rows"]] = k
+        models, model_of = (
+            [other["outcome"] for other in folds],
+            held_out_in[fold["sample"]["subjects"]],
+        )
+    basis = fold["sample"]["basis"]
+    return _part(
+        "Predictor", models=models, model_of=model_of, sees_past=False, basis=basis
+    )
 
 
 def _first_value(old: Record) -> Record:
@@ -341,62 +378,10 @@ def _first_value(old: Record) -> Record:
     )
 
 
-def _folds(folds: list[Record]) -> list[Record]:
-    held_out_in = np.zeros(max(fold["rows"].max() for fold in folds) + 1, int)
-    for k, fold in enumerate(folds):
-        held_out_in[fold["rows"]] = k
-    converted = []
-    for fold in folds:
-        if (sample := fold["sample"]) is not None:
-            predictor = _part(
-                "Predictor",
-                models=[fold["outcome"]],
-                model_of=None,
-                sees_past=False,
-                basis=sample["basis"],
-            )
-            if type(fold["outcome"]["model"]).__name__ not in (
-                "SplineOutcome",
-                "KnownOutcome",
-                "DummyRegressor",
-            ):
-                predictor["models"] = [other["outcome"] for other in folds]
-                predictor["model_of"] = held_out_in[sample["subjects"]]
-            sample = _part(
-                "ValueSample", predictor=predictor, **_only(sample, "subjects", "parts")
-            )
-        hazards = {
-            name: fold[name]
-            and _part(
-                "Hazard",
-                between=fold[name],
-                at_visits=None,
-                is_dropout=name == "dropout",
-                sees_past=(False, False),
-            )
-            for name in ("hazard", "dropout")
-        }
-        converted.append(
-            _part("Fold", sample=sample, **hazards, **_only(fold, "rows", "outcome"))
-        )
-    return converted
-
-
-def _jumps(parts: Record | None, grid: Record) -> Array:
-    """Give the grid's inner edges, and the last start before each jump."""
-    times, bounds = list(grid["edges"][1:-1]), grid["bounds"]
-    if parts is not None:
-        for k in np.unique(parts["bins"]):
-            counts = (
-                np.cumsum(parts["shares"][parts["bins"] == k])[:-1] * np.diff(bounds)[k]
-            )
-            times += list(grid["starts"][bounds[k] + counts.round().astype(int) - 1])
-    return np.unique(times)
-
-
 _CONVERTERS: dict[str, Callable[[Record], Record]] = {
     "IncrementalEffectEstimator": _estimator,
     "IncrementalIPWEstimator": _estimator,
+    "FitSummary": _summary,
     "History": _history,
     "ClassifierHazard": _hazard_learner,
     "KaplanMeierHazard": _hazard_learner,
@@ -405,8 +390,8 @@ _CONVERTERS: dict[str, Callable[[Record], Record]] = {
     # The parts of those.
     "Cohort": _cohort,
     "FittedOutcome": _outcome_model,
-    "Schedule": _support,
+    "Support": _support,
     "Visits": _visits,
-    "RowCounts": _tally,
+    "RowCounts": _row_counts,
     "Terms": _terms,
 }

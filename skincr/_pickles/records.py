@@ -8,7 +8,7 @@ Record: TypeAlias = dict[str, Any]
 Class = TypeVar("Class", bound=type)
 
 KIND = "__kind__"
-KINDS: dict[type, str] = {}
+KIND_OF: dict[type, str] = {}
 CLASSES: dict[str, type] = {}
 
 
@@ -16,7 +16,7 @@ def recorded(kind: str) -> Callable[[Class], Class]:
     """Let records hold a class, under a name that stays when the class's changes."""
 
     def register(cls: Class) -> Class:
-        KINDS[cls], CLASSES[kind] = kind, cls
+        KIND_OF[cls], CLASSES[kind] = kind, cls
         return cls
 
     return register
@@ -24,13 +24,13 @@ def recorded(kind: str) -> Callable[[Class], Class]:
 
 def pack(value: Any) -> Any:
     """Write out the objects of ours in some nested lists, tuples and dictionaries."""
-    if type(value) not in KINDS or hasattr(value, "_to_record"):
+    if type(value) not in KIND_OF or hasattr(value, "_to_record"):
         return map_within(value, pack)
     if is_dataclass(value):  # which leaves out what it has cached
         attributes = {f.name: getattr(value, f.name) for f in fields(value)}
     else:
         attributes = vars(value)
-    return {KIND: KINDS[type(value)]} | pack(attributes)
+    return {KIND: KIND_OF[type(value)]} | pack(attributes)
 
 
 def unpack(value: Any) -> Any:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from .._inference.display import format_pvalue
 from .._learners.base import UntidyInputMixin
 from .._model.cohort import Cohort
 from .._model.outcomes import SHARE, UPTAKE
+from .._model.transitions import KINDS, START
 from .._strategies.forms import Axis, GivenTheta
 from .._utils.typing import Array, Learner, Theta
 
@@ -97,13 +98,10 @@ class Facts:
     def learners(self) -> dict[str, Learner]:
         """The first fold's models, under the names of their scores."""
         fold = self.fit.folds[0]
-        fitted = {
-            "outcome": fold.outcome,
-            "hazard": fold.hazard,
-            "visit": fold.hazard.at_visits,
-            "dropout": fold.dropout,
-            "last visit": fold.dropout and fold.dropout.at_visits,
-        }
+        fitted: dict[str, Any] = {"outcome": fold.outcome}
+        for name, hazard in fold.hazards.items():
+            fitted[KINDS[name].role] = hazard
+            fitted["last visit" if KINDS[name].censors else "visit"] = hazard.at_visits
         return {role: part.model for role, part in fitted.items() if part}
 
     @property
@@ -120,7 +118,8 @@ class Facts:
     @property
     def sees_past(self) -> bool:
         """Whether a model of starting was shown the past."""
-        return any(self.fit.folds[0].hazard.sees_past)
+        hazard = self.fit.folds[0].hazards[START]
+        return hazard.sees_past or hazard.sees_past_at_visits
 
     @property
     def cap(self) -> float | None:

@@ -22,6 +22,7 @@ from .._inference.display import TextTable, format_labels, number_format
 from .._inference.results import Result
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME
+from .._model.transitions import KINDS, START
 from .._pickles import recorded
 from .._strategies.forms import GivenTheta
 from .._utils.composites import describe
@@ -232,7 +233,7 @@ def _kind(covariate: Covariate | None, label: str, values: ColumnValues) -> str:
 
 def _learners(facts: Facts) -> pd.DataFrame:
     timeline, rows = facts.fit.timeline, {}
-    between = " between visits" if timeline.starting.at_visits else ""
+    between = " between visits" if timeline.supports[START].at_visits else ""
     subjects = {
         "outcome": "The outcome",
         "hazard": f"Starting treatment{between}",
@@ -242,9 +243,9 @@ def _learners(facts: Facts) -> pd.DataFrame:
     }
     # If everything happens at visits, the hazard model has nothing to learn.
     idle = [
-        k
-        for k, s in (("hazard", timeline.starting), ("dropout", timeline.dropping))
-        if not (s.has_rate or len(s.instants))
+        KINDS[k].role
+        for k, s in timeline.supports.items()
+        if not (s.has_rate or len(s.atoms))
     ]
     for role, model in facts.learners.items():
         scores = (v for k, v in facts.results.scores.items() if k.startswith(role))
@@ -338,24 +339,22 @@ def _notes(facts: Facts) -> Iterator[str]:
 
 def _how_time_was_read(fit: Fit) -> str:
     """Say when people can start, unless that is simply at any time."""
-    schedule, unit = fit.timeline.starting, f" {fit.cohort.unit}".rstrip()
+    support, unit = fit.timeline.supports[START], f" {fit.cohort.unit}".rstrip()
     ways = []
-    if len(schedule.periods):
-        ways.append(f"in {len(schedule.periods):,} periods")
-    elif len(schedule.instants):
-        ways.append(f"at the times {show_values(schedule.instants, 3)}{unit}")
-    if schedule.at_visits or schedule.at_baseline:
-        ways.append("at visits" if schedule.at_visits else "at baseline")
-    if len(schedule.delays):
-        ways.append(
-            f"at a delay of {show_values(schedule.delays, 3)}{unit} from a visit"
-        )
-    if len(schedule.cuts):
-        cuts = show_values(float(f"{cut:.3g}") for cut in schedule.cuts)
+    if len(support.periods):
+        ways.append(f"in {len(support.periods):,} periods")
+    elif len(support.atoms):
+        ways.append(f"at the times {show_values(support.atoms, 3)}{unit}")
+    if support.at_visits or support.at_baseline:
+        ways.append("at visits" if support.at_visits else "at baseline")
+    if len(support.gaps):
+        ways.append(f"at a delay of {show_values(support.gaps, 3)}{unit} from a visit")
+    if len(support.cuts):
+        cuts = show_values(float(f"{cut:.3g}") for cut in support.cuts)
         ways.append(
             f"at a rate that changes with the time since a visit (at {cuts}{unit})"
         )
-    elif ways and schedule.has_rate:
+    elif ways and support.has_rate:
         ways.append("at any other time")
     return ", and ".join(ways)
 

@@ -1,6 +1,6 @@
 """Make a cohort of what `fit` is given, and refuse one that cannot give an answer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +14,7 @@ from .._columns.covariates import (
     read_covariate,
 )
 from .._columns.series import check_aligned, read_weights
-from .._columns.tables import (
-    TIME_COLUMN,
-    TREATMENT_COLUMNS,
-    column_names,
-    iter_columns,
-    read_table,
-)
+from .._columns.tables import column_names, iter_columns, read_table
 from .._findings import Finding, check
 from .._model.cohort import Cohort, with_unmeasured
 from .._model.past import choose_past
@@ -68,13 +62,11 @@ def read_cohort(
     labels, label_name = _labels(target, X, y)
     cohort = Cohort(
         X=table,
-        treated=follow_up.treated,
-        time=follow_up.time,
+        transitions=follow_up.transitions(),
         outcome=follow_up.outcome,
         horizon=follow_up.horizon,
         weights=weights,
         clusters=target.clusters,
-        end=follow_up.end,
         exited=follow_up.exited,
         has_events=follow_up.competing is not None,
         ties=target.ties,
@@ -115,8 +107,8 @@ def check_width(X: Table) -> None:
         )
 
 
-def check_estimable(cohort: Cohort) -> None:
-    """Reject a cohort from which no effect can be estimated."""
+def check_estimable(cohort: Cohort, added: Iterable[str]) -> None:
+    """Reject a cohort that can give no estimate; X gets `added` columns."""
     counted = cohort.weights_or_ones > 0
     if counted.sum() < 2:
         raise ValueError("A standard error needs two subjects or more; got 1 sample.")
@@ -139,7 +131,7 @@ def check_estimable(cohort: Cohort) -> None:
         )
     if cohort.dropped[counted].all():
         raise ValueError("The outcome is missing for every subject.")
-    for name in (*TREATMENT_COLUMNS, *[TIME_COLUMN] * (not cohort.is_plain)):
+    for name in added:
         if name in (column_names(cohort.X) or ()):
             raise ValueError(
                 f"X has a column named {name!r}, which the estimator adds itself for "

@@ -17,6 +17,7 @@ from .._columns.clock import (
 )
 from .._columns.series import read_numbers
 from .._findings import Finding, check
+from .._model.transitions import DROPOUT, START, Transition
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import check_choice
 from .._utils.typing import Array
@@ -47,6 +48,14 @@ class FollowUp:
         if self.competing is None:
             return (self.end < self.horizon) & ~np.isnan(self.outcome)
         return (self.outcome == 1) | self.competing
+
+    def transitions(self) -> dict[str, Transition]:
+        """Give the start and dropout. A target marks dropout by a blank outcome."""
+        start = Transition(START, self.time, self.treated)
+        return {
+            START: start,
+            DROPOUT: Transition(DROPOUT, self.end, np.isnan(self.outcome)),
+        }
 
     def fields(self, ties: Any, in_days: bool) -> dict[str, Array]:
         """Give the fields of a target."""

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from skincr import History, make_event_target
 from skincr._columns.tables import drop_columns
-from skincr._model.past import Past
 
 from ..helpers import read_cohort
 
@@ -49,7 +48,7 @@ def test_rows_that_only_mark_the_start_are_not_visits(days, n_cuts):
 def test_the_past_is_the_delay_and_each_columns_own_earlier_values(convert):
     cohort = read(convert(X), convert(VISITS))
     names = ("time_since_visit", "lab_previous", "lab_baseline")
-    assert Past.of(cohort).names == names
+    assert cohort.layout_of_past().names == names
     seen = cohort.covariates(np.arange(6), np.arange(6) / 10)
     assert type(seen) is type(convert(X))
     assert_array_equal(seen["time_since_visit"], np.arange(6) / 10)
@@ -69,7 +68,7 @@ def test_new_subjects_get_the_columns_of_the_fitted_ones():
 
 def test_a_column_of_the_users_wins():
     cohort = read(X.assign(time_since_visit=9, lab_baseline=8))
-    assert Past.of(cohort).names == ("lab_previous",)
+    assert cohort.layout_of_past().names == ("lab_previous",)
 
 
 @pytest.mark.parametrize("convert", [*CONTAINERS, np.array, sparse.csr_array])
@@ -78,7 +77,7 @@ def test_a_table_without_a_past_is_of_subjects_at_baseline(convert):
         assert type(table) is type(convert(X))
         return table.toarray() if sparse.issparse(table) else np.asarray(table)
 
-    past, table = Past.of(read()), convert(X.assign(treated=9.0))
+    past, table = read().layout_of_past(), convert(X.assign(treated=9.0))
     whole = past.complete(table)
     assert_array_equal(cells(whole), [[50, 1, 0, 0, 1, 1, 9], [60, 2, 0, 0, 2, 2, 9]])
     assert_array_equal(

@@ -22,7 +22,6 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from benchmarks.follow_up import when_worst
 from benchmarks.peers import COMPARISONS
 from skincr import History, IncrementalIPWEstimator, from_intervals, make_event_target
-from skincr._intervals.interventions import iter_plans
 from skincr._nuisances.blocks import Block
 from skincr._nuisances.predictions import Features, Predicted
 from skincr._nuisances.values import Designs
@@ -145,19 +144,15 @@ def test_nothing_looks_ahead(model, time):
     def read(visits):
         history = History(visits, id="id", time="time")
         cohort = read_cohort(X, Y, None, history, like=fit_.cohort)
-        block = Block.of(cohort, fit_.timeline, fold.hazard, fold.dropout)
-        waiting, schedule = block.waiting, fit_.timeline.starting
-        _, plan = iter_plans(fit_.strategies, cohort, schedule, waiting.pieces)
-        features = Features(np.zeros(2), np.ones(2), 1.0)
+        block = Block.of(cohort, fit_.timeline, fold.hazards)
+        _, batch = fit_.strategies.batches()
+        (varying,) = batch.on(block.at_risk())
+        features, rows = Features(np.zeros(2), np.ones(2), 1.0), varying.parent
         designs = Designs(Predicted(block, fold.sample.predictor), features)
-        rates = waiting.starting[plan.parent], waiting.dropping[plan.parent]
-        terms = (
-            designs.waiting(plan.parent, np.inf),
-            designs.started(plan.parent, np.inf),
-        )
-        return np.vstack(
-            [*rates, plan.theta, *(design.terms() for design in terms)]
-        ), plan.pieces.begin < time
+        rates = block.waiting.rate[rows], block.waiting.dropout[rows]
+        terms = designs.waiting(rows, np.inf), *designs.started(rows, np.inf)
+        seen = np.vstack([*rates, varying.theta, *(design.terms() for design in terms)])
+        return seen, varying.intervals.begin < time
 
     altered = VISITS.assign(
         marker=np.where(VISITS["time"] > time, 2 - VISITS["marker"], VISITS["marker"])

@@ -155,4 +155,4 @@ def test_weighting_alone_takes_visits_weights_and_clusters():
     model.fit(X, y, 1 + (X["x"] > 0), history=history(visits))
     assert_near_truth(model.effect_curve_.contrast(), 0)
     assert len(model.visit_models_) == 1
-    assert isinstance(model._fit.folds[0].hazard.model, ProportionalHazard)
+    assert isinstance(model._fit.folds[0].hazards["start"].model, ProportionalHazard)

@@ -59,7 +59,7 @@ def test_without_a_cap_the_papers_case_is_the_papers_estimator():
     free, capped = (
         fit(X, y, outcome, absurd(30), weight_cap=cap) for cap in (None, "auto")
     )
-    grid = free._fit.timeline.starting.grid
+    grid = free._fit.timeline.grid
     delta = np.outer(np.diff(grid.edges), np.where(X["x"], 30, 1))
     mu = np.outer(np.append(grid.nodes, 1) / 2, np.ones(N))
     bins = grid.bin_of(y["time"], y["treated"])

@@ -1,4 +1,4 @@
-"""Six facts about phi at instants, on a finite law with a marker, exits and dropout."""
+"""Six facts about phi at atoms, on a finite law with a marker, exits and dropout."""
 
 from collections import defaultdict
 from functools import cache
@@ -8,10 +8,16 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skincr._formulas.closed_form import influence
-from skincr._formulas.influence import NO_CAP, Steps, follow, follow_in_parts
+from skincr._formulas.influence import (
+    NO_CAP,
+    RatioTerms,
+    ValuedTerms,
+    follow,
+    follow_strategies,
+)
 
 STEPS = ["marker", "start", "dropout", "exit"] * 2 + ["marker", "start", "outcome"]
-INSTANTS = [k for k, step in enumerate(STEPS) if step in ("start", "dropout")]
+ATOMS = [k for k, step in enumerate(STEPS) if step in ("start", "dropout")]
 
 
 def targeted(path):
@@ -54,7 +60,7 @@ def draw_law(steps_that_occur=STEPS):
 
 
 def true_models(law, theta):
-    """Give the chance of each instant's event, and the value, after any beginning."""
+    """Give the chance of each atom's event, and the value, after any beginning."""
     mass = defaultdict(float)
     for path, chance in law.items():
         for k in range(len(path) + 1):
@@ -79,7 +85,7 @@ def true_models(law, theta):
 def phi(law, theta, chance, value, shift=0.0, scale=1.0):
     rows = []
     for i, path in enumerate(law):
-        for k in (k for k in INSTANTS if k < len(path) and len(choices(path[:k])) == 2):
+        for k in (k for k in ATOMS if k < len(path) and len(choices(path[:k])) == 2):
             before, starts = path[:k], STEPS[k] == "start"
             delta = -np.log1p(-chance(before))
             hazards = delta * starts, delta * (not starts)
@@ -87,18 +93,19 @@ def phi(law, theta, chance, value, shift=0.0, scale=1.0):
             values = value((*before, 0)), value((*before, 1))
             treated = any(before[j] for j in range(k) if STEPS[j] == "start")
             rows.append((treated, i, *hazards, starts, *events, theta(before), *values))
-    treated, subject, rate, leaving, *flags, multiplier, V0, V1 = np.array(
+    treated, subject, rate, censoring, *flags, multiplier, V0, V1 = np.array(
         rows, float
     ).T
     flags, ones = [flag == 1 for flag in flags], np.ones(len(rows))
-    steps = Steps(
-        subject.astype(int), ones, rate, leaving, *flags, 0 * ones, multiplier[None]
+    terms = RatioTerms(
+        subject.astype(int), ones, rate, censoring, *flags, 0 * ones, multiplier[None]
     )
     Y = np.array([outcome(path) for path in law])
     V0, V1, Y = (shift + scale * values for values in (V0, V1, Y))
     early, late = (np.flatnonzero(treated == flag) for flag in (0, 1))
-    parts = steps.take(early), V0[early], V1[early], steps.take(late), V0[late]
-    return follow_in_parts(*parts, Y, NO_CAP).phi[0]
+    waiting = ValuedTerms(terms.take(early), V0[early], V1[early])
+    after = ValuedTerms(terms.take(late), V0[late], V0[late])
+    return follow_strategies([waiting], [after], Y, NO_CAP).phi[0]
 
 
 def nonsense(path):
@@ -170,6 +177,8 @@ def test_without_exits_dropout_or_changes_it_is_the_papers_formula():
     i, k = np.nonzero(np.arange(m) <= J[:, None])
     ones = np.ones(len(i))
     flags = ones == 1, k == J[i], ones == 0
-    steps = Steps(i, ones, delta[k, i], 0 * ones, *flags, 0 * ones, theta[k, :, i].T)
-    ours = follow(steps, V0[k, :, i].T, mu[k, i], Y, NO_CAP).phi
+    terms = RatioTerms(
+        i, ones, delta[k, i], 0 * ones, *flags, 0 * ones, theta[k, :, i].T
+    )
+    ours = follow(terms, V0[k, :, i].T, mu[k, i], Y, NO_CAP).phi
     assert_allclose(ours, influence(delta, mu, theta, J, Y)[0], atol=1e-12)

@@ -9,6 +9,7 @@ import pytest
 from skincr import ReliabilityWarning, make_event_target, make_target
 from skincr._checks.cohort import check_cohort
 from skincr._checks.design import check_design
+from skincr._model.transitions import START, Transition
 from skincr.datasets import make_cohort, make_follow_up
 
 from ..answers import cohorts
@@ -116,7 +117,8 @@ def test_starts_at_time_0_are_usual_if_people_start_at_visits():
     X, y, history = make_follow_up(1000, design="clinic", random_state=0)
     cohort = read_cohort(X, y, None, history)
     assert "at time 0" not in messages(cohort, using=check_cohort)
-    prevalent = replace(cohort, time=cohort.time * (np.arange(1000) % 2))
+    start = Transition(START, cohort.time * (np.arange(1000) % 2), cohort.treated)
+    prevalent = replace(cohort, transitions=cohort.transitions | {START: start})
     assert "at time 0" in messages(prevalent, using=check_cohort)
 
 

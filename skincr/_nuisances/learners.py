@@ -1,0 +1,118 @@
+"""The unfitted learners of a fit, checked against the cohort."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .._adapters import choose_hazard_model, choose_outcome_model, choose_visit_model
+from .._columns.tables import TREATMENT_COLUMNS
+from .._intervals.support import Timeline
+from .._learners import (
+    KaplanMeierHazard,
+    ProportionalHazard,
+    SplineHazard,
+    SplineOutcome,
+    sees_past,
+    with_past,
+)
+from .._model.cohort import Cohort
+from .._model.transitions import KINDS, WAITING
+from .._utils.typing import Array, Learner
+
+_DROPOUTS_PER_EFFECT = 10
+
+
+class Unfitted(NamedTuple):
+    """An unfitted model, and whether it is shown the past."""
+
+    model: Learner
+    sees_past: bool = False
+
+    def prepared(self, cohort: Cohort, cuts: Array) -> Learner:
+        """Give the model to fit."""
+        if not self.sees_past:
+            return self.model
+        return with_past(
+            self.model, cohort.layout_of_past(cuts), everyone=cohort.past is True
+        )
+
+    @property
+    def is_default_hazard(self) -> bool:
+        """Whether it is the flexible default."""
+        is_spline = type(self.model) is SplineHazard
+        return is_spline and vars(self.model) == vars(SplineHazard())
+
+
+@dataclass(frozen=True, eq=False)
+class Learners:
+    """A hazard model for each transition; the others are None where none is needed."""
+
+    hazards: dict[str, Unfitted]
+    visit: Unfitted | None
+    outcome: Unfitted | None
+
+    @property
+    def by_role(self) -> dict[str, Learner]:
+        """The models, under the first word of their parameters."""
+        named = {KINDS[name].role: model for name, model in self.hazards.items()}
+        every = {"outcome": self.outcome} | named | {"visit": self.visit}
+        return {role: unfitted.model for role, unfitted in every.items() if unfitted}
+
+    @property
+    def may_underfit(self) -> bool:
+        """Whether any hazard model could do worse than the default."""
+        return not all(model.is_default_hazard for model in self.hazards.values())
+
+    @property
+    def read_covariates_themselves(self) -> bool:
+        """Whether one of skincr's own learners gets X as it is."""
+        ours = SplineOutcome | SplineHazard | ProportionalHazard
+        return any(isinstance(model, ours) for model in self.by_role.values())
+
+
+def choose_learners(
+    given: Mapping[str, Learner],
+    defaults: dict[str, type],
+    cohort: Cohort,
+    timeline: Timeline,
+) -> Learners:
+    """Give the models to fit, from the parameters as the user set them."""
+
+    def model_for(parameter: str) -> Learner:
+        # An unfitted ensemble has no truth value.
+        return defaults[parameter]() if given[parameter] is None else given[parameter]
+
+    def unfitted(parameter: str, model: Learner) -> Unfitted:
+        wants_past = given[parameter] is None or sees_past(model)
+        return Unfitted(model, wants_past if cohort.past is None else cohort.past)
+
+    outcome, hazards = None, {}
+    if "outcome_model" in defaults:
+        model = choose_outcome_model(model_for("outcome_model"), cohort)
+        outcome = unfitted("outcome_model", model)
+    for name in timeline.supports:
+        kind, parameter = KINDS[name], f"{KINDS[name].role}_model"
+        model, n_columns = model_for(parameter), cohort.X.shape[1]
+        needs_entry = cohort.later_visits is not None
+        if kind.source != WAITING:  # it sees the treatment, which changes
+            n_columns, needs_entry = n_columns + len(TREATMENT_COLUMNS), True
+        if kind.censors and given[parameter] is None:
+            model = _for_few_dropouts(model, int(cohort.dropped.sum()), n_columns)
+        model = choose_hazard_model(
+            model, parameter, n_columns, needs_entry=needs_entry
+        )
+        hazards[name] = unfitted(parameter, model)
+    visit = unfitted("visit_model", choose_visit_model(given["visit_model"]))
+    return Learners(hazards, visit if timeline.has_visit_model else None, outcome)
+
+
+def _for_few_dropouts(default: Learner, n_dropouts: int, n_columns: int) -> Learner:
+    """Shrink the default's effects: from few dropouts, they give wild weights."""
+    if n_dropouts < _DROPOUTS_PER_EFFECT:
+        return KaplanMeierHazard()
+    if isinstance(default, ProportionalHazard):  # it has no penalty of its own
+        # A fifth of each effect goes at ten dropouts a column, and soon nothing after.
+        return ProportionalHazard(
+            alpha=(_DROPOUTS_PER_EFFECT * n_columns / 2) ** 2 / n_dropouts
+        )
+    return default
