@@ -7,8 +7,7 @@ import pandas as pd
 
 from skincr import History, IncrementalEffectEstimator, make_event_target
 from skincr.datasets import make_follow_up
-from skincr.datasets._continuous import simulate, true_mean
-from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
+from skincr.datasets._continuous import FOLLOW_UP_DESIGNS, simulate, true_mean
 
 from . import study
 from .oracle import oracle_influence

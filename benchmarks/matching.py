@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.optimize import fsolve
 
 from skincr import IncrementalEffectEstimator, make_event_target, make_target
-from skincr._answers.matching import match
+from skincr._answers.groups import match
 
 from . import study
 

@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from skincr import IncrementalEffectEstimator, make_target
 from skincr.datasets import make_cohort, make_follow_up, true_effect
 from skincr.datasets._baseline_designs import DESIGNS
-from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
+from skincr.datasets._continuous import FOLLOW_UP_DESIGNS
 
 from . import study
 

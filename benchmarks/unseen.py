@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from skincr import make_target
-from skincr.datasets._continuous_designs import FollowUpDesign
+from skincr.datasets._continuous import FollowUpDesign
 from skincr.learners import KnownHazard, KnownOutcome
 
 

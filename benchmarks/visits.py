@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from skincr import History
-from skincr.datasets._continuous import simulate, true_mean
-from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
+from skincr.datasets._continuous import FOLLOW_UP_DESIGNS, simulate, true_mean
 
 from . import paired
 

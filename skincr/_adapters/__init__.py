@@ -1,16 +1,23 @@
 """Any hazard model to increments, any outcome model to means; quirks stay in here."""
 
-from .calibration import inner_splits
 from .hazard import (
     FittedHazard,
     HazardRows,
     choose_hazard_model,
     fit_hazard,
     hazard_uses_weights,
+    inner_splits,
     supports_entry,
 )
-from .outcome import FittedOutcome, OutcomeRows, choose_outcome_model, fit_outcome
-from .visits import FittedChance, choose_visit_model, fit_chance
+from .regression import (
+    FittedChance,
+    FittedOutcome,
+    OutcomeRows,
+    choose_outcome_model,
+    choose_visit_model,
+    fit_chance,
+    fit_outcome,
+)
 
 __all__ = [
     "FittedChance",

@@ -10,7 +10,7 @@ from .._checks.weights import Weighting, check_weights
 from .._columns.clock import is_at, read_times
 from .._columns.series import as_series
 from .._engine.fit import Fit
-from .._engine.results import Evaluation
+from .._engine.kernel import Evaluation
 from .._findings import Finding
 from .._inference import EffectCurve, EffectCurves
 from .._model.outcomes import OUTCOME, UPTAKE, EventFreeTime, Outcome, Risk

@@ -7,7 +7,7 @@ import numpy as np
 from .._columns.covariates import CovariateBasis
 from .._columns.tables import block_size, table_blocks, take_rows
 from .._engine.fit import Fit
-from .._engine.results import Request
+from .._engine.kernel import Request
 from .._formulas.ridge import Penalty, Ridge
 from .._model.cohort import Cohort
 from .._model.transitions import KINDS, START

@@ -9,8 +9,7 @@ from .._engine.fit import Fit
 from .._inference import Sensitivity
 from .._model.outcomes import OUTCOME, SHARE, UPTAKE, Quantity, Uptake
 from .._model.transitions import START
-from .._strategies.forms import ThetaFunction, read_theta
-from .._strategies.start_within import StartWithin
+from .._strategies.forms import StartWithin, ThetaFunction, read_theta
 from .._utils.settings import is_number
 from .._utils.typing import Array, Table, Theta
 from .curves import Answer, ask

@@ -13,7 +13,7 @@ from scipy.interpolate import PchipInterpolator
 from .._checks.weights import Weighting, check_weights
 from .._columns.series import as_series, read_numbers
 from .._engine.fit import Fit
-from .._engine.results import Evaluation
+from .._engine.kernel import Evaluation
 from .._findings import Finding, check
 from .._inference import EffectCurve
 from .._model.outcomes import OUTCOME, UPTAKE, Outcome

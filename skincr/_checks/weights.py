@@ -12,13 +12,13 @@ from scipy.stats import rankdata
 from .._columns.covariates import read_covariates
 from .._columns.tables import row_blocks, sample_rows, take_rows
 from .._engine.fit import Fit
-from .._engine.results import Evaluation
+from .._engine.kernel import Evaluation
 from .._findings import Finding, check
 from .._formulas.runs import ratio
 from .._inference import from_influence, sum_by_group
 from .._model.cohort import Cohort
 from .._model.transitions import DROPOUT, START
-from .._strategies.start_within import StartWithin
+from .._strategies.forms import StartWithin
 from .._utils.typing import Array
 
 _SHARE_EFFECTIVE, _ENOUGH_EFFECTIVE, _FEWEST_EFFECTIVE = 0.1, 250, 15

@@ -14,20 +14,23 @@ from .._intervals.support import Timeline
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Quantity
 from .._model.transitions import DROPOUT, KINDS
-from .._nuisances.folds import Nuisances
+from .._nuisances.folds import Nuisances, Split
 from .._nuisances.hazards import Task
 from .._nuisances.learners import Learners
-from .._nuisances.splits import Split
 from .._pickles import recorded
 from .._strategies.forms import Axis, read_theta
-from .._utils.memory import check_memory
+from .._utils.machine import check_memory
 from .._utils.parallel import Runner, start_runner
 from .._utils.settings import derive_seed
 from .._utils.typing import Array, Theta
-from .evaluation import evaluate_folds, is_kept
-from .kernel import Kernel, Training
-from .limits import ROWS_PER_TASK, bytes_to_evaluate, check_size
-from .results import Evaluation, Request
+from .evaluation import (
+    ROWS_PER_TASK,
+    bytes_to_evaluate,
+    check_size,
+    evaluate_folds,
+    is_kept,
+)
+from .kernel import Evaluation, Kernel, Request, Training
 
 
 @recorded("Fit")

@@ -11,9 +11,8 @@ from .._intervals.support import Support, Timeline
 from .._learners.risk_sets import MAX_CHANCE, MAX_INCREMENT
 from .._model.cohort import Cohort
 from .._model.transitions import KINDS, START
-from .._nuisances.blocks import Block, Sojourns
-from .._nuisances.landmarks import LARGEST_WEIGHT, is_landmark
-from .._nuisances.predictions import Predicted
+from .._nuisances.hazards import Block, Sojourns
+from .._nuisances.landmarks import LARGEST_WEIGHT, Predicted, is_landmark
 from .._utils.typing import Array
 
 _SPANS = 32  # a hazard is scored as the chance within this share of the horizon

@@ -12,11 +12,10 @@ from .._answers.curves import (
     risk_curves,
     uptake_over_time,
 )
-from .._answers.matching import match
+from .._answers.groups import match, subgroup_curves
 from .._answers.prediction import BaselineRegression, predict_means, score_learners
 from .._answers.sensitivity import sensitivity
 from .._answers.solver import at_uptake, theta_for_uptake
-from .._answers.subgroups import subgroup_curves
 from .._columns.tables import convert_like, read_table
 from .._engine.fit import Fit, FitResults
 from .._findings import warn_of

@@ -23,24 +23,23 @@ from .._checks.weights import Weighting, check_weights
 from .._columns.tables import read_table, with_text_names
 from .._engine.bootstrap import draw_replicates, group_replicates, with_replicates
 from .._engine.closed_form import build_timeline
+from .._engine.evaluation import bytes_to_evaluate, bytes_to_fit, check_size, read_cap
 from .._engine.fit import Fit, FitResults
-from .._engine.limits import bytes_to_evaluate, bytes_to_fit, check_size, read_cap
-from .._engine.results import Request
+from .._engine.kernel import Request
 from .._findings import Finding, warn_of
 from .._inference import UniformBand
-from .._inference.plotting import Words, draw_balance
+from .._inference.plots import Words, draw_balance
 from .._intervals.inferring import support_on_grid
 from .._intervals.strategies import Fingerprints, Strategies
 from .._learners import SplineOutcome
 from .._model.grid import TimeGrid
 from .._model.outcomes import OUTCOME
 from .._model.transitions import DROPOUT
+from .._nuisances.folds import Split, make_splits
 from .._nuisances.learners import Learners, choose_learners
-from .._nuisances.splits import Split, make_splits
 from .._pickles import Record, Stored
 from .._present.facts import Facts, round_positions
-from .._present.page import build_report
-from .._present.report import Report, check_path
+from .._present.report import Report, build_report, check_path
 from .._present.summary import FitSummary, summarise
 from .._present.tables import ReportLayout
 from .._reading.cohort import (
@@ -52,7 +51,7 @@ from .._reading.cohort import (
 )
 from .._reading.history import History
 from .._strategies.forms import read_theta
-from .._utils.memory import check_memory, explaining_memory
+from .._utils.machine import check_memory, explaining_memory
 from .._utils.parallel import start_runner
 from .._utils.settings import draw_seed
 from .._utils.typing import Column, Learner, Seed, Table, Theta

@@ -12,11 +12,9 @@ from .._strategies.forms import Axis
 from .._utils.messages import show_values
 from .._utils.settings import check_choice, check_confidence_level, draw_seed
 from .._utils.typing import Array, Seed
-from .display import TextTable, note_on_clipping
-from .estimates import Estimates
-from .multipliers import draw_maxima, monte_carlo_pvalue
-from .plot_methods import CurvePlot
-from .results import NoEffectTest, Result, UniformBand
+from .estimates import Estimates, draw_maxima, monte_carlo_pvalue
+from .plots import CurvePlot
+from .results import NoEffectTest, Result, TextTable, UniformBand, note_on_clipping
 
 _SCALES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
 

@@ -13,11 +13,16 @@ from .._strategies.forms import Axis
 from .._utils.settings import check_confidence_level, draw_seed
 from .._utils.typing import Array, Seed
 from .curve import EffectCurve
-from .display import TextTable, format_labels, note_on_clipping
-from .estimates import joint_covariance
-from .multipliers import draw_joint_errors, monte_carlo_pvalue
-from .plot_methods import CurvesPlot
-from .results import HomogeneityTest, Result, UniformBand
+from .estimates import draw_joint_errors, joint_covariance, monte_carlo_pvalue
+from .plots import CurvesPlot
+from .results import (
+    HomogeneityTest,
+    Result,
+    TextTable,
+    UniformBand,
+    format_labels,
+    note_on_clipping,
+)
 
 
 @recorded("EffectCurves")

@@ -9,9 +9,8 @@ from .._pickles import recorded
 from .._utils.settings import check_confidence_level, is_number
 from .._utils.typing import Array
 from .curve import EffectCurve
-from .display import TextTable
-from .plot_methods import SensitivityPlot
-from .results import Result
+from .plots import SensitivityPlot
+from .results import Result, TextTable
 
 
 @recorded("Sensitivity")

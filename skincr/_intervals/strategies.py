@@ -13,15 +13,14 @@ from .._model.cohort import Cohort
 from .._model.grid import TimeGrid
 from .._model.transitions import START
 from .._pickles import recorded
-from .._strategies.forms import Axis, GivenTheta, ThetaFunction
-from .._strategies.start_within import StartWithin
+from .._strategies.forms import Axis, GivenTheta, StartWithin, ThetaFunction
 from .._utils.settings import MAX_INTERVENTIONS
 from .._utils.typing import Array
-from .deadlines import Deadline
 from .interventions import (
     NO_CHANGE,
     AtRisk,
     Constant,
+    Deadline,
     IntervenedHazards,
     Intervention,
     Varying,

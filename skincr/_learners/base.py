@@ -20,7 +20,7 @@ from .._columns.tables import (
 from .._formulas.scores import BrierSums, sum_waiting
 from .._pickles import Stored, recorded
 from .._utils.typing import Array, Column, Table
-from .past import PastMixin
+from .encoding import PastMixin
 from .risk_sets import MAX_INCREMENT, RiskSets, has_entry_field, read_survival_target
 
 ROWS_PER_BLOCK = 16_384

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._columns.casting import new_column_like
 from .._columns.series import as_series, read_labels, read_numbers
 from .._columns.tables import (
     append_columns,
@@ -16,17 +15,17 @@ from .._columns.tables import (
     convert_like,
     drop_columns,
     iter_columns,
+    new_column_like,
     take_cells,
     take_rows,
 )
 from .._formulas.runs import changes
 from .._pickles import recorded
-from .._utils.memory import check_memory
+from .._utils.machine import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Table
-from .past import Past, choose_past
 from .transitions import DROPOUT, START, Transition
-from .visits import Visits
+from .visits import Past, Visits, choose_past
 
 
 @recorded("RowCounts")

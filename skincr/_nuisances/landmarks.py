@@ -1,17 +1,26 @@
-"""Landmarks: intervals of a few training subjects, from which values are learned."""
+"""The first step to the values: landmarks, the outcome model and its features."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from .._formulas.runs import GOLDEN_RATIO, Runs, ratio
-from .._intervals.boundaries import NO_TRANSITION
-from .._intervals.intervals import Intervals
+from .._adapters import FittedOutcome, OutcomeRows, fit_outcome
+from .._columns.covariates import CovariateBasis
+from .._columns.tables import block_size, row_blocks
+from .._formulas.runs import GOLDEN_RATIO, Runs, changes, ratio
+from .._intervals.at_risk import joined
+from .._intervals.intervals import NO_TRANSITION, Intervals
 from .._intervals.interventions import IntervenedHazards
 from .._intervals.support import Timeline
 from .._model.cohort import Cohort
-from .._model.transitions import DROPOUT, WAITING
-from .._utils.typing import Array
-from .blocks import Block
+from .._model.transitions import DROPOUT, START, WAITING
+from .._pickles import recorded
+from .._utils.typing import Array, Table
+from .hazards import Block, Hazard, Task
+from .learners import Unfitted
 
 # Heavier weights would hand the regressions to a few subjects. Errors in the values
 # cost precision only.
@@ -19,6 +28,9 @@ LARGEST_WEIGHT = 20.0
 _PER_SUBJECT = 8
 _MOST_INTERVALS = 600_000
 _N_PARTS = 4
+INTERCEPT, PREDICTION = 0, 1  # their places among the features
+_STEPS_OF_TIME = 6  # intervals within one share a prediction, which the ridge refines
+_MOST_FEATURES = 12
 
 
 def draw_subjects(
@@ -110,3 +122,240 @@ def is_landmark(intervals: Intervals) -> Array:
     is_quiet = (intervals.end_in == NO_TRANSITION) & ~is_followed[: len(intervals)]
     counts = (intervals.end > intervals.begin) | (intervals.state > WAITING)
     return np.where(is_continuous, counts, is_quiet)
+
+
+@recorded("Predictor")
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    """Outcome models, and the basis of covariates that corrects them.
+
+    Subject i is predicted by `models[model_of[i]]`, and without that by the first.
+    """
+
+    models: list[FittedOutcome]
+    model_of: Array | None
+    sees_past: bool
+    basis: CovariateBasis
+
+    def predict(
+        self, cohort: Cohort, intervals: Intervals, *, starts_now: bool
+    ) -> Array:
+        """Predict as each interval begins, or as if the subject started just then."""
+        step = (intervals.begin / cohort.horizon * _STEPS_OF_TIME + 1e-6).astype(int)
+        is_new = changes(intervals.visit, step)
+        first, predicted = np.flatnonzero(is_new), np.empty(is_new.sum())
+        for number, model in enumerate(self.models):
+            own = np.arange(len(first))
+            if self.model_of is not None:
+                own = own[self.model_of[intervals.subject[first]] == number]
+            for rows in row_blocks(len(own), block_size(cohort.X.shape[1], 3)):
+                some = intervals.take(first[own[rows]])
+                seen = outcome_rows(cohort, some, self.sees_past, starts_now=starts_now)
+                predicted[own[rows]] = model.predict(seen)
+        return predicted[np.cumsum(is_new) - 1]
+
+
+def outcome_rows(
+    cohort: Cohort, intervals: Intervals, sees_past: bool, *, starts_now: bool = False
+) -> OutcomeRows:
+    """Give what the outcome model sees as some intervals begin."""
+    X = cohort.covariates(intervals.visit, intervals.gap if sees_past else None)
+    if starts_now:
+        return OutcomeRows(
+            X, intervals.begin, np.ones(len(intervals), bool), intervals.begin
+        )
+    treated = intervals.state > WAITING
+    start = np.where(treated, cohort.time[intervals.subject], cohort.horizon)
+    return OutcomeRows(X, start, treated, intervals.begin)
+
+
+def basis_table(cohort: Cohort, visits: Array) -> Table:
+    """Give the covariates from some visits on, with any earlier values."""
+    return cohort.covariates(visits, None if cohort.past is False else 0.0 * visits)
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """A block with its predictions, none of which depends on what is asked."""
+
+    block: Block
+    predictor: Predictor
+
+    @cached_property
+    def basis(self) -> Array:
+        """The basis at every visit, (features, visits)."""
+        cohort = self.block.cohort
+        visits = np.arange(len(cohort.visits.since))
+        return self.predictor.basis.transform(basis_table(cohort, visits))
+
+    @cached_property
+    def waiting(self) -> Array:
+        """The prediction in each waiting interval."""
+        return self._predict(self.block.waiting.intervals, False)
+
+    @cached_property
+    def treated(self) -> Array:
+        """The prediction in each interval after the start."""
+        return self._predict(self.block.treated.intervals, False)
+
+    def started(self, rows: Array) -> Array:
+        """Predict for a start in some waiting intervals."""
+        is_atom = self._is_atom[rows]
+        predicted = np.empty(len(rows))
+        if is_atom.any():
+            predicted[is_atom] = self._started_at_atoms[rows[is_atom]]
+        if not is_atom.all():
+            predicted[~is_atom] = self._started_elsewhere[rows[~is_atom]]
+        return predicted
+
+    @cached_property
+    def _started_at_atoms(self) -> Array:
+        return self._started(self._is_atom)
+
+    @cached_property
+    def _started_elsewhere(self) -> Array:  # which only deadlines need
+        return self._started(~self._is_atom)
+
+    @cached_property
+    def _is_atom(self) -> Array:
+        return self.block.waiting.intervals.are_atoms_of(START)
+
+    def _started(self, wanted: Array) -> Array:
+        predicted, rows = np.zeros(len(wanted)), np.flatnonzero(wanted)
+        predicted[rows] = self._predict(self.block.waiting.intervals.take(rows), True)
+        return predicted
+
+    def _predict(self, intervals: Intervals, starts_now: bool) -> Array:
+        return self.predictor.predict(
+            self.block.cohort, intervals, starts_now=starts_now
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Standardises what the values are linear in.
+
+    `centre` and `spread` are those of the prediction and of the chance of starting.
+    `usual_gap` is the mean time between visits, if there are any.
+    """
+
+    centre: Array
+    spread: Array
+    usual_gap: float | None
+
+    @classmethod
+    def of(cls, sample: Predicted, waiting: Array, treated: Array) -> Self:
+        """Measure them at a sample's landmarks."""
+        cohort, ahead = sample.block.cohort, sample.block.waiting.ahead[waiting]
+        both = (
+            np.append(sample.waiting[waiting], sample.treated[treated]),
+            -np.expm1(-ahead),
+        )
+        centre, spread = np.array(
+            [[v.mean(), v.std()] if len(v) else [0, 0] for v in both]
+        ).T
+        spread = np.where(spread <= 1e-10 * np.abs(centre), np.inf, spread)
+        gap = cohort.end.sum() / len(cohort.visits.since)
+        return cls(centre, spread, gap if cohort.later_visits and gap else None)
+
+    def table(
+        self,
+        basis: Array,
+        intervals: Intervals,
+        rows: Array,
+        predicted: Array,
+        ahead: Array | None,
+    ) -> Array:
+        """Give the features of the intervals at `rows`, (features, rows).
+
+        They are a constant, the prediction, the chance of starting for those who wait,
+        the basis, and how stale the last visit is, since an old measurement says less.
+        """
+        size = 3 + len(basis)
+        table = np.empty((size + 2 * (self.usual_gap is not None), len(rows)))
+        table[0], table[1], table[2] = (
+            1,
+            (predicted - self.centre[0]) / self.spread[0],
+            0,
+        )
+        if ahead is not None:
+            table[2] = ((-np.expm1(-ahead) - self.centre[1]) / self.spread[1]).clip(
+                -4, 4
+            )
+        basis.take(intervals.visit[rows], axis=1, out=table[3:size], mode="clip")
+        if self.usual_gap is not None:
+            table[-2] = 2 - 3 * np.exp(
+                (intervals.since[rows] - intervals.begin[rows]) / self.usual_gap
+            )
+            table[-1] = table[-2] * table[1]
+        return table
+
+
+@recorded("ValueSample")
+@dataclass(frozen=True, eq=False)
+class ValueSample:
+    """The training `subjects` from whom a fold's values are learned.
+
+    `parts` deals them into whole units. The `predictor` has not memorised any of them.
+    """
+
+    subjects: Array
+    parts: Array
+    predictor: Predictor
+
+
+def fit_on_landmarks(
+    unfitted: Unfitted,
+    cohort: Cohort,
+    timeline: Timeline,
+    dropout: dict[str, Hazard],
+    task: Task,
+) -> tuple[FittedOutcome, ValueSample]:
+    """Fit the outcome model, and prepare the step to the values."""
+    subjects, parts = draw_subjects(cohort, timeline, task.rows)
+    sample = cohort.take(subjects)
+    intervals, weights = _known_landmarks(Block.of(sample, timeline, dropout))
+    if len(intervals) == 0:
+        raise ValueError(
+            f"Nobody in the training rows of {task.place} has a known outcome. Choose "
+            "an earlier horizon, or use fewer folds."
+        )
+    rows = replace(
+        outcome_rows(sample, intervals, unfitted.sees_past),
+        outcome=sample.outcome[intervals.subject],
+        weights=weights,
+        groups=sample.units[intervals.subject],
+    )
+    model, grid = (
+        unfitted.prepared(cohort, timeline.supports[START].cuts),
+        timeline.grid,
+    )
+    outcome = fit_outcome(model, rows, grid, task.seed, task.place)
+    targets = np.array([rows.outcome, rows.treated])
+    basis = CovariateBasis(
+        basis_table(sample, intervals.visit), targets, _MOST_FEATURES
+    )
+    predictor = Predictor([outcome], None, unfitted.sees_past, basis)
+
+    halves = [np.flatnonzero(parts[intervals.subject] % 2 == k) for k in (1, 0)]
+    if outcome.may_memorise and all(map(len, halves)):
+        # A forest all but returns Y on its training rows, and would be trusted too
+        # much.
+        models = [
+            fit_outcome(model, rows.take(half), grid, task.seed, task.place)
+            for half in halves
+        ]
+        predictor = replace(predictor, models=models, model_of=parts % 2)
+    return outcome, ValueSample(subjects, parts, predictor)
+
+
+def _known_landmarks(block: Block) -> tuple[Intervals, Array]:
+    """Give the landmarks of those who stayed, by subject, and their weights."""
+    chosen = choose_landmarks(block)
+    every = censoring_weights(block, [state.unchanged() for state in block.states])
+    weights = np.concatenate([w[rows] for w, rows in zip(every, chosen, strict=True)])
+    pairs = zip(block.states, chosen, strict=True)
+    intervals = joined([state.intervals.take(rows) for state, rows in pairs])
+    order = np.argsort(intervals.subject, kind="stable")
+    order = order[weights[order] > 0]
+    return intervals.take(order), weights[order]

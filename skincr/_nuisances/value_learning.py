@@ -24,10 +24,18 @@ from .._model.outcomes import OUTCOME, Outcome, Risk
 from .._model.transitions import TREATED, WAITING
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
-from .blocks import Block
-from .hazards import Hazard
-from .landmarks import LARGEST_WEIGHT, censoring_weights, choose_landmarks, time_spent
-from .predictions import INTERCEPT, PREDICTION, Features, Predicted, ValueSample
+from .hazards import Block, Hazard
+from .landmarks import (
+    INTERCEPT,
+    LARGEST_WEIGHT,
+    PREDICTION,
+    Features,
+    Predicted,
+    ValueSample,
+    censoring_weights,
+    choose_landmarks,
+    time_spent,
+)
 from .values import (
     Coefficients,
     Designs,

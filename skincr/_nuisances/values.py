@@ -20,9 +20,8 @@ from .._model.cohort import Cohort
 from .._model.outcomes import Outcome
 from .._model.transitions import DROPOUT, START, TREATED, WAITING
 from .._utils.typing import Array
-from .blocks import Block
-from .landmarks import LARGEST_WEIGHT
-from .predictions import INTERCEPT, PREDICTION, Features, Predicted
+from .hazards import Block
+from .landmarks import INTERCEPT, LARGEST_WEIGHT, PREDICTION, Features, Predicted
 
 Coefficients: TypeAlias = dict[str, Array]  # by the name of their block of terms
 

@@ -14,7 +14,7 @@ from .._findings import Finding
 from .._formulas.influence import NO_CAP
 from .._formulas.runs import ratio
 from .._inference import EffectCurve
-from .._inference.display import format_pvalue
+from .._inference.results import format_pvalue
 from .._learners.base import UntidyInputMixin
 from .._model.cohort import Cohort
 from .._model.outcomes import SHARE, UPTAKE

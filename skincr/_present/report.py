@@ -1,17 +1,50 @@
-"""The finished report: show it, save it, or export its tables."""
+"""The report: putting its page together, and showing or saving it."""
 
+import io
 import os
+import re
 import shutil
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from html import escape
+from importlib.resources import files
 from pathlib import Path
+from typing import Any
+from urllib.parse import quote
 from uuid import uuid4
 
+import numpy as np
 import pandas as pd
 
+from .._inference import EffectCurve, EffectCurves
+from .._inference.plot_axes import height_of_rows, import_for_plots
+from .._inference.plots import Words, draw_balance
 from .._inference.results import Result
 from .._pickles import recorded
+from .._utils.composites import describe
 from .._utils.settings import check_choice
+from .facts import Facts
+from .settings import list_settings
+from .tables import ReportLayout, ReportTables, count_people, describe_baseline
+from .wording import (
+    USUAL_CARE,
+    Scale,
+    Wording,
+    brief,
+    fixed,
+    listed,
+    mean_and_sd,
+    percent,
+    sentence_case,
+)
+
+MOST_BALANCE_ROWS = 20
+_WIDTH, _HEIGHT = 5.6, 3.7  # inches; narrow, so that a phone can still show the text
+# The page is white whatever the user's style. A fixed salt makes the file repeatable.
+_STYLE = "default", {"svg.fonttype": "none", "svg.hashsalt": "skincr"}
+_NO_SPINES = {"axes.spines.top": False, "axes.spines.right": False}
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
 
 @recorded("Report")
@@ -104,3 +137,142 @@ def check_path(path: str | os.PathLike[str]) -> Path:
     if target.exists() and not os.access(target, os.W_OK):
         raise PermissionError(f"{str(path)!r} is read-only. Choose another path.")
     return target
+
+
+def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
+    """Write up the facts of a fit, by the estimator of that name."""
+    template, parts = _load_template(), ReportTables(facts, layout)
+    tables, figures = _gather(parts)
+    tables["warnings"] = facts.warnings(found.report_text for found in facts.findings)
+    tables["settings"] = list_settings(facts, estimator)
+    wording, cohort = layout.wording, facts.cohort
+    title = f"The timing of {wording.treatment}, and the {wording.quantity}"
+    clipped = np.flatnonzero(facts.curve._clipped).tolist()
+    html = template.render(
+        title=title,
+        facts=facts,
+        words=wording,
+        scale=Scale.of(tables["estimates"], wording.is_risk),
+        tables=tables,
+        figures=figures,
+        strategies=parts.arms,
+        leading=parts.leading,
+        clipped=[arm.name for arm in parts.arms if arm.position in clipped],
+        has_deadline=any(arm.is_deadline for arm in parts.arms),
+        covariates=list(wording.covariates.values()),
+        changing=[wording.covariate(name) for name in cohort.visits.names],
+        min_count=layout.rules.min_count,
+        most_balance_rows=MOST_BALANCE_ROWS,
+    )
+    return Report(title, html, tables)
+
+
+def _gather(parts: ReportTables) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
+    """Give the tables and the figures of the parts that apply."""
+    cohort, wording, rules = parts.cohort, parts.wording, parts.rules
+    curve = parts.facts.curve
+    tables = {
+        "estimates": parts.estimates(),
+        "curve": curve.contrast().to_frame(),
+        "cohort": count_people(parts.facts, wording, rules),
+        "support": parts.weights(),
+    }
+    figures = {"curve": draw_contrast(curve, wording)}
+    if cohort.X.shape[1]:
+        tables["baseline"] = describe_baseline(cohort, wording, rules)
+    if (bounds := parts.sensitivity()) is not None:
+        tables["sensitivity"] = bounds
+    started = f"share who have started {wording.treatment}"
+    for name, curves, quantity in (
+        ("risk_over_time", parts.risk_over_time(), wording.measure),
+        ("uptake_over_time", parts.uptake_over_time(), started),
+    ):
+        if curves is not None:
+            tables[name] = curves.to_frame()
+            figures[name] = draw_over_time(curves, quantity, wording)
+    for name, frame in (
+        ("balance", parts.balance()),
+        ("balance_at_start", parts.balance_at_start()),
+    ):
+        if frame is not None:
+            tables[name], figures[name] = frame, draw_differences(frame)
+    return tables, figures
+
+
+def _load_template() -> Any:
+    import_for_plots("matplotlib", "A report")
+    jinja2 = import_for_plots("jinja2", "A report")
+    folder = files(__package__) / "templates"
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text("utf-8")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.tests["nan"] = pd.isna
+    for write in (
+        describe,
+        sentence_case,
+        fixed,
+        percent,
+        brief,
+        listed,
+        mean_and_sd,
+    ):
+        environment.filters[write.__name__] = write
+    return environment.get_template("report.html")
+
+
+def draw_contrast(curve: EffectCurve, wording: Wording) -> str:
+    """Draw the change from usual care, under every intervention."""
+    contrast = replace(
+        curve.contrast(), _in_percent=wording.is_risk
+    )  # old ones lack it
+    change = f"Change in the {wording.measure}"
+    change += "\n(percentage points)" * wording.is_risk
+    words: dict[str, Any] = {"labels": {"No effect": USUAL_CARE}}
+    if curve._axis.kind == "named" or len(set(curve.theta)) == 1:
+        height = height_of_rows(len(curve.theta), 10)
+        return _svg(contrast.plot, height, xlabel=change, **words)
+    if curve._axis.kind == "constant":
+        words["xlabel"] = (
+            f"Rate of starting {wording.treatment}, against usual care (θ)"
+        )
+    return _svg(contrast.plot, _HEIGHT, ylabel=change, **words)
+
+
+def draw_over_time(curves: EffectCurves, quantity: str, wording: Wording) -> str:
+    """Draw a curve for each strategy."""
+    return _svg(
+        curves.plot,
+        _HEIGHT,
+        xlabel=f"{sentence_case(wording.unit or 'time')} since baseline",
+        ylabel=sentence_case(quantity),
+    )
+
+
+def draw_differences(frame: pd.DataFrame) -> str:
+    """Draw a table of balance or, of a long one, the rows that are furthest from 0."""
+    largest = frame.abs().max(axis=1).rank(method="first", ascending=False)
+    frame = frame[largest <= MOST_BALANCE_ROWS]
+    height = height_of_rows(0.7 * len(frame), 10)
+    return _svg(lambda ax: draw_balance(frame, ax, Words()), height)
+
+
+def _svg(plot: Callable[..., Any], height: float, **words: Any) -> str:
+    """Give a data URL. In an image, the figure's ids and styles stay its own."""
+    style = import_for_plots("matplotlib.style")
+    text = io.StringIO()
+    with style.context([*_STYLE, _NO_SPINES]), warnings.catch_warnings():
+        # The browser sets the text, with fonts for scripts that ours lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does")
+        figure = import_for_plots("matplotlib.figure").Figure(
+            (_WIDTH, height), layout="constrained"
+        )
+        plot(figure.subplots(), **words)
+        no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+        figure.savefig(text, format="svg", metadata=no_metadata)
+    svg = text.getvalue()
+    svg = _NOT_IN_XML.sub(" ", re.sub(r"\s+", " ", svg[svg.index("<svg") :]))
+    return "data:image/svg+xml," + quote(svg, safe=" =:/,;()")

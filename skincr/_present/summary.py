@@ -18,8 +18,7 @@ from .._columns.covariates import (
 from .._columns.series import read_labels
 from .._engine.fit import Fit
 from .._inference import EffectCurve
-from .._inference.display import TextTable, format_labels, number_format
-from .._inference.results import Result
+from .._inference.results import Result, TextTable, format_labels, number_format
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME
 from .._model.transitions import KINDS, START

@@ -93,6 +93,19 @@ class FollowUp:
         return "rounded"
 
 
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What a `y` holds. `in_days` is None where it does not say."""
+
+    follow_up: FollowUp
+    clusters: Array | None
+    notes: dict[str, Any]
+    ties: str = "rounded"
+    in_days: bool | None = None
+    ids: Array | None = None
+    findings: list[Finding] = field(default_factory=list)
+
+
 def read_outcome(column: pd.Series, *, may_be_missing: bool) -> Array:
     """Read outcomes, with NaN for a dropout's if there may be any."""
     outcome = read_numbers(column, "outcome", words=True)

@@ -15,7 +15,7 @@ from .._columns.clock import (
     read_times,
     restore_ties,
 )
-from .._columns.months import Periods, count_periods
+from .._columns.dates import Periods, count_periods
 from .._columns.series import is_blank, read_coded_ids, read_numbers
 from .._findings import Finding, check
 from .._utils.messages import show_values

@@ -11,7 +11,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import TqdmWarning
 
-from .cgroups import allowed_cpus
+from .machine import allowed_cpus
 from .settings import check_count, is_integer
 
 

@@ -11,15 +11,13 @@ from .._columns.tables import cross_with_times, row_blocks
 from .._learners import KnownHazard, KnownOutcome
 from .._pickles import Stored, recorded
 from .._reading.target import make_target
-from .._strategies.forms import Member, ThetaFunction, read_theta
-from .._strategies.start_within import StartWithin
+from .._strategies.forms import Member, StartWithin, ThetaFunction, read_theta
 from .._utils.settings import check_choice, check_count, draw_seed
 from .._utils.typing import Array, Seed, Table, Theta
 from . import _baseline_designs
 from ._baseline_designs import DESIGNS, HORIZON, NOISE, BaselineDesign
 from ._clinic_designs import CLINIC_DESIGNS, ClinicDesign
-from ._continuous import true_mean
-from ._continuous_designs import FOLLOW_UP_DESIGNS, FollowUpDesign
+from ._continuous import FOLLOW_UP_DESIGNS, FollowUpDesign, true_mean
 from ._forward import AnyDesign, carry_forward
 
 

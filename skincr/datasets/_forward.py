@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._strategies.forms import Member
-from .._strategies.start_within import StartWithin
+from .._strategies.forms import Member, StartWithin
 from .._utils.typing import Array
 from ._baseline_designs import HORIZON, BaselineDesign, as_frame, sobol_points
 from ._clinic_designs import DAILY_MOVE, FIRST_SEVERITY, N_DAYS, ClinicDesign
-from ._continuous_designs import FollowUpDesign
+from ._continuous import FollowUpDesign
 
 AnyDesign = BaselineDesign | FollowUpDesign | ClinicDesign
 

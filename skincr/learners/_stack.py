@@ -23,7 +23,7 @@ from .._learners import sees_past, with_past
 from .._learners.base import HazardLearner, drop_weightless, read_groups
 from .._learners.risk_sets import has_entry_field, read_survival_target
 from .._model.grid import TimeGrid, build_grid
-from .._model.past import Past
+from .._model.visits import Past
 from .._pickles import Stored, recorded
 from .._utils.settings import check_count
 from .._utils.typing import Array, Column, Learner, Table

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from benchmarks import matching
 from skincr import make_target
-from skincr._answers.matching import match
+from skincr._answers.groups import match
 from skincr._answers.solver import uptakes_by
 from skincr.datasets import fetch_hpv
 

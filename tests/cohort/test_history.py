@@ -15,8 +15,7 @@ from skincr import (
     make_event_target,
 )
 from skincr.datasets import make_follow_up
-from skincr.datasets._continuous import simulate
-from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
+from skincr.datasets._continuous import FOLLOW_UP_DESIGNS, simulate
 
 from ..helpers import messages, read_cohort
 

@@ -12,7 +12,7 @@ from scipy.integrate import quad
 from benchmarks.study import PAPER_THETA
 from skincr import datasets
 from skincr.datasets import _fetch, make_cohort, true_effect
-from skincr.datasets._download import RemoteFile, locate
+from skincr.datasets._fetch import RemoteFile, locate
 
 
 @pytest.mark.parametrize(

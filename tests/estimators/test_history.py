@@ -22,12 +22,11 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from benchmarks.follow_up import when_worst
 from benchmarks.peers import COMPARISONS
 from skincr import History, IncrementalIPWEstimator, from_intervals, make_event_target
-from skincr._nuisances.blocks import Block
-from skincr._nuisances.predictions import Features, Predicted
+from skincr._nuisances.hazards import Block
+from skincr._nuisances.landmarks import Features, Predicted
 from skincr._nuisances.values import Designs
 from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect
-from skincr.datasets._continuous import simulate
-from skincr.datasets._continuous_designs import FOLLOW_UP_DESIGNS
+from skincr.datasets._continuous import FOLLOW_UP_DESIGNS, simulate
 from skincr.learners import ProportionalHazard
 
 from ..helpers import assert_near_truth, assert_same_curve, fit, quick, read_cohort

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse
 
 from skincr import History
-from skincr._utils import memory
+from skincr._utils import machine
 from skincr.datasets import make_cohort
 
 from ..adapters.test_quirks import NeverFitted
@@ -46,7 +46,7 @@ def test_a_fit_that_cannot_have_its_memory_says_how_much_it_needs():
 
 
 def test_wide_data_histories_and_later_questions_are_checked_too(monkeypatch, followed):
-    monkeypatch.setattr(memory, "_free_in_container", lambda: 5e8)
+    monkeypatch.setattr(machine, "free_memory", lambda: 5e8)
     X, y = make_cohort(50_000, as_frame=True, random_state=0)
     with pytest.raises(MemoryError, match=r"GB of memory, and only 0\.5 GB is free"):
         fit(

@@ -23,8 +23,8 @@ from skincr import (
     make_event_target,
     make_target,
 )
-from skincr._present.people import Disclosure
 from skincr._present.settings import _show
+from skincr._present.tables import Disclosure
 
 from .pages import Page, assert_shows
 

@@ -9,13 +9,11 @@ from scipy.integrate import quad
 
 from skincr import StartWithin, make_event_target
 from skincr._engine.closed_form import build_timeline
-from skincr._intervals.deadlines import Deadline
-from skincr._intervals.interventions import Constant, Varying
+from skincr._intervals.interventions import Constant, Deadline, Varying
 from skincr._intervals.jumps import Cuts
 from skincr._intervals.strategies import Batch
 from skincr._model.transitions import KINDS, START, TREATED, Kind, Ranks, Transition
-from skincr._nuisances.blocks import Block
-from skincr._nuisances.hazards import Task
+from skincr._nuisances.hazards import Block, Task
 from skincr._nuisances.learners import Learners, Unfitted
 from skincr._strategies.forms import ThetaFunction
 from skincr.learners import ProportionalHazard

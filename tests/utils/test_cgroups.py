@@ -4,8 +4,9 @@ import os
 
 import pytest
 
-from skincr._utils import cgroups, parallel
-from skincr._utils.memory import check_memory
+from skincr._utils import machine as limits
+from skincr._utils import parallel
+from skincr._utils.machine import check_memory
 
 GB = 10**9
 
@@ -17,8 +18,8 @@ def machine(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n")
 
-    monkeypatch.setattr(cgroups, "_MEMBERSHIPS", tmp_path / "memberships")
-    monkeypatch.setattr(cgroups, "_MOUNT", tmp_path)
+    monkeypatch.setattr(limits, "_MEMBERSHIPS", tmp_path / "memberships")
+    monkeypatch.setattr(limits, "_MOUNT", tmp_path)
     return build
 
 
@@ -55,10 +56,10 @@ def test_the_tightest_memory_limit_is_seen(machine, name):
 
 
 def test_there_is_no_limit_without_control_groups_or_where_none_is_set(machine):
-    assert cgroups.free_memory() == cgroups.allowed_cpus() == float("inf")
+    assert limits.free_memory() == limits.allowed_cpus() == float("inf")
     unset = {"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100}
     machine("1:cpu:/\n0::/a", v2("a", "max", GB) | {"a/cpu.max": "max 100"} | unset)
-    assert cgroups.free_memory() == cgroups.allowed_cpus() == float("inf")
+    assert limits.free_memory() == limits.allowed_cpus() == float("inf")
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegressionCV
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from skincr import IncrementalIPWEstimator, make_target
-from skincr._checks import underfitting
+from skincr._checks import learners
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import (
     ClassifierHazard,
@@ -83,7 +83,7 @@ def test_a_flaw_that_is_significant_but_harmless_does_not_warn():
 @pytest.mark.filterwarnings("ignore:Few subjects")
 @pytest.mark.slow
 def test_right_models_seldom_fail_the_screen_and_cost_a_refit():
-    with mock.patch.object(underfitting, "_harm", return_value="") as harm:
+    with mock.patch.object(learners, "_harm", return_value="") as harm:
         for seed in range(15):
             fit(*make_cohort(1000, design="periods", random_state=seed), *LINEAR, cv=2)
             quick(*make_follow_up(1000, random_state=seed))

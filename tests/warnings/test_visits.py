@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from skincr import History, make_event_target
-from skincr._checks.visits import check_visits
+from skincr._checks.covariates import check_visits
 from skincr.datasets import make_follow_up
 
 from ..helpers import messages, read_cohort

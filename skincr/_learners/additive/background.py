@@ -12,9 +12,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._pickles import recorded
 from ..._utils.typing import Array
+from .basis import promise_of_products, promise_of_shapes
 from .likelihoods import Likelihood
 from .shrinkage import PenalisedFit, fit_terms
-from .steps import promise_of_products, promise_of_shapes
 from .terms import Group, Terms
 
 MOST_WITHOUT_BACKGROUND = 100

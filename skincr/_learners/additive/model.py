@@ -6,17 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._columns.tables import row_blocks
-from ..._model.past import Past
+from ..._model.visits import Past
 from ..._pickles import recorded
 from ..._utils.settings import check_choice, check_count
 from ..._utils.typing import Array, Table
 from ..base import ROWS_PER_BLOCK
 from ..encoding import Encoder
 from .background import MOST_WITHOUT_BACKGROUND, fit_background
-from .basis import Basis, default_knots, flexible_groups, linear_groups
+from .basis import (
+    Basis,
+    Step,
+    ThresholdFinder,
+    default_knots,
+    flexible_groups,
+    linear_groups,
+    promise_of_shapes,
+)
 from .likelihoods import Likelihood
 from .shrinkage import MANY_ROWS, PenalisedFit, fit_terms
-from .steps import Step, ThresholdFinder, promise_of_shapes
 from .terms import CONSTANT, Group, Terms
 
 _MOST_PAIRED = 10
