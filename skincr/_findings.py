@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import wraps
-from typing import Any, Literal, NamedTuple, ParamSpec
+from typing import Any, Literal, ParamSpec, TypeAlias
 
 from ._pickles import recorded
 
@@ -54,29 +54,23 @@ class Finding:
         return self.text if self.shareable is True else self.shareable
 
 
-class Check(NamedTuple):
-    """A row of the manual's table: `when` a check fires, and what to try."""
-
-    scope: Scope
-    when: str
-    remedy: str
-
-
-CHECKS: dict[str, Check] = {}
+Found: TypeAlias = Iterator[Finding]
+Check: TypeAlias = Callable[Arguments, list[Finding]]
+CHECKS: dict[str, tuple[Scope, Callable[..., Found]]] = {}
 
 
 def check(
-    scope: Scope, when: str, remedy: str, *, lasting: bool = False
-) -> Callable[
-    [Callable[Arguments, Iterator[Finding]]], Callable[Arguments, list[Finding]]
-]:
-    """Make a check of a pure function. Its name is the code, which users rely on."""
+    scope: Scope, *, lasting: bool = False
+) -> Callable[[Callable[Arguments, Found]], Check[Arguments]]:
+    """Make a check of a pure function. Its name is the code, which users rely on.
 
-    def declare(
-        find: Callable[Arguments, Iterator[Finding]],
-    ) -> Callable[Arguments, list[Finding]]:
+    Its docstring tells users when it fires, and may name its module's constants in
+    braces. The manual's table of warnings is made from these.
+    """
+
+    def declare(find: Callable[Arguments, Found]) -> Check[Arguments]:
         code = find.__name__.lstrip("_")
-        CHECKS[code] = Check(scope, when, remedy)
+        CHECKS[code] = scope, find
 
         @wraps(find)
         def run(*args: Arguments.args, **kwargs: Arguments.kwargs) -> list[Finding]:

@@ -18,20 +18,3 @@ from .regression import (
     fit_chance,
     fit_outcome,
 )
-
-__all__ = [
-    "FittedChance",
-    "FittedHazard",
-    "FittedOutcome",
-    "HazardRows",
-    "OutcomeRows",
-    "choose_hazard_model",
-    "choose_outcome_model",
-    "choose_visit_model",
-    "fit_chance",
-    "fit_hazard",
-    "fit_outcome",
-    "hazard_uses_weights",
-    "inner_splits",
-    "supports_entry",
-]

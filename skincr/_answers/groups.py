@@ -1,6 +1,5 @@
 """Groups of subjects: the curve of each, and giving one the uptake of another."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +17,7 @@ from .._columns.tables import (
     take_rows,
 )
 from .._engine.fit import Fit
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._inference import EffectCurves, Estimates, from_influence
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Quantity
@@ -339,12 +338,9 @@ def _check_reached(matching: Matching) -> None:
             )
 
 
-@check(
-    "groups",
-    "The θ that matches a group has a standard error of over half its size.",
-    "Fewer times, or merging groups",
-)
-def _vague_multiplier(matching: Matching) -> Iterator[Finding]:
+@check("groups")
+def _vague_multiplier(matching: Matching) -> Found:
+    """The θ that matches a group has a standard error of over half its size."""
     groups = matching.groups
     for k in matching.solutions:
         errors = matching.log_theta(k).std_errors()

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._columns.covariates import CovariateBasis
 from .._columns.tables import block_size, table_blocks, take_rows
+from .._engine.evaluation import evaluate_folds
 from .._engine.fit import Fit
 from .._engine.kernel import Request
 from .._formulas.ridge import Penalty, Ridge
@@ -67,9 +68,7 @@ def predict_means(fit: Fit, X: Table, stored: list[BaselineRegression]) -> Array
         X, block_size(X.shape[1], fit.timeline.grid.n_bins)
     ):
         for fold in fit.folds:
-            means[block] += kernel.exact_means(
-                fold, rows, cohort, fit.timeline, strategies
-            )
+            means[block] += kernel.exact_means(fold, rows, strategies)
         for fold, regression in zip(fit.folds, regressions, strict=False):
             means[block, regressed] += regression.predict(_read(fit, fold, rows), rows)
     means /= len(fit.folds)
@@ -115,7 +114,7 @@ def _regress(fit: Fit, columns: Array) -> BaselineRegression:
 def _read(fit: Fit, fold: Nuisances, X: Table) -> Array:
     """Give a fold's expected outcome and chance of starting, as things are."""
     delta = fold.hazards[START].at_baseline(X, fit.cohort)
-    mean = fit.kernel.expected_outcome(fold, X, fit.cohort, delta)
+    mean = fit.kernel.expected_outcome(fold, X, delta)
     return np.array([mean, -np.expm1(-delta.sum(axis=0))])
 
 
@@ -139,17 +138,14 @@ def score_learners(fit: Fit, cohort: Cohort) -> float:
         )
         for name, t in cohort.transitions.items()
     }
-    cohort = fit.kernel.for_scoring(
-        replace(cohort, transitions=transitions, horizon=horizon)
-    )
+    cohort = replace(cohort, transitions=transitions, horizon=horizon)
+    kernel, request = fit.kernel.for_scoring(cohort), Request(None, [], fit.cap, True)
     values: list[float] = []
     for fold in fit.folds:
-        on_all = replace(
-            fit, cohort=cohort, folds=[replace(fold, rows=np.arange(len(cohort)))]
-        )
-        scores = on_all.run(Runner(1), Request(None, [], fit.cap, scoring=True)).scores
+        on_all = replace(fold, rows=np.arange(len(kernel.cohort)))
+        scores = evaluate_folds(Runner(1), kernel, [on_all], request).scores
         assert scores is not None
-        skills = scores.summary(cohort)
+        skills = scores.summary(kernel.cohort)
         for name, support in timeline.supports.items():
             key = f"{KINDS[name].role}_brier_skill"
             skills[key] = fit.kernel.whole_skill(skills[key], support)

@@ -3,7 +3,6 @@
 Below, P counts the goals, and K the times.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from .._checks.weights import Weighting, check_weights
 from .._columns.series import as_series, read_numbers
 from .._engine.fit import Fit
 from .._engine.kernel import Evaluation
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._inference import EffectCurve
 from .._model.outcomes import OUTCOME, UPTAKE, Outcome
 from .._strategies.forms import Axis
@@ -200,13 +199,11 @@ def _reach(fit: Fit, shares: Array) -> tuple[list[Solution], Array, list[Finding
     return solutions, evaluation.phi[0, :, -1], findings
 
 
-@check(
-    "strategies",
-    "The θ that reaches a target uptake has a standard error of over a quarter of "
-    "its size.",
-    "A share nearer to the observed one",
-)
-def _flat_uptake(shares: Array, theta: Array, errors: Array) -> Iterator[Finding]:
+@check("strategies")
+def _flat_uptake(shares: Array, theta: Array, errors: Array) -> Found:
+    """The θ that reaches a target uptake has a standard error of over a quarter of its
+    size.
+    """
     if (flat := errors > 0.25 * theta).any():
         yield Finding(
             f"Uptake is too flat near {show_values(shares[flat])} to tell which theta "

@@ -9,7 +9,6 @@ from scipy import sparse
 
 from .._columns.covariates import read_covariates
 from .._columns.tables import column_at, column_labels, take_rows
-from .._engine.evaluation import hold_out
 from .._engine.fit import Fit
 from .._model.transitions import START
 from .._utils.settings import check_choice, check_count
@@ -79,7 +78,7 @@ def _by_bin_and_visit(fit: Fit) -> list[sparse.csr_array]:
             replace(fold, hazards={START: fold.hazards[START]}),
             fold.rows[::stride],
         )
-        for part in hold_out(fit.kernel, cohort, fit.timeline, only_starts, rows):
+        for part in fit.kernel.hold_out(only_starts, rows):
             intervals, rate = part.block.waiting.intervals, part.block.waiting.rate
             time, lasts = (
                 intervals.inside(support.slack),

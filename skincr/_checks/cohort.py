@@ -1,10 +1,8 @@
 """Signs that a cohort, or a group in it, has too few of something."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._model.cohort import Cohort
 from .._strategies.forms import Axis
 from .._utils.typing import Array
@@ -39,13 +37,11 @@ def do_few_remain(cohort: Cohort, rows: Array | slice) -> bool:
     return bool(cohort.dropped[rows].any() and stayed.sum() < enough)
 
 
-@check(
-    "data",
-    f"At least {_FEW} start at time 0: five times as many as at any other time, and "
-    "three times the share at a later visit. Or all others start much later.",
-    'Leaving out people already on treatment; blanks for "never"',
-)
-def _starts_at_zero(cohort: Cohort) -> Iterator[Finding]:
+@check("data")
+def _starts_at_zero(cohort: Cohort) -> Found:
+    """At least {_FEW} start at time 0: five times as many as at any other time, and
+    three times the share at a later visit. Or all others start much later.
+    """
     times, counts = np.unique(cohort.time[cohort.treated], return_counts=True)
     if times[0] > 0:
         return
@@ -78,12 +74,9 @@ def _chance_at_a_visit(cohort: Cohort) -> float:
     return float(starts.sum() / max(waiting.sum(), 1))
 
 
-@check(
-    "data",
-    "Everybody is treated, so slower treatment means waits that nobody had.",
-    "An earlier horizon",
-)
-def _everybody_treated(cohort: Cohort) -> Iterator[Finding]:
+@check("data")
+def _everybody_treated(cohort: Cohort) -> Found:
+    """Everybody is treated, so slower treatment means waits that nobody had."""
     if cohort.treated.all():
         yield Finding(
             "Everybody is treated, so slower treatment (theta < 1) extrapolates to "
@@ -93,13 +86,11 @@ def _everybody_treated(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    f"Fewer than {_FEW} people and 5% are treated. Or under 10% are, and five times "
-    "as many start after the horizon.",
-    "A later horizon, or the same unit for times and horizon",
-)
-def _few_treated(cohort: Cohort) -> Iterator[Finding]:
+@check("data")
+def _few_treated(cohort: Cohort) -> Found:
+    """Fewer than {_FEW} people and 5% are treated. Or under 10% are, and five times as
+    many start after the horizon.
+    """
     n_treated, horizon = cohort.treated.sum(), cohort.show(cohort.horizon)
     late = share_late(cohort)
     if n_treated < min(_FEW, len(cohort) / 20):
@@ -120,14 +111,11 @@ def _few_treated(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    f"Some drop out, and those who remain at the horizon are fewer than {_FEW}, or "
-    "fewer than both 100 and 2% of the cohort.",
-    "An earlier horizon",
-    lasting=True,
-)
-def _few_remain(cohort: Cohort) -> Iterator[Finding]:
+@check("data", lasting=True)
+def _few_remain(cohort: Cohort) -> Found:
+    """Some drop out, and those who remain at the horizon are fewer than {_FEW}, or
+    fewer than both 100 and 2% of the cohort.
+    """
     if do_few_remain(cohort, slice(None)):
         n_remaining, horizon = remains(cohort).sum(), cohort.show(cohort.horizon)
         yield Finding(
@@ -139,8 +127,9 @@ def _few_remain(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-@check("data", f"There are fewer than {_FEW} events.", "A later horizon")
-def _few_events(cohort: Cohort) -> Iterator[Finding]:
+@check("data")
+def _few_events(cohort: Cohort) -> Found:
+    """There are fewer than {_FEW} events."""
     if cohort.has_events and (n_events := (cohort.outcome == 1).sum()) < _FEW:
         horizon = cohort.show(cohort.horizon)
         yield Finding(
@@ -151,13 +140,11 @@ def _few_events(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    f"There are fewer than {_FEW} clusters, or one has over {_LARGEST_CLUSTER:.0%} of "
-    "the weight.",
-    "Finer clusters, if they are independent",
-)
-def _few_clusters(cohort: Cohort) -> Iterator[Finding]:
+@check("data")
+def _few_clusters(cohort: Cohort) -> Found:
+    """There are fewer than {_FEW} clusters, or one has over {_LARGEST_CLUSTER:.0%} of
+    the weight.
+    """
     if cohort.clusters is None:
         return
     weights = cohort.weights_or_ones
@@ -178,12 +165,10 @@ def _few_clusters(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-@check(
-    "groups",
-    "A group has under 50 outcomes, 10 treated subjects, 5 events or 5 clusters.",
-    "Merging it with another",
-)
-def small_group(cohort: Cohort, axis: Axis, groups: list[Array]) -> Iterator[Finding]:
+@check("groups")
+def small_group(cohort: Cohort, axis: Axis, groups: list[Array]) -> Found:
+    """A group has under 50 outcomes, 10 treated subjects, 5 events or 5 clusters."""
+
     def count(marked: Array) -> Array:
         return np.array([marked[rows].sum() for rows in groups])
 
@@ -205,14 +190,9 @@ def small_group(cohort: Cohort, axis: Axis, groups: list[Array]) -> Iterator[Fin
         )
 
 
-@check(
-    "groups",
-    "As `few_remain`, within a group.",
-    "An earlier horizon, or leaving that group out",
-)
-def few_remain_in_group(
-    cohort: Cohort, axis: Axis, groups: list[Array]
-) -> Iterator[Finding]:
+@check("groups")
+def few_remain_in_group(cohort: Cohort, axis: Axis, groups: list[Array]) -> Found:
+    """As `few_remain`, within a group."""
     if (lost := np.array([do_few_remain(cohort, rows) for rows in groups])).any():
         yield Finding(
             f"In the group {axis.describe(lost)}, few subjects or none remain at the "
@@ -224,15 +204,11 @@ def few_remain_in_group(
         )
 
 
-@check(
-    "groups",
-    "Within a group, a strategy meets the rule of `extreme_weights`, `mean_weight`, "
-    "`coarse_grid` or `few_stand_ins`.",
-    "Merging groups, or a smaller change",
-)
-def extreme_weights_in_group(
-    groups: Axis, axis: Axis, marked: Array
-) -> Iterator[Finding]:
+@check("groups")
+def extreme_weights_in_group(groups: Axis, axis: Axis, marked: Array) -> Found:
+    """Within a group, a strategy meets the rule of `extreme_weights`, `mean_weight`,
+    `coarse_grid` or `few_stand_ins`.
+    """
     where, which = np.nonzero(marked)
     if len(where):
         yield Finding(

@@ -11,7 +11,7 @@ import pandas as pd
 from .._columns.covariates import FEW_LEVELS, numbers_if_any
 from .._columns.series import as_series, read_labels
 from .._columns.tables import column_names, iter_columns, take_cells
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._model.cohort import Cohort
 from .._model.visits import Visits
 from .._reading.measurements import NEARLY_ALL
@@ -49,8 +49,9 @@ def check_columns(cohort: Cohort) -> list[Finding]:
     return findings + _totals_row(cohort.outcome, blank_at_foot)
 
 
-@check("data", "A column is blank for everyone.", "Checking how it was read")
-def _empty_column(label: str, blank: Array) -> Iterator[Finding]:
+@check("data")
+def _empty_column(label: str, blank: Array) -> Found:
+    """A column is blank for everyone."""
     if blank.all():
         yield Finding(
             f"The {label} is empty, so it adjusts for nothing. Check how it was read.",
@@ -58,13 +59,11 @@ def _empty_column(label: str, blank: Array) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    "The last row has the sum of the other outcomes, or is blank in most columns "
-    "that are otherwise filled.",
-    "Dropping it",
-)
-def _totals_row(outcome: Array, blanks: list[bool]) -> Iterator[Finding]:
+@check("data")
+def _totals_row(outcome: Array, blanks: list[bool]) -> Found:
+    """The last row has the sum of the other outcomes, or is blank in most columns that
+    are otherwise filled.
+    """
     rest = np.nansum(outcome[:-1])
     is_total = (
         len(outcome) > 20
@@ -83,12 +82,9 @@ def _totals_row(outcome: Array, blanks: list[bool]) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    f"Over {FEW_LEVELS} whole numbers and a few labels are unordered categories.",
-    "Ordered categories",
-)
-def _quantity_as_categories(label: str, column: Array | pd.Series) -> Iterator[Finding]:
+@check("data")
+def _quantity_as_categories(label: str, column: Array | pd.Series) -> Found:
+    """Over {FEW_LEVELS} whole numbers and a few labels are unordered categories."""
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
         numbers = [value for value in column.dtype.categories if is_number(value)]
         words = [value for value in column.dtype.categories if not is_number(value)]
@@ -106,10 +102,9 @@ def _quantity_as_categories(label: str, column: Array | pd.Series) -> Iterator[F
             )
 
 
-@check(
-    "data", "Levels of a column differ only in letter case or typing.", "Merging them"
-)
-def _twin_levels(label: str, column: Array | pd.Series) -> Iterator[Finding]:
+@check("data")
+def _twin_levels(label: str, column: Array | pd.Series) -> Found:
+    """Levels of a column differ only in letter case or typing."""
     with suppress(TypeError):  # lists and the like, for the user's own learners
         labels = pd.Series(read_labels(pd.Series(column), label)[1], dtype=object)
         words = labels[[isinstance(value, str) for value in labels]]
@@ -124,13 +119,11 @@ def _twin_levels(label: str, column: Array | pd.Series) -> Iterator[Finding]:
             )
 
 
-@check(
-    "data",
-    "A column has a different whole number in each row, and looks counted or is "
-    "named as an id.",
-    "Dropping it",
-)
-def _row_number(label: str, name: str, numbers: Array) -> Iterator[Finding]:
+@check("data")
+def _row_number(label: str, name: str, numbers: Array) -> Found:
+    """A column has a different whole number in each row, and looks counted or is named
+    as an id.
+    """
     head = numbers[:1000]
     if (
         len(numbers) < 20
@@ -151,13 +144,9 @@ def _row_number(label: str, name: str, numbers: Array) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    "A column looks like the flag that was passed as `treated` or `event`.",
-    "Dropping it",
-)
-def _leaked_flag(label: str, numbers: Array, cohort: Cohort) -> Iterator[Finding]:
-    """Find a flag of the target that late events keep from being an exact copy."""
+@check("data")
+def _leaked_flag(label: str, numbers: Array, cohort: Cohort) -> Found:
+    """A column looks like the flag that was passed as `treated` or `event`."""
     counted = {"treated": cohort.treated, "event": cohort.outcome == 1}
     for name, share in cohort.notes.get("shares", {}).items():
         marked = numbers[counted[name]]
@@ -183,13 +172,11 @@ def check_visits(cohort: Cohort) -> list[Finding]:
     return findings + _history_foretells_end(cohort, visits)
 
 
-@check(
-    "data",
-    f"Over {NEARLY_ALL:.0%} start at the visits that have some column, some value of "
-    "it, or no change.",
-    "Dropping the rows that record the decision to treat",
-)
-def _history_foretells_start(cohort: Cohort, visits: Visits) -> Iterator[Finding]:
+@check("data")
+def _history_foretells_start(cohort: Cohort, visits: Visits) -> Found:
+    """Over {NEARLY_ALL:.0%} start at the visits that have some column, some value of
+    it, or no change.
+    """
     wait = cohort.time[visits.subject] - visits.since
     is_waiting = (wait >= 0) & (visits.since > 0)
     # Tests that prepare for a start may come a little before it. That tells nothing
@@ -253,14 +240,11 @@ def _kinds_of_value(values: pd.Series, n_extreme: int) -> Iterator[tuple[str, Ar
         yield f"{high:g} or more", numbers >= high
 
 
-@check(
-    "data",
-    "A column's last value tells the outcome or the end of follow-up, or it turns on "
-    "as many drop out.",
-    "Only what is known at each row's time",
-)
-def _history_foretells_end(cohort: Cohort, visits: Visits) -> Iterator[Finding]:
-    """Find the event's or the stop's column of a long table that was passed whole."""
+@check("data")
+def _history_foretells_end(cohort: Cohort, visits: Visits) -> Found:
+    """A column's last value tells the outcome or the end of follow-up, or it turns on
+    as many drop out.
+    """
     had_event, early = cohort.outcome == 1, cohort.end < cohort.horizon
     last_visits = visits.bounds[1:] - 1
     for label in visits.columns:

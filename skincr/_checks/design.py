@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._columns.covariates import read_covariates
 from .._columns.tables import iter_columns, sample_rows, take_rows
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._model.cohort import Cohort
 from .._reading.follow_up import is_coarse
 from .._utils.typing import Array, Table
@@ -31,14 +31,9 @@ def check_design(cohort: Cohort) -> list[Finding]:
     return [finding for run in checks for finding in run(cohort)]
 
 
-@check(
-    "data",
-    "At least 5 of the treated, and half of them, drop out as they start.",
-    "Their later follow-up, or [the start as a competing "
-    "event](events.md#when-follow-up-ends-at-treatment)",
-    lasting=True,
-)
-def _not_seen_after_start(cohort: Cohort) -> Iterator[Finding]:
+@check("data", lasting=True)
+def _not_seen_after_start(cohort: Cohort) -> Found:
+    """At least 5 of the treated, and half of them, drop out as they start."""
     early = cohort.treated & (cohort.time < 0.98 * cohort.horizon)
     # Tables of intervals need a row to show the start, so theirs end a little later.
     lost = early & cohort.dropped & (cohort.end - cohort.time <= 0.01 * cohort.horizon)
@@ -62,14 +57,11 @@ def _not_seen_after_start(cohort: Cohort) -> Iterator[Finding]:
     )
 
 
-@check(
-    "data",
-    f"At least {_NEARLY_ALL:.0%} start at some time, and no event comes before a "
-    f"start, where over {_SURPRISING} would be expected.",
-    "Everyone who was eligible at baseline",
-    lasting=True,
-)
-def _selected_on_treatment(cohort: Cohort) -> Iterator[Finding]:
+@check("data", lasting=True)
+def _selected_on_treatment(cohort: Cohort) -> Found:
+    """At least {_NEARLY_ALL:.0%} start at some time, and no event comes before a start,
+    where over {_SURPRISING} would be expected.
+    """
     before, after, waited, since = _events_and_times(cohort)
     # Where only treatment can bring the event, many are never treated.
     ever = cohort.treated.mean() + share_late(cohort)
@@ -85,13 +77,11 @@ def _selected_on_treatment(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    "No event follows a start, where the rate among the untreated would give over "
-    f"{2 * _SURPRISING}.",
-    "Adding the events after treatment",
-)
-def _no_event_after_start(cohort: Cohort) -> Iterator[Finding]:
+@check("data")
+def _no_event_after_start(cohort: Cohort) -> Found:
+    """No event follows a start, where the rate among the untreated would give over
+    twice {_SURPRISING}.
+    """
     before, after, waited, since = _events_and_times(cohort)
     if after == 0 and before * since > 2 * _SURPRISING * waited > 0:
         yield Finding(
@@ -111,13 +101,9 @@ def _events_and_times(cohort: Cohort) -> tuple[int, int, float, float]:
     return before, after, cohort.time.sum(), (cohort.end - cohort.time).sum()
 
 
-@check(
-    "data",
-    "Events begin all at once, after at least a tenth of the starts.",
-    "Including those who did not survive that long, or a later baseline",
-)
-def _no_early_events(cohort: Cohort) -> Iterator[Finding]:
-    """Find a first stretch without exits, after which they begin at their full rate."""
+@check("data")
+def _no_early_events(cohort: Cohort) -> Found:
+    """Events begin all at once, after at least a tenth of the starts."""
     exits = np.unique(cohort.end[cohort.exited])
     first = exits.min(initial=np.inf)
     soon, later = np.searchsorted(exits, [1.25 * first, 2 * first], side="right")
@@ -135,13 +121,11 @@ def _no_early_events(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    f"At least {_FEW} of the events among the treated fall exactly at the start, and "
-    "half of them.",
-    "A blank start, if the event prompted it",
-)
-def _events_at_start(cohort: Cohort) -> Iterator[Finding]:
+@check("data")
+def _events_at_start(cohort: Cohort) -> Found:
+    """At least {_FEW} of the events among the treated fall exactly at the start, and
+    half of them.
+    """
     treated_events = cohort.treated & (cohort.outcome == 1)
     n_tied = (treated_events & (cohort.end == cohort.time)).sum()
     if n_tied >= max(_FEW, 0.5 * treated_events.sum()):
@@ -156,13 +140,9 @@ def _events_at_start(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    "Everyone who reaches the horizon has the event exactly then.",
-    "The opposite flag",
-    lasting=True,
-)
-def _event_flag_reversed(cohort: Cohort) -> Iterator[Finding]:
+@check("data", lasting=True)
+def _event_flag_reversed(cohort: Cohort) -> Found:
+    """Everyone who reaches the horizon has the event exactly then."""
     events, last = cohort.outcome == 1, cohort.end == cohort.horizon
     if last.sum() >= _FEW and events[last].all() and cohort.dropped.any():
         yield Finding(
@@ -175,14 +155,11 @@ def _event_flag_reversed(cohort: Cohort) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    f"Most of the treated have a value in a column, and at most {1 - _NEARLY_ALL:.0%} "
-    "of those who never start.",
-    "Dropping it, or passing it in a history",
-    lasting=True,
-)
-def _known_only_if_treated(cohort: Cohort) -> Iterator[Finding]:
+@check("data", lasting=True)
+def _known_only_if_treated(cohort: Cohort) -> Found:
+    """Most of the treated have a value in a column, and at least {_NEARLY_ALL:.0%} of
+    the never treated have none.
+    """
     treated, n_late = cohort.treated, share_late(cohort) * len(cohort)
     n_never = (~treated).sum() - n_late
     if treated.sum() < 2 * _FEW or n_never < max(2 * _FEW, n_late / 2):
@@ -202,18 +179,12 @@ def _known_only_if_treated(cohort: Cohort) -> Iterator[Finding]:
             )
 
 
-@check(
-    "data",
-    "Nobody remains at a level of a covariate, or beyond some value, and those "
-    "dropouts are over 2% of the cohort.",
-    "An earlier horizon, or leaving them all out",
-    lasting=True,
-)
-def _never_followed(cohort: Cohort) -> Iterator[Finding]:
-    """Find a level, or the end of a range, in which everybody leaves early.
-
-    The dropout model has a check of its own, but may smooth just this away.
+@check("data", lasting=True)
+def _never_followed(cohort: Cohort) -> Found:
+    """Nobody remains at a level of a covariate, or beyond some value, and those
+    dropouts are over 2% of the cohort.
     """
+    # The dropout model has a check of its own, but may smooth just this away.
     rows = sample_rows(cohort.end, _PROBE_ROWS)
     dropped, stayed = cohort.dropped[rows], remains(cohort)[rows]
     if min(dropped.sum(), stayed.sum()) < _FEW:

@@ -5,7 +5,6 @@ That screen is cheap, but in a large cohort it finds every harmless flaw too. So
 fires, the fit is compared with one that has the default hazard model.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from itertools import combinations
 
@@ -18,11 +17,10 @@ from .._columns.tables import sample_rows
 from .._engine.fit import Fit
 from .._engine.kernel import Evaluation
 from .._engine.scores import Scores
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._formulas.scores import BrierSums
 from .._inference import Estimates
 from .._learners import SplineHazard
-from .._learners.risk_sets import MAX_CHANCE
 from .._model.cohort import Cohort
 from .._model.transitions import DROPOUT, KINDS
 from .._nuisances.folds import Nuisances, Split
@@ -59,8 +57,9 @@ def check_learners(
     return findings + _unlikely_to_stay(fit.cohort, evaluation.hazards[DROPOUT])
 
 
-@check("fit", "`n_repeats` repeats the same splits.", "A number of folds as `cv`")
-def _repeated_splits(splits: list[Split], n_subjects: int) -> Iterator[Finding]:
+@check("fit")
+def _repeated_splits(splits: list[Split], n_subjects: int) -> Found:
+    """`n_repeats` repeats the same splits."""
     n_repeats = sum(len(test) for _, test in splits) // n_subjects
     n_like_first = sum(np.array_equal(test, splits[0][1]) for _, test in splits)
     if n_like_first == n_repeats > 1:
@@ -71,12 +70,9 @@ def _repeated_splits(splits: list[Split], n_subjects: int) -> Iterator[Finding]:
         )
 
 
-@check(
-    "fit",
-    "There are sampling weights, and [a learner](learners.md) does not use them.",
-    "One that does, such as the default",
-)
-def _weights_ignored(cohort: Cohort, learners: Learners) -> Iterator[Finding]:
+@check("fit")
+def _weights_ignored(cohort: Cohort, learners: Learners) -> Found:
+    """There are sampling weights, and [a learner](learners.md) does not use them."""
     if cohort.weights is None:
         return
     for name, model in learners.by_role.items():
@@ -89,12 +85,9 @@ def _weights_ignored(cohort: Cohort, learners: Learners) -> Iterator[Finding]:
             )
 
 
-@check(
-    "fit",
-    "The preprocessing of the outcome model drops the treatment columns.",
-    "`remainder='passthrough'`",
-)
-def _treatment_ignored(folds: list[Nuisances]) -> Iterator[Finding]:
+@check("fit")
+def _treatment_ignored(folds: list[Nuisances]) -> Found:
+    """The preprocessing of the outcome model drops the treatment columns."""
     if all(fold.outcome and fold.outcome.drops_time for fold in folds):
         yield Finding(
             "outcome_model ignores treatment_time and treated, which costs precision "
@@ -104,12 +97,9 @@ def _treatment_ignored(folds: list[Nuisances]) -> Iterator[Finding]:
         )
 
 
-@check(
-    "fit",
-    "The outcome model's columns differ hugely in scale, and it suffers from that.",
-    "A `StandardScaler` before it",
-)
-def _unscaled_columns(folds: list[Nuisances]) -> Iterator[Finding]:
+@check("fit")
+def _unscaled_columns(folds: list[Nuisances]) -> Found:
+    """The outcome model's columns differ hugely in scale, and it suffers from that."""
     if any(fold.outcome and fold.outcome.is_badly_scaled for fold in folds):
         yield Finding(
             "The scales of outcome_model's columns differ more than 100,000-fold, as "
@@ -119,13 +109,11 @@ def _unscaled_columns(folds: list[Nuisances]) -> Iterator[Finding]:
         )
 
 
-@check(
-    "fit",
-    "Shrinking a hazard or visit model towards the average would predict clearly "
-    "better.",
-    "Larger leaves, or more penalty",
-)
-def _overfitting(fit: Fit, scores: Scores) -> Iterator[Finding]:
+@check("fit")
+def _overfitting(fit: Fit, scores: Scores) -> Found:
+    """Shrinking a hazard or visit model towards the average would predict clearly
+    better.
+    """
     for name in scores.names:
         if _overfits(
             sums := scores.brier(name, fit.n_repeats), fit.kernel.rounds_to_bins
@@ -152,13 +140,11 @@ def _overfits(sums: BrierSums, is_by_bins: bool) -> bool:
     return sums.observed > 20 and noise > 0.75 + 80 / sums.observed
 
 
-@check(
-    "fit",
-    f"Over 1% of subjects get a chance of {MAX_CHANCE:.0%} of starting in one bin, "
-    "which is capped.",
-    "The default hazard model, or an earlier horizon",
-)
-def _certain_starts(cohort: Cohort, scores: Scores) -> Iterator[Finding]:
+@check("fit")
+def _certain_starts(cohort: Cohort, scores: Scores) -> Found:
+    """Over 1% of subjects get a chance of {MAX_CHANCE:.0%} of starting in one bin,
+    which is capped.
+    """
     n_capped = np.count_nonzero(scores.near_certain)
     everybody_treated = cohort.treated.all()  # has a check of its own
     if n_capped > max(3, 0.01 * len(cohort)) and not everybody_treated:
@@ -173,14 +159,11 @@ def _certain_starts(cohort: Cohort, scores: Scores) -> Iterator[Finding]:
         )
 
 
-@check(
-    "fit",
-    f"Over {_SHARE_WITHOUT_CHANCE:.0%} of subjects have less than a "
-    f"{_ALMOST_NO_CHANCE:.0%} chance of not dropping out.",
-    "An earlier horizon, or leaving out late entrants",
-    lasting=True,
-)
-def _unlikely_to_stay(cohort: Cohort, to_stay: Array) -> Iterator[Finding]:
+@check("fit", lasting=True)
+def _unlikely_to_stay(cohort: Cohort, to_stay: Array) -> Found:
+    """Over {_SHARE_WITHOUT_CHANCE:.0%} of subjects have less than a
+    {_ALMOST_NO_CHANCE:.0%} chance of not dropping out.
+    """
     unlikely = np.exp(-to_stay) < _ALMOST_NO_CHANCE
     if (share := np.average(unlikely, weights=cohort.weights)) > _SHARE_WITHOUT_CHANCE:
         cause = deciding_covariate(cohort, to_stay)
@@ -201,15 +184,13 @@ def _unlikely_to_stay(cohort: Cohort, to_stay: Array) -> Iterator[Finding]:
         )
 
 
-@check(
-    "fit",
-    "A hazard model of yours misses a pattern, and the default would move a result "
-    f"by over {_HARM} standard errors.",
-    "The default, or a `StackedHazard`",
-)
+@check("fit")
 def underfitting(
     fit: Fit, scores: Scores, learners: Learners, splits: list[Split]
-) -> Iterator[Finding]:
+) -> Found:
+    """A hazard model of yours misses a pattern, and the default would move a result by
+    over {_HARM} standard errors.
+    """
     if not learners.may_underfit:
         return
     fires = _screen(scores.residuals, fit.cohort)

@@ -1,6 +1,5 @@
 """How hard each strategy leans on a few subjects, by one rule wherever it is asked."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,7 +12,7 @@ from .._columns.covariates import read_covariates
 from .._columns.tables import row_blocks, sample_rows, take_rows
 from .._engine.fit import Fit
 from .._engine.kernel import Evaluation
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._formulas.runs import ratio
 from .._inference import from_influence, sum_by_group
 from .._model.cohort import Cohort
@@ -176,12 +175,9 @@ def check_weights(weighting: Weighting, see: str = _SEE) -> list[Finding]:
     )
 
 
-@check(
-    "strategies",
-    "A θ function is 1 for everyone, often because a pipeline has rescaled `X`.",
-    "Preprocessing inside the learners",
-)
-def _idle_function(weighting: Weighting) -> Iterator[Finding]:
+@check("strategies")
+def _idle_function(weighting: Weighting) -> Found:
+    """A θ function is 1 for everyone, often because a pipeline has rescaled `X`."""
     strategies = weighting.strategies
     idle = (
         weighting.are_unchanged & ~strategies.is_constant & ~strategies.has_appointments
@@ -196,16 +192,14 @@ def _idle_function(weighting: Weighting) -> Iterator[Finding]:
         )
 
 
-@check(
-    "strategies",
-    f"The effective sample size is under both {_SHARE_EFFECTIVE:.0%} of the cohort "
-    f"and {_ENOUGH_EFFECTIVE}, or under both half of it and {_FEWEST_EFFECTIVE}. For "
-    "a deadline, these limits are halved. For a multiplier that slows anyone's "
-    f"start, it also fires under both {_ENOUGH_IF_SLOWED} and {_SHARE_IF_SLOWED:.0%} "
-    "of the size with no intervention.",
-    "θ nearer to 1, and `heaviest()`",
-)
-def _extreme_weights(weighting: Weighting, see: str) -> Iterator[Finding]:
+@check("strategies")
+def _extreme_weights(weighting: Weighting, see: str) -> Found:
+    """The effective sample size is under both {_SHARE_EFFECTIVE:.0%} of the cohort and
+    {_ENOUGH_EFFECTIVE}, or under both half of it and {_FEWEST_EFFECTIVE}. For a
+    deadline, these limits are halved. For a multiplier that slows anyone's start, it
+    also fires under both {_ENOUGH_IF_SLOWED} and {_SHARE_IF_SLOWED:.0%} of the size
+    with no intervention.
+    """
     if (few := weighting.are_extreme).any():
         worst = np.flatnonzero(few)[weighting.effective[:-1][few].argmin()]
         size, which = (
@@ -222,13 +216,11 @@ def _extreme_weights(weighting: Weighting, see: str) -> Iterator[Finding]:
         )
 
 
-@check(
-    "strategies",
-    f"The mean weight is over {_LARGEST_ERROR_OF_MEAN} from 1, and further than "
-    "chance explains.",
-    "Another hazard model, or θ nearer to 1",
-)
-def _mean_weight(weighting: Weighting) -> Iterator[Finding]:
+@check("strategies")
+def _mean_weight(weighting: Weighting) -> Found:
+    """The mean weight is over {_LARGEST_ERROR_OF_MEAN} from 1, and further than chance
+    explains.
+    """
     if (far := weighting.miss_the_mean).any():
         worst = max(weighting.mean[:-1][far], key=lambda mean: abs(mean - 1))
         which = weighting.strategies.axis.describe(far)
@@ -243,12 +235,9 @@ def _mean_weight(weighting: Weighting) -> Iterator[Finding]:
         )
 
 
-@check(
-    "strategies",
-    "In the paper's case, θ is so large that one bin takes most treatments.",
-    "A larger `time_grid`",
-)
-def _coarse_grid(weighting: Weighting) -> Iterator[Finding]:
+@check("strategies")
+def _coarse_grid(weighting: Weighting) -> Found:
+    """In the paper's case, θ is so large that one bin takes most treatments."""
     axis = weighting.strategies.axis
     if (coarse := weighting.crowd_one_bin & ~weighting.are_unchanged).any():
         yield Finding(
@@ -259,14 +248,12 @@ def _coarse_grid(weighting: Weighting) -> Iterator[Finding]:
         )
 
 
-@check(
-    "strategies",
-    "A deadline makes nobody start, or [too few really started then](deadlines.md): "
-    f"under {_FEWEST_STAND_INS} and under half of those pushed, or with a weight that "
-    f"is off by a factor of {_LARGEST_MISMATCH:g}.",
-    "The window that it suggests",
-)
-def _few_stand_ins(weighting: Weighting) -> Iterator[Finding]:
+@check("strategies")
+def _few_stand_ins(weighting: Weighting) -> Found:
+    """A deadline makes nobody start, or [too few really started then](deadlines.md):
+    under {_FEWEST_STAND_INS} and under half of those pushed, or with a weight that is
+    off by a factor of {_LARGEST_MISMATCH:g}.
+    """
     strategies, counts = weighting.strategies, weighting.stand_ins
     for k in np.flatnonzero(counts.are_lacking):
         position = np.flatnonzero(strategies.has_appointments)[k]

@@ -1,7 +1,6 @@
 """The Bayesian bootstrap of the IPW estimate."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +17,7 @@ from .._utils.settings import derive_seed
 from .._utils.typing import Array
 from .evaluation import check_finite
 from .fit import Fit
-from .kernel import Kernel, Training
+from .kernel import Training
 
 _SMALL = KaplanMeierHazard | KnownHazard | ProportionalHazard | SplineHazard
 
@@ -36,10 +35,9 @@ def draw_replicates(
     """Give a row per replicate: the estimate for each strategy, then for none."""
     if not groups:
         return None
-    training = fit.kernel.prepare(learners, fit.cohort, fit.timeline)
+    training = Training(fit.kernel, learners, fit.kernel.at_risk())
     tasks = (
-        (fit.kernel, training, fit.strategies, fit.cap, numbers, fit.seed)
-        for numbers in groups
+        (training, fit.strategies, fit.cap, numbers, fit.seed) for numbers in groups
     )
     replicates = np.vstack(list(runner.map("Bootstrapping", _replicate, tasks)))
     check_finite(replicates, fit.strategies)
@@ -59,41 +57,25 @@ def with_replicates(fit: Fit, terms: Array, replicates: Array | None) -> Estimat
     return from_replicates(point, replicates, sizes)
 
 
-class _Refit(NamedTuple):
-    """One replicate's hazards, and each subject's share of its mean."""
-
-    hazards: dict[str, Hazard]
-    shares: Array
-
-
 @np.errstate(over="ignore", invalid="ignore")  # checked later
 def _replicate(
-    kernel: Kernel,
-    training: Training,
-    strategies: Strategies,
-    cap: float,
-    numbers: range,
-    seed: int,
+    training: Training, strategies: Strategies, cap: float, numbers: range, seed: int
 ) -> Array:
-    refits = [_refit(kernel, training, seed, number) for number in numbers]
-    cohort, timeline, hazards = (
-        training.cohort,
-        training.timeline,
-        [refit.hazards for refit in refits],
-    )
-    means = np.zeros((len(numbers), len(strategies) + 1))
-    for rows, part in cohort.divide(kernel.block_size(cohort, timeline)):
-        terms = [refit.shares[rows] * OUTCOME.observed(part) for refit in refits]
-        for k, batch, weights in kernel.weigh_refits(
-            part, timeline, strategies, hazards
-        ):
-            sums = (np.minimum(weights, cap) * terms[k]).sum(axis=1)
+    refits, shares = zip(*(_refit(training, seed, k) for k in numbers), strict=True)
+    kernel, means = training.kernel, np.zeros((len(numbers), len(strategies) + 1))
+    for rows, part in kernel.cohort.divide(kernel.block_size()):
+        block, outcome = replace(kernel, cohort=part), OUTCOME.observed(part)
+        for k, batch, weights in block.weigh(strategies, list(refits)):
+            sums = (np.minimum(weights, cap) * (shares[k][rows] * outcome)).sum(axis=1)
             means[k, batch.positions] += sums[batch.rows]
     return means
 
 
-def _refit(kernel: Kernel, training: Training, seed: int, number: int) -> _Refit:
-    seed, cohort = derive_seed(seed, "replicate", number), training.cohort
+def _refit(
+    training: Training, seed: int, number: int
+) -> tuple[dict[str, Hazard], Array]:
+    """Give one replicate's hazards, and each subject's share of its mean."""
+    seed, cohort = derive_seed(seed, "replicate", number), training.kernel.cohort
     rng, units, rows = np.random.default_rng(seed), cohort.units, np.arange(len(cohort))
     n_units = units.max() + 1
     if all(map(hazard_uses_weights, training.learners.by_role.values())):
@@ -107,12 +89,7 @@ def _refit(kernel: Kernel, training: Training, seed: int, number: int) -> _Refit
             weighted = counts * cohort.weights_or_ones
         # As clusters, copies of a subject stay together in a learner's inner splits.
         cohort, rows = replace(cohort, clusters=units), np.repeat(rows, counts)
-    training, task = (
-        replace(training, cohort=cohort),
-        Task(rows, seed, f"bootstrap sample {number + 1}"),
-    )
-    hazards = {
-        name: kernel.fit_hazard(training, name, task)
-        for name in training.learners.hazards
-    }
-    return _Refit(hazards, weighted / weighted.sum())
+    kernel, names = replace(training.kernel, cohort=cohort), training.learners.hazards
+    task = Task(rows, seed, f"bootstrap sample {number + 1}")
+    hazards = {name: kernel.fit_hazard(training, name, task) for name in names}
+    return hazards, weighted / weighted.sum()

@@ -1,20 +1,20 @@
 """The paper's closed form, as a kernel, and the one place where it is chosen."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
-from .._adapters import FittedOutcome, HazardRows, OutcomeRows, fit_hazard, fit_outcome
+from .._adapters import HazardRows, OutcomeRows, fit_hazard, fit_outcome
 from .._columns.tables import (
     TREATMENT_COLUMNS,
     block_size,
     cross_with_times,
     row_blocks,
 )
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._formulas.closed_form import (
     accumulate,
     conditional_mean,
@@ -24,6 +24,7 @@ from .._formulas.closed_form import (
 )
 from .._formulas.influence import NO_CAP, Influence, RatioTerms, follow
 from .._formulas.scores import sum_waiting
+from .._intervals.at_risk import AtRiskTable
 from .._intervals.inferring import support_on_grid
 from .._intervals.interventions import Constant, IntervenedHazards, Varying
 from .._intervals.jumps import SPANS_PER_BIN, Cuts, Scan
@@ -35,7 +36,7 @@ from .._model.outcomes import Outcome
 from .._model.transitions import START, WAITING, Transition
 from .._nuisances.folds import Nuisances
 from .._nuisances.hazards import Block, Hazard, Task
-from .._nuisances.learners import Learners, Unfitted
+from .._nuisances.learners import Unfitted
 from .._nuisances.value_learning import Values
 from .._nuisances.values import until_settled
 from .._pickles import recorded
@@ -43,37 +44,56 @@ from .._strategies.forms import ThetaFunction
 from .._utils.parallel import single_threaded
 from .._utils.settings import derive_seed
 from .._utils.typing import Array, Table
-from .kernel import Evaluation, HeldOut, Kernel, Request, Training
+from .kernel import Evaluation, HeldOut, Kernel, Refits, Request, Training, Weighed
 from .scores import NEAR_CERTAIN, Scores
 
 _CELLS_IN_CACHE = 65_536
 _FUNCTIONS_AT_ONCE = 16
 
 
-@dataclass(frozen=True, eq=False)
-class Binned:
+class Binned(HeldOut):
     """A block of subjects without exits, dropout or visits."""
 
-    part: HeldOut
+    def evaluate(self, request: Request, values: list[Values]) -> Evaluation:
+        result = Evaluation.zeros(self.cohort, request)
+        result.hazards[START] = self.delta.sum(axis=0)
+        if request.scoring:
+            result.scores = self.score(request)
+        if (strategies := request.strategies) is None:
+            return result
+        for batch, theta in multipliers(strategies, self.cohort.X, self.timeline.grid):
+            found = None
+            for k, outcome in enumerate(request.outcomes):
+                found = self.influence(outcome, theta, request.cap)
+                result.enter_influence(k, batch, found)
+            weights = found.weight if found else self.weights(theta)
+            result.weights[:, batch.positions] = weights[batch.rows].T
+        for batch in strategies.batches(np.flatnonzero(strategies.has_appointments)):
+            changed = batch.on(self.block.at_risk())
+            result.enter_weights(batch, self.block, changed)
+            for k, outcome in enumerate(request.outcomes):
+                found = self.with_appointments(
+                    outcome, batch, changed[WAITING], request.cap
+                )
+                result.enter_influence(k, batch, found)
+        return result
 
     @cached_property
     def delta(self) -> Array:
         """The increase of -log S over each bin, (bins, subjects)."""
-        cohort = self.part.cohort
-        return self.part.fold.hazards[START].at_baseline(cohort.X, cohort)
+        cohort = self.cohort
+        return self.fold.hazards[START].at_baseline(cohort.X, cohort)
 
     @cached_property
     def bins(self) -> Array:
         """The bin of each subject's start, or the number of bins."""
-        return self.part.timeline.grid.bin_of(
-            self.part.cohort.time, self.part.cohort.treated
-        )
+        return self.timeline.grid.bin_of(self.cohort.time, self.cohort.treated)
 
     @cached_property
     def mu(self) -> Array:
         """The mean outcome if treated in each bin, and last if never."""
-        assert self.part.fold.outcome is not None
-        return self.part.fold.outcome.means(self.part.cohort.X)
+        assert self.fold.outcome is not None
+        return self.fold.outcome.means(self.cohort.X)
 
     def weights(self, theta: Array) -> Array:
         """Give w before any cap, (strategies, subjects)."""
@@ -104,9 +124,9 @@ class Binned:
     ) -> Influence:
         """Give phi on the intervals, with values that follow from mu bin by bin."""
         block, never, support = (
-            self.part.block,
+            self.block,
             self._never_treated,
-            self.part.timeline.supports[START],
+            self.timeline.supports[START],
         )
         (whole,) = batch.on(never.at_risk())
         terms, log_stay = never.waiting.terms(whole), np.zeros(self.delta.shape)
@@ -137,12 +157,12 @@ class Binned:
     def score(self, request: Request) -> Scores:
         """Score the learners, and the hazard by who is still waiting after each bin."""
         cohort, outcome, delta, own = (
-            self.part.cohort,
-            self.part.fold.outcome,
+            self.cohort,
+            self.fold.outcome,
             self.delta,
             self.bins,
         )
-        result = Scores.zeros(cohort, self.part.timeline, request.screening)
+        result = Scores.zeros(cohort, self.timeline, request.screening)
         bins, sampling = np.arange(len(delta))[:, None], cohort.weights_or_ones
         survival = np.exp(-accumulate(delta))
         result.totals[0] = {"hazard": sum_waiting(survival, bins < own, sampling)}
@@ -163,13 +183,13 @@ class Binned:
 
     @cached_property
     def _never_treated(self) -> Block:
-        cohort = self.part.cohort
+        cohort = self.cohort
         never = Transition(START, cohort.end, np.zeros(len(cohort), bool))
         cohort = replace(cohort, transitions=cohort.transitions | {START: never})
-        return Block.of(cohort, self.part.timeline, self.part.fold.hazards)
+        return Block.of(cohort, self.timeline, self.fold.hazards)
 
     def _means_and_outcome(self, outcome: Outcome) -> tuple[Array, Array]:
-        cohort, grid = self.part.cohort, self.part.timeline.grid
+        cohort, grid = self.cohort, self.timeline.grid
         if outcome.settled_by is None:
             return self.mu, cohort.outcome
         worth = np.zeros((grid.n_bins + 1, len(cohort)))
@@ -178,7 +198,7 @@ class Binned:
             if outcome.worth is None
             else _on_bins([outcome.worth], cohort.X, grid)[:, 0]
         )
-        until = outcome.until + self.part.timeline.slack
+        until = outcome.until + self.timeline.slack
         Y = worth[self.bins, np.arange(len(cohort))] * (cohort.time <= until)
         in_time = np.searchsorted(grid.starts, until).clip(
             grid.bounds[:-1], grid.bounds[1:]
@@ -274,203 +294,127 @@ def cache_blocks(theta: Array, shape: tuple[int, ...]) -> Iterator[tuple[slice, 
 class ClosedForm(Kernel):
     """The kernel for a cohort without exits, dropout or visits. It gains no features.
 
-    Each start moves to the mean time of those in its bin. Deadlines still use
-    intervals.
+    Each start moves to the mean time of those in its bin, and each subject is one row.
+    Deadlines still use intervals.
     """
 
+    held_out = Binned
     learns_values = False
     rounds_to_bins = True
     added_columns = TREATMENT_COLUMNS
     rows_per_visit = 1
     numbers_per_subject = 20
 
-    def infer_supports(
-        self, cohort: Cohort, time_grid: Any
-    ) -> tuple[Cohort, dict[str, Support]]:
-        """Put the starts on a grid. The past would only repeat X and the time."""
+    @classmethod
+    def infer(cls, cohort: Cohort, time_grid: Any, coin: int) -> Self:
         grid = build_grid(time_grid, cohort.time, cohort.treated, cohort.horizon)
-        support = support_on_grid(cohort, cohort.transitions[START], grid)
-        return replace(cohort, past=False), {START: support}
+        supports = {START: support_on_grid(cohort, cohort.transitions[START], grid)}
+        timeline = Timeline(supports, cohort.horizon, cohort.ties, coin)
+        return cls(replace(cohort, past=False), timeline)
 
-    def find_cuts(
-        self,
-        functions: list[ThetaFunction],
-        cohort: Cohort,
-        grid: TimeGrid,
-        visits: Array,
-    ) -> list[Cuts]:
-        """Find the jumps within bins. Between bins nobody starts."""
-        marks = grid.quantiles_within_bins(np.linspace(0, 1, SPANS_PER_BIN + 1))
-        times = np.unique(marks)
+    def find_cuts(self, functions: list[ThetaFunction], visits: Array) -> list[Cuts]:
+        levels = np.linspace(0, 1, SPANS_PER_BIN + 1)
+        times = np.unique(marks := self.timeline.grid.quantiles_within_bins(levels))
+        # Nobody starts between two bins, so a jump there needs no care.
         spans = np.flatnonzero(~np.isin(times[:-1], marks[:, -1]))
-        scan = Scan(partial(cross_with_times, cohort.covariates(visits)), times, spans)
+        scan = Scan(
+            partial(cross_with_times, self.cohort.covariates(visits)), times, spans
+        )
         return [Cuts(scan.jumps(function).times, np.empty(0)) for function in functions]
 
-    def prepare(
-        self, learners: Learners, cohort: Cohort, timeline: Timeline
-    ) -> Training:
-        """List nothing, since each subject is one row."""
-        return Training(learners, cohort, timeline, {})
+    def at_risk(self) -> dict[str, AtRiskTable]:
+        return {}
 
     def fit_hazard(self, training: Training, name: str, task: Task) -> Hazard:
-        """Fit the hazard of starting."""
-        cohort, grid = training.cohort.take(task.rows), training.timeline.grid
-        time = np.append(grid.nodes, grid.horizon)[
-            grid.bin_of(cohort.time, cohort.treated)
-        ]
-        rows = HazardRows(
-            cohort.X, cohort.treated, time, None, cohort.weights, cohort.units
-        )
+        own, grid = self.cohort.take(task.rows), self.timeline.grid
+        time = np.append(grid.nodes, grid.horizon)[grid.bin_of(own.time, own.treated)]
+        rows = HazardRows(own.X, own.treated, time, None, own.weights, own.units)
         model, edges = training.learners.hazards[name].model, grid.edges[1:]
-        return Hazard(
-            name, fit_hazard(model, rows, edges, task.seed, "hazard_model", task.place)
-        )
+        fitted = fit_hazard(model, rows, edges, task.seed, "hazard_model", task.place)
+        return Hazard(name, fitted)
 
-    def fit_outcome(
-        self,
-        training: Training,
-        model: Unfitted,
-        dropout: dict[str, Hazard],
-        task: Task,
-    ) -> tuple[FittedOutcome, None]:
-        """Fit the outcome at the horizon."""
+    def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:
         rows, grid = (
-            OutcomeRows.at_horizon(training.cohort.take(task.rows)),
-            training.timeline.grid,
+            OutcomeRows.at_horizon(self.cohort.take(task.rows)),
+            self.timeline.grid,
         )
-        return fit_outcome(model.model, rows, grid, task.seed, task.place), None
+        outcome = fit_outcome(model.model, rows, grid, task.seed, task.place)
+        return replace(fold, outcome=outcome)
 
-    def block_size(self, cohort: Cohort, timeline: Timeline) -> float:
-        """Count the subjects for whom a copy for every bin stays small."""
-        return block_size(cohort.X.shape[1], timeline.grid.n_bins)
+    def block_size(self) -> float:
+        return block_size(self.cohort.X.shape[1], self.timeline.grid.n_bins)
 
-    def evaluate(
-        self, part: HeldOut, request: Request, values: list[Values]
-    ) -> Evaluation:
-        """Do what is asked of a block."""
-        result, binned = Evaluation.zeros(part.cohort, request), Binned(part)
-        result.hazards[START] = binned.delta.sum(axis=0)
-        if request.scoring:
-            result.scores = binned.score(request)
-        if (strategies := request.strategies) is None:
-            return result
-        for batch, theta in multipliers(strategies, part.cohort.X, part.timeline.grid):
-            found = None
-            for k, outcome in enumerate(request.outcomes):
-                found = binned.influence(outcome, theta, request.cap)
-                result.enter_influence(k, batch, found)
-            weights = found.weight if found else binned.weights(theta)
-            result.weights[:, batch.positions] = weights[batch.rows].T
-        for batch in strategies.batches(np.flatnonzero(strategies.has_appointments)):
-            changed = batch.on(part.block.at_risk())
-            result.enter_weights(batch, part.block, changed)
-            for k, outcome in enumerate(request.outcomes):
-                found = binned.with_appointments(
-                    outcome, batch, changed[WAITING], request.cap
-                )
-                result.enter_influence(k, batch, found)
-        return result
-
-    def weigh_refits(
-        self,
-        cohort: Cohort,
-        timeline: Timeline,
-        strategies: Strategies,
-        refits: list[dict[str, Hazard]],
-        wanted: Array | None = None,
-    ) -> Iterator[tuple[int, Batch, Array]]:
-        """Read each multiplier once, for all the refits."""
+    def weigh(self, strategies: Strategies, refits: Refits) -> Iterator[Weighed]:
+        cohort, grid = self.cohort, self.timeline.grid
         deltas = [hazards[START].at_baseline(cohort.X, cohort) for hazards in refits]
-        bins = timeline.grid.bin_of(cohort.time, cohort.treated)
-        for batch, theta in multipliers(strategies, cohort.X, timeline.grid):
-            yield from (
-                (k, batch, weights(d, theta, bins)) for k, d in enumerate(deltas)
-            )
+        bins = grid.bin_of(cohort.time, cohort.treated)
+        for batch, theta in multipliers(strategies, cohort.X, grid):
+            for k, delta in enumerate(deltas):
+                yield k, batch, weights(delta, theta, bins)
         if len(wanted := np.flatnonzero(strategies.has_appointments)):
-            yield from super().weigh_refits(
-                cohort, timeline, strategies, refits, wanted
-            )
+            yield from self._weigh_on_intervals(strategies.batches(wanted), refits)
 
-    def expected_outcome(
-        self, fold: Nuisances, X: Table, like: Cohort, delta: Array
-    ) -> Array:
-        """Average the outcome model over the time of the start."""
+    def expected_outcome(self, fold: Nuisances, X: Table, delta: Array) -> Array:
         assert fold.outcome is not None
         return conditional_mean(delta, fold.outcome.means(X), np.ones(1))[0]
 
     def has_exact_means(self, strategies: Strategies) -> Array:
-        """Mark the multipliers."""
         return ~strategies.has_appointments
 
-    def exact_means(
-        self,
-        fold: Nuisances,
-        X: Table,
-        like: Cohort,
-        timeline: Timeline,
-        strategies: Strategies,
-    ) -> Array:
-        """Average the outcome model over the time of the start, under each of them."""
+    def exact_means(self, fold: Nuisances, X: Table, strategies: Strategies) -> Array:
         assert fold.outcome is not None
-        delta, mu = fold.hazards[START].at_baseline(X, like), fold.outcome.means(X)
-        means = np.zeros((X.shape[0], len(strategies)))
-        for batch, whole in multipliers(strategies, X, timeline.grid, reference=False):
+        delta, mu = (
+            fold.hazards[START].at_baseline(X, self.cohort),
+            fold.outcome.means(X),
+        )
+        means, grid = np.zeros((X.shape[0], len(strategies))), self.timeline.grid
+        for batch, whole in multipliers(strategies, X, grid, reference=False):
             for some, theta in cache_blocks(whole, delta.shape):
                 found = conditional_mean(delta[:, some], mu[:, some], theta)
                 means[some, batch.positions] = found[batch.rows].T
         return means
 
-    def for_scoring(self, cohort: Cohort) -> Cohort:
-        """Keep those who stay. A search may hold out the only ones who leave."""
+    def for_scoring(self, cohort: Cohort) -> Self:
+        # A search's split may hold out the only subjects who leave.
         stayed = np.flatnonzero(~(cohort.exited | cohort.dropped))
-        return replace(cohort, later_visits=None).take(stayed)
+        return replace(self, cohort=replace(cohort, later_visits=None).take(stayed))
 
     def whole_skill(self, skill: float, support: Support) -> float:
-        """Leave it, as it is that of who is still waiting after each bin."""
-        return skill
+        return skill  # it is that of who is still waiting after each bin
 
 
-def build_timeline(
-    time_grid: Any, cohort: Cohort, seed: int
-) -> tuple[Kernel, Cohort, Timeline, list[Finding]]:
-    """Choose the kernel, and infer the supports, with the bins of `time_grid`.
+def choose_kernel(
+    cohort: Cohort, time_grid: Any, seed: int
+) -> tuple[Kernel, list[Finding]]:
+    """Give the kernel for a cohort, less any visits that nothing depends on."""
 
-    The cohort comes back without any visits that nothing depends on.
-    """
+    def infer(cohort: Cohort) -> Kernel:
+        kind = ClosedForm if cohort.is_baseline_only else Kernel
+        return kind.infer(cohort, time_grid, derive_seed(seed, "ties") % 2)
 
-    def infer(cohort: Cohort) -> tuple[Kernel, Cohort, dict[str, Support]]:
-        kernel = ClosedForm() if cohort.is_baseline_only else Kernel()
-        return kernel, *kernel.infer_supports(cohort, time_grid)
-
-    kernel, cohort, supports = infer(cohort)
-    findings = _past_hidden(cohort, supports)
+    kernel = infer(cohort)
+    findings = _past_hidden(cohort, supports := kernel.timeline.supports)
     if cohort.visits.repeats.any() and cohort.past is not True:
         bare = cohort.without_repeats()
         has_cuts = any(len(s.cuts) for s in supports.values())
         has_atoms = any(s.at_visits or len(s.gaps) for s in supports.values())
         is_idle = bare.later_visits is None and not has_cuts
         if (is_idle or cohort.past is False) and not has_atoms:
-            kernel, cohort, supports = infer(bare)
+            kernel = infer(bare)
+    cohort, timeline = kernel.cohort, kernel.timeline
     if cohort.later_visits is None and not cohort.past:
         cohort = replace(cohort, past=False)  # it would only repeat X and the time
     if cohort.past is False:
-        supports = {name: replace(s, cuts=np.empty(0)) for name, s in supports.items()}
-    coin = derive_seed(seed, "ties") % 2
-    return (
-        kernel,
-        cohort,
-        Timeline(supports, cohort.horizon, cohort.ties, coin),
-        findings,
-    )
+        uncut = {k: replace(s, cuts=np.empty(0)) for k, s in timeline.supports.items()}
+        timeline = replace(timeline, supports=uncut)
+    return type(kernel)(cohort, timeline), findings
 
 
-@check(
-    "fit",
-    "The rate of starting changes with the time since a visit, which `past=False` "
-    "hides.",
-    "Leaving `past` out",
-)
-def _past_hidden(cohort: Cohort, supports: dict[str, Support]) -> Iterator[Finding]:
+@check("fit")
+def _past_hidden(cohort: Cohort, supports: dict[str, Support]) -> Found:
+    """The rate of starting changes with the time since a visit, which `past=False`
+    hides.
+    """
     if cohort.past is False and START in supports and len(supports[START].cuts):
         yield Finding(
             "The rate of starting depends on the time since the last visit, which "

@@ -11,7 +11,6 @@ import numpy as np
 from .._columns.tables import row_blocks
 from .._formulas.influence import NO_CAP
 from .._intervals.strategies import Strategies
-from .._intervals.support import Timeline
 from .._model.cohort import Cohort
 from .._nuisances.folds import Nuisances
 from .._nuisances.value_learning import ValueLearner, Values
@@ -53,32 +52,26 @@ def check_size(n_rows: int, n_interventions: int) -> None:
 
 
 def bytes_to_evaluate(
-    kernel: Kernel, cohort: Cohort, n_interventions: int, n_outcomes: int, n_folds: int
+    kernel: Kernel, size: int, n_outcomes: int, n_folds: int
 ) -> float:
-    """Estimate the memory for influence values, weights and their covariance."""
-    n, columns = len(cohort), n_interventions + 1
+    """Estimate the memory for the weights, phi and covariance of `size` strategies."""
+    n, columns = len(kernel.cohort), size + 1
     in_a_task = 2.5 * min(n / n_folds, ROWS_PER_TASK) * (n_outcomes + 1)
-    matrices = n * max(n_outcomes + 1, 2 if n_outcomes == 1 else 3 * max(n_outcomes, 1))
-    bookkeeping = kernel.numbers_per_subject * n + 15 * (len(cohort.visits.since) - n)
+    matrices = n * (2 if n_outcomes == 1 else 3 * max(n_outcomes, 1))
+    bookkeeping = kernel.numbers_per_subject * n + 15 * (
+        len(kernel.cohort.visits.since) - n
+    )
     return 8 * (columns * (matrices + in_a_task + 3 * columns) + bookkeeping)
 
 
-def bytes_to_fit(kernel: Kernel, cohort: Cohort, n_features: int) -> float:
+def bytes_to_fit(kernel: Kernel, n_features: int) -> float:
     """Estimate the memory for one fold of our learners, given their features."""
+    cohort = kernel.cohort
     n_rows = len(cohort.visits.since) * kernel.rows_per_visit
     n_events = max(min(cohort.treated.sum(), cohort.dropped.sum() or np.inf), 1)
     # Splines and products are built for a sample of the rows, if events are many.
     flexible = 12 * min(n_features, 30) * np.clip(15_000 / n_events, 0.4, 1)
     return 8 * n_rows * (2 * cohort.X.shape[1] + 3 * n_features + flexible + 20)
-
-
-def bytes_to_keep(cohort: Cohort, timeline: Timeline, n_rows: int) -> float:
-    """Estimate the memory for the intervals of so many subjects."""
-    n_visits = len(cohort.visits.since) / len(cohort)
-    by_subject = 8 * (cohort.X.shape[1] + 12) + 120 * n_visits
-    return n_rows * (
-        by_subject + _BYTES_PER_INTERVAL * timeline.count_intervals(cohort)
-    )
 
 
 class _Work(NamedTuple):
@@ -95,16 +88,11 @@ _lock = threading.Lock()
 
 
 def evaluate_folds(
-    runner: Runner,
-    kernel: Kernel,
-    folds: list[Nuisances],
-    cohort: Cohort,
-    timeline: Timeline,
-    request: Request,
+    runner: Runner, kernel: Kernel, folds: list[Nuisances], request: Request
 ) -> Evaluation:
     """Evaluate each fold on its rows, and average over the repeats."""
-    strategies = request.strategies
-    work = _kept.get(folds[0]) or _lay_out(kernel, folds, cohort, timeline)
+    cohort, strategies = kernel.cohort, request.strategies
+    work = _kept.get(folds[0]) or _lay_out(kernel, folds)
     if kernel.learns_values and strategies is not None:
         work = _try_to_keep(folds[0], work)
     values: list[list[Values]] = [[] for _ in folds]
@@ -114,12 +102,12 @@ def evaluate_folds(
 
     total = Evaluation.zeros(cohort, request)
     if request.scoring:
-        total.scores = Scores.zeros(cohort, timeline, request.screening)
+        total.scores = Scores.zeros(cohort, kernel.timeline, request.screening)
     numbers = [
         k for k, f in enumerate(folds) for _ in row_blocks(len(f.rows), ROWS_PER_TASK)
     ]
     tasks = (
-        (kernel, blocks, request, values[k])
+        (blocks, request, values[k])
         for blocks, k in zip(work.tasks, numbers, strict=True)
     )
     share, visits = len(cohort) / sum(len(fold.rows) for fold in folds), cohort.visits
@@ -137,17 +125,6 @@ def evaluate_folds(
         for whole in (*total.phi, total.weights):
             check_finite(whole, strategies)
     return total
-
-
-def hold_out(
-    kernel: Kernel, cohort: Cohort, timeline: Timeline, fold: Nuisances, rows: Array
-) -> list[HeldOut]:
-    """Cut some of a fold's rows into blocks."""
-    cohort = cohort.take(rows)
-    return [
-        HeldOut(part, timeline, fold.for_rows(rows[some]))
-        for some, part in cohort.divide(kernel.block_size(cohort, timeline))
-    ]
 
 
 def is_kept(folds: list[Nuisances]) -> bool:
@@ -175,11 +152,11 @@ def check_finite(values: Array, strategies: Strategies) -> None:
 
 @np.errstate(over="ignore", invalid="ignore")  # check_finite reports these
 def _evaluate(
-    kernel: Kernel, blocks: list[HeldOut], request: Request, values: list[Values]
+    blocks: list[HeldOut], request: Request, values: list[Values]
 ) -> list[tuple[Array, Evaluation]]:
     results = []
     for block in blocks:
-        result = kernel.evaluate(block, request, values)
+        result = block.evaluate(request, values)
         if not request.outcomes:
             result.capped = result.weights > request.cap
         # The caller has the strategies, which a worker need not send back.
@@ -187,24 +164,24 @@ def _evaluate(
     return results
 
 
-def _lay_out(
-    kernel: Kernel, folds: list[Nuisances], cohort: Cohort, timeline: Timeline
-) -> _Work:
+def _lay_out(kernel: Kernel, folds: list[Nuisances]) -> _Work:
     """Give the work, which is made only as it is needed."""
+    cohort, timeline = kernel.cohort, kernel.timeline
+    samples = [(fold.hazards, fold.sample) for fold in folds if fold.sample]
     learners = (
-        ValueLearner(cohort.take(f.sample.subjects), timeline, f.hazards, f.sample)
-        for f in folds
-        if f.sample
+        ValueLearner(cohort.take(s.subjects), timeline, h, s) for h, s in samples
     )
     tasks = (
-        hold_out(kernel, cohort, timeline, fold, fold.rows[some])
+        kernel.hold_out(fold, fold.rows[some])
         for fold in folds
         for some in row_blocks(len(fold.rows), ROWS_PER_TASK)
     )
-    n_rows = sum(
-        len(f.rows) + (len(f.sample.subjects) if f.sample else 0) for f in folds
+    n_rows = sum(len(f.rows) for f in folds) + sum(len(s.subjects) for _, s in samples)
+    per_subject = 8 * (cohort.X.shape[1] + 12) + 120 * len(cohort.visits.since) / len(
+        cohort
     )
-    return _Work(learners, tasks, bytes_to_keep(cohort, timeline, n_rows))
+    per_subject += _BYTES_PER_INTERVAL * timeline.count_intervals(cohort)
+    return _Work(learners, tasks, n_rows * per_subject)
 
 
 def _try_to_keep(key: Nuisances, work: _Work) -> _Work:

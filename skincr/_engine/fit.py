@@ -44,8 +44,6 @@ class Fit:
     """
 
     kernel: Kernel
-    cohort: Cohort
-    timeline: Timeline
     strategies: Strategies
     fingerprints: Fingerprints | None
     seed: int
@@ -55,6 +53,14 @@ class Fit:
     known: Array | None = None
     n_jobs: int | None = None
     verbose: int = 0
+
+    @property
+    def cohort(self) -> Cohort:
+        return self.kernel.cohort
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.kernel.timeline
 
     @property
     def n_repeats(self) -> int:
@@ -68,10 +74,10 @@ class Fit:
 
         The outcome model needs the hazard of dropout, so those share a task.
         """
-        training = self.kernel.prepare(learners, self.cohort, self.timeline)
+        training = Training(self.kernel, learners, self.kernel.at_risk())
         names = [*(name for name in learners.hazards if name != DROPOUT), DROPOUT]
         tasks = (
-            (self.kernel, training, name, train, self.seed, k)
+            (training, name, train, self.seed, k)
             for name in names
             for k, (train, _) in enumerate(splits)
         )
@@ -97,26 +103,14 @@ class Fit:
     def evaluate(self, strategies: Strategies, *outcomes: Outcome) -> Evaluation:
         """Give the weights, and influence values for each outcome."""
         check_size(len(self.cohort), len(strategies) * max(len(outcomes), 1))
-        check_memory(
-            bytes_to_evaluate(
-                self.kernel,
-                self.cohort,
-                len(strategies),
-                len(outcomes),
-                len(self.folds),
-            )
-        )
+        size, n_folds = len(strategies), len(self.folds)
+        check_memory(bytes_to_evaluate(self.kernel, size, len(outcomes), n_folds))
         n_tasks = self.count_tasks([fold.rows for fold in self.folds], bool(outcomes))
         # Sending the blocks to workers would take longer than the question itself.
         n_jobs = 1 if is_kept(self.folds) else self.n_jobs
         with start_runner(n_jobs, self.verbose, n_tasks) as runner:
-            return self.run(runner, Request(strategies, list(outcomes), self.cap))
-
-    def run(self, runner: Runner, request: Request) -> Evaluation:
-        """Evaluate each fold on its rows, and average over the repeats."""
-        return evaluate_folds(
-            runner, self.kernel, self.folds, self.cohort, self.timeline, request
-        )
+            request = Request(strategies, list(outcomes), self.cap)
+            return evaluate_folds(runner, self.kernel, self.folds, request)
 
     def count_tasks(self, held_out: list[Array], has_outcomes: bool) -> int:
         """Count the tasks that evaluating these folds will take."""
@@ -180,16 +174,15 @@ class FitResults:
 
 
 def _fit_part(
-    kernel: Kernel, training: Training, name: str, rows: Array, seed: int, k: int
+    training: Training, name: str, rows: Array, seed: int, k: int
 ) -> Nuisances:
     """Fit one transition in fold k, and with dropout also the outcome."""
-    learners, hazards = training.learners, {}
-    place = "all rows" if len(rows) == len(training.cohort) else f"fold {k + 1}"
+    kernel, learners, fold = training.kernel, training.learners, Nuisances(rows[:0], {})
+    place = "all rows" if len(rows) == len(kernel.cohort) else f"fold {k + 1}"
     if name in learners.hazards:
         task = Task(rows, derive_seed(seed, KINDS[name].role, k), place)
-        hazards[name] = kernel.fit_hazard(training, name, task)
+        fold.hazards[name] = kernel.fit_hazard(training, name, task)
     if name != DROPOUT or learners.outcome is None:
-        return Nuisances(rows[:0], hazards, None, None)
+        return fold
     task = Task(rows, derive_seed(seed, "outcome", k), place)
-    outcome, sample = kernel.fit_outcome(training, learners.outcome, hazards, task)
-    return Nuisances(rows[:0], hazards, outcome, sample)
+    return kernel.fit_outcome(learners.outcome, fold, task)

@@ -1,13 +1,13 @@
 """The kernel: how any cohort is fitted and evaluated, on its intervals."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._adapters import FittedOutcome, OutcomeRows
+from .._adapters import OutcomeRows
 from .._columns.tables import TIME_COLUMN, TREATMENT_COLUMNS
 from .._formulas.influence import Influence, stand_ins
 from .._intervals.at_risk import AtRiskTable, tabulate_at_risk
@@ -18,12 +18,11 @@ from .._intervals.jumps import Cuts, find_cuts_of
 from .._intervals.strategies import Batch, Strategies
 from .._intervals.support import Support, Timeline
 from .._model.cohort import Cohort
-from .._model.grid import TimeGrid
 from .._model.outcomes import Outcome
 from .._model.transitions import START, WAITING
 from .._nuisances.folds import Nuisances
 from .._nuisances.hazards import Block, Hazard, Task, fit_transition
-from .._nuisances.landmarks import Predicted, ValueSample, fit_on_landmarks
+from .._nuisances.landmarks import Predicted, fit_on_landmarks
 from .._nuisances.learners import Learners, Unfitted
 from .._nuisances.value_learning import Values
 from .._nuisances.values import Designs, Valuation
@@ -35,6 +34,9 @@ from .._utils.typing import Array, Table
 from .scores import Scores, score_intervals, scoring_span
 
 _CELLS_AT_ONCE = 1_000_000
+
+Refits: TypeAlias = list[dict[str, Hazard]]
+Weighed: TypeAlias = tuple[int, Batch, Array]  # a refit's number, and a batch's weights
 
 
 class Request(NamedTuple):
@@ -117,22 +119,6 @@ class Evaluation:
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
-    """All that a worker needs to fit the learners to any rows of a cohort."""
-
-    learners: Learners
-    cohort: Cohort
-    timeline: Timeline
-    at_risk: dict[str, AtRiskTable]
-
-    def __sizeof__(self) -> int:
-        # joblib's Dask backend sends an argument to the cluster once, rather than
-        # with every task, only if it reports a large size.
-        n_rows = len(self.cohort) + sum(t.n_rows for t in self.at_risk.values())
-        return 8 * n_rows * (self.cohort.X.shape[1] + 4)
-
-
-@dataclass(frozen=True, eq=False)
 class HeldOut:
     """A block of a fold's rows. It keeps what no question changes."""
 
@@ -151,86 +137,17 @@ class HeldOut:
         sample = self.fold.sample
         return None if sample is None else Predicted(self.block, sample.predictor)
 
-
-@recorded("Kernel")
-class Kernel:
-    """The general way, which `ClosedForm` replaces in the paper's case.
-
-    It `learns_values` from a sample of each fold, and no time is rounded to its bin. It
-    adds some columns to X, and the two sizes enter the estimates of memory.
-    """
-
-    learns_values: ClassVar[bool] = True
-    rounds_to_bins: ClassVar[bool] = False
-    added_columns: ClassVar[tuple[str, ...]] = (*TREATMENT_COLUMNS, TIME_COLUMN)
-    rows_per_visit: ClassVar[float] = 1.5
-    numbers_per_subject: ClassVar[int] = 65
-
-    def infer_supports(
-        self, cohort: Cohort, time_grid: Any
-    ) -> tuple[Cohort, dict[str, Support]]:
-        """Give the cohort as the other methods need it, and the supports."""
-        cohort, supports = cohort.ranked(), {}
-        # Edges that were chosen for the start would suit others only by chance.
-        n_bins = time_grid if is_integer(time_grid) else "auto"
-        for name, transition in cohort.transitions.items():
-            if transition.happened.any():
-                bins = time_grid if name == START else n_bins
-                supports[name] = infer_support(cohort, transition, bins)
-        return cohort, supports
-
-    def find_cuts(
-        self,
-        functions: list[ThetaFunction],
-        cohort: Cohort,
-        grid: TimeGrid,
-        visits: Array,
-    ) -> list[Cuts]:
-        """Find where some functions need cuts, by trying them at some visits."""
-        return find_cuts_of(functions, cohort, grid, visits)
-
-    def prepare(
-        self, learners: Learners, cohort: Cohort, timeline: Timeline
-    ) -> Training:
-        """Do what all folds share."""
-        return Training(learners, cohort, timeline, tabulate_at_risk(cohort, timeline))
-
-    def fit_hazard(self, training: Training, name: str, task: Task) -> Hazard:
-        """Fit the models of one transition."""
-        support, table = training.timeline.supports[name], training.at_risk[name]
-        return fit_transition(
-            name, training.learners, training.cohort, support, table, task
-        )
-
-    def fit_outcome(
-        self,
-        training: Training,
-        model: Unfitted,
-        dropout: dict[str, Hazard],
-        task: Task,
-    ) -> tuple[FittedOutcome, ValueSample | None]:
-        """Fit the outcome model, given the hazard of any dropout."""
-        return fit_on_landmarks(
-            model, training.cohort, training.timeline, dropout, task
-        )
-
-    def block_size(self, cohort: Cohort, timeline: Timeline) -> float:
-        """Count the subjects who are evaluated at once."""
-        return subjects_at_once(cohort, timeline)
-
-    def evaluate(
-        self, part: HeldOut, request: Request, values: list[Values]
-    ) -> Evaluation:
-        """Do what is asked of a block; each outcome comes with its `values`."""
-        result, block = Evaluation.zeros(part.cohort, request), part.block
+    def evaluate(self, request: Request, values: list[Values]) -> Evaluation:
+        """Do what is asked; each outcome comes with its `values`."""
+        result, block = Evaluation.zeros(self.cohort, request), self.block
         result.hazards |= block.by_horizon
         if request.scoring:
-            result.scores = score_intervals(block, part.predicted, request.screening)
+            result.scores = score_intervals(block, self.predicted, request.screening)
         if request.strategies is None:
             return result
         valuations, at_risk = [], block.at_risk()
-        if values and part.predicted is not None:
-            designs = Designs(part.predicted, values[0].level.features)
+        if values and self.predicted is not None:
+            designs = Designs(self.predicted, values[0].level.features)
             with single_threaded:
                 valuations = [Valuation(designs, own.level) for own in values]
         most = _CELLS_AT_ONCE // max(len(block.waiting.intervals), 1)
@@ -245,55 +162,102 @@ class Kernel:
                 result.enter_influence(k, batch, found)
         return result
 
-    def weigh_refits(
-        self,
-        cohort: Cohort,
-        timeline: Timeline,
-        strategies: Strategies,
-        refits: list[dict[str, Hazard]],
-        wanted: Array | None = None,
-    ) -> Iterator[tuple[int, Batch, Array]]:
-        """Yield a refit's number, a batch of `wanted` strategies, and its weights."""
-        intervals = cut_into_intervals(cohort, timeline)
-        at_risk = Block.of(cohort, timeline, {}, intervals).at_risk()
-        batches = [(batch, batch.on(at_risk)) for batch in strategies.batches(wanted)]
-        for k, hazards in enumerate(refits):
-            block = Block.of(cohort, timeline, hazards, intervals)
-            yield from (
-                (k, batch, block.weights(changed)) for batch, changed in batches
-            )
 
-    def expected_outcome(
-        self, fold: Nuisances, X: Table, like: Cohort, delta: Array
-    ) -> Array:
+@recorded("Kernel")
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A cohort and its timeline. `ClosedForm` takes its place in the paper's case.
+
+    It `learns_values` from a sample of each fold, and no time is rounded to its bin. It
+    adds some columns to X, and the two sizes enter the estimates of memory.
+    """
+
+    cohort: Cohort
+    timeline: Timeline
+    held_out: ClassVar[type[HeldOut]] = HeldOut
+    learns_values: ClassVar[bool] = True
+    rounds_to_bins: ClassVar[bool] = False
+    added_columns: ClassVar[tuple[str, ...]] = (*TREATMENT_COLUMNS, TIME_COLUMN)
+    rows_per_visit: ClassVar[float] = 1.5
+    numbers_per_subject: ClassVar[int] = 65
+
+    @classmethod
+    def infer(cls, cohort: Cohort, time_grid: Any, coin: int) -> Self:
+        """Work out the support of each transition that happens."""
+        cohort, supports = cohort.ranked(), {}
+        # Edges that were chosen for the start would suit others only by chance.
+        n_bins = time_grid if is_integer(time_grid) else "auto"
+        for name, transition in cohort.transitions.items():
+            if transition.happened.any():
+                bins = time_grid if name == START else n_bins
+                supports[name] = infer_support(cohort, transition, bins)
+        return cls(cohort, Timeline(supports, cohort.horizon, cohort.ties, coin))
+
+    def find_cuts(self, functions: list[ThetaFunction], visits: Array) -> list[Cuts]:
+        """Find where some functions need cuts, by trying them at some visits."""
+        return find_cuts_of(functions, self.cohort, self.timeline.grid, visits)
+
+    def at_risk(self) -> dict[str, AtRiskTable]:
+        """Give the tables that all folds share."""
+        return tabulate_at_risk(self.cohort, self.timeline)
+
+    def fit_hazard(self, training: "Training", name: str, task: Task) -> Hazard:
+        """Fit the models of one transition."""
+        learners, table = training.learners, training.at_risk[name]
+        support = self.timeline.supports[name]
+        return fit_transition(name, learners, self.cohort, support, table, task)
+
+    def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:
+        """Add the outcome model to a fold, which has the hazard of any dropout."""
+        fitted = fit_on_landmarks(model, self.cohort, self.timeline, fold.hazards, task)
+        return Nuisances(fold.rows, fold.hazards, *fitted)
+
+    def block_size(self) -> float:
+        """Count the subjects who are evaluated at once."""
+        return subjects_at_once(self.cohort, self.timeline)
+
+    def hold_out(self, fold: Nuisances, rows: Array) -> list[HeldOut]:
+        """Cut some of a fold's rows into blocks."""
+        own = replace(self, cohort=self.cohort.take(rows))
+        return [
+            self.held_out(part, self.timeline, fold.for_rows(rows[some]))
+            for some, part in own.cohort.divide(own.block_size())
+        ]
+
+    def weigh(self, strategies: Strategies, refits: Refits) -> Iterator[Weighed]:
+        """Give the weights under several sets of hazards."""
+        return self._weigh_on_intervals(strategies.batches(), refits)
+
+    def _weigh_on_intervals(
+        self, batches: Iterable[Batch], refits: Refits
+    ) -> Iterator[Weighed]:
+        intervals = cut_into_intervals(self.cohort, self.timeline)
+        at_risk = Block.of(self.cohort, self.timeline, {}, intervals).at_risk()
+        intervened = [(batch, batch.on(at_risk)) for batch in batches]
+        for k, hazards in enumerate(refits):
+            block = Block.of(self.cohort, self.timeline, hazards, intervals)
+            for batch, changed in intervened:
+                yield k, batch, block.weights(changed)
+
+    def expected_outcome(self, fold: Nuisances, X: Table, delta: Array) -> Array:
         """Give it at baseline, with no intervention; `delta` is the hazard by bin."""
         assert fold.outcome is not None
         if fold.sample is not None and fold.sample.predictor.sees_past:
-            X = like.layout_of_past().complete(X)
-        n = X.shape[0]
-        waiting = OutcomeRows(
-            X, np.full(n, like.horizon), np.zeros(n, bool), np.zeros(n)
-        )
-        return fold.outcome.predict(waiting)
+            X = self.cohort.layout_of_past().complete(X)
+        zeros, horizon = np.zeros(X.shape[0]), self.timeline.horizon
+        return fold.outcome.predict(OutcomeRows(X, zeros + horizon, zeros > 0, zeros))
 
     def has_exact_means(self, strategies: Strategies) -> Array:
         """Mark the strategies whose means at baseline follow from the learners."""
         return np.zeros(len(strategies), bool)
 
-    def exact_means(
-        self,
-        fold: Nuisances,
-        X: Table,
-        like: Cohort,
-        timeline: Timeline,
-        strategies: Strategies,
-    ) -> Array | float:
+    def exact_means(self, fold: Nuisances, X: Table, strategies: Strategies) -> Array:
         """Give those means, (rows, strategies), and 0 for the others."""
-        return 0.0
+        return np.zeros(len(strategies))
 
-    def for_scoring(self, cohort: Cohort) -> Cohort:
-        """Give new subjects as `evaluate` needs them."""
-        return cohort.ranked()
+    def for_scoring(self, cohort: Cohort) -> Self:
+        """Put new subjects on this timeline."""
+        return replace(self, cohort=cohort.ranked())
 
     def whole_skill(self, skill: float, support: Support) -> float:
         """Scale a Brier skill from one short span to the whole follow-up.
@@ -303,3 +267,22 @@ class Kernel:
         n_spans = support.has_rate * support.grid.horizon / scoring_span(support)
         n = len(support.atoms) + n_spans
         return skill * n / (1 + abs(skill) * n)
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """All that a worker needs to fit the learners to any rows of a cohort."""
+
+    kernel: Kernel
+    learners: Learners
+    at_risk: dict[str, AtRiskTable]
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument to the cluster once, rather than
+        # with every task, only if it reports a large size.
+        n_rows, n_columns = self.kernel.cohort.X.shape
+        return (
+            8
+            * (n_rows + sum(t.n_rows for t in self.at_risk.values()))
+            * (n_columns + 4)
+        )

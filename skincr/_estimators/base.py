@@ -22,8 +22,14 @@ from .._checks.learners import check_learners, check_settings
 from .._checks.weights import Weighting, check_weights
 from .._columns.tables import read_table, with_text_names
 from .._engine.bootstrap import draw_replicates, group_replicates, with_replicates
-from .._engine.closed_form import build_timeline
-from .._engine.evaluation import bytes_to_evaluate, bytes_to_fit, check_size, read_cap
+from .._engine.closed_form import choose_kernel
+from .._engine.evaluation import (
+    bytes_to_evaluate,
+    bytes_to_fit,
+    check_size,
+    evaluate_folds,
+    read_cap,
+)
 from .._engine.fit import Fit, FitResults
 from .._engine.kernel import Request
 from .._findings import Finding, warn_of
@@ -126,6 +132,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
                 X, y, sample_weight, history, resampling
             )
             warn_of(findings)
+            fit = replace(fit, n_jobs=self.n_jobs)
             groups = group_replicates(learners, resampling.n_bootstrap)
             n_tasks = fit.count_tasks([test for _, test in splits], fit.is_augmented)
             n_tasks += len(splits) * len({*learners.hazards, DROPOUT}) + len(groups)
@@ -138,7 +145,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             )
             with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
                 fit = fit.cross_fitted(runner, learners, splits)
-                evaluation = fit.run(runner, request)
+                evaluation = evaluate_folds(runner, fit.kernel, fit.folds, request)
                 replicates = draw_replicates(runner, learners, fit, groups)
             weighting = Weighting(fit, evaluation)
             found = check_learners(fit, evaluation, learners, splits) + check_weights(
@@ -445,9 +452,8 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         given = read_theta(self.theta)
         check_size(len(as_read), len(given))
         cap = read_cap(self.weight_cap, as_read)
-        kernel, cohort, timeline, on_timeline = build_timeline(
-            self.time_grid, as_read, seed
-        )
+        kernel, on_timeline = choose_kernel(as_read, self.time_grid, seed)
+        cohort, timeline = kernel.cohort, kernel.timeline
         learners = choose_learners(vars(self), self._default_learners, cohort, timeline)
         if is_ours := learners.read_covariates_themselves:
             check_width(cohort.X)
@@ -456,23 +462,12 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         table = read_table(X, len(cohort))
         n_features = check_covariates(table, splits[0][0], history) if is_ours else 0
         evaluating = bytes_to_evaluate(
-            kernel, cohort, len(given), self._is_augmented, len(splits)
+            kernel, len(given), self._is_augmented, len(splits)
         )
-        check_memory(max(evaluating, bytes_to_fit(kernel, cohort, n_features)))
+        check_memory(max(evaluating, bytes_to_fit(kernel, n_features)))
         strategies = Strategies.of(given, cohort, timeline.grid, kernel.find_cuts)
         fingerprints = Fingerprints.of(strategies, cohort, timeline.grid)
-        fit = Fit(
-            kernel,
-            cohort,
-            timeline,
-            strategies,
-            fingerprints,
-            seed,
-            cap,
-            self._is_augmented,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-        )
+        fit = Fit(kernel, strategies, fingerprints, seed, cap, self._is_augmented)
         findings += infinite_covariate(table) + check_cohort(as_read.counted())
         findings += on_timeline + check_settings(fit, learners, splits)
         return fit, learners, splits, findings

@@ -5,14 +5,3 @@ from .curves import EffectCurves
 from .estimates import Estimates, from_influence, from_replicates, sum_by_group
 from .results import UniformBand
 from .sensitivity import Sensitivity
-
-__all__ = [
-    "EffectCurve",
-    "EffectCurves",
-    "Estimates",
-    "Sensitivity",
-    "UniformBand",
-    "from_influence",
-    "from_replicates",
-    "sum_by_group",
-]

@@ -31,9 +31,7 @@ _SCANNED_VISITS, _PROBED_VISITS = 64, 4096  # at many times, and at a few
 
 # A transition that it leaves out is unchanged, but for dropout, which is switched off.
 Strategy: TypeAlias = dict[str, Intervention]
-CutFinder: TypeAlias = Callable[
-    [list[ThetaFunction], Cohort, TimeGrid, Array], list[Cuts]
-]
+CutFinder: TypeAlias = Callable[[list[ThetaFunction], Array], list[Cuts]]
 
 
 class Batch(NamedTuple):
@@ -89,9 +87,7 @@ class Strategies:
                 rule._try_on(np.linspace(0, grid.horizon, len(visits)), X)
         if listed := list(functions.values()):
             rows = with_outliers(np.arange(len(scanned)), X, listed, grid)
-            varying = map(
-                Varying, listed, find_cuts(listed, cohort, grid, visits[rows])
-            )
+            varying = map(Varying, listed, find_cuts(listed, visits[rows]))
             ready.update(zip(functions, varying, strict=True))
         return cls(given, [{START: ready[k]} for k in range(len(given))])
 

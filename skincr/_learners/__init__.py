@@ -6,15 +6,3 @@ from .known import KnownHazard, KnownOutcome
 from .proportional_hazard import KaplanMeierHazard, ProportionalHazard
 from .spline_hazard import SplineHazard
 from .spline_outcome import SplineOutcome
-
-__all__ = [
-    "ClassifierHazard",
-    "KaplanMeierHazard",
-    "KnownHazard",
-    "KnownOutcome",
-    "ProportionalHazard",
-    "SplineHazard",
-    "SplineOutcome",
-    "sees_past",
-    "with_past",
-]

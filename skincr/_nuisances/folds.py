@@ -124,8 +124,8 @@ class Nuisances:
 
     rows: Array
     hazards: dict[str, Hazard]
-    outcome: FittedOutcome | None
-    sample: ValueSample | None
+    outcome: FittedOutcome | None = None
+    sample: ValueSample | None = None
 
     def for_rows(self, rows: Array) -> Self:
         """Keep what is needed to evaluate some held-out rows."""

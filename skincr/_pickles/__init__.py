@@ -14,19 +14,6 @@ from .old_formats import convert
 from .old_paths import serve_old_paths
 from .records import CLASSES, KIND_OF, Record, pack, recorded, unpack
 
-__all__ = [
-    "FORMAT",
-    "FormatCheck",
-    "Record",
-    "Stored",
-    "check_format",
-    "create",
-    "pack",
-    "recorded",
-    "serve_old_paths",
-    "unpack",
-]
-
 FORMAT = 4
 
 

@@ -37,6 +37,7 @@ _ATTRIBUTES = {
     "Past": {"has_delay": "has_gap"},
     "RowCounts": {"cuts": "markers"},
 }
+_DROPPED = {"RowCounts": ["at_own_visit"], "Support": ["shared_times", "sizes"]}
 _REBUILT = (
     "_cohort _diagnostics _folds _grid _hazard _n_capped _reference _scores _seed "
     "_theta _values _warnings dropout_models_ hazard_models_ influence_values_ "
@@ -66,6 +67,7 @@ _IMPLIED: dict[str, Record] = {
         "_in_percent": False,
     },
     "HistoryTable": {"findings": []},
+    "RowCounts": {"markers": 0, "unmeasured": 0},
     "NoEffectTest": {"_at_floor": False},
 }
 
@@ -75,6 +77,8 @@ def convert(kind: str, attributes: Record) -> Record:
     names = _ATTRIBUTES.get(kind, {})
     renamed = {names.get(k, k): _emptied(value) for k, value in attributes.items()}
     record = _IMPLIED.get(kind, {}) | renamed
+    for name in _DROPPED.get(kind, ()):
+        record.pop(name, None)
     return _CONVERTERS[kind](record) if kind in _CONVERTERS else record
 
 
@@ -161,47 +165,20 @@ def _visits(old: Record) -> Record:
     return _only(old, "bounds", "since", "repeats", "columns")
 
 
-def _row_counts(old: Record) -> Record:
-    return _only(
-        {"markers": 0, "unmeasured": 0} | old,
-        "used",
-        "ignored",
-        "markers",
-        "unmeasured",
-    )
-
-
 def _cohort(old: Record) -> Record:
     n = len(old["time"])
-    implied: Record = dict.fromkeys(
-        ["later_visits", "row_counts", "rank", "past_columns", "labels"]
-    )
-    implied |= {
-        "end": np.full(n, old["horizon"]),
-        "exited": np.zeros(n, bool),
-        "has_events": False,
-    }
-    implied |= {
-        "ties": "rounded",
-        "notes": {},
-        "past": False,
-        "added": {},
-        "label_name": "position",
-    }
-    new = implied | old
-    courses = {
-        "start": (new.pop("time"), new.pop("treated")),
-        "dropout": (new.pop("end"), np.isnan(new["outcome"])),
-    }
-    new["transitions"] = {
-        name: _part("Transition", name=name, time=time, happened=happened, entry=None)
-        for name, (time, happened) in courses.items()
-    }
-    return new
-
-
-def _support(old: Record) -> Record:
-    return {k: v for k, v in old.items() if k not in ("shared_times", "sizes")}
+    if "end" not in old:  # format 1
+        old |= {"end": np.full(n, old["horizon"]), "exited": np.zeros(n, bool)}
+        old |= {"has_events": False, "ties": "rounded", "notes": {}}
+        old |= dict.fromkeys(["later_visits", "row_counts", "rank"])
+    if "past" not in old:  # format 2
+        old |= {"past": False, "past_columns": None, "added": {}}
+        old |= {"labels": None, "label_name": "position"}
+    start = {"time": old.pop("time"), "happened": old.pop("treated")}
+    dropout = {"time": old.pop("end"), "happened": np.isnan(old["outcome"])}
+    both = {"start": start, "dropout": dropout}.items()
+    transitions = {k: _part("Transition", name=k, entry=None, **v) for k, v in both}
+    return old | {"transitions": transitions}
 
 
 def _estimator(old: Record) -> Record:
@@ -225,15 +202,14 @@ def _estimator(old: Record) -> Record:
     )
     converted = _part(
         "Fit",
-        kernel=_part("ClosedForm" if timeline["is_plain"] else "Kernel"),
-        timeline=_timeline(timeline, fit["cohort"]["horizon"]),
+        kernel=_kernel(timeline, fit["cohort"]),
         strategies=_strategies(fit["theta"], timeline["starting"]),
         fingerprints=None,
         cap=fit.get("cap", 1e300),
         is_augmented=is_augmented,
         folds=[_fold(fold, fit["folds"]) for fold in fit["folds"]],
         known=known,
-        **_only(fit, "cohort", "seed"),
+        seed=fit["seed"],
     )
     values = [asked[0] for asked in old.get("_values", []) if asked]
     values += (old.get("_stored_means") or {}).get("values", [])
@@ -283,13 +259,14 @@ def _from_format_1(old: Record) -> Record:
     return old | added | {"_scores": old.get("nuisance_scores_", {})}
 
 
-def _timeline(old: Record, horizon: float) -> Record:
+def _kernel(old: Record, cohort: Record) -> Record:
     """Keep each support. Before format 3 there is only its grid, which stands in."""
     both = {"start": old["starting"], "dropout": old.get("dropping")}
     supports = {k: s for k, s in both.items() if s and len(s.get("grid", s)["nodes"])}
-    return _part(
-        "Timeline", supports=supports, horizon=horizon, **_only(old, "ties", "coin")
-    )
+    timeline = _part("Timeline", supports=supports, horizon=cohort["horizon"])
+    timeline |= _only(old, "ties", "coin")
+    kind = "ClosedForm" if old["is_plain"] else "Kernel"
+    return _part(kind, cohort=cohort, timeline=timeline)
 
 
 def _strategies(old: Record, starting: Record) -> Record:
@@ -390,8 +367,6 @@ _CONVERTERS: dict[str, Callable[[Record], Record]] = {
     # The parts of those.
     "Cohort": _cohort,
     "FittedOutcome": _outcome_model,
-    "Support": _support,
     "Visits": _visits,
-    "RowCounts": _row_counts,
     "Terms": _terms,
 }

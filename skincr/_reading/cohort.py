@@ -1,6 +1,6 @@
 """Make a cohort of what `fit` is given, and refuse one that can give no answer."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from .._columns.series import (
     read_weights,
 )
 from .._columns.tables import column_names, iter_columns, read_table
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._model.cohort import Cohort, with_unmeasured
 from .._model.visits import choose_past
 from .._pickles import unpack
@@ -74,13 +74,11 @@ def _read_one_horizon(y: Any, horizon: Any, clusters: Any) -> Target:
     return Target(follow_up, None if clusters is None else y["cluster"], notes_of(y))
 
 
-@check(
-    "data",
-    "A release before 0.4, whose warnings had no codes, warned of a target or a fit "
-    "that you stored.",
-    "Reading the data and fitting again",
-)
-def _earlier_release(notes: dict[str, Any]) -> Iterator[Finding]:
+@check("data")
+def _earlier_release(notes: dict[str, Any]) -> Found:
+    """A release before 0.4, whose warnings had no codes, warned of a target or a fit
+    that you stored.
+    """
     for doubt in notes.get("doubts", ()):
         yield Finding(f"{doubt} from_intervals said more when it read the table.", True)
 
@@ -115,16 +113,10 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
     )
 
 
-@check(
-    "data",
-    "The cluster codes of `y` start again from 0, as when targets are joined.",
-    "Building `y` in one call",
-)
-def _joined_clusters(codes: Array) -> Iterator[Finding]:
-    """Find codes that count up from 0 a second time, in a target without its notes.
-
-    np.concatenate drops the notes. Few codes, or a cycle, may restart by chance.
-    """
+@check("data")
+def _joined_clusters(codes: Array) -> Found:
+    """The cluster codes of `y` start again from 0, as when targets are joined."""
+    # np.concatenate drops the notes. Few codes, or a cycle, may restart by chance.
     if codes.dtype.kind != "i" or len(codes) == 0:
         return
     restart, needed = 0, -1  # the highest code that must have come before
@@ -350,13 +342,11 @@ def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:
     return None
 
 
-@check(
-    "data",
-    "A column of `X` has infinite values. With skincr's own learners, that is an "
-    "error.",
-    "A number, or a blank",
-)
-def infinite_covariate(X: Table) -> Iterator[Finding]:
+@check("data")
+def infinite_covariate(X: Table) -> Found:
+    """A column of `X` has infinite values. With skincr's own learners, that is an
+    error.
+    """
     index = X.index if isinstance(X, pd.DataFrame) else None
     for label, column in iter_columns(X):
         if isinstance(column, np.ndarray) and np.isinf(column).any():

@@ -1,6 +1,5 @@
 """How each subject's follow-up ended, and whether a start came before that."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,7 +15,7 @@ from .._columns.clock import (
     restore_ties,
 )
 from .._columns.series import read_numbers
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._model.transitions import DROPOUT, START, Transition
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import check_choice
@@ -209,13 +208,11 @@ def refuse_before_baseline(times: Times, early: Array) -> None:
     )
 
 
-@check(
-    "data",
-    "A start has a time of day, and falls later on the day that follow-up ends, "
-    "which has none.",
-    "Both times with hours, or neither",
-)
-def _start_hours_after_end(start: Times, same_day: Array) -> Iterator[Finding]:
+@check("data")
+def _start_hours_after_end(start: Times, same_day: Array) -> Found:
+    """A start has a time of day, and falls later on the day that follow-up ends, which
+    has none.
+    """
     if same_day.any():
         yield Finding(
             f"Treatment seems to start after follow-up has ended in "

@@ -1,6 +1,6 @@
 """Measurements after baseline as the user recorded them, in any layout."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from .._columns.series import (
     read_labels,
 )
 from .._columns.tables import read_frame
-from .._findings import Finding, check, warn_of
+from .._findings import Finding, Found, check, warn_of
 from .._pickles import Stored, recorded
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_HISTORY_ROWS
@@ -138,14 +138,11 @@ def check_names(n_names: int, advice: str = "") -> None:
         )
 
 
-@check(
-    "data",
-    "A column of event times is never blank, and over a quarter of it is one value "
-    "of 0 or less.",
-    'Blanks for "never"',
-)
-def _never_as_a_time(times: Times) -> Iterator[Finding]:
-    """Find a flag, or a code for 'never', in the place of times and blanks."""
+@check("data")
+def _never_as_a_time(times: Times) -> Found:
+    """A column of event times is never blank, and over a quarter of it is one value of
+    0 or less.
+    """
     distinct, counts = np.unique(times.values, return_counts=True)
     advice = "Pass the time at which it happened, and a blank if it never did."
     if len(times.values) < 10:

@@ -1,6 +1,5 @@
 """Put (start, stop] rows in order on each subject's clock, and check that they join."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +16,7 @@ from .._columns.clock import (
 )
 from .._columns.dates import Periods, count_periods
 from .._columns.series import is_blank, read_coded_ids, read_numbers
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._utils.messages import show_values
 from .._utils.settings import is_number
 from .._utils.typing import Array
@@ -142,12 +141,9 @@ def _in_periods(periods: Periods, subject: Array) -> tuple[pd.Series, pd.Series 
     return periods.start, periods.stop
 
 
-@check(
-    "data",
-    "The rows of a long table are calendar months, and the horizon is in days.",
-    "A horizon that counts months",
-)
-def _months_in_days(begin: Array, is_first: Array, is_panel: bool) -> Iterator[Finding]:
+@check("data")
+def _months_in_days(begin: Array, is_first: Array, is_panel: bool) -> Found:
+    """The rows of a long table are calendar months, and the horizon is in days."""
     steps = np.diff(begin)[~is_first[1:]]
     if len(steps) == 0 or not (steps % steps.min(initial=1e9, where=steps > 0)).any():
         return
@@ -206,13 +202,9 @@ def _check_joins(rows: IntervalRows, ends: Times, has_stop: bool) -> None:
     )
 
 
-@check(
-    "data",
-    "Most first rows of a long table start at 0 or 1, and over 1% do not.",
-    "Only the subjects who are there at baseline",
-)
-def _late_entry(rows: IntervalRows, entry: Array) -> Iterator[Finding]:
-    """Find first rows that start apart, on a clock that many start at 0 or 1."""
+@check("data")
+def _late_entry(rows: IntervalRows, entry: Array) -> Found:
+    """Most first rows of a long table start at 0 or 1, and over 1% do not."""
     zero = max((0, 1), key=lambda time: np.sum(entry == time))
     differs = entry != zero
     if differs.mean() <= 0.9 and differs.sum() > max(1, 0.01 * len(entry)):

@@ -1,6 +1,5 @@
 """Read (start, stop] rows and panels into covariates, a target and a history."""
 
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from .._columns.series import (
     read_labels,
 )
 from .._columns.tables import read_frame, select_columns, take_rows
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._utils.messages import show_values
 from .._utils.settings import MAX_HISTORY_ROWS
 from .._utils.typing import Array, Column, Table
@@ -246,15 +245,10 @@ def _read_exits(rows: IntervalRows, column: pd.Series | None, name: str) -> Arra
     return flags
 
 
-@check(
-    "data",
-    "An event flag of a long table is true on all rows of most who have it.",
-    "Keeping it on the last row only",
-)
-def _final_status_on_every_row(
-    rows: IntervalRows, flags: Array, name: str
-) -> Iterator[Finding]:
-    """Tell a status that is copied to every row from padding after a real event."""
+@check("data")
+def _final_status_on_every_row(rows: IntervalRows, flags: Array, name: str) -> Found:
+    """An event flag of a long table is true on all rows of most who have it."""
+    # Padding after a real event is sound, and leaves some rows false.
     n_true, n_false = rows.count(flags == 1), rows.count(flags == 0)
     is_constant = (n_true > 1) & (n_false == 0)
     n_varying = np.sum((n_true > 0) & (n_false > 0))

@@ -1,6 +1,5 @@
 """One covariate of X and its later measurements, as values of one kind."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
@@ -18,7 +17,7 @@ from .._columns.series import (
     read_labels,
     read_numbers,
 )
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._model.visits import Visits
 from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array
@@ -213,12 +212,9 @@ class CarriedForward:
         )
 
 
-@check(
-    "data",
-    "A column has no values at time 0, and is very unlike that of `X`.",
-    "The same units in both",
-)
-def other_units_in_history(column: CarriedForward) -> Iterator[Finding]:
+@check("data")
+def other_units_in_history(column: CarriedForward) -> Found:
+    """A column has no values at time 0, and is very unlike that of `X`."""
     if column.in_both.any() or column.rows.values is None:
         return
     ours, theirs = (codes[codes >= 0] for codes in (column.baseline, column.later))
@@ -241,8 +237,9 @@ def other_units_in_history(column: CarriedForward) -> Iterator[Finding]:
         )
 
 
-@check("data", "A column of the history has infinite values.", "A number, or a blank")
-def infinite_measurements(column: CarriedForward) -> Iterator[Finding]:
+@check("data")
+def infinite_measurements(column: CarriedForward) -> Found:
+    """A column of the history has infinite values."""
     label = f"The history's column {column.name!r}"
     later = column.rows.values
     if column.values.dtype == float:
@@ -255,13 +252,11 @@ def infinite_measurements(column: CarriedForward) -> Iterator[Finding]:
             )
 
 
-@check(
-    "data",
-    "A covariate has two different values at one time before baseline. Neither fills "
-    "a blank in `X`.",
-    "One of them, or their average",
-)
-def _conflicting_values(name: str, message: str) -> Iterator[Finding]:
+@check("data")
+def _conflicting_values(name: str, message: str) -> Found:
+    """A covariate has two different values at one time before baseline. Neither fills a
+    blank in `X`.
+    """
     yield Finding(
         f"{message} Until then, such values do not fill a blank in X.",
         f"Values of {name!r} before baseline conflict.",

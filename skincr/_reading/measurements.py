@@ -1,7 +1,6 @@
 """Match a history's rows to subjects and times, and turn them into their visits."""
 
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
 from typing import NamedTuple
@@ -21,7 +20,7 @@ from .._columns.tables import (
     read_frame,
     replace_columns,
 )
-from .._findings import Finding, check
+from .._findings import Finding, Found, check
 from .._model.cohort import RowCounts
 from .._model.visits import Measured, Visits
 from .._utils.messages import show_values
@@ -126,14 +125,9 @@ def _match_ids(
     return np.concatenate(subjects), findings
 
 
-@check(
-    "data",
-    f"One table of the history has {_FEW} ids or more, and none of those of `y`.",
-    "The table of these subjects",
-)
-def _table_matches_nobody(
-    table: HistoryTable, subject: Array, ours: Array
-) -> Iterator[Finding]:
+@check("data")
+def _table_matches_nobody(table: HistoryTable, subject: Array, ours: Array) -> Found:
+    """One table of the history has {_FEW} ids or more, and none of those of `y`."""
     # A search's split may well lack a rare diagnosis.
     if len(subject) >= _FEW and (subject < 0).all():
         message = _none_of_the_ids(table, ours)
@@ -152,13 +146,11 @@ def _examples(theirs: Array, ours: Array) -> str:
     return f"{show_values(theirs, 3)} against {show_values(ours, 3)}"
 
 
-@check(
-    "data",
-    "Ids of the history match nobody, but differ from one of `y` only in how they "
-    "are written.",
-    "Reading all ids as text",
-)
-def _misspelt_ids(unmatched: Array, ours: Array) -> Iterator[Finding]:
+@check("data")
+def _misspelt_ids(unmatched: Array, ours: Array) -> Found:
+    """Ids of the history match nobody, but nearly equal one of `y` as they are
+    written.
+    """
     if unmatched.dtype.kind != "U" or len(unmatched) == 0:
         return
     spelled = {_bare(label): label for label in ours.tolist()}
@@ -188,12 +180,9 @@ def _spans(time: Array, horizon: float) -> str:
     )
 
 
-@check(
-    "data",
-    "The history has rows before baseline, and none after it.",
-    "Checking its times",
-)
-def _history_before_baseline(known: Array, horizon: float) -> Iterator[Finding]:
+@check("data")
+def _history_before_baseline(known: Array, horizon: float) -> Found:
+    """The history has rows before baseline, and none after it."""
     if len(known) >= _FEW and known.min() < 0 and known.max() <= 0:
         yield Finding(
             "The history has no row after baseline, so it only fills in X. If that is "
@@ -202,14 +191,9 @@ def _history_before_baseline(known: Array, horizon: float) -> Iterator[Finding]:
         )
 
 
-@check(
-    "data",
-    "Most rows of a table lie after follow-up, or all of them long before most starts.",
-    "Times since baseline, or `baseline=`",
-)
-def _history_on_another_clock(
-    rows: MatchedRows, target: Target, names: str
-) -> Iterator[Finding]:
+@check("data")
+def _history_on_another_clock(rows: MatchedRows, target: Target, names: str) -> Found:
+    """Most rows of a table lie after follow-up, or all long before most starts."""
     follow_up, time = target.follow_up, rows.time
     later, n_inside = time > 0, rows.inside.sum()
     if later.sum() < _FEW:
@@ -232,15 +216,11 @@ def _history_on_another_clock(
         )
 
 
-@check(
-    "data",
-    f"Results have a time of day and starts have none, so for at least {_FEW} "
-    "subjects, and 5% of the treated, that day's count as after the start.",
-    "Dropping the time of day",
-)
-def _measured_hours_after_start(
-    rows: MatchedRows, target: Target, names: str
-) -> Iterator[Finding]:
+@check("data")
+def _measured_hours_after_start(rows: MatchedRows, target: Target, names: str) -> Found:
+    """Results have a time of day and starts have none, so for at least {_FEW} subjects,
+    and 5% of the treated, that day's count as after the start.
+    """
     follow_up = target.follow_up
     starts = follow_up.time[follow_up.treated]
     if target.in_days and not (starts % 1).any():
@@ -350,12 +330,9 @@ def _list_visits(rows: MatchedRows, n_subjects: int) -> tuple[Visits, Array]:
     return Visits(np.append(firsts, len(keys)), since, since > 0, {}), visit
 
 
-@check(
-    "data",
-    "The history that is passed to `score` has a column that `fit` did not see.",
-    "The columns of `fit`",
-)
-def _unseen_in_fit(names: list[str], own: list[str]) -> Iterator[Finding]:
+@check("data")
+def _unseen_in_fit(names: list[str], own: list[str]) -> Found:
+    """The history that is passed to `score` has a column that `fit` did not see."""
     if unknown := sorted(set(names) - set(own)):
         yield Finding(
             f"The history has {show_values(unknown)}, which the estimator did not see "
@@ -382,12 +359,9 @@ def _blank_cell(name: str, values: pd.Series | None) -> pd.Series:
     return pd.Series([None], dtype=pd.CategoricalDtype(levels))
 
 
-@check(
-    "data",
-    "A name in the history nearly equals a column of `X`, or another name.",
-    "One name for both",
-)
-def _near_names(own: list[str], updated: list[str]) -> Iterator[Finding]:
+@check("data")
+def _near_names(own: list[str], updated: list[str]) -> Found:
+    """A name in the history nearly equals a column of `X`, or another name."""
     added = [name for name in updated if name not in own]
     seen = {_bare_name(name): name for name in own}
     waiting = sorted(set(own) - set(updated))[:1000]

@@ -32,7 +32,7 @@ _MOST_TIMES = 512
 _MOST_CELLS = 3_000_000
 _STRIP = "without the past"
 # For each inner fold: the members fitted on the other folds, and its own rows.
-Refits = Iterable[tuple[list[FittedHazard], HazardRows]]
+HeldOutFits = Iterable[tuple[list[FittedHazard], HazardRows]]
 
 
 @recorded("StackedHazard")
@@ -260,7 +260,7 @@ def take_hazard_rows(at_risk: HazardRows, rows: Array) -> HazardRows:
     return replace(at_risk, X=take_rows(at_risk.X, rows), **arrays)
 
 
-def closest_mix(held_out: Refits, grid: TimeGrid, size: int) -> Array:
+def closest_mix(held_out: HeldOutFits, grid: TimeGrid, size: int) -> Array:
     """Give the mix of chances with the least squared error, where rows are at risk."""
     products = np.zeros((size, size))
     for rows, weights, happened, increments in _predictions(held_out, grid):
@@ -276,7 +276,7 @@ def closest_mix(held_out: Refits, grid: TimeGrid, size: int) -> Array:
     return mix / mix.sum()
 
 
-def likeliest_mix(held_out: Refits, grid: TimeGrid, size: int) -> Array:
+def likeliest_mix(held_out: HeldOutFits, grid: TimeGrid, size: int) -> Array:
     """Give the mix of rates with the highest Poisson likelihood.
 
     Squared errors would heed only the few rows with the highest rates, and would
@@ -318,7 +318,7 @@ def likeliest_mix(held_out: Refits, grid: TimeGrid, size: int) -> Array:
 
 
 def _predictions(
-    held_out: Refits, grid: TimeGrid
+    held_out: HeldOutFits, grid: TimeGrid
 ) -> Iterator[tuple[HazardRows, Array, Array, Array]]:
     """Yield rows, their weights, their starts by bin, and each member's increments."""
     for members, at_risk in held_out:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skincr import History, make_event_target
-from skincr._engine.closed_form import build_timeline
+from skincr._engine.closed_form import choose_kernel
 from skincr._intervals.at_risk import tabulate_at_risk
 from skincr._intervals.intervals import cut_into_intervals
 from skincr._model.transitions import DROPOUT, KINDS, START, TREATED, WAITING
@@ -19,6 +19,11 @@ from ..helpers import read_cohort
 MAY_START, MAY_DROP = KINDS[START].code, KINDS[DROPOUT].code
 
 
+def build(cohort, edges="auto"):
+    kernel = choose_kernel(cohort, edges, 0)[0]
+    return kernel.cohort, kernel.timeline
+
+
 def read(start, end, event, edges="auto", visits=None, ties="rounded"):
     n = len(start)
     ids = None if visits is None else np.arange(n)
@@ -27,7 +32,7 @@ def read(start, end, event, edges="auto", visits=None, ties="rounded"):
         pd.DataFrame(visits, columns=["id", "t", "L"]), id="id", time="t"
     )
     cohort = read_cohort(pd.DataFrame({"L": np.zeros(n)}), y, None, history)
-    return build_timeline(edges, cohort, 0)[1:3]
+    return build(cohort, edges)
 
 
 def table(cohort, timeline):
@@ -43,7 +48,7 @@ def table(cohort, timeline):
 
 def design(name, n=4000):
     X, y, history = make_follow_up(n, design=name, random_state=0)
-    return build_timeline("auto", read_cohort(X, y, None, history), 0)[1:3]
+    return build(read_cohort(X, y, None, history))
 
 
 def test_intervals_end_at_bins_visits_and_the_subjects_own_events():

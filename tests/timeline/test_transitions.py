@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 from skincr import StartWithin, make_event_target
-from skincr._engine.closed_form import build_timeline
+from skincr._engine.closed_form import choose_kernel
+from skincr._engine.kernel import Training
 from skincr._intervals.interventions import Constant, Deadline, Varying
 from skincr._intervals.jumps import Cuts
 from skincr._intervals.strategies import Batch
@@ -48,9 +49,10 @@ def block():
     stop = Transition(STOP, np.minimum(entry + lasts, end), entry + lasts < end, entry)
     cohort = replace(cohort, transitions=cohort.transitions | {STOP: stop})
 
-    kernel, cohort, timeline, _ = build_timeline("auto", cohort, 0)
+    kernel = choose_kernel(cohort, "auto", 0)[0]
+    cohort, timeline = kernel.cohort, kernel.timeline
     models = dict.fromkeys(timeline.supports, Unfitted(ProportionalHazard()))
-    training = kernel.prepare(Learners(models, None, None), cohort, timeline)
+    training = Training(kernel, Learners(models, None, None), kernel.at_risk())
     task = Task(np.arange(N), 0, "all rows")
     hazards = {name: kernel.fit_hazard(training, name, task) for name in models}
     return Block.of(cohort, timeline, hazards)
