@@ -125,7 +125,7 @@ INTERRUPTED_FIT = """
 import os, signal, sys
 from skincr.datasets import make_cohort
 from tests.helpers import LINEAR, fit
-from tests.fitting.test_parallel import Spy, is_running
+from tests.engine.test_parallel import Spy, is_running
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 try:
