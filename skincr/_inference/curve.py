@@ -1,7 +1,8 @@
 """The effect curve, and everything that follows from it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,15 +14,18 @@ from .._utils.messages import show_values
 from .._utils.settings import check_choice, check_confidence_level, draw_seed
 from .._utils.typing import Array, Seed
 from .estimates import Estimates, draw_maxima, monte_carlo_pvalue
-from .plots import CurvePlot
+from .plots import Limits, Picture, Series, Words, draw
 from .results import NoEffectTest, Result, TextTable, UniformBand, note_on_clipping
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SCALES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
 
 
 @recorded("EffectCurve")
 @dataclass(frozen=True, eq=False, repr=False)
-class EffectCurve(CurvePlot, Result):
+class EffectCurve(Result):
     """Estimates for a set of interventions, with their joint uncertainty.
 
     Get one from a fitted estimator. It is immutable, and holds no models and no
@@ -211,6 +215,52 @@ class EffectCurve(CurvePlot, Result):
         pvalue = monte_carlo_pvalue(maxima, statistic)
         return NoEffectTest(statistic, pvalue, method, pvalue * (1 + n_draws) < 1.5)
 
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        confidence_level: float = 0.95,
+        band: bool = True,
+        label: str | None = None,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> "Axes":
+        """Draw the estimate, its pointwise interval, its band and the observed value.
+
+        Numbers give a curve, or dots if there are at most six, and named interventions
+        a forest plot. A contrast shows its null value. Risks and shares are shown in
+        percent. Needs the ``plot`` extra.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw; it may hold other curves. By default, a new figure.
+        confidence_level : float, default=0.95
+            For both the interval and the band.
+        band : bool, default=True
+            Whether to draw the uniform band.
+        label : str, optional
+            The curve's name in the legend.
+        xlabel, ylabel : str, optional
+            Your words for the axes.
+        labels : mapping, optional
+            Your words for anything in the legend or on a row, by its label or its
+            text, as in ``{2: "Twice as fast", "Observed": "Usual care"}``.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        words = Words(xlabel, ylabel, labels or {})
+        frame = self.to_frame(confidence_level)
+        limits = [Limits.of(frame, confidence_level, "pointwise interval")]
+        if band:
+            frame = self.uniform_band(confidence_level).to_frame()
+            limits.insert(0, Limits.of(frame, confidence_level, "uniform band"))
+        name = words.of("Estimate") if label is None else str(label)
+        return draw(self._picture([self._series(name, limits)]), ax, words)
+
     @property
     def _points(self) -> slice:
         return slice(self._estimates.size)
@@ -264,6 +314,23 @@ class EffectCurve(CurvePlot, Result):
         if scale == "ratio":
             return self._estimates.transformed(np.log(means), 1 / means)
         return self._estimates.transformed(logit(means), 1 / (means * (1 - means)))
+
+    def _series(self, name: str, limits: list[Limits]) -> Series:
+        if self._is_gap:
+            null = self._untransform(np.zeros(1))
+            return Series(name, self.estimate, limits, null, "No difference")
+        reference = self._untransform(self._estimates.values[len(self.theta) :])
+        reference_name = "No effect" if self._scale else self._unchanged.capitalize()
+        return Series(name, self.estimate, limits, reference, reference_name)
+
+    def _picture(self, series: list[Series]) -> Picture:
+        picture = Picture(self._axis, self._quantity, series, "", self._is_over_time)
+        if self._is_ratio:
+            return picture
+        if self._is_share or self._in_percent:
+            is_difference = self._scale or self._is_gap
+            picture = replace(picture, percent="points" if is_difference else "share")
+        return replace(picture, zero_at=0) if self._is_over_time else picture
 
     def _summary(self) -> TextTable:
         title = f"{self._quantity}, with 95% pointwise intervals"

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from .._utils.settings import check_confidence_level, draw_seed
 from .._utils.typing import Array, Seed
 from .curve import EffectCurve
 from .estimates import draw_joint_errors, joint_covariance, monte_carlo_pvalue
-from .plots import CurvesPlot
+from .plots import Limits, Words, draw, name_members
 from .results import (
     HomogeneityTest,
     Result,
@@ -24,10 +24,13 @@ from .results import (
     note_on_clipping,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 @recorded("EffectCurves")
 @dataclass(frozen=True, eq=False, repr=False)
-class EffectCurves(CurvesPlot, Result, Mapping[Any, EffectCurve]):
+class EffectCurves(Result, Mapping[Any, EffectCurve]):
     """An immutable mapping from label to :class:`EffectCurve`.
 
     Get one from ``risk_curves``, with a curve over time for each intervention, or from
@@ -199,6 +202,53 @@ class EffectCurves(CurvesPlot, Result, Mapping[Any, EffectCurve]):
         maxima = [largest(z.reshape(len(z), -1) * np.sqrt(own)) for z in draws]
         pvalue = monte_carlo_pvalue(np.concatenate(maxima), statistic)
         return HomogeneityTest(statistic, pvalue, pvalue * (1 + n_draws) < 1.5)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        confidence_level: float = 0.95,
+        band: bool = True,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> "Axes":
+        """Draw all members, with the band that covers them all at once.
+
+        Each has its own dashes, for print in grey. With more than two, the limits are
+        bars at a few points, because regions would overlap.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        confidence_level : float, default=0.95
+            For the intervals and the band.
+        band : bool, default=True
+            Whether to draw the band, or else the pointwise intervals.
+        xlabel, ylabel : str, optional
+            Your words for the axes.
+        labels : mapping, optional
+            Your words for anything in the legend or on a row, by its label or its
+            text, as in ``{2: "Twice as fast", "Observed": "Usual care"}``.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        words = Words(xlabel, ylabel, labels or {})
+        if band:
+            frame = self.uniform_band(confidence_level).to_frame()
+        else:
+            frame = self.to_frame(confidence_level)
+        kind = "band, over all curves" if band else "pointwise interval"
+        names = name_members(list(self), self._labels.name, words)
+        rows = np.arange(len(frame)).reshape(len(self), -1)
+        series = [
+            member._series(name, [Limits.of(frame.iloc[own], confidence_level, kind)])
+            for member, name, own in zip(self._members, names, rows, strict=True)
+        ]
+        return draw(self._members[0]._picture(series), ax, words)
 
     @property
     def _pairs(self) -> Axis:

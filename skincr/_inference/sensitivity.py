@@ -1,6 +1,8 @@
 """Bounds on an effect, should a confounder have been missed."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,13 +11,16 @@ from .._pickles import recorded
 from .._utils.settings import check_confidence_level, is_number
 from .._utils.typing import Array
 from .curve import EffectCurve
-from .plots import SensitivityPlot
+from .plots import Limits, Words, draw
 from .results import Result, TextTable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @recorded("Sensitivity")
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(SensitivityPlot, Result):
+class Sensitivity(Result):
     """How much unmeasured confounding it would take to change the conclusion.
 
     An intervention moves the start of some people, and leaves the others as they were.
@@ -108,6 +113,56 @@ class Sensitivity(SensitivityPlot, Result):
             )
         gamma, of_interval = np.where(moved > 1e-12, gammas, np.nan)
         return frame.assign(moved=moved, gamma=gamma, gamma_interval=of_interval)
+
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        gamma: float | None = None,
+        confidence_level: float = 0.95,
+        xlabel: str | None = None,
+        ylabel: str | None = None,
+        labels: Mapping[Any, str] | None = None,
+    ) -> "Axes":
+        """Draw the contrast, with its bounds and their limits.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Where to draw. By default, a new figure.
+        gamma : float, optional
+            As in `bounds`. By default about half of what would explain the effects
+            away.
+        confidence_level : float, default=0.95
+            For the limits.
+        xlabel, ylabel : str, optional
+            Your words for the axes.
+        labels : mapping, optional
+            Your words for anything in the legend or on a row, by its label or its
+            text, as in ``{2: "Twice as fast", "Observed": "Usual care"}``.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
+        words = Words(xlabel, ylabel, labels or {})
+        if gamma is None:
+            needed = self.to_frame()["gamma"].dropna()
+            gamma = float(f"{needed.median() / 2:.1g}") if len(needed) else 0.0
+        frame = self.bounds(gamma, confidence_level)
+        picture = self._contrast._picture([])
+        size = f"{100 * gamma:g} points" if picture.percent else f"{gamma:g}"
+        lower, upper = frame[["lower_bound", "upper_bound"]].to_numpy().T
+        limits = [
+            Limits.of(frame, confidence_level, "limits of the bounds"),
+            Limits(f"Bounds at Γ = {size}", lower, upper),
+        ]
+        series = self._contrast._series(words.of("Estimate"), limits)
+        # At θ = 1 nobody is moved, so the bounds close there.
+        theta = picture.axis.labels
+        closes = picture.axis.kind == "constant" and theta.min() < 1 < theta.max()
+        picture = replace(picture, series=[series], zero_at=1 if closes else None)
+        return draw(picture, ax, words)
 
     def _critical_value(self, confidence_level: float) -> float:
         level = check_confidence_level(confidence_level)
