@@ -60,11 +60,13 @@ def estimates_on(ax: "Axes", kind: str = ESTIMATE) -> list["Line2D"]:
 
 
 def look_of_next(ax: "Axes") -> dict[str, Any]:
-    """Give a curve dashes and a marker that the earlier ones lack."""
+    """Mark a curve as ours, with dashes and a marker that the earlier ones lack."""
     k = len(estimates_on(ax))
     return {
         "linestyle": _DASHES[k % len(_DASHES)],
         "marker": _MARKERS[k % len(_MARKERS)],
+        "gid": ESTIMATE,
+        "zorder": 3,
     }
 
 
@@ -85,12 +87,12 @@ def place_rows(ax: "Axes", names: list[str]) -> Array:
     return np.array([rows.index(text) for text in texts])
 
 
-def show_percent(axis: Any, with_sign: bool) -> None:
+def show_percent(axis: Any, sign: str) -> None:
     """Write an axis in hundredths; the data stay as they are."""
     from matplotlib import ticker
 
     def write(value: float, _: int | None) -> str:
-        text = f"{round(100 * value, 10) + 0.0:g}{'%' * with_sign}"
+        text = f"{round(100 * value, 10) + 0.0:g}{sign}"
         return ticker.Formatter.fix_minus(text)
 
     axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
@@ -103,39 +105,27 @@ def scale_multipliers(ax: "Axes") -> None:
 
     drawn = np.concatenate([line.get_xdata() for line in estimates_on(ax)])
     low, high = drawn.min(), drawn.max()
-    if low <= 0:
-        _scale_from_zero(ax, drawn)
-        return
-    ax.set_xscale("log")
-    if high / low < 3:
-        ax.xaxis.set_major_locator(ticker.MaxNLocator(7, steps=[1, 2, 5, 10]))
-    else:
-        ticks = [1, 1.5, 2, 3, 5, 7] if high / low < 15 else [1, 2, 5]
-        ax.xaxis.set_major_locator(
-            ticker.LogLocator(subs=ticks if high / low < 2000 else [1])
-        )
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    ax.xaxis.set_minor_locator(ticker.NullLocator())
-
-
-def _scale_from_zero(ax: "Axes", drawn: Array) -> None:
-    """Make room for 0: linear up to the smallest other multiplier, then logarithmic."""
-    from matplotlib import ticker
-
-    if (high := drawn.max()) <= 4:
+    if low <= 0 and high <= 4:
         ax.set_xscale("linear")
         return
-    linear = float(np.clip(drawn[drawn > 0].min(), high / 1000, 1))
-    ax.set_xscale("symlog", linthresh=linear, linscale=0.35)
-    steps = np.outer(
-        10.0 ** np.arange(-3, 7), [1, 2, 5] if high / linear < 500 else [1]
-    ).ravel()
-    ax.xaxis.set_major_locator(
-        ticker.FixedLocator([0, *steps[(steps >= linear) & (steps <= high)]])
-    )
-    ax.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    locator: ticker.Locator
+    if low <= 0:  # linear up to the smallest other multiplier, then logarithmic
+        linear = float(np.clip(drawn[drawn > 0].min(), high / 1000, 1))
+        ax.set_xscale("symlog", linthresh=linear, linscale=0.35)
+        ax.set_xlim(-0.15 * linear, 1.15 * high)
+        digits = [1, 2, 5] if high / linear < 500 else [1]
+        steps = np.outer(10.0 ** np.arange(-3, 7), digits).ravel()
+        locator = ticker.FixedLocator([0, *steps[(steps >= linear) & (steps <= high)]])
+    elif high / low < 3:
+        ax.set_xscale("log")
+        locator = ticker.MaxNLocator(7, steps=[1, 2, 5, 10])
+    else:
+        ax.set_xscale("log")
+        ticks = [1, 1.5, 2, 3, 5, 7] if high / low < 15 else [1, 2, 5]
+        locator = ticker.LogLocator(subs=ticks if high / low < 2000 else [1])
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_locator(ticker.NullLocator())
-    ax.set_xlim(-0.15 * linear, 1.15 * high)
 
 
 def draw_legend(ax: "Axes") -> None:

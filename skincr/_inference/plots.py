@@ -11,7 +11,6 @@ import pandas as pd
 from .._strategies.forms import Axis
 from .._utils.typing import Array
 from .plot_axes import (
-    ESTIMATE,
     REFERENCE,
     UPRIGHT,
     draw_legend,
@@ -23,7 +22,7 @@ from .plot_axes import (
     scale_multipliers,
     show_percent,
 )
-from .results import format_labels
+from .results import format_labels, label_prefix
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -103,27 +102,28 @@ class Words:
 
 def draw(picture: Picture, ax: "Axes | None", words: Words) -> "Axes":
     """Draw on the axes, or on a new figure."""
-    axis, n_series = picture.axis, len(picture.series)
+    axis = picture.axis
+    n_series = len(picture.series)
     is_curve = axis.kind != "named" and len(np.unique(axis.labels)) > 1
     if ax is None:
         ax = new_axes(None if is_curve else len(axis.labels) * (2 + n_series) / 3)
     quantity = picture.quantity
     if picture.percent == "points":
         quantity += ("\n" if 24 < len(quantity) <= 46 else " ") + "(percentage points)"
+    draw_series = _draw_curve if is_curve else _draw_forest
+    for position in range(n_series):
+        draw_series(ax, picture, position, words)
     if is_curve:
-        for position, series in enumerate(picture.series):
-            _draw_curve(ax, picture, series, position, words)
         if axis.kind == "constant":
             scale_multipliers(ax)
         elif axis.name == "uptake" and axis.labels.max() <= 1:
-            show_percent(ax.xaxis, with_sign=True)
+            show_percent(ax.xaxis, "%")
         words.name_axes(ax, _name_of(picture), quantity)
     else:
-        for position, series in enumerate(picture.series):
-            _draw_forest(ax, picture, series, position, words)
         words.name_axes(ax, quantity, "" if axis.kind == "named" else _name_of(picture))
     if picture.percent:
-        show_percent(ax.yaxis if is_curve else ax.xaxis, picture.percent == "share")
+        sign = "%" if picture.percent == "share" else ""
+        show_percent(ax.yaxis if is_curve else ax.xaxis, sign)
     _draw_references(ax, picture, is_curve, words)
     draw_legend(ax)
     return ax
@@ -138,7 +138,7 @@ def draw_balance(frame: pd.DataFrame, ax: "Axes | None", words: Words) -> "Axes"
         look: dict[str, Any] = look_of_next(ax) | {"linestyle": "none"}
         if estimates_on(ax):  # hollow, so that none hides another
             look["markerfacecolor"] = "none"
-        ax.plot(values, rows, label=name, gid=ESTIMATE, zorder=3, **look)
+        ax.plot(values, rows, label=name, **look)
     ax.axvline(0, color=ink(), alpha=0.6, linewidth=0.8)
     guide: dict[str, Any] = {"color": ink(), "alpha": 0.6, "linestyle": ":"}
     ax.axvline(-0.1, linewidth=1, **guide)
@@ -151,9 +151,8 @@ def draw_balance(frame: pd.DataFrame, ax: "Axes | None", words: Words) -> "Axes"
 
 def name_members(labels: list[Any], name: Any, words: Words) -> list[str]:
     """Name interventions or groups in a legend."""
-    prefix = {"theta": "θ = ", "intervention": "", None: ""}.get(name, f"{name} = ")
     return [
-        words.of(prefix + text, label)
+        words.of(label_prefix(name) + text, label)
         for label, text in zip(labels, format_labels(labels), strict=True)
     ]
 
@@ -174,15 +173,14 @@ def _along(picture: Picture, values: Array) -> tuple[Array, Array]:
     return x[order], values[order]
 
 
-def _draw_curve(
-    ax: "Axes", picture: Picture, series: Series, position: int, words: Words
-) -> None:
+def _draw_curve(ax: "Axes", picture: Picture, position: int, words: Words) -> None:
     from matplotlib.transforms import ScaledTranslation
 
-    n_series, n_earlier = len(picture.series), len(estimates_on(ax))
+    series, n_series = picture.series[position], len(picture.series)
+    offset = _offset(ax, position, n_series)
     is_sparse = len(picture.axis.labels) <= _MOST_DOTS
     x, estimate = _along(picture, series.estimate)
-    look: dict[str, Any] = look_of_next(ax)
+    look = look_of_next(ax)
     if is_sparse and not picture.is_over_time:
         look["linestyle"] = "none"
     has_bars = is_sparse or n_series > _MOST_REGIONS
@@ -190,7 +188,7 @@ def _draw_curve(
         look["markevery"] = []
     else:
         look["marker"] = ""
-    (line,) = ax.plot(x, estimate, label=series.name, gid=ESTIMATE, zorder=3, **look)
+    (line,) = ax.plot(x, estimate, label=series.name, **look)
     colour = line.get_color()
     limits = [
         (words.of(name), _along(picture, lower)[1], _along(picture, upper)[1])
@@ -198,14 +196,13 @@ def _draw_curve(
     ]
     if not has_bars:
         for rank, (name, lower, upper) in enumerate(limits):
-            is_widest = rank == 0
             ax.fill_between(
                 x,
                 lower,
                 upper,
-                facecolor=(colour, 0.12 if is_widest else 0.2),
+                facecolor=(colour, 0.12 if rank == 0 else 0.2),
                 # A band is often barely wider, and only its outline would show.
-                edgecolor=(colour, 0.8 * is_widest),
+                edgecolor=(colour, 0.8 if rank == 0 else 0.0),
                 linestyle=look["linestyle"],
                 linewidth=0.6,
                 label=name,
@@ -213,7 +210,7 @@ def _draw_curve(
         return
     estimated = np.flatnonzero(np.isin(x, picture.axis.labels))
     dots = estimated[::-1][:: -(-len(estimated) // _MOST_DOTS)][::-1]
-    shift = _DODGE * _offset(position, n_series, n_earlier) * min(1, 6 / n_series)
+    shift = _DODGE * offset * min(1, 6 / n_series)
     aside = ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
     for rank, (name, lower, upper) in enumerate(limits):
         bars = ax.vlines(x[dots], lower[dots], upper[dots], **_bar(colour, rank, name))
@@ -222,27 +219,22 @@ def _draw_curve(
     marks.set(transform=aside, linestyle="none", marker=line.get_marker())
 
 
-def _draw_forest(
-    ax: "Axes", picture: Picture, series: Series, position: int, words: Words
-) -> None:
-    labels, n_series = picture.axis.labels.tolist(), len(picture.series)
+def _draw_forest(ax: "Axes", picture: Picture, position: int, words: Words) -> None:
+    series, n_series = picture.series[position], len(picture.series)
+    labels = picture.axis.labels.tolist()
     rows = place_rows(ax, list(map(words.of, format_labels(labels), labels)))
-    offset = _offset(position, n_series, len(estimates_on(ax)))
-    y = rows + offset * min(0.2, 0.7 / n_series)
-    look: dict[str, Any] = look_of_next(ax) | {
-        "linestyle": "none",
-        "gid": ESTIMATE,
-        "zorder": 3,
-    }
+    y = rows + _offset(ax, position, n_series) * min(0.2, 0.7 / n_series)
+    look: dict[str, Any] = look_of_next(ax) | {"linestyle": "none"}
     (dots,) = ax.plot(series.estimate, y, label=series.name, **look)
     for rank, (name, lower, upper) in enumerate(series.limits):
         ax.hlines(y, lower, upper, **_bar(dots.get_color(), rank, words.of(name)))
 
 
-def _offset(position: int, n_series: int, n_earlier: int) -> float:
+def _offset(ax: "Axes", position: int, n_series: int) -> float:
     """Centre curves that come together; a later one goes to either side in turn."""
     if n_series > 1:
         return position - (n_series - 1) / 2
+    n_earlier = len(estimates_on(ax))
     return (n_earlier + 1) // 2 * (1 if n_earlier % 2 else -1)
 
 
@@ -259,7 +251,8 @@ def _draw_references(
     first = picture.series[0].reference
     is_shared = all(_same(series.reference, first) for series in picture.series)
     for series, line in zip(picture.series, own, strict=True):
-        values, drawn = series.reference, estimates_on(ax, REFERENCE)
+        values = series.reference
+        drawn = estimates_on(ax, REFERENCE)
         if is_over_x := is_curve and len(values) > 1:
             x, values = _along(picture, values)
         lines = [k for k in estimates_on(ax) if k.get_linestyle() != "None"] + drawn

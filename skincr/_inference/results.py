@@ -95,6 +95,11 @@ def format_labels(labels: Any) -> list[str]:
     return texts
 
 
+def label_prefix(name: Any) -> str:
+    """Give what precedes a label of the axis of that name, as in "θ = 2"."""
+    return {"theta": "θ = ", "intervention": "", None: ""}.get(name, f"{name} = ")
+
+
 def format_pvalue(pvalue: float, at_floor: bool) -> str:
     """Write a p-value; one that no draw reached is only a bound."""
     return "< " * at_floor + np.format_float_positional(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns.covariates import read_covariates
-from .._inference.results import format_labels
+from .._inference.results import format_labels, label_prefix
 from .._model.cohort import Cohort
 from .._strategies.forms import GivenTheta, StartWithin
 from .._utils.messages import show_values
@@ -215,7 +215,7 @@ def choose_arms(given: GivenTheta, wording: Wording) -> list[Arm]:
     axis = given.axis
     most = _MOST_NAMES if axis.kind == "named" else _MOST_NUMBERS
     positions = range(len(given)) if len(given) <= most else round_positions(axis)
-    prefix = {"theta": "θ = ", "intervention": ""}.get(axis.name, f"{axis.name} = ")
+    prefix = label_prefix(axis.name)
     if not prefix and axis.labels.dtype != object:  # functions, known by position
         prefix = "Strategy "
     texts = format_labels(axis.labels[positions].tolist())
