@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from .._formulas.runs import ratio
 from .._pickles import recorded
 from .._strategies.forms import Axis
 from .._utils.messages import show_values
@@ -15,7 +16,14 @@ from .._utils.settings import check_choice, check_confidence_level, draw_seed
 from .._utils.typing import Array, Seed
 from .estimates import Estimates, draw_maxima, monte_carlo_pvalue
 from .plots import Limits, Picture, Series, Words, draw
-from .results import NoEffectTest, Result, TextTable, UniformBand, note_on_clipping
+from .results import (
+    NoEffectTest,
+    Result,
+    TextTable,
+    UniformBand,
+    join_notes,
+    note_on_clipping,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,7 +75,8 @@ class EffectCurve(Result):
     _gram: Array = field(init=False)
 
     def __post_init__(self) -> None:
-        gram, points = self._estimates.covariance(), self._points
+        gram = self._estimates.covariance()
+        points = self._points
         estimate = self._untransform(self._estimates.values[points])
         slopes = estimate if self._is_ratio else np.ones(len(estimate))
         covariance = gram[points, points] * np.outer(slopes, slopes)
@@ -130,7 +139,7 @@ class EffectCurve(Result):
         UniformBand
         """
         level = check_confidence_level(confidence_level)
-        seed = self._seed if random_state is None else draw_seed(random_state)
+        seed = self._seed_for(random_state)
         gram = self._gram[self._points, self._points]
         maxima = draw_maxima(self._estimates, gram, n_draws, multiplier, seed)
         pointwise = self._estimates.pointwise_critical_value(level)
@@ -210,7 +219,7 @@ class EffectCurve(Result):
         widths = errors[a] + errors[b]
         statistic = float((gaps[widths > 0] / widths[widths > 0]).max(initial=0))
 
-        seed = self._seed if random_state is None else draw_seed(random_state)
+        seed = self._seed_for(random_state)
         maxima = draw_maxima(estimates, curve._gram, n_draws, "auto", seed)
         pvalue = monte_carlo_pvalue(maxima, statistic)
         return NoEffectTest(statistic, pvalue, method, pvalue * (1 + n_draws) < 1.5)
@@ -268,6 +277,9 @@ class EffectCurve(Result):
     @property
     def _is_ratio(self) -> bool:
         return self._scale not in (None, "difference")
+
+    def _seed_for(self, random_state: Seed) -> int:
+        return self._seed if random_state is None else draw_seed(random_state)
 
     def _untransform(self, values: Array) -> Array:
         with np.errstate(over="ignore"):  # a ratio's upper limit may be infinite
@@ -334,10 +346,11 @@ class EffectCurve(Result):
 
     def _summary(self) -> TextTable:
         title = f"{self._quantity}, with 95% pointwise intervals"
-        note = f"{self._unchanged.capitalize()}: {self._estimates.values[-1]:.4g}"
-        note *= not self._scale and self._estimates.n_references == 1
-        notes = filter(None, [note, note_on_clipping(self._clipped)])
-        return TextTable.of_estimates(title, self.to_frame(), ". ".join(notes))
+        note = note_on_clipping(self._clipped)
+        if not self._scale and self._estimates.n_references == 1:
+            level = self._estimates.values[-1]
+            note = join_notes(f"{self._unchanged.capitalize()}: {level:.4g}", note)
+        return TextTable.of_estimates(title, self.to_frame(), note)
 
 
 def _pull_towards_a_half(share: Array, margin: Array) -> Array:
@@ -346,5 +359,5 @@ def _pull_towards_a_half(share: Array, margin: Array) -> Array:
     A share that errs towards 0 or 1 also gets too small a standard error, so symmetric
     limits miss too often. Unlike the logit, this stays sane at 0 and 1 and beyond.
     """
-    variance = np.maximum(share * (1 - share), margin + 1e-300)
-    return margin**2 * (0.5 - share.clip(0, 1)) / variance
+    variance = np.maximum(share * (1 - share), margin)  # 0 only if the margin is
+    return ratio(margin**2 * (0.5 - share.clip(0, 1)), variance)

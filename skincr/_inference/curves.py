@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._pickles import recorded
 from .._strategies.forms import Axis
-from .._utils.settings import check_confidence_level, draw_seed
+from .._utils.settings import check_confidence_level
 from .._utils.typing import Array, Seed
 from .curve import EffectCurve
 from .estimates import draw_joint_errors, joint_covariance, monte_carlo_pvalue
@@ -111,10 +111,9 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
         level = check_confidence_level(confidence_level)
         draws = self._draw(n_draws, random_state)[1]
         maxima = np.concatenate([np.abs(z).max(axis=(1, 2)) for z in draws])
-        pointwise = (
-            m._estimates.pointwise_critical_value(level) for m in self._members
-        )
-        critical = max(float(np.quantile(maxima, level)), *pointwise)
+        critical = float(np.quantile(maxima, level))
+        for member in self._members:
+            critical = max(critical, member._estimates.pointwise_critical_value(level))
         lower, upper = np.hstack([m._limits(critical) for m in self._members])
         estimate = np.concatenate([member.estimate for member in self._members])
         quantity = self._members[0]._quantity
@@ -195,9 +194,7 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
         def largest(values: Array) -> Array:
             return (np.abs(values[..., a] - values[..., b]) / errors).max(-1, initial=0)
 
-        values = np.concatenate(
-            [m._estimates.unclipped[: len(m.theta)] for m in self._members]
-        )
+        values = np.hstack([m._estimates.unclipped[m._points] for m in self._members])
         statistic = float(largest(values))
         maxima = [largest(z.reshape(len(z), -1) * np.sqrt(own)) for z in draws]
         pvalue = monte_carlo_pvalue(np.concatenate(maxima), statistic)
@@ -256,9 +253,7 @@ class EffectCurves(Result, Mapping[Any, EffectCurve]):
 
     def _draw(self, n_draws: int, random_state: Seed) -> tuple[Array, Iterator[Array]]:
         members = [member._estimates for member in self._members]
-        seed = (
-            self._members[0]._seed if random_state is None else draw_seed(random_state)
-        )
+        seed = self._members[0]._seed_for(random_state)
         covariance = joint_covariance(members)
         return covariance, draw_joint_errors(members, covariance, n_draws, seed)
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from .._columns.tables import row_blocks
+from .._formulas.runs import ratio
 from .._model.outcomes import ANY
 from .._pickles import recorded
 from .._utils.parallel import single_threaded
@@ -96,13 +97,13 @@ class Estimates:
 
     def transformed(self, values: Array, slopes: Array) -> Self:
         """Apply the delta method, for a function with these values and slopes."""
-        R, noise, clipping = (
-            self.R * slopes,
-            self.noise * slopes,
-            self.clipping * slopes,
-        )
         return replace(
-            self, values=values, R=R, noise=noise, clipping=clipping, possible=ANY
+            self,
+            values=values,
+            R=self.R * slopes,
+            noise=self.noise * slopes,
+            clipping=self.clipping * slopes,
+            possible=ANY,
         )
 
     def relative_to(self, columns: Array) -> Self:
@@ -114,7 +115,9 @@ class Estimates:
         """Subtract other estimates from the same cohort, column by column."""
         errors = self.std_errors(), other.std_errors()
         noise = self.noise + other.noise + 1e-10 * (errors[0] + errors[1])
-        values, units, df = self.values - other.values, None, self.degrees_of_freedom
+        values = self.values - other.values
+        units = None
+        df = self.degrees_of_freedom
         if self.units is None or other.units is None:
             R = self.R - other.R
         else:
@@ -123,7 +126,8 @@ class Estimates:
             R[np.searchsorted(units, self.units)] = self.R
             R[np.searchsorted(units, other.units)] -= other.R
             if df is not None and other.degrees_of_freedom is not None:
-                # Welch's, as for two independent means.
+                # Welch's, as for two independent means. If neither varies, the floor
+                # makes them count equally.
                 a, b = ((e**2).sum() + 1e-150 for e in errors)
                 df = (a + b) ** 2 / (a**2 / df + b**2 / other.degrees_of_freedom)
                 df = min(df, len(units) - 1)
@@ -180,14 +184,9 @@ def from_influence(
     R[:, _column_norms(R) <= noise] = 0
     is_papers_case = clusters is None and len(R) <= _MOST_ROWS_FOR_RADEMACHER
     multiplier = "rademacher" if is_papers_case else "gaussian"
-    return Estimates(
-        origin + offset,
-        R,
-        noise,
-        degrees_of_freedom,
-        multiplier,
-        R.shape[1] - phi.shape[1],
-    )
+    values = origin + offset
+    n_references = R.shape[1] - phi.shape[1]
+    return Estimates(values, R, noise, degrees_of_freedom, multiplier, n_references)
 
 
 def from_replicates(
@@ -230,7 +229,8 @@ def sum_by_group(values: Array, groups: Array, n_groups: int, weights: Array) ->
 def _jackknife_factors(shares: Array) -> Array:
     """Turn clusters' influences into the effects of leaving each out, suitably scaled.
 
-    A large cluster pulls the mean towards itself, and so hides its own error.
+    A large cluster pulls the mean towards itself, and so hides its own error. The floor
+    keeps the factor finite if one cluster has all the weight.
     """
     return np.sqrt(1 - 1 / len(shares)) / np.maximum(1 - shares, 1e-6)
 
@@ -298,7 +298,7 @@ def draw_joint_errors(
     """Yield blocks of standardised Gaussian errors, (draws, members, points)."""
     check_count(n_draws, "n_draws", 1, MAX_DRAWS)
     errors = np.sqrt(covariance.diagonal())
-    scale = np.divide(1, errors, out=np.zeros(len(errors)), where=errors > 0)
+    scale = ratio(1, errors)
     with single_threaded:
         loadings = _square_root(covariance * scale * scale[:, None]) * (errors > 0)
     rng = np.random.default_rng(seed)
@@ -312,9 +312,8 @@ def draw_joint_errors(
         draws = draws.reshape(size, len(members), -1)
         if None not in df:
             freedom = np.array(df, dtype=float)
-            draws /= np.sqrt(rng.chisquare(freedom, (size, len(df))) / freedom)[
-                ..., None
-            ]
+            variances = rng.chisquare(freedom, (size, len(df))) / freedom
+            draws /= np.sqrt(variances)[..., None]
         yield draws
 
 

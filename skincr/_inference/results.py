@@ -43,35 +43,28 @@ class TextTable:
             for label, values in zip(labels, frame.to_numpy(), strict=True)
         ]
         if len(rows) > _MOST_ROWS:
-            note = f"{note}. " * bool(note) + f"to_frame() has all {len(rows):,} rows"
+            note = join_notes(note, f"to_frame() has all {len(rows):,} rows")
             rows = [*rows[:8], ["..."] * len(rows[0]), *rows[-8:]]
-        return cls(
-            title,
-            [*map(str, frame.index.names), *frame.columns],
-            rows,
-            note,
-            len(levels),
-        )
+        header = [*map(str, frame.index.names), *frame.columns]
+        return cls(title, header, rows, note, n_labels=len(levels))
 
     def as_text(self) -> str:
         """Lay the table out in columns."""
         table = [self.header, *self.rows]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        pads = [
-            str.ljust if k < self.n_labels else str.rjust for k in range(len(widths))
-        ]
-        lines = [
-            "  ".join(
-                pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)
-            ).rstrip()
-            for row in table
-        ]
+        lines = []
+        for row in table:
+            cells = [
+                cell.ljust(widths[k]) if k < self.n_labels else cell.rjust(widths[k])
+                for k, cell in enumerate(row)
+            ]
+            lines.append("  ".join(cells).rstrip())
         return "\n".join(filter(None, [self.title, *lines, self.note]))
 
     def as_html(self) -> str:
         """Mark the table up, keeping labels from being read as HTML or as TeX."""
-        header = _html_row(self.header, "th", f"{_CELL};{_RULE}", self.n_labels)
-        body = "".join(_html_row(row, "td", _CELL, self.n_labels) for row in self.rows)
+        header = self._html_row(self.header, "th", f"{_CELL};{_RULE}")
+        body = "".join(self._html_row(row, "td", _CELL) for row in self.rows)
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
             f'<div style="{_TITLE}">{escape(self.title)}</div>'
@@ -80,12 +73,29 @@ class TextTable:
             f'<div style="{_NOTE}">{escape(self.note)}</div></div>'
         )
 
+    def _html_row(self, cells: list[str], tag: str, style: str) -> str:
+        html = ""
+        for k, cell in enumerate(cells):
+            side = "left" if k < self.n_labels else "right"
+            html += f'<{tag} style="{style};text-align:{side}">{escape(cell)}</{tag}>'
+        return f"<tr>{html}</tr>"
+
+
+def join_notes(*notes: str) -> str:
+    """Join the notes that are not empty, as sentences."""
+    return ". ".join(filter(None, notes))
+
+
+def significant(value: float, digits: int) -> str:
+    """Round to some significant digits, with no exponent."""
+    return np.format_float_positional(value, digits, fractional=False, trim="-")
+
 
 def format_labels(labels: Any) -> list[str]:
     """Write labels as text: floats briefly, but never so that two look the same."""
     for digits in (3, 6, 17):
         texts = [
-            np.format_float_positional(v, digits, fractional=False, trim="-")
+            significant(v, digits)
             if isinstance(v, float) and abs(v) < 10**digits
             else str(v)
             for v in labels
@@ -102,9 +112,7 @@ def label_prefix(name: Any) -> str:
 
 def format_pvalue(pvalue: float, at_floor: bool) -> str:
     """Write a p-value; one that no draw reached is only a bound."""
-    return "< " * at_floor + np.format_float_positional(
-        pvalue, 2, fractional=False, trim="-"
-    )
+    return ("< " if at_floor else "") + significant(pvalue, 2)
 
 
 def note_on_clipping(clipped: Array) -> str:
@@ -123,16 +131,6 @@ def number_format(frame: pd.DataFrame) -> str:
         return ".6g"
     decimals = 1 - int(np.floor(np.log10(np.median(widths) / 4)))
     return f".{max(decimals, 0)}f" if -8 <= decimals <= 8 else ".4g"
-
-
-def _html_row(cells: list[str], tag: str, style: str, n_labels: int) -> str:
-    sides = ["left"] * n_labels + ["right"] * (len(cells) - n_labels)
-    return "<tr>{}</tr>".format(
-        "".join(
-            f'<{tag} style="{style};text-align:{side}">{escape(cell)}</{tag}>'
-            for cell, side in zip(cells, sides, strict=True)
-        )
-    )
 
 
 class Result(Stored):
@@ -226,11 +224,8 @@ class NoEffectTest(Result):
     _at_floor: bool = False
 
     def _summary(self) -> TextTable:
-        row = [
-            self.method,
-            f"{self.statistic:.3f}",
-            format_pvalue(self.pvalue, self._at_floor),
-        ]
+        pvalue = format_pvalue(self.pvalue, self._at_floor)
+        row = [self.method, f"{self.statistic:.3f}", pvalue]
         return TextTable("Test of no effect", ["method", "statistic", "pvalue"], [row])
 
 

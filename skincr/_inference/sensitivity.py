@@ -70,7 +70,8 @@ class Sensitivity(Result):
             raise ValueError(f"gamma must be one number of at least 0, got {gamma!r}.")
         critical = self._critical_value(confidence_level)
         of_contrast, between, of_moved = self._variances()
-        estimates, bias = self._contrast._estimates, gamma * self.moved.estimate
+        estimates = self._contrast._estimates
+        bias = gamma * self.moved.estimate
         signs = np.array([[-1], [1]])
         bounds = (self._contrast.estimate + signs * bias).clip(*estimates.possible)
         variances = of_contrast + 2 * signs * gamma * between + gamma**2 * of_moved
@@ -107,11 +108,8 @@ class Sensitivity(Result):
         a, c = moved**2 - of_moved, np.maximum(least**2 - of_contrast, 0)
         b = least * moved - sign * between
         with np.errstate(divide="ignore", invalid="ignore"):
-            gammas = (
-                size / moved,
-                np.where(c > 0, c / (b + np.sqrt((b**2 - a * c).clip(0))), 0),
-            )
-        gamma, of_interval = np.where(moved > 1e-12, gammas, np.nan)
+            root = np.where(c > 0, c / (b + np.sqrt((b**2 - a * c).clip(0))), 0)
+            gamma, of_interval = np.where(moved > 1e-12, [size / moved, root], np.nan)
         return frame.assign(moved=moved, gamma=gamma, gamma_interval=of_interval)
 
     def plot(
@@ -170,9 +168,8 @@ class Sensitivity(Result):
 
     def _variances(self) -> tuple[Array, Array, Array]:
         """Give the variance of the contrast, the covariance, and that of `moved`."""
-        contrast, moved = (
-            curve._estimates.R[:, :-1] for curve in (self._contrast, self.moved)
-        )
+        contrast = self._contrast._estimates.R[:, :-1]
+        moved = self.moved._estimates.R[:, :-1]
         between = np.einsum("ig,ig->g", contrast, moved)
         return self._contrast.std_error**2, between, self.moved.std_error**2
 
