@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, MISSING, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from itertools import product
 from typing import Any, Literal, Self
 
@@ -17,7 +17,6 @@ from .._utils.settings import MAX_INTERVENTIONS, is_number
 from .._utils.typing import Array, Table, Theta
 
 _DURATIONS = datetime.timedelta, np.timedelta64
-_LENGTHS = "length", "after", "catch_up"
 
 
 @recorded("StartWithin")
@@ -69,12 +68,8 @@ class StartWithin(Stored):
     before: float = 0
 
     def __post_init__(self) -> None:
-        sizes = {
-            name: _read_length(value, name)
-            for name in _LENGTHS
-            if (value := getattr(self, name)) is not None or name != "catch_up"
-        }
-        if sizes.get("catch_up", 0) > sizes["length"]:
+        sizes = self._lengths()
+        if sizes["catch_up"] > sizes["length"]:
             raise ValueError(
                 f"catch_up ({self.catch_up}) is longer than the window ({self.length})."
                 " It is the window's last part: shorten it, or leave it out."
@@ -93,26 +88,28 @@ class StartWithin(Stored):
             )
 
     def __repr__(self) -> str:
-        shown = [
-            f"{field.name}=" * (field.default is not MISSING) + _show(value)
-            for field in fields(self)
-            if _show(value := getattr(self, field.name)) != _show(field.default)
-            and (field.name != "catch_up" or _show(value) != _show(self.length))
-        ]
+        shown = [_show(self.length)]
+        for field in fields(self)[1:]:
+            text = _show(getattr(self, field.name))
+            is_whole_window = field.name == "catch_up" and text == shown[0]
+            if text != _show(field.default) and not is_whole_window:
+                shown.append(f"{field.name}={text}")
         return f"StartWithin({', '.join(shown)})"
 
     def _in_numbers(self, in_days: bool) -> Self:
         """Give the same deadline in the target's unit, with its defaults filled in."""
-        given = {name: getattr(self, name) for name in _LENGTHS}
-        if not in_days and any(isinstance(v, _DURATIONS) for v in given.values()):
+        given = self.length, self.after, self.catch_up
+        if not in_days and any(isinstance(value, _DURATIONS) for value in given):
             raise TypeError(
                 f"{self!r} has a duration, but the times of y are bare numbers. Use a "
                 "number in their unit."
             )
-        if self.catch_up is None:
-            given["catch_up"] = self.length
-        numbers: dict[str, Any] = {k: _read_length(v, k) for k, v in given.items()}
-        return replace(self, **numbers)
+        return replace(self, **self._lengths())
+
+    def _lengths(self) -> dict[str, Any]:
+        catch_up = self.length if self.catch_up is None else self.catch_up
+        given = {"length": self.length, "after": self.after, "catch_up": catch_up}
+        return {name: _read_length(value, name) for name, value in given.items()}
 
     def _holds(self, t: Array, X: Table) -> Array:
         """Tell for each row whether `when` holds."""
@@ -129,11 +126,8 @@ class StartWithin(Stored):
     def _try_on(self, t: Array, X: Table) -> None:
         """Refuse a condition that depends on the other rows, as their median does."""
         holds = self._holds(t, X)
-        for rows in map(np.flatnonzero, (holds, ~holds)):
-            if (
-                len(rows)
-                and (self._holds(t[rows], take_rows(X, rows)) != holds[rows]).any()
-            ):
+        for rows in filter(len, map(np.flatnonzero, (holds, ~holds))):
+            if (self._holds(t[rows], take_rows(X, rows)) != holds[rows]).any():
                 raise ValueError(
                     f"when of {self!r} must work row by row, but its value for a row "
                     "depends on the other rows, or on chance. Compute means, medians "
@@ -259,15 +253,14 @@ class Axis:
         labels, chosen = np.unique(self.labels), np.unique(chosen)
         breaks = np.flatnonzero(np.diff(np.searchsorted(labels, chosen)) > 1) + 1
         runs = [_describe_run(labels, run) for run in np.split(chosen, breaks)]
-        return f"{self.name} {' and '.join(runs[:4])}{', ...' * (len(runs) > 4)}"
+        more = ", ..." if len(runs) > 4 else ""
+        return f"{self.name} {' and '.join(runs[:4])}{more}"
 
     def to_index(self) -> pd.Index:
         """Return the labels as the index of a frame."""
         if self.kind == "pairs":
-            levels = [
-                label_array(list(side)) for side in zip(*self.labels, strict=True)
-            ]
-            return pd.MultiIndex.from_arrays(levels, names=self.name)
+            sides = map(list, zip(*self.labels, strict=True))
+            return pd.MultiIndex.from_arrays(map(label_array, sides), names=self.name)
         return pd.Index(self.labels, name=self.name, tupleize_cols=False, copy=True)
 
     def find(self, wanted: Any) -> int | None:
@@ -291,10 +284,9 @@ class Axis:
 
 def _describe_run(labels: Array, run: Array) -> str:
     """Write the ends of a run, with the digits that tell all the labels apart."""
-    digits = next(
-        (d for d in range(2, 17) if len({f"{v:.{d}g}" for v in labels}) == len(labels)),
-        17,
-    )
+    for digits in range(2, 18):
+        if len({f"{v:.{digits}g}" for v in labels}) == len(labels):
+            break
     low, high = (
         f"{v:.0f}" if abs(v) >= 10**digits else f"{v:.{digits}g}" for v in run[[0, -1]]
     )
@@ -377,7 +369,8 @@ def _read_family(family: Family) -> GivenTheta:
     if not callable(family.function):
         raise TypeError("The function of a Family must be callable as f(t, X, value).")
     values = _as_list(family.values, "The values of the Family given as theta")
-    labels, name = label_array(values), str(family.name)
+    labels = label_array(values)
+    name = str(family.name)
     is_numeric = labels.dtype != object
     if is_numeric and np.isnan(labels).any():
         raise ValueError(f"The values of the Family {name!r} given as theta hold NaN.")
