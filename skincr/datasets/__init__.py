@@ -8,8 +8,7 @@ from ._fetch import (
     fetch_hpv,
     fetch_minimum_wage,
 )
-from ._health_records import make_records
-from ._waiting_list import make_register
+from ._health_records import make_records, make_register
 
 __all__ = [
     "fetch_diabetes_register",
