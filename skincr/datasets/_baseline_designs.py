@@ -1,7 +1,7 @@
 """The simulation designs: covariates, hazard and mean outcome."""
 
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -119,3 +119,18 @@ def sobol_points(n_covariates: int, bounds: tuple[float, float], power: int) -> 
 def as_frame(X: Array) -> pd.DataFrame:
     """Name the covariates x0, x1 and so on."""
     return pd.DataFrame(X, columns=[f"x{j}" for j in range(X.shape[1])])
+
+
+def with_levels(points: Array, name: str, n_levels: int) -> pd.DataFrame:
+    """Repeat the points for each level of a measured covariate, if there is one."""
+    table = as_frame(np.tile(points, (n_levels, 1)))
+    if n_levels > 1:
+        table[name] = np.repeat(np.arange(n_levels), len(points))
+    return table
+
+
+def read_rule(rule: Any, t: float, table: pd.DataFrame, n_levels: int) -> Any:
+    """Give a rule's values on such a table, (levels, points); a constant stays one."""
+    if not callable(rule):
+        return rule
+    return rule(np.full(len(table), t), table).reshape(n_levels, -1)

@@ -64,15 +64,17 @@ def simulate_clinic(
     X = rng.uniform(-1, 1, size=(n, 2))
     first = rng.choice(3, n, p=FIRST_SEVERITY)
     Z, M, P = first.copy(), first.copy(), first.copy()
-    day, last_visit, last_step = np.zeros(n), np.zeros(n), np.full(n, _VISIT)
+    day, last_visit = np.zeros((2, n))
+    last_step = np.full(n, _VISIT)
     start = np.full(n, np.inf)
-    by_delay = np.pad(law.by_delay, (0, N_DAYS + 1), mode="edge")
-    accrued = np.concatenate([[0], np.cumsum(by_delay)])
+    by_gap = np.pad(law.by_delay, (0, N_DAYS + 1), mode="edge")
+    accrued = np.concatenate([[0], np.cumsum(by_gap)])
 
     def wait(chance: Array) -> Array:
         return np.floor(rng.exponential(size=len(chance)) / -np.log1p(-chance))
 
-    active, visits = np.arange(n), [(np.arange(n), np.zeros(n), first)]
+    active = np.arange(n)
+    visits = [(active, np.zeros(n), first)]
     while len(active):
         x0, z, m, A = X[active, 0], Z[active], M[active], start[active] < np.inf
         seen = last_visit[active]

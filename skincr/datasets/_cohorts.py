@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from .._columns.tables import cross_with_times, row_blocks
 from .._learners import KnownHazard, KnownOutcome
@@ -15,10 +14,12 @@ from .._strategies.forms import Member, StartWithin, ThetaFunction, read_theta
 from .._utils.settings import check_choice, check_count, draw_seed
 from .._utils.typing import Array, Seed, Table, Theta
 from . import _baseline_designs
-from ._baseline_designs import DESIGNS, HORIZON, NOISE, BaselineDesign
+from ._baseline_designs import DESIGNS, HORIZON, NOISE, BaselineDesign, sobol_points
 from ._clinic_designs import CLINIC_DESIGNS, ClinicDesign
 from ._continuous import FOLLOW_UP_DESIGNS, FollowUpDesign, true_mean
 from ._forward import AnyDesign, carry_forward
+
+_Multiplier = Callable[[Array, Array], Array]  # theta at times and rows, (times, rows)
 
 
 def make_cohort(
@@ -144,7 +145,8 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
     >>> true_effect([0.5, 1, 2]).round(4)
     array([1.5537, 1.1486, 0.8084])
     """
-    law, interventions = _get_design(design), read_theta(theta)
+    law = _get_design(design)
+    interventions = read_theta(theta)
     values = np.array([_true_mean(law, member) for member in interventions.members])
     return float(values[0]) if interventions.is_single else values
 
@@ -154,7 +156,7 @@ def _true_mean(law: AnyDesign, theta: Member) -> float:
         return carry_forward(law, theta).outcome
     if isinstance(law, FollowUpDesign):
         return true_mean(law, theta)
-    return _integrate(law, _covariate_points(law), theta)
+    return _integrate(law, theta)
 
 
 def _get_design(name: str) -> AnyDesign:
@@ -170,13 +172,14 @@ def _covariate_points(law: BaselineDesign) -> Array:
     first = (np.arange(n) + 0.5) / n
     points = first[:, None]
     if law.n_covariates > 1:
-        net = qmc.Sobol(law.n_covariates - 1, scramble=False).random_base2(12) + 2**-13
+        net = sobol_points(law.n_covariates - 1, (0, 1), 12)
         points = np.column_stack([first, np.tile(net, (10, 1))])
     low, high = law.bounds
     return low + (high - low) * points
 
 
-def _integrate(law: BaselineDesign, X: Array, theta: float | ThetaFunction) -> float:
+def _integrate(law: BaselineDesign, theta: float | ThetaFunction) -> float:
+    X = _covariate_points(law)
     multiplier = _on_points(theta, X)
     if law.n_periods is not None:
         edges = np.linspace(0, HORIZON, law.n_periods + 1)
@@ -193,10 +196,7 @@ def _integrate(law: BaselineDesign, X: Array, theta: float | ThetaFunction) -> f
     return fine + (fine - coarse) / 3  # Richardson's extrapolation
 
 
-def _on_points(
-    theta: float | ThetaFunction, X: Array
-) -> Callable[[Array, Array], Array]:
-    """Give theta as a function of times and rows, with shape (times, rows)."""
+def _on_points(theta: float | ThetaFunction, X: Array) -> _Multiplier:
     if not callable(theta):
         return lambda times, rows: np.full((len(times), 1), theta)
     try:
@@ -211,7 +211,7 @@ def _on_points(
     return multiplier
 
 
-def _find_jumps(multiplier: Callable[[Array, Array], Array], probe: Array) -> Array:
+def _find_jumps(multiplier: _Multiplier, probe: Array) -> Array:
     """Bracket the largest abrupt changes in time, to within 1e-5."""
 
     def changes(times: Array) -> Array:
@@ -228,11 +228,7 @@ def _find_jumps(multiplier: Callable[[Array, Array], Array], probe: Array) -> Ar
 
 
 def _sum_over_bins(
-    law: BaselineDesign,
-    X: Array,
-    multiplier: Callable[[Array, Array], Array],
-    edges: Array,
-    nodes: Array,
+    law: BaselineDesign, X: Array, multiplier: _Multiplier, edges: Array, nodes: Array
 ) -> float:
     total = 0.0
     for block in row_blocks(len(X), 512):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,7 +13,14 @@ from .._reading.target import make_event_target, make_target
 from .._strategies.forms import ThetaFunction
 from .._utils.settings import check_choice, check_count, draw_seed
 from .._utils.typing import Array, Seed, Table
-from ._baseline_designs import HORIZON, NOISE, as_frame, sobol_points
+from ._baseline_designs import (
+    HORIZON,
+    NOISE,
+    as_frame,
+    read_rule,
+    sobol_points,
+    with_levels,
+)
 from ._clinic_designs import CLINIC_DESIGNS, simulate_clinic
 
 Multiplier = Callable[[float], Array]  # theta at a time, (marker levels, subjects)
@@ -69,9 +77,8 @@ class FollowUpDesign:
 
         def slope(t: float, V: Array, multiplier: Array) -> Array:
             event = self.event(t, x, L, A)
-            change = (1 if event_free else event) - (
-                event + self.competing(t, x, L, A)
-            ) * V
+            leaving = event + self.competing(t, x, L, A)
+            change = (1 if event_free else event) - leaving * V
             if V.shape[1] > 1:
                 change += up * (np.roll(V, -1, 1) - V) + down * (np.roll(V, 1, 1) - V)
             change[0] += multiplier * self.start(t, x, L[0]) * (V[1] - V[0])
@@ -100,10 +107,9 @@ class FollowUpDesign:
         covariates, row = np.unique(x[: self.n_covariates], axis=1, return_inverse=True)
         V = self.values(covariates, lambda _: np.ones(1), np.linspace(0, HORIZON, 17))
         position = (16 * x[-1] / HORIZON).clip(0, 16 - 1e-9)
-        below, state = position.astype(int), (treated * 1, self._marker(x), row.ravel())
-        return V[below, *state] + position % 1 * (
-            V[below + 1, *state] - V[below, *state]
-        )
+        below = position.astype(int)
+        before, after = V[[below, below + 1], treated * 1, self._marker(x), row.ravel()]
+        return before + position % 1 * (after - before)
 
     def _marker(self, x: Array) -> Any:
         return x[self.n_covariates].astype(int) if len(self.first_marker) > 1 else 0
@@ -231,19 +237,15 @@ def simulate(
     now = np.zeros(n)
     start = np.full(n, np.inf)
     ending = np.full(n, _NOTHING)
-    active, visits = np.arange(n), [(np.arange(n), np.zeros(n), first)]
+    active = np.arange(n)
+    visits = [(active, np.zeros(n), first)]
     while len(active):
-        state = X[active].T, L[active], np.isfinite(start[active]) * 1
-        bound = np.maximum(_rates(law, 0, *state), _rates(law, HORIZON, *state)).sum(
-            axis=0
-        )
-        time = now[active] = np.minimum(
-            now[active] + rng.exponential(1 / bound), HORIZON
-        )
-        steps = np.cumsum(_rates(law, time, *state), axis=0)
-        kind = np.where(
-            time < HORIZON, (steps < rng.uniform(0, bound)).sum(axis=0), _NOTHING
-        )
+        rates = partial(_rates, law, X[active].T, L[active], start[active] < np.inf)
+        bound = np.maximum(rates(0), rates(HORIZON)).sum(axis=0)
+        time = np.minimum(now[active] + rng.exponential(1 / bound), HORIZON)
+        now[active] = time
+        kind = (np.cumsum(rates(time), axis=0) < rng.uniform(0, bound)).sum(axis=0)
+        kind[time == HORIZON] = _NOTHING
         start[active[kind == _START]] = time[kind == _START]
         L[active] += (kind == _UP) * 1 - (kind == _DOWN)
         moved = active[(kind == _UP) | (kind == _DOWN)]
@@ -265,9 +267,8 @@ def simulate(
         )
     else:
         outcome = rng.normal(law.at_horizon(X.T, L, treated), NOISE)
-        y = make_target(
-            start, np.where(ending == _DROPOUT, np.nan, outcome), end_time=now, **shared
-        )
+        outcome[ending == _DROPOUT] = np.nan
+        y = make_target(start, outcome, end_time=now, **shared)
     if not has_marker:
         return as_frame(X), y, None
     columns = map(np.concatenate, zip(*visits, strict=True))
@@ -283,29 +284,19 @@ def true_mean(
     event_free: bool = False,
 ) -> float:
     """Average the value at baseline over the covariates, on a Sobol net."""
-    n_points, n_levels = 2**12, len(law.first_marker)
-    x = sobol_points(law.n_covariates, law.bounds, 12).T
-    table = as_frame(np.tile(x.T, (n_levels, 1)))
-    if n_levels > 1:
-        table["marker"] = np.repeat(np.arange(n_levels), n_points)
-
-    def multiplier(t: float) -> Array:
-        if not callable(theta):
-            return np.array(theta)
-        return theta(np.full(len(table), t), table).reshape(n_levels, -1)
-
+    n_levels = len(law.first_marker)
+    points = sobol_points(law.n_covariates, law.bounds, 12)
+    table = with_levels(points, "marker", n_levels)
+    multiplier = partial(read_rule, theta, table=table, n_levels=n_levels)
     # Finer for a function, which may jump in time, and for a fast process.
     n_steps = 200 if callable(theta) else int(np.clip(10 * theta, 20, 2000))
-    V = law.values(
-        x, multiplier, np.linspace(0, until, n_steps + 1), event_free=event_free
-    )
+    times = np.linspace(0, until, n_steps + 1)
+    V = law.values(points.T, multiplier, times, event_free=event_free)
     return float(law.first_marker @ V[0, 0].mean(axis=1))
 
 
-def _rates(
-    law: FollowUpDesign, t: Array | float, x: Array, L: Array, A: Array
-) -> Array:
+def _rates(law: FollowUpDesign, x: Array, L: Array, treated: Array, t: Any) -> Array:
+    A = treated.astype(int)
+    starting = law.start(t, x, L) * (1 - A)
     leaving = (rate(t, x, L, A) for rate in (law.event, law.competing, law.dropout))
-    return np.array(
-        np.broadcast_arrays(law.start(t, x, L) * (1 - A), *law.moves(x, L, A), *leaving)
-    )
+    return np.array(np.broadcast_arrays(starting, *law.moves(x, L, A), *leaving))

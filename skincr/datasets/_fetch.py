@@ -113,12 +113,12 @@ def fetch_hpv(*, data_home: str | os.PathLike[str] | None = None) -> pd.DataFram
         (years to follow-up testing), ``treated`` (whether it came) and ``outcome``
         (1 if CIN2+ was detected).
     """
-    spells = _read_table(HPV, "sim_data", data_home).sort_values(["id", "from"])
-    first = spells.drop_duplicates("id")
+    rows = _read_table(HPV, "sim_data", data_home).sort_values(["id", "from"])
+    first = rows.drop_duplicates("id")
     first = first[first["from.state"] != "follow-up"]
-    starts = spells[spells["to.state"] == "follow-up"].groupby("id")["to"].min()
+    starts = rows[rows["to.state"] == "follow-up"].groupby("id")["to"].min()
     time = first["id"].map(starts)
-    cases = spells.loc[spells["to.state"] == "cin2+", "id"]
+    cases = rows.loc[rows["to.state"] == "cin2+", "id"]
     return pd.DataFrame(
         {
             "technology": first["technology"].tolist(),
@@ -221,20 +221,17 @@ def fetch_diabetes_register(
         and ``last_seen``; ``died``; ``age`` in years at diagnosis; and ``sex``.
     """
     people = _read_table(DIABETES, "DMlate", data_home)
-    dates = {
-        "diagnosed": "dodm",
-        "oral_drugs": "dooad",
-        "insulin": "doins",
-        "last_seen": "dox",
-    }
-    # Epi's calendar years are days since 1970, over 365.25.
-    days = {
-        name: (people[column].to_numpy(float) - 1970) * 365.25
-        for name, column in dates.items()
-    }
+
+    def date(column: str) -> pd.DatetimeIndex:
+        # Epi's calendar years are days since 1970, over 365.25.
+        return _date((people[column].to_numpy(float) - 1970) * 365.25)
+
     return pd.DataFrame(
-        {name: _date(values) for name, values in days.items()}
-        | {
+        {
+            "diagnosed": date("dodm"),
+            "oral_drugs": date("dooad"),
+            "insulin": date("doins"),
+            "last_seen": date("dox"),
             "died": people["dodth"].notna().to_numpy(),
             "age": (people["dodm"] - people["dobth"]).to_numpy(float),
             "sex": people["sex"].map({"M": "male", "F": "female"}).tolist(),

@@ -6,9 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._formulas.runs import ratio
 from .._strategies.forms import Member, StartWithin
 from .._utils.typing import Array
-from ._baseline_designs import HORIZON, BaselineDesign, as_frame, sobol_points
+from ._baseline_designs import (
+    HORIZON,
+    BaselineDesign,
+    as_frame,
+    read_rule,
+    sobol_points,
+    with_levels,
+)
 from ._clinic_designs import DAILY_MOVE, FIRST_SEVERITY, N_DAYS, ClinicDesign
 from ._continuous import FollowUpDesign
 
@@ -35,6 +43,10 @@ class Chain(NamedTuple):
     wait: Callable[[int, Array], tuple[Array, float]]
     at_horizon: Array | float = 0.0
 
+    def read(self, rule: Any, t: float) -> Any:
+        """Give a rule's value in each state."""
+        return read_rule(rule, t, self.table, self.first.shape[-2])
+
 
 class Truth(NamedTuple):
     """The mean outcome, and the share who start."""
@@ -52,7 +64,7 @@ def carry_forward(law: AnyDesign, theta: Member) -> Truth:
     elif isinstance(law, FollowUpDesign):
         chain = _follow_up_chain(law)
     else:
-        chain = _plain_chain(law)
+        chain = _baseline_chain(law)
 
     outcome, uptake = 0.0, 0.0
     # Row 0 of the shares has no window yet. Each later row's opened at one time.
@@ -60,10 +72,10 @@ def carry_forward(law: AnyDesign, theta: Member) -> Truth:
     for k, t in enumerate(chain.times):
         if isinstance(theta, StartWithin):
             shares, opened = _open_windows(theta, chain, k, shares, opened)
-            staying = _staying(theta, chain, k, opened)
+            not_starting = _not_starting(theta, chain, k, opened)
         else:
-            staying = np.exp(-_read(theta, t, chain) * chain.hazard(k))
-        waiting = shares * staying
+            not_starting = np.exp(-chain.read(theta, t) * chain.hazard(k))
+        waiting = shares * not_starting
         started = shares.sum(axis=0) - waiting.sum(axis=0)
         shares, meanwhile = chain.wait(k, waiting)
         outcome += (started * chain.if_started(k)).sum() + meanwhile
@@ -79,32 +91,25 @@ def _open_windows(
     shares, opened = shares[np.append(True, is_open)], opened[is_open]
     if chain.edges[k + 1] > deadline.after:
         holds = deadline._holds if deadline.when else True
-        new = shares[0] * _read(holds, max(chain.times[k], deadline.after), chain)
+        new = shares[0] * chain.read(holds, max(chain.times[k], deadline.after))
         if new.any():
             shares = np.concatenate([[shares[0] - new], shares[1:], [new]])
             opened = np.append(opened, max(chain.edges[k], deadline.after))
     return shares, opened
 
 
-def _staying(deadline: StartWithin, chain: Chain, k: int, opened: Array) -> Array:
+def _not_starting(deadline: StartWithin, chain: Chain, k: int, opened: Array) -> Array:
     """Give each group's chance of not starting in step k."""
     begin, end = chain.edges[k : k + 2]
     left = opened + deadline.length - np.array([[begin], [end]])
     # The chance that the appointment is still to come, at the step's two ends.
     to_come = (left / deadline.catch_up).clip(0, 1) if deadline.catch_up else left >= 0
-    not_due = np.append(1, to_come[1] / np.maximum(to_come[0], 1e-300))
+    not_due = np.append(1, ratio(to_come[1], to_come[0]))
     inside = np.append(0, ((end - opened) / (end - begin)).clip(max=1))
     theta = inside * deadline.during + (1 - inside) * deadline.before
     levels, level = np.unique(theta, return_inverse=True)
     unhurried = np.exp(-np.multiply.outer(levels, chain.hazard(k)))[level]
     return (not_due * unhurried.T).T
-
-
-def _read(rule: Any, t: float, chain: Chain) -> Any:
-    if not callable(rule):
-        return rule
-    values = rule(np.full(len(chain.table), t), chain.table)
-    return np.reshape(values, (-1, chain.first.shape[-1]))
 
 
 def _clinic_points(theta: Member) -> tuple[Array, Array]:
@@ -114,29 +119,21 @@ def _clinic_points(theta: Member) -> tuple[Array, Array]:
     if isinstance(theta, StartWithin):  # which keeps a state for each day of a window
         rule, power = theta._holds if theta.when else 1, 7
     points = sobol_points(2, (-1, 1), power)
-    table = _with_levels(points, "lab", 3)
-    if callable(rule) and any(
-        np.ptp(rule(np.full(len(table), day), table).reshape(3, -1) * 1.0, axis=1).any()
-        for day in np.arange(N_DAYS, dtype=float)
-    ):
+    table = with_levels(points, "lab", 3)
+    daily = (read_rule(rule, day, table, 3) for day in np.arange(N_DAYS, dtype=float))
+    if callable(rule) and any(np.ptp(values * 1.0, axis=1).any() for values in daily):
         return points, np.full(len(points), 1 / len(points))
     x0, weights = np.polynomial.legendre.leggauss(4)
     return np.column_stack([x0, x0]), weights / 2
 
 
-def _with_levels(points: Array, name: str, n_levels: int) -> pd.DataFrame:
-    table = as_frame(np.tile(points, (n_levels, 1)))
-    if n_levels > 1:
-        table[name] = np.repeat(np.arange(n_levels), len(points))
-    return table
-
-
 def _clinic_chain(law: ClinicDesign, points: Array, weights: Array) -> Chain:
-    """Give a chain whose states are (Z, P, delay, M, point)."""
-    x0, levels = points[:, 0], np.arange(3)
-    Z, P, delay, M, _ = np.indices((3, 3, len(law.by_delay), 3, 1), sparse=True)
+    """Give a chain whose states are (Z, P, gap, M, point)."""
+    x0 = points[:, 0]
+    levels = np.arange(3)
+    Z, P, gap, M, _ = np.indices((3, 3, len(law.by_delay), 3, 1), sparse=True)
     moves = np.eye(3) + DAILY_MOVE * np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]])
-    hazard = np.array(law.by_delay)[delay] * law.urgency(x0, M, P)
+    hazard = np.array(law.by_delay)[gap] * law.urgency(x0, M, P)
     event, treated_event = law.event(x0, Z, 0), law.event(x0, levels[:, None], 1)
 
     treated_risk = np.zeros((N_DAYS + 1, 3, len(x0)))
@@ -157,11 +154,11 @@ def _clinic_chain(law: ClinicDesign, points: Array, weights: Array) -> Chain:
             tomorrow[:, z, :, 0, z] = coming[:, z]
         return tomorrow, events
 
-    at_baseline = (Z == M) & (P == M) & (delay == 0)
+    at_baseline = (Z == M) & (P == M) & (gap == 0)
     return Chain(
         edges=np.arange(N_DAYS + 1.0),
         times=np.arange(N_DAYS, dtype=float),
-        table=_with_levels(points, "lab", 3),
+        table=with_levels(points, "lab", 3),
         first=at_baseline * np.array(FIRST_SEVERITY)[Z] * weights,
         hazard=lambda day: hazard,
         if_started=lambda day: treated_risk[day][:, None, None, None],
@@ -194,14 +191,19 @@ def _follow_up_chain(law: FollowUpDesign) -> Chain:
         rate = law.start((begin + end) / 2, x, L)
         return np.broadcast_to((end - begin) * rate, first.shape)
 
-    table = _with_levels(points, "marker", len(L))
-    at_horizon = law.at_horizon(x, L, 0)
     return Chain(
-        _EDGES, _TIMES, table, first, hazard, if_started.__getitem__, wait, at_horizon
+        edges=_EDGES,
+        times=_TIMES,
+        table=with_levels(points, "marker", len(L)),
+        first=first,
+        hazard=hazard,
+        if_started=lambda k: if_started[k],
+        wait=wait,
+        at_horizon=law.at_horizon(x, L, 0),
     )
 
 
-def _plain_chain(law: BaselineDesign) -> Chain:
+def _baseline_chain(law: BaselineDesign) -> Chain:
     """Give a chain whose states are (1, point), since nothing happens but starts."""
     if law.n_periods is not None:
         raise ValueError(

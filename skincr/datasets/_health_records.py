@@ -47,34 +47,31 @@ def make_register(n_samples: int = 2000, *, random_state: Seed = None) -> pd.Dat
     n = check_count(n_samples, "n_samples", 1)
     rng = np.random.default_rng(draw_seed(random_state))
     age = rng.normal(66, 10, n).clip(35, 92).round().astype(int)
-    male, smoker = rng.random(n) < 0.55, rng.random(n) < 0.25
-    region, bmi = rng.choice(list(_REGIONS), n), rng.normal(27, 4, n).clip(16).round(1)
+    male = rng.random(n) < 0.55
+    smoker = rng.random(n) < 0.25
+    region = rng.choice(list(_REGIONS), n)
+    bmi = rng.normal(27, 4, n).clip(16).round(1)
     frailty = 0.05 * (age - 66) + 0.6 * smoker + 0.2 * male
 
     def wait(per_year: Array | float) -> Array:
         return rng.exponential(size=n) * _YEAR / per_year
 
-    surgery = wait(
-        0.7 * np.exp(0.5 * frailty + pd.Series(region).map(_REGIONS).to_numpy())
-    )
+    access = pd.Series(region).map(_REGIONS).to_numpy()
+    surgery = wait(0.7 * np.exp(0.5 * frailty + access))
     death = wait(0.16 * np.exp(frailty + 0.02 * (bmi - 27)))
     death = np.where(death > surgery, 2 * death - surgery, death)
-    first_day, closing = pd.Timestamp("2015-01-01"), pd.Timestamp("2022-12-31")
-    listed = first_day + pd.to_timedelta(rng.integers(6 * 365, size=n), unit="D")
-    leaving = np.minimum(
-        wait(0.08 * np.exp(-0.03 * (age - 66))), (closing - listed).days
-    )
+    listed = _entry_dates(n, rng)
+    closing = (pd.Timestamp("2022-12-31") - listed).days
+    leaving = np.minimum(wait(0.08 * np.exp(-0.03 * (age - 66))), closing)
     end = np.minimum(death, leaving)
-
-    def date(days: Array) -> pd.DatetimeIndex:
-        return listed + pd.to_timedelta(np.ceil(days), unit="D")
-
     return pd.DataFrame(
         {
-            "id": [f"P{number:05d}" for number in range(1, n + 1)],
+            "id": _ids(n),
             "listed": listed,
-            "operated": date(np.where(surgery < end, surgery, np.nan)),
-            "last_seen": date(end),
+            "operated": _later(
+                listed, np.where(surgery < end, np.ceil(surgery), np.nan)
+            ),
+            "last_seen": _later(listed, np.ceil(end)),
             "died": np.where(death < leaving, "yes", "no"),
             "age": age,
             "sex": np.where(male, "male", "female"),
@@ -134,14 +131,14 @@ def make_records(n_samples: int = 2000, *, random_state: Seed = None) -> Records
     n = check_count(n_samples, "n_samples", 1)
     rng = np.random.default_rng(draw_seed(random_state))
     X, y, visits = simulate_clinic(CLINIC_DESIGNS["clinic"], n, rng)
-    ids = np.array([f"P{number:05d}" for number in range(1, n + 1)])
-    enrolled = pd.Timestamp("2015-01-01") + _days(rng.integers(6 * 365, size=n))
+    ids = np.array(_ids(n))
+    enrolled = _entry_dates(n, rng)
     people = pd.DataFrame(
         {
             "id": ids,
             "enrolled": enrolled,
-            "started": enrolled + _days(np.where(y["treated"], y["time"], np.nan)),
-            "last_seen": enrolled + _days(np.ceil(y["end_time"])),
+            "started": _later(enrolled, np.where(y["treated"], y["time"], np.nan)),
+            "last_seen": _later(enrolled, np.ceil(y["end_time"])),
             "died": np.where(y["outcome"] == 1, "yes", "no"),
             "age": (65 + 20 * X["x0"]).round().astype(int),
             "sex": np.where(X["x1"] > 0, "male", "female"),
@@ -150,10 +147,12 @@ def make_records(n_samples: int = 2000, *, random_state: Seed = None) -> Records
 
     def dated(rows: pd.DataFrame, **columns: object) -> pd.DataFrame:
         who = rows["id"].to_numpy()
-        date = enrolled[who] + _days(rows["time"].to_numpy())
+        date = _later(enrolled[who], rows["time"].to_numpy())
         return pd.DataFrame({"id": ids[who], "date": date, **columns})
 
-    visits = _with_earlier_visits(visits, rng)
+    # Half the people also have a visit in the year before enrolment.
+    earlier = visits[visits["time"] == 0].assign(time=-rng.integers(1, 366, n))
+    visits = pd.concat([earlier[rng.random(n) < 0.5], visits])
     severity = visits["lab"].to_numpy()
     egfr = rng.integers(_EGFR_FROM[severity], _EGFR_BELOW[severity]) * 1.0
     haemoglobin = rng.normal(13.5 - 0.8 * severity, 1.1).round(1)
@@ -170,18 +169,17 @@ def make_records(n_samples: int = 2000, *, random_state: Seed = None) -> Records
     return Records(people, labs, diagnoses)
 
 
-def _with_earlier_visits(
-    visits: pd.DataFrame, rng: np.random.Generator
-) -> pd.DataFrame:
-    """Give half the people a visit in the year before enrolment."""
-    first = visits[visits["time"] == 0]
-    earlier = first.assign(time=-rng.integers(1, 366, len(first)))
-    return pd.concat([earlier[rng.random(len(first)) < 0.5], visits])
-
-
 def _stack(*tables: pd.DataFrame) -> pd.DataFrame:
     return pd.concat(tables).sort_values(["id", "date"], ignore_index=True)
 
 
-def _days(counts: Array) -> pd.TimedeltaIndex:
-    return pd.to_timedelta(counts, unit="D")
+def _ids(n: int) -> list[str]:
+    return [f"P{number:05d}" for number in range(1, n + 1)]
+
+
+def _entry_dates(n: int, rng: np.random.Generator) -> pd.DatetimeIndex:
+    return _later(pd.Timestamp("2015-01-01"), rng.integers(6 * 365, size=n))
+
+
+def _later(dates: pd.Timestamp | pd.DatetimeIndex, days: Array) -> pd.DatetimeIndex:
+    return dates + pd.to_timedelta(days, unit="D")
