@@ -25,8 +25,13 @@ from .._pickles import recorded
 from .._utils.composites import describe
 from .._utils.settings import check_choice
 from .facts import Facts
-from .settings import list_settings
-from .tables import ReportLayout, ReportTables, count_people, describe_baseline
+from .tables import (
+    ReportLayout,
+    ReportTables,
+    count_people,
+    describe_baseline,
+    list_settings,
+)
 from .wording import (
     USUAL_CARE,
     Scale,

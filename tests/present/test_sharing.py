@@ -23,8 +23,7 @@ from skincr import (
     make_event_target,
     make_target,
 )
-from skincr._present.settings import _show
-from skincr._present.tables import Disclosure
+from skincr._present.tables import Disclosure, _show
 
 from .pages import Page, assert_shows
 
