@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -23,21 +23,24 @@ from .._strategies.forms import Axis, GivenTheta
 from .._utils.typing import Array, Learner, Theta
 
 _MOST_INTERVENTIONS = 5
-_MOST_ARMS = 8
+_MOST_ARMS = 8  # more, since no named one lies between two others
+_ROUND_MULTIPLIERS = 1, 0.5, 2, 1.5, 0.75, 3, 0.25
 
 
-class Counts(NamedTuple):
+class Counts:
     """The number of people, and what became of them. `cases` have the outcome 1."""
 
-    people: int
-    started: int
-    cases: int
-    competing: int
-    exited: int
-    exited_untreated: int
-    dropped: int
-    completed: int
-    clusters: int | None
+    def __init__(self, cohort: Cohort) -> None:
+        exited, outcome, clusters = cohort.exited, cohort.outcome, cohort.clusters
+        self.people = len(cohort)
+        self.started = cohort.treated.sum()
+        self.cases = (outcome == 1).sum()
+        self.competing = (exited & (outcome == 0)).sum() if cohort.has_events else 0
+        self.exited = exited.sum()
+        self.exited_untreated = (exited & ~cohort.treated).sum()
+        self.dropped = cohort.dropped.sum()
+        self.completed = (~exited & ~cohort.dropped).sum()
+        self.clusters = None if clusters is None else len(np.unique(clusters))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,9 +61,8 @@ class Facts:
     def of(cls, fit: Fit, results: FitResults) -> Self:
         """Give the facts of the fit's own strategies."""
         cohort = fit.cohort.counted()
-        return cls(
-            fit, results, cohort, fit.strategies.given, results.curve, results.findings
-        )
+        given = fit.strategies.given
+        return cls(fit, results, cohort, given, results.curve, results.findings)
 
     def about(
         self, given: GivenTheta, curve: EffectCurve, found: list[Finding]
@@ -72,22 +74,7 @@ class Facts:
     @cached_property
     def counts(self) -> Counts:
         """The numbers of people."""
-        cohort, exited = self.cohort, self.cohort.exited
-        return Counts(
-            people=len(cohort),
-            started=cohort.treated.sum(),
-            cases=(cohort.outcome == 1).sum(),
-            competing=(exited & (cohort.outcome == 0)).sum()
-            if cohort.has_events
-            else 0,
-            exited=exited.sum(),
-            exited_untreated=(exited & ~cohort.treated).sum(),
-            dropped=cohort.dropped.sum(),
-            completed=(~exited & ~cohort.dropped).sum(),
-            clusters=None
-            if cohort.clusters is None
-            else len(np.unique(cohort.clusters)),
-        )
+        return Counts(self.cohort)
 
     @property
     def median_wait(self) -> float:
@@ -164,18 +151,12 @@ class Facts:
 def round_positions(axis: Axis) -> Array:
     """Pick a few interventions: the ends, and any round ones between them."""
     size = len(axis.labels)
-    if axis.kind == "named" and size <= _MOST_ARMS:  # none lies between two others
+    if size <= (_MOST_ARMS if axis.kind == "named" else _MOST_INTERVENTIONS):
         return np.arange(size)
-    evenly = np.unique(
-        np.linspace(0, size - 1, min(size, _MOST_INTERVENTIONS)).round().astype(int)
-    )
-    if axis.kind != "constant" or size <= _MOST_INTERVENTIONS:
+    evenly = np.linspace(0, size - 1, _MOST_INTERVENTIONS).round().astype(int)
+    if axis.kind != "constant":
         return evenly
-    found = [
-        k
-        for value in (1, 0.5, 2, 1.5, 0.75, 3, 0.25)
-        if (k := axis.find(value)) is not None
-    ]
+    found = [k for k in map(axis.find, _ROUND_MULTIPLIERS) if k is not None]
     picked = list(dict.fromkeys([0, size - 1, *found]))[:_MOST_INTERVENTIONS]
     return np.sort(picked) if len(picked) > 2 else evenly
 
@@ -185,13 +166,9 @@ def unadjusted_risk(cohort: Cohort) -> float:
 
     Without competing events, that is one minus the Kaplan–Meier estimate.
     """
-    step, weights = (
-        np.unique(cohort.end, return_inverse=True)[1],
-        cohort.weights_or_ones,
-    )
+    step = np.unique(cohort.end, return_inverse=True)[1]
+    weights = cohort.weights_or_ones
     at_risk = np.cumsum(np.bincount(step, weights)[::-1])[::-1]
-    exits, events = (
-        ratio(np.bincount(step, weights * marked), at_risk)
-        for marked in (cohort.exited, cohort.outcome == 1)
-    )
+    exits = ratio(np.bincount(step, weights * cohort.exited), at_risk)
+    events = ratio(np.bincount(step, weights * (cohort.outcome == 1)), at_risk)
     return float(np.cumprod(np.append(1, 1 - exits[:-1])) @ events)
