@@ -94,7 +94,7 @@ class Wording:
     @property
     def outcome_in_brackets(self) -> str:
         """The outcome's name, to follow "the outcome"."""
-        return f" ({self.outcome})" * bool(self.outcome)
+        return f" ({self.outcome})" if self.outcome else ""
 
 
 def sentence_case(text: str) -> str:
@@ -126,7 +126,7 @@ class Scale:
 
     def level(self, value: float) -> str:
         """Write a risk or a mean."""
-        return self.size(value) + "%" * self.is_percent
+        return self.size(value) + ("%" if self.is_percent else "")
 
     def change(self, value: float) -> str:
         """Write a difference, with its sign."""
@@ -135,7 +135,7 @@ class Scale:
     @property
     def points(self) -> str:
         """The unit that follows a difference."""
-        return " percentage points" * self.is_percent
+        return " percentage points" if self.is_percent else ""
 
 
 def fixed(value: float, decimals: int = 0, sign: str = "") -> str:
@@ -189,8 +189,7 @@ class Arm:
     name: str
     member: Any
     position: int | None
-    gist: str
-    detail: str = ""
+    wording: Wording
 
     @property
     def is_usual(self) -> bool:
@@ -209,6 +208,38 @@ class Arm:
             return self.member.when is not None
         return not is_number(self.member)
 
+    @property
+    def gist(self) -> str:
+        """The rule, in a sentence or two."""
+        treatment = self.wording.treatment
+        if self.is_deadline:
+            return _define_deadline(self._window, self.wording)
+        if self.member == 0:
+            return f"Nobody starts {treatment}."
+        if self.is_usual:
+            return f"People start {treatment} as they did in the data."
+        factor = "a factor that can depend on time and covariates"
+        if is_number(self.member):
+            factor = f"{self.member:.3g}"
+        return f"The rate of starting {treatment} is multiplied by {factor}."
+
+    @property
+    def detail(self) -> str:
+        """How people come to meet a deadline."""
+        if not (self.is_deadline and (window := self._window).length):
+            return ""
+        booked = "the window's end"
+        if window.catch_up == window.length:
+            booked = "a random time in the window"
+        elif window.catch_up:
+            last_part = self.wording.length(window.catch_up)
+            booked = f"a random time in the window's last {last_part}"
+        return f"Each is booked for {booked}, and until then {_at_rate(window.during)}."
+
+    @property
+    def _window(self) -> StartWithin:
+        return self.member._in_numbers(in_days=True)  # the fit has checked the unit
+
 
 def choose_arms(given: GivenTheta, wording: Wording) -> list[Arm]:
     """Take all of a few interventions, or a few of many, and usual care."""
@@ -225,13 +256,13 @@ def choose_arms(given: GivenTheta, wording: Wording) -> list[Arm]:
         name = USUAL_CARE if axis.kind == "constant" and member == 1 else prefix + text
         while name in chosen and axis.kind == "named":  # such as 1 and "1"
             name += "′"
-        chosen[name] = Arm(name, member, int(k), *_define(member, wording))
+        chosen[name] = Arm(name, member, int(k), wording)
     strategies = list(chosen.values())
     if not any(strategy.is_usual for strategy in strategies):
         name = USUAL_CARE
         while name.lower() in map(str.lower, chosen):
             name += " (θ = 1)"
-        strategies.insert(0, Arm(name, 1.0, None, *_define(1.0, wording)))
+        strategies.insert(0, Arm(name, 1.0, None, wording))
     if axis.kind == "constant":
         strategies.sort(key=lambda strategy: strategy.member)
     return strategies
@@ -246,52 +277,22 @@ def foremost(strategies: list[Arm], given: GivenTheta) -> list[Arm]:
     return [s for s in strategies if s.is_usual or s in ends]
 
 
-def _define(member: Any, wording: Wording) -> tuple[str, str]:
-    if isinstance(member, StartWithin):
-        return _define_deadline(member, wording)
-    return _define_multiplier(member, wording.treatment), ""
-
-
-def _define_multiplier(member: Any, treatment: str) -> str:
-    if not is_number(member):
-        return (
-            f"The rate of starting {treatment} is multiplied by a factor that can "
-            "depend on time and covariates."
-        )
-    if member == 0:
-        return f"Nobody starts {treatment}."
-    if member == 1:
-        return f"People start {treatment} as they did in the data."
-    return f"The rate of starting {treatment} is multiplied by {member:.3g}."
-
-
-def _define_deadline(deadline: StartWithin, wording: Wording) -> tuple[str, str]:
-    """Give the rule, and then how people come to meet it."""
-    window = deadline._in_numbers(in_days=True)  # the fit has checked the unit
-    opens_later = window.when is not None or window.after > 0
+def _define_deadline(window: StartWithin, wording: Wording) -> str:
     after = wording.length(window.after)
-    opening = f"the point {after} after baseline" if window.after else "baseline"
-    if window.when is not None:
+    if window.when is None:
+        opening = f"the point {after} after baseline" if window.after else "baseline"
+    else:
         opening = "the first time that a condition holds"
-        opening += f", from {after} on" * (window.after > 0)
+        opening += f", from {after} on" if window.after else ""
     within = f"within {wording.length(window.length)} of" if window.length else "at"
     gist = f"Everyone still waiting starts {wording.treatment} {within} {opening}."
-    if opens_later:
+    if window.when is not None or window.after:
         gist += f" Before then, {_at_rate(window.before)}."
-    if not window.length:
-        return gist, ""
-    last_part = f"the window's last {wording.length(window.catch_up)}"
-    booked = f"a random time in {last_part}" if window.catch_up else "the window's end"
-    if window.catch_up == window.length:
-        booked = "a random time in the window"
-    return (
-        gist,
-        f"Each is booked for {booked}, and until then {_at_rate(window.during)}.",
-    )
+    return gist
 
 
 def _at_rate(multiplier: float) -> str:
     if multiplier == 0:
         return "nobody starts"
-    times = f"{multiplier:.3g} times " * (multiplier != 1)
+    times = "" if multiplier == 1 else f"{multiplier:.3g} times "
     return f"people start at {times}their usual rate"
