@@ -161,6 +161,12 @@ def round_positions(axis: Axis) -> Array:
     return np.sort(picked) if len(picked) > 2 else evenly
 
 
+def prefixed(curve: EffectCurve, name: str) -> pd.DataFrame:
+    """Export a contrast under a name, so that it can stand beside the estimates."""
+    frame = curve.to_frame().add_prefix(f"{name}_")
+    return frame.rename(columns={f"{name}_estimate": name})
+
+
 def unadjusted_risk(cohort: Cohort) -> float:
     """Give the Aalen–Johansen risk by the horizon, with the sampling weights.
 

@@ -27,7 +27,7 @@ from .._strategies.forms import GivenTheta
 from .._utils.composites import describe
 from .._utils.messages import show_values
 from .._utils.settings import check_choice
-from .facts import Facts, round_positions
+from .facts import Facts, prefixed, round_positions
 
 _MOST_COVARIATES = 10
 
@@ -269,10 +269,10 @@ def _estimates(facts: Facts) -> pd.DataFrame:
     picked = round_positions(given.axis)
     axis = replace(given.axis, labels=given.axis.labels[picked])
     uptake = facts.uptake(GivenTheta(axis, [given.members[k] for k in picked]))
-    levels, contrasts = (c.to_frame().iloc[picked] for c in (curve, curve.contrast()))
-    names = {k: "contrast" if k == "estimate" else f"contrast_{k}" for k in contrasts}
-    added = {names[k]: values.to_numpy() for k, values in contrasts.items()}
-    return levels.assign(uptake=uptake, **added)[["uptake", *levels, *added]]
+    contrasts = prefixed(curve.contrast(), "contrast")
+    frame = pd.concat([curve.to_frame(), contrasts], axis=1).iloc[picked]
+    frame.insert(0, "uptake", uptake)
+    return frame
 
 
 def _estimates_table(

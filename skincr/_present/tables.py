@@ -24,19 +24,18 @@ from .._columns.covariates import (
     read_covariates,
 )
 from .._columns.series import read_labels
-from .._inference import EffectCurve, EffectCurves
+from .._inference import EffectCurves
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME
 from .._strategies.forms import GivenTheta, ThetaFunction
 from .._utils.settings import check_count, is_integer, is_number
 from .._utils.typing import Array
-from .facts import Facts
+from .facts import Facts, prefixed
 from .wording import Arm, Wording, choose_arms, foremost
 
 _MOST_LEVELS = 12
 # The mean and spread of so few distinct values would give their counts away.
 _FEW_VALUES = 5
-Row = tuple[str, float, float, float]  # level, count, mean, standard deviation
 _N_TIMES, _MOST_PERIODS = 10, 24
 _LIBRARIES = "numpy", "scipy", "pandas", "scikit-learn", "scikit-survival"
 _WITHOUT_EFFECT = "n_jobs", "verbose"
@@ -80,7 +79,8 @@ class Disclosure:
         A curve's step, times the size of the cohort, is such a count.
         """
         counts = np.searchsorted(np.sort(times), candidates, side="right")
-        kept, so_far = [], 0
+        kept = []
+        so_far = 0
         for candidate, count in zip(candidates[:-1], counts, strict=False):
             if not self.splits_off_few(count - so_far, counts[-1] - so_far):
                 kept.append(candidate)
@@ -104,51 +104,43 @@ def check_outcomes(cohort: Cohort, rules: Disclosure) -> None:
 
 def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFrame:
     """Say who was followed, and what became of them."""
-    cohort, found = facts.cohort, facts.counts
-    n, n_started = found.people, found.started
-    ends = {"Left early, with a known outcome": found.exited}
-    if cohort.has_events:
-        ends = {"Had a competing event": found.competing}
-    ends |= {"Lost to follow-up": found.dropped, "Followed to the end": found.completed}
-    counts = rules.hide(np.array(list(ends.values())))
-    started, waiting = rules.hide(np.array([n_started, n - n_started]))
-    parts = {
-        "cohort": {"People": n},
-        "treatment": {
-            f"Started {wording.treatment}": started,
-            "Did not start while followed": waiting,
-        },
-        "follow-up": {name: k for name, k in zip(ends, counts, strict=True) if k != 0},
+    cohort, counts, n = facts.cohort, facts.counts, facts.counts.people
+    started, waiting = rules.hide(np.array([counts.started, n - counts.started]))
+    rows: dict[str, tuple[str, float]] = {
+        "People": ("cohort", n),
+        f"Started {wording.treatment}": ("treatment", started),
+        "Did not start while followed": ("treatment", waiting),
     }
-    had = {f"Had the outcome{wording.outcome_in_brackets}": found.cases}
+    had = f"Had the outcome{wording.outcome_in_brackets}"
+    ends = {"Left early, with a known outcome": counts.exited}
     if cohort.has_events:
-        parts["follow-up"] = had | parts["follow-up"]
-    elif wording.is_risk:
-        parts["outcome"] = had
-    rows = {
-        name: (part, count, count / n)
-        for part, own in parts.items()
-        for name, count in own.items()
-    }
-    others = _times_and_clusters(facts, wording, rules)
-    rows |= {name: ("other", value, np.nan) for name, value in others.items()}
-    return pd.DataFrame(list(rows.values()), list(rows), ["part", "value", "share"])
+        rows[had] = "follow-up", counts.cases
+        ends = {"Had a competing event": counts.competing}
+    ends["Lost to follow-up"] = counts.dropped
+    ends["Followed to the end"] = counts.completed
+    shown = zip(ends, rules.hide(np.array(list(ends.values()))), strict=True)
+    rows |= {name: ("follow-up", count) for name, count in shown if count != 0}
+    if wording.is_risk and not cohort.has_events:
+        rows[had] = "outcome", counts.cases
 
-
-def _times_and_clusters(
-    facts: Facts, wording: Wording, rules: Disclosure
-) -> dict[str, float]:
-    cohort, counts, others = facts.cohort, facts.counts, {}
     unit = f", in {wording.unit}" if wording.unit else ""
     if counts.started >= 2 * rules.min_count:  # enough people on either side of it
-        others[f"Median wait of those who started{unit}"] = facts.median_wait
+        rows[f"Median wait of those who started{unit}"] = "other", facts.median_wait
     if (cohort.end < cohort.horizon).sum() >= rules.min_count:
-        others[f"Mean follow-up{unit}"] = cohort.end.mean()
-    if counts.clusters is not None:
-        others["Clusters"] = (
-            np.nan if rules.is_small(counts.clusters) else counts.clusters
-        )
-    return others
+        rows[f"Mean follow-up{unit}"] = "other", cohort.end.mean()
+    if (clusters := counts.clusters) is not None:
+        rows["Clusters"] = "other", np.nan if rules.is_small(clusters) else clusters
+    frame = pd.DataFrame(list(rows.values()), list(rows), ["part", "value"])
+    return frame.assign(share=frame["value"].where(frame["part"] != "other") / n)
+
+
+class Row(NamedTuple):
+    """A line on a covariate; a number that is hidden or does not apply is NaN."""
+
+    level: str
+    people: float = np.nan
+    mean: float = np.nan
+    sd: float = np.nan
 
 
 def describe_baseline(
@@ -157,41 +149,21 @@ def describe_baseline(
     """Give each quantity's mean and spread, and each level's count."""
     rows = [
         (wording.covariate(name), *row)
-        for name, covariate, column in read_covariates(cohort.X)
-        for row in _describe(covariate, *column, rules)
+        for name, covariate, (label, values) in read_covariates(cohort.X)
+        for row in _describe(covariate, label, values, rules)
     ]
     frame = pd.DataFrame(rows, columns=["covariate", "level", "count", "mean", "sd"])
     frame.insert(3, "share", frame["count"] / len(cohort))
     return frame.set_index(["covariate", "level"])
 
 
-def common_features(
-    cohort: Cohort, wording: Wording, rules: Disclosure, *, over_time: bool
-) -> dict[str, str]:
-    """Word the rows of a table of balance, but for those that single out a few."""
-    X = cohort.covariates() if over_time else cohort.X
-    subject = cohort.visits.subject if over_time else np.arange(len(cohort))
-    words = {}
-    for name, covariate, column in read_covariates(X):
-        if covariate is None:
-            continue
-        for part, values in zip(
-            covariate.parts(), covariate.expand(*column), strict=True
-        ):
-            # If nearly everyone shares a value, it is the median.
-            unusual = np.bincount(subject, values != np.median(values)) > 0
-            if unusual.sum() >= rules.min_count:
-                words[name + part] = wording.covariate(name) + part
-    return words
-
-
 def _describe(
     covariate: Covariate | None, label: str, values: ColumnValues, rules: Disclosure
 ) -> Iterator[Row]:
     if covariate is None:
-        yield "not described", np.nan, np.nan, np.nan
+        yield Row("not described")
         return
-    if isinstance(covariate, LabelledNumbers):
+    if has_labels := isinstance(covariate, LabelledNumbers):
         values = pd.Series(values).astype(object)
         values = values.where(values.map(is_number)).to_numpy(float, na_value=np.nan)
     elif isinstance(covariate, Numbers):
@@ -204,10 +176,10 @@ def _describe(
     if len(distinct) <= _FEW_VALUES or rules.is_small(len(present) - counts.max()):
         yield from _levels(label, pd.Series(values), rules)
         return
-    yield "mean (SD)", np.nan, present.mean(), present.std(ddof=1)
+    yield Row("mean (SD)", mean=present.mean(), sd=present.std(ddof=1))
     if n_blank := len(values) - len(present):
-        name = "blank" + " or labelled" * isinstance(covariate, LabelledNumbers)
-        yield name, np.nan if rules.is_small(n_blank) else n_blank, np.nan, np.nan
+        name = "blank or labelled" if has_labels else "blank"
+        yield Row(name) if rules.is_small(n_blank) else Row(name, n_blank)
 
 
 def _levels(label: str, values: pd.Series, rules: Disclosure) -> Iterator[Row]:
@@ -224,12 +196,12 @@ def _levels(label: str, values: pd.Series, rules: Disclosure) -> Iterator[Row]:
         names, counts = [*names, "blank"], np.append(counts, n_blank)
     pooled = rules.to_pool(counts)
     for k in np.flatnonzero(~pooled):
-        yield names[k], counts[k], np.nan, np.nan
+        yield Row(names[k], counts[k])
     if pooled.all():
-        yield "all levels", np.nan, np.nan, np.nan
+        yield Row("all levels")
     elif pooled.any():
-        name = "other levels" + " or blank" * bool(n_blank and pooled[-1])
-        yield f"{name}, pooled", counts[pooled].sum(), np.nan, np.nan
+        name = "other levels or blank" if n_blank and pooled[-1] else "other levels"
+        yield Row(f"{name}, pooled", counts[pooled].sum())
 
 
 def _order(values: pd.Series, levels: list[object], label: str) -> Array:
@@ -270,25 +242,23 @@ class ReportTables:
         self.arms = choose_arms(facts.given, self.wording)
         self.leading = foremost(self.arms, facts.given)
         # Uptake gives away how many started.
-        self.shows_uptake = not self.rules.splits_off_few(
-            facts.counts.started, facts.counts.people
-        )
+        counts = facts.counts
+        self.shows_uptake = not self.rules.splits_off_few(counts.started, counts.people)
 
     def estimates(self) -> pd.DataFrame:
         """Give each arm's uptake, outcome and contrasts with usual care."""
         curve, usual_level = self.facts.curve, self.facts.usual_level
-        frames = [curve.to_frame(), _prefixed(curve.contrast(), "contrast")]
+        frames = [curve.to_frame(), prefixed(curve.contrast(), "contrast")]
         if self.wording.is_risk and min(*curve.estimate, usual_level) > 0:
-            frames.append(_prefixed(curve.contrast(scale="ratio"), "ratio"))
+            frames.append(prefixed(curve.contrast(scale="ratio"), "ratio"))
         frame = pd.concat([f.reset_index(drop=True) for f in frames], axis=1)
         frame = frame.reindex([arm.position for arm in self.arms])
         frame.index = pd.Index([arm.name for arm in self.arms], name="strategy")
         for added in (arm.name for arm in self.arms if arm.position is None):
             usual = {"estimate": usual_level}
             if self.fit.is_augmented:
-                usual = (
-                    mean_curve(self.fit, 1, OUTCOME).value.to_frame().iloc[0].to_dict()
-                )
+                unchanged = mean_curve(self.fit, 1, OUTCOME).value
+                usual = unchanged.to_frame().iloc[0].to_dict()
             frame.loc[added, list(usual)] = list(usual.values())
         if self.shows_uptake:
             frame.insert(0, "uptake", self.facts.uptake(_as_theta(self.arms)))
@@ -324,9 +294,8 @@ class ReportTables:
         frame.loc[rules.splits_off_few(size.round(), n), size.name] = np.nan
         people_per_unit = {"n_capped": 1, "n_stand_ins": 1, "share_pushed": n}
         for name in frame.columns.intersection(people_per_unit):
-            frame.loc[rules.is_small(people_per_unit[name] * frame[name]), name] = (
-                np.nan
-            )
+            counts = people_per_unit[name] * frame[name]
+            frame.loc[rules.is_small(counts), name] = np.nan
         return frame.rename_axis("strategy")
 
     def balance(self) -> pd.DataFrame | None:
@@ -355,20 +324,26 @@ class ReportTables:
         return np.linspace(0, horizon, n_times + 1)
 
     def _common(self, frame: pd.DataFrame, *, over_time: bool) -> pd.DataFrame | None:
-        words = common_features(
-            self.cohort, self.wording, self.rules, over_time=over_time
-        )
+        """Word the rows of a table of balance, and drop those that single out a few."""
+        cohort = self.cohort
+        X = cohort.covariates() if over_time else cohort.X
+        subject = cohort.visits.subject if over_time else np.arange(len(cohort))
+        words = {}
+        for name, covariate, column in read_covariates(X):
+            if covariate is None:
+                continue
+            features = covariate.expand(*column)
+            for part, values in zip(covariate.parts(), features, strict=True):
+                # If nearly everyone shares a value, it is the median.
+                unusual = np.bincount(subject, values != np.median(values)) > 0
+                if unusual.sum() >= self.rules.min_count:
+                    words[name + part] = self.wording.covariate(name) + part
         frame = frame[frame.index.isin(list(words))].dropna(how="all")
         return None if frame.empty else frame.rename(index=words)
 
 
 def _as_theta(arms: list[Arm]) -> dict[str, Any]:
     return {arm.name: arm.member for arm in arms}
-
-
-def _prefixed(curve: EffectCurve, name: str) -> pd.DataFrame:
-    frame = curve.to_frame().add_prefix(f"{name}_")
-    return frame.rename(columns={f"{name}_estimate": name})
 
 
 def list_settings(facts: Facts, estimator: str) -> pd.DataFrame:
