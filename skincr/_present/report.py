@@ -7,8 +7,8 @@ import shutil
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from html import escape
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -17,7 +17,7 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from .._inference import EffectCurve, EffectCurves
+from .._inference import EffectCurve
 from .._inference.plot_axes import height_of_rows, import_for_plots
 from .._inference.plots import Words, draw_balance
 from .._inference.results import Result
@@ -47,7 +47,7 @@ from .wording import (
 MOST_BALANCE_ROWS = 20
 _WIDTH, _HEIGHT = 5.6, 3.7  # inches; narrow, so that a phone can still show the text
 # The page is white whatever the user's style. A fixed salt makes the file repeatable.
-_STYLE = "default", {"svg.fonttype": "none", "svg.hashsalt": "skincr"}
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "skincr"}
 _NO_SPINES = {"axes.spines.top": False, "axes.spines.right": False}
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")
 
@@ -146,7 +146,8 @@ def check_path(path: str | os.PathLike[str]) -> Path:
 
 def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
     """Write up the facts of a fit, by the estimator of that name."""
-    template, parts = _load_template(), ReportTables(facts, layout)
+    template = _load_template()
+    parts = ReportTables(facts, layout)
     tables, figures = _gather(parts)
     tables["warnings"] = facts.warnings(found.report_text for found in facts.findings)
     tables["settings"] = list_settings(facts, estimator)
@@ -187,74 +188,53 @@ def _gather(parts: ReportTables) -> tuple[dict[str, pd.DataFrame], dict[str, str
         tables["baseline"] = describe_baseline(cohort, wording, rules)
     if (bounds := parts.sensitivity()) is not None:
         tables["sensitivity"] = bounds
-    started = f"share who have started {wording.treatment}"
+    started = f"Share who have started {wording.treatment}"
+    time = f"{sentence_case(wording.unit or 'time')} since baseline"
     for name, curves, quantity in (
-        ("risk_over_time", parts.risk_over_time(), wording.measure),
+        ("risk_over_time", parts.risk_over_time(), sentence_case(wording.measure)),
         ("uptake_over_time", parts.uptake_over_time(), started),
     ):
         if curves is not None:
             tables[name] = curves.to_frame()
-            figures[name] = draw_over_time(curves, quantity, wording)
+            figures[name] = _svg(curves.plot, xlabel=time, ylabel=quantity)
     for name, frame in (
         ("balance", parts.balance()),
         ("balance_at_start", parts.balance_at_start()),
     ):
         if frame is not None:
-            tables[name], figures[name] = frame, draw_differences(frame)
+            tables[name] = frame
+            figures[name] = draw_differences(frame)
     return tables, figures
 
 
 def _load_template() -> Any:
     import_for_plots("matplotlib", "A report")
     jinja2 = import_for_plots("jinja2", "A report")
-    folder = files(__package__) / "templates"
     environment = jinja2.Environment(
-        loader=jinja2.FunctionLoader(lambda name: (folder / name).read_text("utf-8")),
+        loader=jinja2.PackageLoader(__package__),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.tests["nan"] = pd.isna
-    for write in (
-        describe,
-        sentence_case,
-        fixed,
-        percent,
-        brief,
-        listed,
-        mean_and_sd,
-    ):
-        environment.filters[write.__name__] = write
+    writers = describe, sentence_case, fixed, percent, brief, listed, mean_and_sd
+    environment.filters |= {write.__name__: write for write in writers}
     return environment.get_template("report.html")
 
 
 def draw_contrast(curve: EffectCurve, wording: Wording) -> str:
     """Draw the change from usual care, under every intervention."""
-    contrast = replace(
-        curve.contrast(), _in_percent=wording.is_risk
-    )  # old ones lack it
+    # Curves in old pickles do not know whether they are risks.
+    contrast = replace(curve.contrast(), _in_percent=wording.is_risk)
+    plot = partial(contrast.plot, labels={"No effect": USUAL_CARE})
     change = f"Change in the {wording.measure}"
-    change += "\n(percentage points)" * wording.is_risk
-    words: dict[str, Any] = {"labels": {"No effect": USUAL_CARE}}
+    change += "\n(percentage points)" if wording.is_risk else ""
     if curve._axis.kind == "named" or len(set(curve.theta)) == 1:
-        height = height_of_rows(len(curve.theta), 10)
-        return _svg(contrast.plot, height, xlabel=change, **words)
-    if curve._axis.kind == "constant":
-        words["xlabel"] = (
-            f"Rate of starting {wording.treatment}, against usual care (θ)"
-        )
-    return _svg(contrast.plot, _HEIGHT, ylabel=change, **words)
-
-
-def draw_over_time(curves: EffectCurves, quantity: str, wording: Wording) -> str:
-    """Draw a curve for each strategy."""
-    return _svg(
-        curves.plot,
-        _HEIGHT,
-        xlabel=f"{sentence_case(wording.unit or 'time')} since baseline",
-        ylabel=sentence_case(quantity),
-    )
+        return _svg(plot, height_of_rows(len(curve.theta), 10), xlabel=change)
+    rate = f"Rate of starting {wording.treatment}, against usual care (θ)"
+    xlabel = rate if curve._axis.kind == "constant" else None
+    return _svg(plot, xlabel=xlabel, ylabel=change)
 
 
 def draw_differences(frame: pd.DataFrame) -> str:
@@ -265,16 +245,16 @@ def draw_differences(frame: pd.DataFrame) -> str:
     return _svg(lambda ax: draw_balance(frame, ax, Words()), height)
 
 
-def _svg(plot: Callable[..., Any], height: float, **words: Any) -> str:
+def _svg(plot: Callable[..., Any], height: float = _HEIGHT, **words: Any) -> str:
     """Give a data URL. In an image, the figure's ids and styles stay its own."""
-    style = import_for_plots("matplotlib.style")
+    from matplotlib import style
+    from matplotlib.figure import Figure
+
     text = io.StringIO()
-    with style.context([*_STYLE, _NO_SPINES]), warnings.catch_warnings():
+    with style.context(["default", _STYLE, _NO_SPINES]), warnings.catch_warnings():
         # The browser sets the text, with fonts for scripts that ours lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does")
-        figure = import_for_plots("matplotlib.figure").Figure(
-            (_WIDTH, height), layout="constrained"
-        )
+        figure = Figure((_WIDTH, height), layout="constrained")
         plot(figure.subplots(), **words)
         no_metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
         figure.savefig(text, format="svg", metadata=no_metadata)
