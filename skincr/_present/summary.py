@@ -17,8 +17,13 @@ from .._columns.covariates import (
 )
 from .._columns.series import read_labels
 from .._engine.fit import Fit
-from .._inference import EffectCurve
-from .._inference.results import Result, TextTable, format_labels, number_format
+from .._inference.results import (
+    Result,
+    TextTable,
+    format_labels,
+    number_format,
+    significant,
+)
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME
 from .._model.transitions import KINDS, START
@@ -82,55 +87,44 @@ class FitSummary(Result):
         )
 
     def _tables(self) -> list[TextTable]:
-        cohort, covariates, learners = (
-            self._frames[k] for k in ("cohort", "covariates", "learners")
-        )
         counts = [
             [
                 name,
                 f"{value:,.6g}" if value < 1e5 else f"{value:,.0f}",
                 "" if pd.isna(share) else f"{share:.1%}",
             ]
-            for name, value, share in cohort.itertuples()
+            for name, value, share in self._frames["cohort"].itertuples()
         ]
-        read = covariates["read_as"].reset_index().to_numpy().tolist()
-        more = f"to_frame('covariates') has all {len(read):,}" * (
-            len(read) > _MOST_COVARIATES
-        )
+        read = self._frames["covariates"]["read_as"].reset_index().to_numpy().tolist()
+        shown = read[:_MOST_COVARIATES] or [["none", ""]]
+        is_cut = len(read) > _MOST_COVARIATES
+        more = f"to_frame('covariates') has all {len(read):,}" if is_cut else ""
+        learners = self._frames["learners"]
         models = learners[["model", "verdict"]].reset_index().to_numpy().tolist()
+        of_models = ["Model of", "Learner", "How well it predicts"]
         return [
             TextTable("", ["Cohort", "", ""], counts),
-            TextTable(
-                "",
-                ["Covariate", "Read as"],
-                read[:_MOST_COVARIATES] or [["none", ""]],
-                more,
-                2,
-            ),
-            TextTable(
-                "", ["Model of", "Learner", "How well it predicts"], models, "", 3
-            ),
+            TextTable("", ["Covariate", "Read as"], shown, more, n_labels=2),
+            TextTable("", of_models, models, n_labels=3),
             self._estimates,
         ]
 
 
 def summarise(facts: Facts) -> FitSummary:
     """Say what a fit read and found, in words for a clinician."""
-    estimates, cohort = _estimates(facts), facts.cohort
+    estimates = _estimates(facts)
     counts = pd.DataFrame(_counts(facts), columns=["", "value", "share"])
     frames = {
         "estimates": estimates,
         "cohort": counts.set_index(""),
-        "covariates": _covariates(cohort),
+        "covariates": _covariates(facts.cohort),
         "learners": _learners(facts),
         "warnings": facts.warnings(finding.text for finding in facts.findings),
     }
     method = "cross-fitted AIPW" if facts.fit.is_augmented else "weighting alone"
-    name = OUTCOME.quantity(cohort).name
+    name = OUTCOME.quantity(facts.cohort).name
     title = f"{name}, had treatment started sooner or later ({method})"
-    table = _estimates_table(estimates, facts.curve, cohort)
-    notes = (textwrap.fill(note, 96) for note in _notes(facts))
-    return FitSummary(title, frames, replace(table, note="\n".join(notes)))
+    return FitSummary(title, frames, _estimates_table(estimates, facts))
 
 
 def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
@@ -158,9 +152,8 @@ def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
     if late := notes.get("n_late"):
         yield share("Started too late to count", late)
     if cohort.is_binary:
-        yield share(
-            f"Had the {'event' if cohort.has_events else 'outcome'}", counts.cases
-        )
+        had = "Had the event" if cohort.has_events else "Had the outcome"
+        yield share(had, counts.cases)
     else:
         mean = cohort.outcome[~cohort.dropped].mean()
         yield "Mean of the known outcomes", float(f"{mean:.4g}"), np.nan
@@ -188,22 +181,17 @@ def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
 def _covariates(cohort: Cohort) -> pd.DataFrame:
     rows = {}
     for name, covariate, (label, values) in read_covariates(cohort.X):
-        is_blank = (
-            pd.isna(values)
-            if covariate is None
-            else read_labels(pd.Series(values), label)[0] < 0
-        )
-        n_blank, changes = int(is_blank.sum()), name in cohort.visits.names
-        words = [
-            _kind(covariate, label, values),
-            "changing" * changes,
-            f"{n_blank:,} blank" * (n_blank > 0),
-        ]
-        rows[name] = "; ".join(filter(None, words)), n_blank, changes
-    columns = ["read_as", "blanks", "changing"]
-    return pd.DataFrame(
-        list(rows.values()), pd.Index(list(rows), name="covariate"), columns
-    )
+        if covariate is None:
+            n_blank = int(pd.isna(values).sum())
+        else:
+            n_blank = int((read_labels(pd.Series(values), label)[0] < 0).sum())
+        changes = name in cohort.visits.names
+        words = _kind(covariate, label, values)
+        words += "; changing" if changes else ""
+        words += f"; {n_blank:,} blank" if n_blank else ""
+        rows[name] = words, n_blank, changes
+    index = pd.Index(list(rows), name="covariate")
+    return pd.DataFrame(list(rows.values()), index, ["read_as", "blanks", "changing"])
 
 
 def _kind(covariate: Covariate | None, label: str, values: ColumnValues) -> str:
@@ -212,27 +200,27 @@ def _kind(covariate: Covariate | None, label: str, values: ColumnValues) -> str:
     if isinstance(covariate, Levels):
         labels = read_labels(pd.Series(values), label)[1]
         shown = show_values(sorted(str(v)[:16] for v in labels), 3).replace("'", "")
-        return f"{len(labels):,} level{'s' * (len(labels) != 1)} ({shown})"
+        return f"{_counted(len(labels), 'level')} ({shown})"
     numbers = covariate.expand(label, values)[0]
-    low, high = (
-        np.format_float_positional(v, 4, fractional=False, trim="-")
-        for v in (numbers.min(), numbers.max())
-    )
+    low, high = significant(numbers.min(), 4), significant(numbers.max(), 4)
+    quantity = f"a quantity from {low} to {high}"
     if isinstance(covariate, LabelledNumbers):
         labelled = show_values(filter(None, covariate.labels.levels), 2)
-        return f"a quantity from {low} to {high}" + f", or {labelled}" * bool(labelled)
+        return f"{quantity}, or {labelled}" if labelled else quantity
     if low == high:
         return "the same for all"
-    is_flag = np.isin(numbers, (0, 1, covariate.fill)).all() and (low, high) == (
-        "0",
-        "1",
-    )
-    return "yes or no" if is_flag else f"a quantity from {low} to {high}"
+    if (low, high) == ("0", "1") and np.isin(numbers, (0, 1, covariate.fill)).all():
+        return "yes or no"
+    return quantity
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _learners(facts: Facts) -> pd.DataFrame:
-    timeline, rows = facts.fit.timeline, {}
-    between = " between visits" if timeline.supports[START].at_visits else ""
+    supports = facts.fit.timeline.supports
+    between = " between visits" if supports[START].at_visits else ""
     subjects = {
         "outcome": "The outcome",
         "hazard": f"Starting treatment{between}",
@@ -242,10 +230,9 @@ def _learners(facts: Facts) -> pd.DataFrame:
     }
     # If everything happens at visits, the hazard model has nothing to learn.
     idle = [
-        KINDS[k].role
-        for k, s in timeline.supports.items()
-        if not (s.has_rate or len(s.atoms))
+        KINDS[k].role for k, s in supports.items() if not (s.has_rate or len(s.atoms))
     ]
+    rows = {}
     for role, model in facts.learners.items():
         scores = (v for k, v in facts.results.scores.items() if k.startswith(role))
         if role not in idle:
@@ -275,43 +262,39 @@ def _estimates(facts: Facts) -> pd.DataFrame:
     return frame
 
 
-def _estimates_table(
-    frame: pd.DataFrame, curve: EffectCurve, cohort: Cohort
-) -> TextTable:
+def _estimates_table(frame: pd.DataFrame, facts: Facts) -> TextTable:
     digits = number_format(frame)
-    labels = format_labels(frame.index)
-    rows = [
-        [
-            label,
-            f"{row.uptake:.0%}",
-            f"{row.estimate:{digits}} ({row.lower:{digits}} to {row.upper:{digits}})",
-            f"{row.contrast:+{digits}} ({row.contrast_lower:+{digits}} to "
-            f"{row.contrast_upper:+{digits}})"
-            if row.contrast_std_error or row.contrast
-            else "none",
-        ]
-        for label, row in zip(labels, frame.itertuples(), strict=True)
-    ]
-    first = "Speed θ" if curve._axis.kind == "constant" else str(frame.index.name)
-    header = [
-        first,
-        "Treated",
-        f"{'Risk' if cohort.has_events else 'Mean'} (95% interval)",
-        "Change from no intervention",
-    ]
-    return TextTable("", header, rows)
+    rows = []
+    for label, row in zip(format_labels(frame.index), frame.itertuples(), strict=True):
+        level = _with_limits(row.estimate, row.lower, row.upper, digits)
+        change = "none"
+        if row.contrast_std_error or row.contrast:
+            lower, upper = row.contrast_lower, row.contrast_upper
+            change = _with_limits(row.contrast, lower, upper, f"+{digits}")
+        rows.append([label, f"{row.uptake:.0%}", level, change])
+    first = "Speed θ" if facts.curve._axis.kind == "constant" else str(frame.index.name)
+    measure = (
+        "Risk (95% interval)" if facts.cohort.has_events else "Mean (95% interval)"
+    )
+    header = [first, "Treated", measure, "Change from no intervention"]
+    notes = (textwrap.fill(note, 96) for note in _notes(facts))
+    return TextTable("", header, rows, "\n".join(notes))
+
+
+def _with_limits(value: float, lower: float, upper: float, digits: str) -> str:
+    return f"{value:{digits}} ({lower:{digits}} to {upper:{digits}})"
 
 
 def _notes(facts: Facts) -> Iterator[str]:
     """Yield what a reader of the estimates should know, a sentence or two at a time."""
     fit, cohort, curve = facts.fit, facts.cohort, facts.curve
     axis, n_capped = facts.given.axis, facts.results.n_capped
-    scope = (
-        f", over all {len(facts.given)} interventions" if len(facts.given) > 1 else ""
-    )
+    n_given = len(facts.given)
+    scope = f", over all {n_given} interventions" if n_given > 1 else ""
     yield f"Test of no effect{scope}: p {facts.pvalue}"
     if cohort.has_events and facts.counts.dropped:
-        digits, (method, risk) = number_format(curve.to_frame()), facts.unadjusted
+        digits = number_format(curve.to_frame())
+        method, risk = facts.unadjusted
         yield (
             f"Risk with no intervention: {facts.usual_level:{digits}}; "
             f"unadjusted ({method}): {risk:{digits}}"
@@ -319,8 +302,9 @@ def _notes(facts: Facts) -> Iterator[str]:
     if reading := _how_time_was_read(fit):
         yield f"Starts were read as coming {reading}."
     if n_capped.any():
-        most, varies = int(n_capped.max()), np.ptp(n_capped[n_capped > 0]) > 0
-        count = f"{'up to ' * bool(varies)}{most:,} subject{'s' * (most > 1)}"
+        count = _counted(int(n_capped.max()), "subject")
+        if np.ptp(n_capped[n_capped > 0]) > 0:
+            count = f"up to {count}"
         yield f"The weights of {count} were capped, for {axis.describe(n_capped > 0)}."
     if curve._clipped.any():
         yield (
@@ -338,7 +322,8 @@ def _notes(facts: Facts) -> Iterator[str]:
 
 def _how_time_was_read(fit: Fit) -> str:
     """Say when people can start, unless that is simply at any time."""
-    support, unit = fit.timeline.supports[START], f" {fit.cohort.unit}".rstrip()
+    support = fit.timeline.supports[START]
+    unit = f" {fit.cohort.unit}".rstrip()
     ways = []
     if len(support.periods):
         ways.append(f"in {len(support.periods):,} periods")
