@@ -88,20 +88,6 @@ class Disclosure:
         return np.array([*kept, candidates[-1]])
 
 
-def check_outcomes(cohort: Cohort, rules: Disclosure) -> None:
-    """Refuse a report whose main result is itself a small count."""
-    known = cohort.outcome[~cohort.dropped]
-    # A risk is a share of everyone, and a mean is one of those whose outcome is known.
-    outcomes = np.nan_to_num(cohort.outcome) if cohort.has_events else known
-    n_alike = np.unique(outcomes, return_counts=True)[1].max()
-    if rules.is_small(len(outcomes) - n_alike) or rules.is_small(len(known)):
-        raise ValueError(
-            f"Fewer than min_count={rules.min_count} people have the outcome, or lack "
-            "it, and a reader could work out their number from the estimates. If the "
-            "report stays where the data are, pass min_count=1."
-        )
-
-
 def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFrame:
     """Say who was followed, and what became of them."""
     cohort, counts, n = facts.cohort, facts.counts, facts.counts.people
@@ -111,7 +97,8 @@ def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFr
         f"Started {wording.treatment}": ("treatment", started),
         "Did not start while followed": ("treatment", waiting),
     }
-    had = f"Had the outcome{wording.outcome_in_brackets}"
+    had = "Had the outcome"
+    had += f" ({wording.outcome})" if wording.outcome else ""
     ends = {"Left early, with a known outcome": counts.exited}
     if cohort.has_events:
         rows[had] = "follow-up", counts.cases
@@ -223,10 +210,19 @@ class ReportLayout(NamedTuple):
     def read(
         cls, cohort: Cohort, labels: Mapping[Any, str] | None, min_count: int
     ) -> Self:
-        """Check the arguments of `report`, and that the cohort can be reported."""
+        """Check the arguments of `report`, and that the result is no small count."""
         rules = Disclosure(check_count(min_count, "min_count", 1))
         wording = Wording.read(labels, cohort)
-        check_outcomes(cohort, rules)
+        known = cohort.outcome[~cohort.dropped]
+        # A risk is of everyone, and a mean is of those whose outcome is known.
+        outcomes = np.nan_to_num(cohort.outcome) if cohort.has_events else known
+        n_alike = np.unique(outcomes, return_counts=True)[1].max()
+        if rules.is_small(len(outcomes) - n_alike) or rules.is_small(len(known)):
+            raise ValueError(
+                f"Fewer than min_count={rules.min_count} people have the outcome, or "
+                "lack it, and a reader could work out their number from the estimates. "
+                "If the report stays where the data are, pass min_count=1."
+            )
         return cls(wording, rules)
 
 

@@ -91,11 +91,6 @@ class Wording:
         """The same with its time, as in "risk of death by 730 days"."""
         return f"{self.measure} {'by' if self.is_risk else 'at'} {self.end}"
 
-    @property
-    def outcome_in_brackets(self) -> str:
-        """The outcome's name, to follow "the outcome"."""
-        return f" ({self.outcome})" if self.outcome else ""
-
 
 def sentence_case(text: str) -> str:
     """Capitalise the first letter, and leave the user's other capitals alone."""
