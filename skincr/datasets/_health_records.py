@@ -64,13 +64,12 @@ def make_register(n_samples: int = 2000, *, random_state: Seed = None) -> pd.Dat
     closing = (pd.Timestamp("2022-12-31") - listed).days
     leaving = np.minimum(wait(0.08 * np.exp(-0.03 * (age - 66))), closing)
     end = np.minimum(death, leaving)
+    operated = np.where(surgery < end, surgery, np.nan)
     return pd.DataFrame(
         {
             "id": _ids(n),
             "listed": listed,
-            "operated": _later(
-                listed, np.where(surgery < end, np.ceil(surgery), np.nan)
-            ),
+            "operated": _later(listed, np.ceil(operated)),
             "last_seen": _later(listed, np.ceil(end)),
             "died": np.where(death < leaving, "yes", "no"),
             "age": age,

@@ -49,14 +49,14 @@ def test_samples_weighted_for_dropout_have_the_true_risk_and_uptake(design):
     who, day, lab = (visits[name].to_numpy() for name in ["id", "time", "lab"])
     start = np.where(y["treated"], y["time"], np.inf)[who]
     if design == "last_contact":
-        staying = (day > 0) * np.log1p(-law.dropout(lab, start <= day))
+        log_uncensored = (day > 0) * np.log1p(-law.dropout(lab, start <= day))
     else:
         is_last = np.append(np.diff(who) > 0, True)
         until = np.where(is_last, np.floor(y["end_time"])[who], np.roll(day, -1))
         switch = start.clip(day, until)
-        staying = (switch - day) * np.log1p(-law.dropout(lab, 0))
-        staying += (until - switch) * np.log1p(-law.dropout(lab, 1))
-    weight = np.isfinite(y["outcome"]) * np.exp(-np.bincount(who, staying))
+        log_uncensored = (switch - day) * np.log1p(-law.dropout(lab, 0))
+        log_uncensored += (until - switch) * np.log1p(-law.dropout(lab, 1))
+    weight = np.isfinite(y["outcome"]) * np.exp(-np.bincount(who, log_uncensored))
     values = weight * [np.nan_to_num(y["outcome"]), y["treated"], np.ones(n)]
     error = values.mean(axis=1) - [*carry_forward(law, 1), 1]
     assert (np.abs(error) < 3.5 * values.std(axis=1) / np.sqrt(n)).all()
@@ -67,9 +67,9 @@ def test_in_next_day_nobody_starts_on_the_day_of_a_visit():
         CLINIC_DESIGNS["next_day"], 2000, np.random.default_rng(0)
     )
     before = visits[(visits["time"] <= y["time"][visits["id"]])]
-    delay = (y["time"] - before.groupby("id")["time"].max())[y["treated"]]
-    assert delay.min() == 1
-    assert (delay == 1).mean() > 0.8
+    gap = (y["time"] - before.groupby("id")["time"].max())[y["treated"]]
+    assert gap.min() == 1
+    assert (gap == 1).mean() > 0.8
 
 
 def test_a_health_record_has_a_history_and_no_oracle():
