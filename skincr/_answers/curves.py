@@ -70,9 +70,8 @@ def mean_curve(fit: Fit, theta: Theta, outcome: Outcome) -> Answer[EffectCurve]:
     evaluation, findings = ask(fit, theta, outcome)
     phi, axis = evaluation.phi[0], evaluation.strategies.axis
     del evaluation  # its weights are as large as phi, and the curve needs as much again
-    return Answer(
-        fit.curve(fit.estimate(phi), axis, outcome.quantity(fit.cohort)), findings
-    )
+    curve = fit.curve(fit.estimate(phi), axis, outcome.quantity(fit.cohort))
+    return Answer(curve, findings)
 
 
 def risk_curves(fit: Fit, theta: Theta, times: Any) -> Answer[EffectCurves]:
@@ -89,10 +88,8 @@ def uptake_over_time(fit: Fit, theta: Theta, times: Any) -> Answer[EffectCurves]
 def _over_time(
     fit: Fit, theta: Theta, wanted: Any, earlier: Outcome, at_horizon: Outcome
 ) -> Answer[EffectCurves]:
-    horizon, given = (
-        fit.cohort.horizon,
-        _few(fit) if theta is None else read_theta(theta),
-    )
+    horizon = fit.cohort.horizon
+    given = _few(fit) if theta is None else read_theta(theta)
     if len(set(given.axis.labels.tolist())) < len(given):
         raise ValueError(
             "Each curve over time needs a label of its own, but theta repeats one."
@@ -106,13 +103,12 @@ def _over_time(
     phi, shown = evaluation.phi, np.searchsorted(asked, times)
     weights = fit.cohort.weights_or_ones / fit.cohort.weights_or_ones.sum()
     means = np.einsum("i,qig->gq", weights, phi)
-    axis, curves = Axis(times, fit.cohort.unit or "time", "family"), []
+    axis = Axis(times, fit.cohort.unit or "time", "family")
+    quantity, curves = earlier.quantity(fit.cohort), []
     for g in range(len(given)):
         estimates = fit.estimate(phi[shown, :, g].T, phi[shown, :, -1].T)
         values = np.concatenate([_rising(means[k])[shown] for k in (g, -1)])
-        curve = fit.curve(
-            estimates.clipped_to(values), axis, earlier.quantity(fit.cohort)
-        )
+        curve = fit.curve(estimates.clipped_to(values), axis, quantity)
         curves.append(replace(curve, _is_over_time=True))
     return Answer(EffectCurves(tuple(curves), given.axis), findings)
 
@@ -141,9 +137,8 @@ def _few(fit: Fit) -> GivenTheta:
 def read_times_asked(fit: Fit, times: Any) -> Array:
     """Check the argument `times`, and give it in the unit of the target."""
     horizon = fit.cohort.horizon
-    read = read_times(
-        as_series([times] if np.ndim(times) == 0 else times, "times"), "times"
-    )
+    column = as_series([times] if np.ndim(times) == 0 else times, "times")
+    read = read_times(column, "times")
     if read.in_days and not fit.cohort.unit:
         raise TypeError(
             "times are durations, but those of y are bare numbers. Use numbers."

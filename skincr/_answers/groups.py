@@ -54,9 +54,8 @@ class Subgroups:
         """Give those means with their covariance; the last is the reference."""
         cohort, rows = self.cohort, self.rows[k]
         clusters = None if cohort.clusters is None else cohort.clusters[rows]
-        estimates = from_influence(
-            phi[:, :-1], phi[:, -1], cohort.weights_or_ones[rows], clusters
-        )
+        weights = cohort.weights_or_ones[rows]
+        estimates = from_influence(phi[:, :-1], phi[:, -1], weights, clusters)
         return replace(estimates, units=np.unique(cohort.units[rows]))
 
 
@@ -72,13 +71,10 @@ def read_subgroups(fit: Fit, by: Any) -> Subgroups:
     order = _natural_order(column, labels)
     labels = [labels[k] for k in order]
     if (codes < 0).any():
-        order, labels = (
-            [*order, -1],
-            [*labels, "(missing)" if "missing" in labels else "missing"],
-        )
-    rows = [
-        np.flatnonzero((codes == k) & (fit.cohort.weights_or_ones > 0)) for k in order
-    ]
+        order = [*order, -1]
+        labels = [*labels, "(missing)" if "missing" in labels else "missing"]
+    counts = fit.cohort.weights_or_ones > 0
+    rows = [np.flatnonzero((codes == k) & counts) for k in order]
     groups = Subgroups(fit.cohort, Axis(label_array(labels), name, "named"), rows)
     _check_sizes(groups)
     return groups
@@ -124,10 +120,8 @@ def _column(X: Table, by: Any) -> tuple[pd.Series, str]:
 
 def _call(function: Any, X: Table) -> pd.Series:
     order = np.random.default_rng(0).permutation(X.shape[0])
-    labels, again = (
-        as_series(function(rows), "The result of by")
-        for rows in (copy_table(X), take_rows(X, order))
-    )
+    labels = as_series(function(copy_table(X)), "The result of by")
+    again = as_series(function(take_rows(X, order)), "The result of by")
     if len(labels) != X.shape[0]:
         raise ValueError(f"by returned {len(labels):,} labels for {X.shape[0]:,} rows.")
     codes = read_labels(pd.concat([labels.iloc[order], again]).astype(object), "by")[0]
@@ -200,13 +194,9 @@ class Matching:
     def multipliers(self) -> pd.DataFrame:
         """Tabulate theta, by group and by the time up to which it holds."""
         axis = Axis(self.times, self.fit.cohort.unit or "time", "family")
-        ratios = tuple(
-            replace(
-                self.fit.curve(self.log_theta(k), axis, Quantity("theta")),
-                _scale="ratio",
-            )
-            for k in range(len(self.groups.rows))
-        )
+        logs = map(self.log_theta, range(len(self.groups.rows)))
+        curves = (self.fit.curve(log, axis, Quantity("theta")) for log in logs)
+        ratios = tuple(replace(curve, _scale="ratio") for curve in curves)
         shares = self.groups.mean(self.reference, self.target).clip(0, 1)
         frame = EffectCurves(ratios, self.groups.axis).to_frame()
         return frame.assign(uptake=np.tile(shares, len(ratios)))
@@ -253,9 +243,8 @@ def match(fit: Fit, by: Any, label: Any, wanted: Any) -> Answer[Matching]:
     for k, rows in enumerate(groups.rows):
         doubtful[k, 0] = Weighting(fit, as_observed, rows).are_doubtful[0]
     for position, k in enumerate(goals):
-        doubtful[k, 1] = Weighting(fit, evaluation, groups.rows[k]).are_doubtful[
-            position
-        ]
+        matched = Weighting(fit, evaluation, groups.rows[k])
+        doubtful[k, 1] = matched.are_doubtful[position]
     findings = groups.check() + _vague_multiplier(matching)
     findings += extreme_weights_in_group(groups.axis, _POINTS, doubtful)
     return Answer(matching, findings)

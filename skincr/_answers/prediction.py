@@ -40,9 +40,8 @@ class BaselineRegression:
         """Give the terms, (terms, rows)."""
         outcome, chance = (expected - self.centre[:, None]) / self.spread[:, None]
         chance = chance.clip(-self.largest_chance, self.largest_chance)
-        return np.vstack(
-            [np.ones(X.shape[0]), outcome, chance, self.basis.transform(X)]
-        )
+        intercept = np.ones(X.shape[0])
+        return np.vstack([intercept, outcome, chance, self.basis.transform(X)])
 
     @single_threaded
     def predict(self, expected: Array, X: Table) -> Array:
@@ -57,16 +56,13 @@ def predict_means(fit: Fit, X: Table, stored: list[BaselineRegression]) -> Array
     values, unless an earlier release `stored` one for each fold.
     """
     kernel, cohort, strategies = fit.kernel, fit.cohort, fit.read(None)
-    regressed, means = (
-        np.flatnonzero(~kernel.has_exact_means(strategies)),
-        np.zeros((X.shape[0], len(strategies))),
-    )
+    regressed = np.flatnonzero(~kernel.has_exact_means(strategies))
+    means = np.zeros((X.shape[0], len(strategies)))
     regressions = stored
     if len(regressed) and not stored:
         regressions = [_regress(fit, regressed)] * len(fit.folds)
-    for block, rows in table_blocks(
-        X, block_size(X.shape[1], fit.timeline.grid.n_bins)
-    ):
+    size = block_size(X.shape[1], fit.timeline.grid.n_bins)
+    for block, rows in table_blocks(X, size):
         for fold in fit.folds:
             means[block] += kernel.exact_means(fold, rows, strategies)
         for fold, regression in zip(fit.folds, regressions, strict=False):
@@ -86,13 +82,9 @@ def _regress(fit: Fit, columns: Array) -> BaselineRegression:
     rows = np.concatenate(held_out)
     X, level = take_rows(cohort.X, rows), phi[rows, -1]
     basis = CovariateBasis(X, np.array([level, cohort.treated[rows]]), _MOST_FEATURES)
-    expected = np.hstack(
-        [
-            _read(fit, fold, take_rows(cohort.X, some))
-            for fold, some in zip(fit.folds, held_out, strict=True)
-            if len(some)
-        ]
-    )
+    pairs = zip(fit.folds, held_out, strict=True)
+    tables = ((fold, take_rows(cohort.X, some)) for fold, some in pairs if len(some))
+    expected = np.hstack([_read(fit, fold, table) for fold, table in tables])
     centre, spread = expected.mean(axis=1), expected.std(axis=1)
     spread = np.where(spread <= 1e-10 * np.abs(centre), np.inf, spread)
     unfitted = BaselineRegression(basis, centre, spread, np.empty(0))
@@ -129,15 +121,10 @@ def score_learners(fit: Fit, cohort: Cohort) -> float:
     if cohort.has_events != fit.cohort.has_events:
         raise ValueError("y is another kind of target than in fit. Use the same.")
     # The two horizons may differ by rounding.
-    transitions = {
-        name: replace(
-            t,
-            time=np.where(
-                t.time == cohort.horizon, horizon, t.time.clip(None, horizon)
-            ),
-        )
-        for name, t in cohort.transitions.items()
-    }
+    transitions = {}
+    for name, own in cohort.transitions.items():
+        time = np.where(own.time == cohort.horizon, horizon, own.time)
+        transitions[name] = replace(own, time=time.clip(None, horizon))
     cohort = replace(cohort, transitions=transitions, horizon=horizon)
     kernel, request = fit.kernel.for_scoring(cohort), Request(None, [], fit.cap, True)
     values: list[float] = []

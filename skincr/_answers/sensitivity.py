@@ -39,13 +39,11 @@ def sensitivity(fit: Fit, theta: Theta) -> Answer[Sensitivity]:
     for k, member in enumerate(members):
         if isinstance(member, ThetaFunction):
             outcome = Uptake(worth=fit.read(_Of(_worth, member)).members[0][START])
-            moved[:, k] = fit.evaluate(fit.read(_Of(_faster, member)), outcome).phi[
-                0, :, 0
-            ]
+            faster = fit.read(_Of(_faster, member))
+            moved[:, k] = fit.evaluate(faster, outcome).phi[0, :, 0]
     contrast = fit.curve(fit.estimate(evaluation.phi[0]), axis).contrast()
-    shares = fit.curve(
-        fit.estimate(moved), axis, Quantity("Share whose start changes", SHARE)
-    )
+    quantity = Quantity("Share whose start changes", SHARE)
+    shares = fit.curve(fit.estimate(moved), axis, quantity)
     return Answer(Sensitivity(shares, contrast), findings)
 
 

@@ -178,9 +178,8 @@ def at_uptake(fit: Fit, wanted: Any) -> Answer[EffectCurve]:
 def _reach(fit: Fit, shares: Array) -> tuple[list[Solution], Array, list[Finding]]:
     """Give a solution for each share, and the outcome's phi with no intervention."""
     guesses = _guess(fit, shares)[:, None]
-    goals = [
-        Goal(slice(None), *pair) for pair in zip(shares[:, None], guesses, strict=True)
-    ]
+    pairs = zip(shares[:, None], guesses, strict=True)
+    goals = [Goal(slice(None), share, guess) for share, guess in pairs]
     solutions, evaluation = solve(fit, np.array([fit.cohort.horizon]), goals)
     theta = np.concatenate([solution.theta for solution in solutions])
     if (missed := np.concatenate([s.missed for s in solutions])).any():
@@ -193,9 +192,8 @@ def _reach(fit: Fit, shares: Array) -> tuple[list[Solution], Array, list[Finding
     errors = fit.estimate(uptakes, uptakes[:, 0]).std_errors()[:-1]
     weights = evaluation.weights[:, [*range(len(theta)), -1]]
     solved = replace(evaluation, strategies=fit.read(theta), weights=weights)
-    findings = _flat_uptake(shares, theta, errors) + check_weights(
-        Weighting(fit, solved)
-    )
+    findings = _flat_uptake(shares, theta, errors)
+    findings += check_weights(Weighting(fit, solved))
     return solutions, evaluation.phi[0, :, -1], findings
 
 
@@ -214,9 +212,8 @@ def _flat_uptake(shares: Array, theta: Array, errors: Array) -> Found:
 
 
 def _read_shares(wanted: Any) -> Array:
-    shares = read_numbers(
-        as_series([wanted] if np.ndim(wanted) == 0 else wanted, "shares"), "shares"
-    )
+    column = as_series([wanted] if np.ndim(wanted) == 0 else wanted, "shares")
+    shares = read_numbers(column, "shares")
     if len(shares) == 0 or not ((shares >= 0) & (shares <= 1)).all():
         raise ValueError(
             f"shares must lie between 0 and 1, such as 0.8 for 80%; got {wanted!r}."

@@ -10,6 +10,7 @@ from scipy import sparse
 from .._columns.covariates import read_covariates
 from .._columns.tables import column_at, column_labels, take_rows
 from .._engine.fit import Fit
+from .._formulas.runs import ratio
 from .._model.transitions import START
 from .._utils.settings import check_choice, check_count
 from .._utils.typing import Array, Table, Theta
@@ -33,7 +34,7 @@ def balance(fit: Fit, theta: Theta, at: str) -> pd.DataFrame:
 def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
     strategies, sampling = fit.read(theta), fit.cohort.weights_or_ones
     weights = fit.evaluate(strategies).weights[:, :-1] * sampling[:, None]
-    totals, rows = np.maximum(weights.sum(axis=0), 1e-300), {}
+    totals, rows = weights.sum(axis=0), {}
     changing = fit.cohort.visits.names
     for name, part, feature in _features(fit.cohort.X):
         centred = feature - np.average(feature, weights=sampling)
@@ -42,28 +43,25 @@ def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
         spread = np.nan if name in changing else np.inf
         if np.ptp(feature):
             spread = np.sqrt(np.average(centred**2, weights=sampling))
-        rows[name + part] = centred @ weights / totals / spread
+        rows[name + part] = ratio(centred @ weights, totals) / spread
     return _frame(rows, strategies.axis.to_index())
 
 
 def _at_start(fit: Fit) -> pd.DataFrame:
     """Compare the starters with those waiting then, and with those expected."""
     waited, started, expected = _by_bin_and_visit(fit)
-    n_started, rows = max(started.sum(), 1e-300), {}
-    in_bin = np.maximum(waited.sum(axis=1), 1e-300)
+    in_bin, rows = waited.sum(axis=1), {}
     # Each bin counts by its starts, as the comparison does.
-    population = (started.sum(axis=1) / in_bin) @ waited + started.sum(axis=0)
+    population = ratio(started.sum(axis=1), in_bin) @ waited + started.sum(axis=0)
     for name, part, feature in _features(fit.cohort.covariates()):
-        means = waited @ feature / in_bin
-        excess = [
-            (m @ feature - m.sum(axis=1) * means).sum() for m in (started, expected)
-        ]
+        means = ratio(waited @ feature, in_bin)
+        crude = (started @ feature - started.sum(axis=1) * means).sum()
+        explained = (expected @ feature - expected.sum(axis=1) * means).sum()
         centred = feature - np.average(feature, weights=population)
         variance = np.average(centred**2, weights=population)
         spread = np.sqrt(variance) if np.ptp(feature[population > 0]) else np.inf
-        rows[name + part] = (
-            np.array([excess[0], excess[0] - excess[1]]) / n_started / spread
-        )
+        excess = np.array([crude, crude - explained])
+        rows[name + part] = ratio(excess, started.sum()) / spread
     return _frame(rows, pd.Index(["unadjusted", "adjusted"]))
 
 
@@ -74,20 +72,14 @@ def _by_bin_and_visit(fit: Fit) -> list[sparse.csr_array]:
     totals = [sparse.csr_array(shape) for _ in range(3)]
     stride = -(-len(cohort) // _MOST_SUBJECTS)
     for fold in fit.folds:
-        only_starts, rows = (
-            replace(fold, hazards={START: fold.hazards[START]}),
-            fold.rows[::stride],
-        )
+        only_starts = replace(fold, hazards={START: fold.hazards[START]})
+        rows = fold.rows[::stride]
         for part in fit.kernel.hold_out(only_starts, rows):
             intervals, rate = part.block.waiting.intervals, part.block.waiting.rate
-            time, lasts = (
-                intervals.inside(support.slack),
-                intervals.end - intervals.begin,
-            )
-            bins, visits = (
-                support.bin_of(time),
-                cohort.visits.of_subjects(part.fold.rows),
-            )
+            time = intervals.inside(support.slack)
+            lasts = intervals.end - intervals.begin
+            bins = support.bin_of(time)
+            visits = cohort.visits.of_subjects(part.fold.rows)
             is_period = intervals.are_atoms_of(START) & support.is_atom(time)
             waited = np.where(support.sizes[1, bins] < np.inf, is_period, lasts)
             expected = np.where(intervals.is_continuous, rate * lasts, -np.expm1(-rate))
@@ -117,9 +109,7 @@ def heaviest(fit: Fit, theta: Theta, n: int) -> pd.DataFrame:
     evaluation = fit.evaluate(strategies, *fit.main_outcomes)
     phi = fit.terms(evaluation)
     shares = cohort.weights_or_ones / cohort.weights_or_ones.sum()
-    moves = (shares @ phi - phi)[:, :-1] * (shares / np.maximum(1 - shares, 1e-300))[
-        :, None
-    ]
+    moves = (shares @ phi - phi)[:, :-1] * ratio(shares, 1 - shares)[:, None]
     which = np.abs(moves).argmax(axis=1)
     largest = moves[np.arange(len(cohort)), which]
     rows = np.argsort(-np.abs(largest), kind="stable")[:n]

@@ -36,9 +36,7 @@ def draw_replicates(
     if not groups:
         return None
     training = Training(fit.kernel, learners, fit.kernel.at_risk())
-    tasks = (
-        (training, fit.strategies, fit.cap, numbers, fit.seed) for numbers in groups
-    )
+    tasks = ((training, fit.strategies, fit.cap, group, fit.seed) for group in groups)
     replicates = np.vstack(list(runner.map("Bootstrapping", _replicate, tasks)))
     check_finite(replicates, fit.strategies)
     return replicates
@@ -49,11 +47,9 @@ def with_replicates(fit: Fit, terms: Array, replicates: Array | None) -> Estimat
     point, cohort = fit.estimate(terms), fit.cohort
     if replicates is None:
         return point
-    sizes = (
-        None
-        if cohort.clusters is None
-        else np.bincount(cohort.clusters, cohort.weights)
-    )
+    if cohort.clusters is None:
+        return from_replicates(point, replicates, None)
+    sizes = np.bincount(cohort.clusters, cohort.weights)
     return from_replicates(point, replicates, sizes)
 
 

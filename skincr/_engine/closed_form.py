@@ -69,12 +69,10 @@ class Binned(HeldOut):
             weights = found.weight if found else self.weights(theta)
             result.weights[:, batch.positions] = weights[batch.rows].T
         for batch in strategies.batches(np.flatnonzero(strategies.has_appointments)):
-            changed = batch.on(self.block.at_risk())
-            result.enter_weights(batch, self.block, changed)
+            (waiting,) = batch.on(self.block.at_risk())
+            result.enter_weights(batch, self.block, [waiting])
             for k, outcome in enumerate(request.outcomes):
-                found = self.with_appointments(
-                    outcome, batch, changed[WAITING], request.cap
-                )
+                found = self.with_appointments(outcome, batch, waiting, request.cap)
                 result.enter_influence(k, batch, found)
         return result
 
@@ -123,24 +121,17 @@ class Binned(HeldOut):
         self, outcome: Outcome, batch: Batch, intervened: IntervenedHazards, cap: float
     ) -> Influence:
         """Give phi on the intervals, with values that follow from mu bin by bin."""
-        block, never, support = (
-            self.block,
-            self._never_treated,
-            self.timeline.supports[START],
-        )
+        block = self.block
+        never = self._never_treated
+        support = self.timeline.supports[START]
         (whole,) = batch.on(never.at_risk())
         terms, log_stay = never.waiting.terms(whole), np.zeros(self.delta.shape)
-        bins, subject = (
-            support.bin_of(whole.intervals.inside(support.slack)),
-            terms.subject,
-        )
+        bins = support.bin_of(whole.intervals.inside(support.slack))
+        subject = terms.subject
         with np.errstate(divide="ignore"):  # an appointment may be certain
             not_called = np.log(np.maximum(1 - terms.push * terms.length, 0))
-        np.add.at(
-            log_stay,
-            (bins, subject),
-            not_called - terms.theta[0] * terms.rate * terms.length,
-        )
+        hazard = terms.theta[0] * terms.rate * terms.length
+        np.add.at(log_stay, (bins, subject), not_called - hazard)
         # Once the window has closed, anyone left would start at once.
         closed = whole.window is not None and whole.window.left <= 0
         log_stay[bins[closed], subject[closed]] = -np.inf
@@ -156,12 +147,10 @@ class Binned(HeldOut):
     @single_threaded
     def score(self, request: Request) -> Scores:
         """Score the learners, and the hazard by who is still waiting after each bin."""
-        cohort, outcome, delta, own = (
-            self.cohort,
-            self.fold.outcome,
-            self.delta,
-            self.bins,
-        )
+        cohort = self.cohort
+        outcome = self.fold.outcome
+        delta = self.delta
+        own = self.bins
         result = Scores.zeros(cohort, self.timeline, request.screening)
         bins, sampling = np.arange(len(delta))[:, None], cohort.weights_or_ones
         survival = np.exp(-accumulate(delta))
@@ -169,10 +158,8 @@ class Binned(HeldOut):
         result.near_certain[:] = ((delta > NEAR_CERTAIN) & (bins <= own)).any(axis=0)
         if request.screening:  # which needs few digits, and float32 is much faster
             expected = (1 - np.exp(-delta.astype(np.float32))) * (bins <= own)
-            residuals, mu = (
-                (bins == own) - expected,
-                self.mu[:-1] if request.outcomes else 0,
-            )
+            residuals = (bins == own) - expected
+            mu = self.mu[:-1] if request.outcomes else 0
             shapes = np.array([np.ones(len(delta)), np.linspace(-1, 1, len(delta))])
             sums = shapes @ residuals, shapes @ (residuals * mu)
             result.residuals[:, 0, :4] = np.vstack(sums).T
@@ -193,17 +180,13 @@ class Binned(HeldOut):
         if outcome.settled_by is None:
             return self.mu, cohort.outcome
         worth = np.zeros((grid.n_bins + 1, len(cohort)))
-        worth[:-1] = (
-            1
-            if outcome.worth is None
-            else _on_bins([outcome.worth], cohort.X, grid)[:, 0]
-        )
+        worth[:-1] = 1
+        if outcome.worth is not None:
+            worth[:-1] = _on_bins([outcome.worth], cohort.X, grid)[:, 0]
         until = outcome.until + self.timeline.slack
         Y = worth[self.bins, np.arange(len(cohort))] * (cohort.time <= until)
-        in_time = np.searchsorted(grid.starts, until).clip(
-            grid.bounds[:-1], grid.bounds[1:]
-        )
-        worth[:-1] *= ((in_time - grid.bounds[:-1]) / np.diff(grid.bounds))[:, None]
+        in_time = np.searchsorted(grid.starts, until) - grid.bounds[:-1]
+        worth[:-1] *= (in_time / np.diff(grid.bounds)).clip(0, 1)[:, None]
         return worth, Y
 
     def _bound(self, theta: Array) -> Array:
@@ -226,10 +209,8 @@ def multipliers(
     varying = np.flatnonzero(~strategies.is_constant & ~strategies.has_appointments)
     for some in row_blocks(len(varying), _FUNCTIONS_AT_ONCE):
         functions: list[Any] = [strategies.members[k][START] for k in varying[some]]
-        yield (
-            Batch({}, varying[some], np.arange(len(functions))),
-            _on_bins(functions, X, grid),
-        )
+        batch = Batch({}, varying[some], np.arange(len(functions)))
+        yield batch, _on_bins(functions, X, grid)
 
 
 def _on_bins(functions: list[Varying], X: Table, grid: TimeGrid) -> Array:
@@ -248,9 +229,7 @@ def _on_bins(functions: list[Varying], X: Table, grid: TimeGrid) -> Array:
         shares = np.diff(bounds) / np.diff(grid.bounds)[bins]
         if len(sides := np.flatnonzero(shares < 1)):
             starts = (grid.starts[bounds[k] : bounds[k + 1]] for k in sides)
-            times = np.concatenate(
-                [mean_times(s, np.array([0, len(s)])) for s in starts]
-            )
+            times = np.hstack([mean_times(s, np.array([0, len(s)])) for s in starts])
             read = function.at(*cross_with_times(X, times)).reshape(-1, n)
             values[bins[sides]] = 0
             np.add.at(values, bins[sides], read * shares[sides, None])
@@ -317,9 +296,8 @@ class ClosedForm(Kernel):
         times = np.unique(marks := self.timeline.grid.quantiles_within_bins(levels))
         # Nobody starts between two bins, so a jump there needs no care.
         spans = np.flatnonzero(~np.isin(times[:-1], marks[:, -1]))
-        scan = Scan(
-            partial(cross_with_times, self.cohort.covariates(visits)), times, spans
-        )
+        X = self.cohort.covariates(visits)
+        scan = Scan(partial(cross_with_times, X), times, spans)
         return [Cuts(scan.jumps(function).times, np.empty(0)) for function in functions]
 
     def at_risk(self) -> dict[str, AtRiskTable]:
@@ -334,10 +312,8 @@ class ClosedForm(Kernel):
         return Hazard(name, fitted)
 
     def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:
-        rows, grid = (
-            OutcomeRows.at_horizon(self.cohort.take(task.rows)),
-            self.timeline.grid,
-        )
+        rows = OutcomeRows.at_horizon(self.cohort.take(task.rows))
+        grid = self.timeline.grid
         outcome = fit_outcome(model.model, rows, grid, task.seed, task.place)
         return replace(fold, outcome=outcome)
 
@@ -363,10 +339,8 @@ class ClosedForm(Kernel):
 
     def exact_means(self, fold: Nuisances, X: Table, strategies: Strategies) -> Array:
         assert fold.outcome is not None
-        delta, mu = (
-            fold.hazards[START].at_baseline(X, self.cohort),
-            fold.outcome.means(X),
-        )
+        delta = fold.hazards[START].at_baseline(X, self.cohort)
+        mu = fold.outcome.means(X)
         means, grid = np.zeros((X.shape[0], len(strategies))), self.timeline.grid
         for batch, whole in multipliers(strategies, X, grid, reference=False):
             for some, theta in cache_blocks(whole, delta.shape):

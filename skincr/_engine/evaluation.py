@@ -1,7 +1,7 @@
 """Evaluate each fold on its held-out rows, within the limits of size and memory."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -20,7 +20,7 @@ from .._utils.typing import Array
 from .kernel import Evaluation, HeldOut, Kernel, Request
 from .scores import Scores
 
-ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
+_ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
 MOST_BYTES_KEPT = 500e6  # between questions, for all the fits in a process
 _BYTES_PER_INTERVAL = 80
 _LARGEST_SHOWN = 1e100  # of a weight that is capped anyway; its square must be a float
@@ -56,11 +56,10 @@ def bytes_to_evaluate(
 ) -> float:
     """Estimate the memory for the weights, phi and covariance of `size` strategies."""
     n, columns = len(kernel.cohort), size + 1
-    in_a_task = 2.5 * min(n / n_folds, ROWS_PER_TASK) * (n_outcomes + 1)
+    in_a_task = 2.5 * min(n / n_folds, _ROWS_PER_TASK) * (n_outcomes + 1)
     matrices = n * (2 if n_outcomes == 1 else 3 * max(n_outcomes, 1))
-    bookkeeping = kernel.numbers_per_subject * n + 15 * (
-        len(kernel.cohort.visits.since) - n
-    )
+    n_later_visits = len(kernel.cohort.visits.since) - n
+    bookkeeping = kernel.numbers_per_subject * n + 15 * n_later_visits
     return 8 * (columns * (matrices + in_a_task + 3 * columns) + bookkeeping)
 
 
@@ -103,17 +102,12 @@ def evaluate_folds(
     total = Evaluation.zeros(cohort, request)
     if request.scoring:
         total.scores = Scores.zeros(cohort, kernel.timeline, request.screening)
-    numbers = [
-        k for k, f in enumerate(folds) for _ in row_blocks(len(f.rows), ROWS_PER_TASK)
-    ]
-    tasks = (
-        (blocks, request, values[k])
-        for blocks, k in zip(work.tasks, numbers, strict=True)
-    )
+    numbers = [k for k, _ in chunks([fold.rows for fold in folds])]
+    pairs = zip(work.tasks, numbers, strict=True)
+    tasks = ((blocks, request, values[k]) for blocks, k in pairs)
     share, visits = len(cohort) / sum(len(fold.rows) for fold in folds), cohort.visits
-    for parts, k in zip(
-        runner.map("Evaluating", _evaluate, tasks), numbers, strict=True
-    ):
+    results = runner.map("Evaluating", _evaluate, tasks)
+    for parts, k in zip(results, numbers, strict=True):
         for rows, part in parts:
             total.add(part, rows, share)
             if total.scores is not None:
@@ -125,6 +119,12 @@ def evaluate_folds(
         for whole in (*total.phi, total.weights):
             check_finite(whole, strategies)
     return total
+
+
+def chunks(held_out: list[Array]) -> Iterator[tuple[int, Array]]:
+    """Yield each task's fold and rows."""
+    for k, rows in enumerate(held_out):
+        yield from ((k, rows[some]) for some in row_blocks(len(rows), _ROWS_PER_TASK))
 
 
 def is_kept(folds: list[Nuisances]) -> bool:
@@ -171,15 +171,11 @@ def _lay_out(kernel: Kernel, folds: list[Nuisances]) -> _Work:
     learners = (
         ValueLearner(cohort.take(s.subjects), timeline, h, s) for h, s in samples
     )
-    tasks = (
-        kernel.hold_out(fold, fold.rows[some])
-        for fold in folds
-        for some in row_blocks(len(fold.rows), ROWS_PER_TASK)
-    )
+    held_out = [fold.rows for fold in folds]
+    tasks = (kernel.hold_out(folds[k], rows) for k, rows in chunks(held_out))
     n_rows = sum(len(f.rows) for f in folds) + sum(len(s.subjects) for _, s in samples)
-    per_subject = 8 * (cohort.X.shape[1] + 12) + 120 * len(cohort.visits.since) / len(
-        cohort
-    )
+    visits_each = len(cohort.visits.since) / len(cohort)
+    per_subject = 8 * (cohort.X.shape[1] + 12) + 120 * visits_each
     per_subject += _BYTES_PER_INTERVAL * timeline.count_intervals(cohort)
     return _Work(learners, tasks, n_rows * per_subject)
 

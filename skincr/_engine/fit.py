@@ -1,6 +1,5 @@
 """A finished fit, which answers further questions without refitting any learner."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -23,13 +22,7 @@ from .._utils.machine import check_memory
 from .._utils.parallel import Runner, start_runner
 from .._utils.settings import derive_seed
 from .._utils.typing import Array, Theta
-from .evaluation import (
-    ROWS_PER_TASK,
-    bytes_to_evaluate,
-    check_size,
-    evaluate_folds,
-    is_kept,
-)
+from .evaluation import bytes_to_evaluate, check_size, chunks, evaluate_folds, is_kept
 from .kernel import Evaluation, Kernel, Request, Training
 
 
@@ -96,9 +89,7 @@ class Fit:
             return self.strategies
         given = read_theta(theta)
         check_size(len(self.cohort), len(given))
-        return Strategies.of(
-            given, self.cohort, self.timeline.grid, self.kernel.find_cuts
-        )
+        return self.kernel.prepare(given)
 
     def evaluate(self, strategies: Strategies, *outcomes: Outcome) -> Evaluation:
         """Give the weights, and influence values for each outcome."""
@@ -114,7 +105,7 @@ class Fit:
 
     def count_tasks(self, held_out: list[Array], has_outcomes: bool) -> int:
         """Count the tasks that evaluating these folds will take."""
-        n_chunks = sum(math.ceil(len(rows) / ROWS_PER_TASK) for rows in held_out)
+        n_chunks = len(list(chunks(held_out)))
         return n_chunks + len(held_out) * (has_outcomes and self.kernel.learns_values)
 
     @property
@@ -133,9 +124,8 @@ class Fit:
         """Average influence values; by default the last column is the reference."""
         if reference is None:
             phi, reference = phi[:, :-1], phi[:, -1]
-        return from_influence(
-            phi, reference, self.cohort.weights_or_ones, self.cohort.clusters
-        )
+        cohort = self.cohort
+        return from_influence(phi, reference, cohort.weights_or_ones, cohort.clusters)
 
     def curve(
         self, estimates: Estimates, axis: Axis, quantity: Quantity | None = None

@@ -27,8 +27,7 @@ from .._nuisances.learners import Learners, Unfitted
 from .._nuisances.value_learning import Values
 from .._nuisances.values import Designs, Valuation
 from .._pickles import recorded
-from .._strategies.forms import ThetaFunction
-from .._utils.parallel import single_threaded
+from .._strategies.forms import GivenTheta, ThetaFunction
 from .._utils.settings import is_integer
 from .._utils.typing import Array, Table
 from .scores import Scores, score_intervals, scoring_span
@@ -75,14 +74,13 @@ class Evaluation:
         """Start an evaluation of a cohort."""
         strategies, n = request.strategies, len(cohort)
         shape = n, len(strategies or ()) + 1
+        n_pushing = strategies.has_appointments.sum() if strategies else 0
         return cls(
             strategies,
             phi=np.zeros((len(request.outcomes), *shape)),
             weights=np.zeros(shape),
             capped=np.zeros(shape, bool),
-            stand_ins=np.zeros(
-                (n, strategies.has_appointments.sum() if strategies else 0, 2)
-            ),
+            stand_ins=np.zeros((n, n_pushing, 2)),
             hazards={name: np.zeros(n) for name in cohort.transitions},
         )
 
@@ -110,9 +108,8 @@ class Evaluation:
 
     def count_capped(self, cohort: Cohort) -> Array:
         """Count those who met the cap under each strategy, and have any weight."""
-        return self.capped[:, :-1].sum(
-            axis=0, where=cohort.weights_or_ones[:, None] > 0
-        )
+        counts = cohort.weights_or_ones[:, None] > 0
+        return self.capped[:, :-1].sum(axis=0, where=counts)
 
     def _averaged(self) -> list[Array]:
         return [*self.phi, self.weights, self.stand_ins, *self.hazards.values()]
@@ -145,20 +142,16 @@ class HeldOut:
             result.scores = score_intervals(block, self.predicted, request.screening)
         if request.strategies is None:
             return result
-        valuations, at_risk = [], block.at_risk()
+        valuations, at_risk, cap = [], block.at_risk(), request.cap
         if values and self.predicted is not None:
             designs = Designs(self.predicted, values[0].level.features)
-            with single_threaded:
-                valuations = [Valuation(designs, own.level) for own in values]
+            valuations = [Valuation(designs, own.level) for own in values]
         most = _CELLS_AT_ONCE // max(len(block.waiting.intervals), 1)
         for batch in request.strategies.batches(most=most):
             changed = batch.on(at_risk)
             result.enter_weights(batch, block, changed)
             for k, valuation in enumerate(valuations):
-                with single_threaded:
-                    found = valuation.influence(
-                        changed, values[k].shift_for(batch), request.cap
-                    )
+                found = valuation.influence(changed, values[k].shift_for(batch), cap)
                 result.enter_influence(k, batch, found)
         return result
 
@@ -192,6 +185,10 @@ class Kernel:
                 bins = time_grid if name == START else n_bins
                 supports[name] = infer_support(cohort, transition, bins)
         return cls(cohort, Timeline(supports, cohort.horizon, cohort.ties, coin))
+
+    def prepare(self, given: GivenTheta) -> Strategies:
+        """Make strategies ready for this cohort."""
+        return Strategies.of(given, self.cohort, self.timeline.grid, self.find_cuts)
 
     def find_cuts(self, functions: list[ThetaFunction], visits: Array) -> list[Cuts]:
         """Find where some functions need cuts, by trying them at some visits."""
@@ -281,8 +278,5 @@ class Training:
         # joblib's Dask backend sends an argument to the cluster once, rather than
         # with every task, only if it reports a large size.
         n_rows, n_columns = self.kernel.cohort.X.shape
-        return (
-            8
-            * (n_rows + sum(t.n_rows for t in self.at_risk.values()))
-            * (n_columns + 4)
-        )
+        n_rows += sum(table.n_rows for table in self.at_risk.values())
+        return 8 * n_rows * (n_columns + 4)

@@ -78,9 +78,7 @@ class Scores:
             r2 = 1 - error / (weight @ (outcome - weight @ outcome / weight.sum()) ** 2)
         elif len(known):
             r2 = error == 0  # as in scikit-learn
-        skills = {
-            f"{name}_brier_skill": self.brier(name).skill() for name in self.names
-        }
+        skills = {f"{k}_brier_skill": self.brier(k).skill() for k in self.names}
         return {"outcome_r2": float(r2)} | skills
 
 
@@ -116,10 +114,8 @@ def _score_state(
     """Give the sums of one transition's two models, and enter the rest in `result`."""
     cohort, support, kind = block.cohort, block.timeline.supports[name], KINDS[name]
     intervals = state.intervals.on_clock(cohort.transitions[name])
-    rate, happened = (
-        state.dropout if kind.censors else state.rate,
-        intervals.end_with(name),
-    )
+    rate = state.dropout if kind.censors else state.rate
+    happened = intervals.end_with(name)
     is_atom, span = intervals.are_atoms_of(name), scoring_span(support)
     at_risk = is_atom + (intervals.end - intervals.begin) / span * support.has_rate
     chance = np.where(is_atom, -np.expm1(-rate), np.minimum(rate * span, MAX_CHANCE))
@@ -132,10 +128,8 @@ def _score_state(
         n_shared + 2 * kind.code + (time > 0),
         support.bin_of(time) + len(support.right_edges) * classes,
     )
-    weights, n_cells = (
-        cohort.weights_or_ones[intervals.subject],
-        n_shared + 2 * len(KINDS),
-    )
+    weights = cohort.weights_or_ones[intervals.subject]
+    n_cells = n_shared + 2 * len(KINDS)
     by_cell = sum_chances(cell, n_cells, at_risk * weights, happened * weights, chance)
     if name == START:
         is_capped = is_atom & ~intervals.by_visit & (rate > NEAR_CERTAIN)
@@ -163,10 +157,8 @@ def _score_outcome(block: Block, means: list[Array]) -> Array:
     for state, mean in zip(block.states, means, strict=True):
         rows = np.flatnonzero(is_landmark(state.intervals))
         subject, centred = state.intervals.subject[rows], mean[rows] - centre
-        ahead = (
-            to_end[subject] - crude[np.searchsorted(times, state.intervals.begin[rows])]
-        )
-        weight = np.minimum(np.exp(ahead), LARGEST_WEIGHT)
+        passed = crude[np.searchsorted(times, state.intervals.begin[rows])]
+        weight = np.minimum(np.exp(to_end[subject] - passed), LARGEST_WEIGHT)
         sums += [np.bincount(subject, weight * centred**k, n) for k in range(3)]
     first, second = ratio(sums[1:], sums[0])
     weights = sums[0] * cohort.weights_or_ones * ~cohort.dropped

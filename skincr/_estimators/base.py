@@ -36,7 +36,7 @@ from .._findings import Finding, warn_of
 from .._inference import UniformBand
 from .._inference.plots import Words, draw_balance
 from .._intervals.inferring import support_on_grid
-from .._intervals.strategies import Fingerprints, Strategies
+from .._intervals.strategies import Fingerprints
 from .._learners import SplineOutcome
 from .._model.grid import TimeGrid
 from .._model.outcomes import OUTCOME
@@ -148,28 +148,21 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
                 evaluation = evaluate_folds(runner, fit.kernel, fit.folds, request)
                 replicates = draw_replicates(runner, learners, fit, groups)
             weighting = Weighting(fit, evaluation)
-            found = check_learners(fit, evaluation, learners, splits) + check_weights(
-                weighting
-            )
+            found = check_learners(fit, evaluation, learners, splits)
+            found += check_weights(weighting)
             warn_of(found)
 
         assert evaluation.scores is not None
         terms, diagnostics = fit.terms(evaluation), weighting.to_frame()
-        scores, n_capped = (
-            evaluation.scores.summary(fit.cohort),
-            evaluation.count_capped(fit.cohort),
-        )
+        scores = evaluation.scores.summary(fit.cohort)
+        n_capped = evaluation.count_capped(fit.cohort)
         del evaluation, weighting  # the weights are as large as the curve's own matrix
         curve = fit.curve(with_replicates(fit, terms, replicates), fit.strategies.axis)
-        parameters = {
-            name: _snapshot(v) for name, v in self.get_params(deep=False).items()
-        }
-        results = FitResults(
-            parameters, curve, diagnostics, scores, n_capped, findings + found
-        )
-        self._remember(
-            replace(fit, known=terms if fit.is_augmented else None), results, history
-        )
+        parameters = {k: _snapshot(v) for k, v in self.get_params(deep=False).items()}
+        findings += found
+        results = FitResults(parameters, curve, diagnostics, scores, n_capped, findings)
+        fit = replace(fit, known=terms if fit.is_augmented else None)
+        self._remember(fit, results, history)
         return self
 
     @cached_property
@@ -197,9 +190,8 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         -------
         self
         """
-        for name, default in (
-            self._default_learners | {"visit_model": SplineOutcome}
-        ).items():
+        defaults = self._default_learners | {"visit_model": SplineOutcome}
+        for name, default in defaults.items():
             is_tuned = any(key.startswith(f"{name}__") for key in params)
             if is_tuned and params.get(name, getattr(self, name)) is None:
                 params[name] = default()
@@ -393,7 +385,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         path : str or path-like, optional
             A file to save it to at once, ending in ``.html``.
         theta : float, callable, sequence, mapping or Family, optional
-            GivenTheta; by default those of `fit`. The IPW estimator takes no others.
+            Interventions; by default those of `fit`. The IPW estimator takes no others.
         labels : mapping, optional
             The reader's words for "outcome", "treatment", "time" (its unit) and any
             covariate, as in ``{"outcome": "death", "treatment": "surgery"}``.
@@ -461,11 +453,10 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         splits = make_splits(resampling.cv, resampling.n_repeats, cohort, seed)
         table = read_table(X, len(cohort))
         n_features = check_covariates(table, splits[0][0], history) if is_ours else 0
-        evaluating = bytes_to_evaluate(
-            kernel, len(given), self._is_augmented, len(splits)
-        )
+        n_outcomes = int(self._is_augmented)
+        evaluating = bytes_to_evaluate(kernel, len(given), n_outcomes, len(splits))
         check_memory(max(evaluating, bytes_to_fit(kernel, n_features)))
-        strategies = Strategies.of(given, cohort, timeline.grid, kernel.find_cuts)
+        strategies = kernel.prepare(given)
         fingerprints = Fingerprints.of(strategies, cohort, timeline.grid)
         fit = Fit(kernel, strategies, fingerprints, seed, cap, self._is_augmented)
         findings += infinite_covariate(table) + check_cohort(as_read.counted())

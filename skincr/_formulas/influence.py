@@ -146,9 +146,8 @@ def follow_strategies(
         theirs = [state.of_subjects(heavy) for state in later]
         again = follow_states(theirs, Y[heavy], cap, early.weight[:, heavy])
         phi[:, heavy] = np.where(is_heavy[:, heavy], again.phi, phi[:, heavy])
-    return Influence(
-        early.phi + phi, early.weight * late.weight, early.capped | is_heavy
-    )
+    weight = early.weight * late.weight
+    return Influence(early.phi + phi, weight, early.capped | is_heavy)
 
 
 def last_weights(terms: RatioTerms, n: int) -> Array:
@@ -175,11 +174,9 @@ def stand_ins(terms: RatioTerms, n: int) -> Array:
     # At an atom, only those are pushed who would not have moved anyway.
     unprompted = np.exp(-terms.theta * terms.rate * terms.is_atom)
     pushed = _reach(terms, before) * terms.push * terms.length * unprompted
-    odds = np.where(
-        terms.is_atom,
-        unprompted / -np.expm1(-_floor(terms.rate)),
-        _exp(_exponent(terms)) / _floor(terms.rate),
-    )
+    rate = _floor(terms.rate)
+    at_atom = unprompted / -np.expm1(-rate)
+    odds = np.where(terms.is_atom, at_atom, _exp(_exponent(terms)) / rate)
     return runs.sum(np.vstack([pushed, before * (terms.moves * terms.push * odds)]))
 
 
@@ -219,7 +216,7 @@ def _chance(terms: RatioTerms) -> Array:
 
 
 def _reach(terms: RatioTerms, before: Array) -> Array:
-    """Give the mean weight of one who waits through a interval with appointments."""
+    """Give the mean weight of one who waits through an interval with appointments."""
     if terms.is_atom.all():
         return before
     exponent = np.minimum(_exponent(terms), _LARGEST_LOG) * ~terms.is_atom
@@ -230,11 +227,8 @@ def _factor_of_move(terms: RatioTerms) -> Array:
     # The floor gives the ratio of chances its limit, theta, where the hazard is 0.
     terms = terms._replace(rate=_floor(terms.rate))
     by_rate = _not_called(terms) * terms.theta + terms.push / terms.rate
-    return np.where(
-        terms.is_atom,
-        _chance(terms) / -np.expm1(-terms.rate),
-        _exp(_exponent(terms)) * by_rate,
-    )
+    at_atom = _chance(terms) / -np.expm1(-terms.rate)
+    return np.where(terms.is_atom, at_atom, _exp(_exponent(terms)) * by_rate)
 
 
 def _share_of_V1(terms: RatioTerms) -> Array | float:

@@ -58,9 +58,8 @@ class AtRiskTable(NamedTuple):
         The bias is of the order of the hazard's squared error, which is small with
         tens of thousands of events.
         """
-        n_events = min(
-            (rows.event.sum() for rows in self if rows.event.any()), default=0
-        )
+        counts = (rows.event.sum() for rows in self if rows.event.any())
+        n_events = min(counts, default=0)
         stride = min(self.n_rows // _ENOUGH_ROWS, n_events // _ENOUGH_EVENTS)
         return subjects if stride < 2 else subjects[rank[subjects] % stride == 0]
 
@@ -87,9 +86,8 @@ def _merge(
 ) -> AtRiskTable:
     """Join the intervals at risk into rows; the atoms of visits stay apart."""
     counts = support.has_rate or len(support.atoms) == 0
-    at_risk = intervals.are_atoms_of(transition.name) | (
-        intervals.is_continuous & counts
-    )
+    at_risk = intervals.are_atoms_of(transition.name)
+    at_risk |= intervals.is_continuous & counts
     if not transition.kind.censors:
         at_risk &= intervals.state == transition.kind.source
     intervals = intervals.take(np.flatnonzero(at_risk)).on_clock(transition)
@@ -100,19 +98,15 @@ def _merge(
     first = np.flatnonzero(is_new | intervals.by_visit)
     last = np.append(first, len(intervals))[1:] - 1
     # A continuous interval holds no atom at either end, unless that was joined to it.
-    moment, begin, end = (
-        support.atom_length,
-        intervals.begin[first],
-        intervals.end[last],
-    )
+    moment = support.atom_length
+    begin = intervals.begin[first]
+    end = intervals.end[last]
     time = end - moment * ((intervals.begin[last] < end) & support.is_atom(end))
     entry = np.where(intervals.end[first] > begin, begin, begin - moment)
     if support.is_atom(np.zeros(1))[0]:  # which an entry of 0 would include
         entry[entry == 0] = moment / 2
-    by_visit, listed = (
-        intervals.by_visit[first],
-        support.listed_gap(intervals.gap[first]),
-    )
+    by_visit = intervals.by_visit[first]
+    listed = support.listed_gap(intervals.gap[first])
     rows = AtRiskRows(
         subject=intervals.subject[first],
         number=intervals.visit[first],

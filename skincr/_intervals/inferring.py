@@ -135,14 +135,12 @@ def _periods(cohort: Cohort, times: Array) -> Array:
     seen = np.append(cohort.time[cohort.treated], cohort.end[cohort.end < horizon])
     tied, repeats = np.unique(seen, return_counts=True)
     crowded = distinct[counts >= FEWEST_EVENTS]
-    if 2 * np.count_nonzero(repeats == 1) <= len(seen) and is_coarse(
-        cohort.time, cohort.end, horizon
-    ):
+    most_are_tied = 2 * np.count_nonzero(repeats == 1) <= len(seen)
+    most_are_crowded = counts[counts >= FEWEST_EVENTS].sum() > 0.9 * len(times)
+    if most_are_tied and is_coarse(cohort.time, cohort.end, horizon):
         is_tied = is_among(distinct, tied[repeats > 1], slack)
         candidates = [distinct, distinct[is_tied]]  # a few odd times change nothing
-    elif counts[counts >= FEWEST_EVENTS].sum() > 0.9 * len(times) and is_coarse(
-        crowded, np.full(len(crowded), np.inf), horizon
-    ):
+    elif most_are_crowded and is_coarse(crowded, crowded + np.inf, horizon):
         candidates = [distinct, crowded]
     else:
         return np.empty(0)
@@ -290,11 +288,9 @@ def find_cuts(
     which come in multiples of `step`.
     """
     order = np.argsort(spans)
-    events, spans, rates = (
-        np.sort(events),
-        np.maximum(spans[order], least),
-        rates[order],
-    )
+    events = np.sort(events)
+    spans = np.maximum(spans[order], least)
+    rates = rates[order]
     if len(events) < 2 * FEWEST_EVENTS:
         return np.empty(0)
     # A class ends at its last event, or just before the first event of the next.
@@ -304,10 +300,9 @@ def find_cuts(
     edges = np.concatenate([[least], inner, spans[-1:]])
 
     shorter = np.searchsorted(spans, edges)
-    ended, passed = (
-        np.append(0, np.cumsum(v))[shorter] for v in (rates * spans, rates)
-    )
-    exposure = ended + edges * (rates.sum() - passed)
+    ended = np.append(0, np.cumsum(rates * spans))[shorter]
+    passed = np.append(0, np.cumsum(rates))[shorter]
+    time_at_risk = ended + edges * (rates.sum() - passed)
     counts = np.searchsorted(events, edges + step / 2)
     counts[0] = 0
     chosen = [0, len(edges) - 1]
@@ -315,7 +310,7 @@ def find_cuts(
         gains = np.zeros(len(edges))
         for low, high in pairwise(sorted(chosen)):
             part = slice(low, high + 1)
-            gains[low + 1 : high] = _gains(counts[part], exposure[part])
+            gains[low + 1 : high] = _gains(counts[part], time_at_risk[part])
         # Rounded, so that the unit of time does not decide between equal gains.
         if gains[best := int(np.argmax(gains.round(6)))] <= DECISIVE:
             break
@@ -328,10 +323,16 @@ def excess(observed: float, expected: float) -> float:
     return xlogy(observed, observed / max(expected, 1e-300)) - observed + expected
 
 
-def _gains(counts: Array, exposure: Array) -> Array:
+def _gains(counts: Array, time_at_risk: Array) -> Array:
     """Score a cut at each inner edge, given the running totals at all edges."""
-    total, time = counts[-1] - counts[0], max(exposure[-1] - exposure[0], 1e-300)
-    left, share = counts[1:-1] - counts[0], (exposure[1:-1] - exposure[0]) / time
+    total, time = (
+        counts[-1] - counts[0],
+        max(time_at_risk[-1] - time_at_risk[0], 1e-300),
+    )
+    left, share = (
+        counts[1:-1] - counts[0],
+        (time_at_risk[1:-1] - time_at_risk[0]) / time,
+    )
     observed = np.array([left, total - left])
     expected = np.maximum(total * np.array([share, 1 - share]), 1e-300)
     is_sound = (np.maximum(observed, expected) >= FEWEST_EVENTS).all(axis=0)

@@ -64,19 +64,16 @@ class Boundaries:
         self.is_last, self._is_visit = self._flags & _LAST > 0, self._flags & _VISIT > 0
         self._is_first = changes(self.subject)
         visit, measured = np.zeros(len(self.time), np.int64), self._is_visit
-        visit[measured] = cohort.visits.at(
-            self.subject[measured], self.time[measured] + timeline.slack
-        )
+        just_after = self.time[measured] + timeline.slack
+        visit[measured] = cohort.visits.at(self.subject[measured], just_after)
         self._visit = np.maximum.accumulate(visit)
-        self._earlier_visit = np.where(
-            self._is_first, self._visit, np.roll(self._visit, 1)
-        )
+        previous = np.roll(self._visit, 1)
+        self._earlier_visit = np.where(self._is_first, self._visit, previous)
         self._state, self._earlier_state = np.zeros((2, len(self.time)), np.int8)
         for transition in cohort.course:
             happens = self._has(_Flag.HAPPENS, transition.kind)
-            is_past = transition.happened[self.subject] & (
-                self.time > transition.time[self.subject]
-            )
+            is_later = self.time > transition.time[self.subject]
+            is_past = transition.happened[self.subject] & is_later
             self._state += is_past | happens
             self._earlier_state += is_past & ~happens
         self._moves = self._state > self._earlier_state
@@ -98,10 +95,8 @@ class Boundaries:
         else:
             after &= (self._earlier_state <= kind.source) & (self._state >= kind.source)
             state = after_state = np.full(len(rank), kind.source, np.int8)
-        code, end_in = (
-            np.int8(kind.code),
-            np.where(happens, np.int8(kind.code), NO_TRANSITION),
-        )
+        code = np.int8(kind.code)
+        end_in = np.where(happens, np.int8(kind.code), NO_TRANSITION)
         sees_visit = self._is_first if kind.precedes_visits else self._is_visit
         return [
             _at(
@@ -140,9 +135,8 @@ class Boundaries:
     def passing(self, end_in: Array) -> Candidates:
         """List the continuous intervals from each boundary to the next."""
         supports, needed = self._timeline.supports.values(), ~self.is_last
-        if any(len(s.periods) for s in supports) and not any(
-            s.has_rate for s in supports
-        ):
+        has_rate = any(support.has_rate for support in supports)
+        if not has_rate and any(len(support.periods) for support in supports):
             # Nothing happens between periods, but an intervention must see each visit.
             unseen = np.zeros(len(needed), bool)
             for kind in (transition.kind for transition in self._cohort.course):
@@ -150,9 +144,8 @@ class Boundaries:
                 unseen |= (self._state == kind.source) & (self._flags & atoms == 0)
             needed &= (end_in != NO_TRANSITION) | (self._is_visit & unseen)
         needed |= self._moves & ~self._drops  # the values need one in each new state
-        return _at(
-            needed, np.int8(Rank.TIME_PASSES), self._state, self._visit, end_in=end_in
-        )
+        rank = np.int8(Rank.TIME_PASSES)
+        return _at(needed, rank, self._state, self._visit, end_in=end_in)
 
     def _has(self, flag: _Flag, kind: Kind) -> Array:
         return self._flags & flag.bit(kind) > 0
@@ -162,9 +155,8 @@ class Boundaries:
         timeline, rank = self._timeline, self._cohort.rank
         at_horizon = self.time > timeline.horizon - timeline.slack
         is_last_seen = self._drops & self._has(_Flag.ATOM_AT_VISIT, KINDS[DROPOUT])
-        is_open = self.is_last & ~(
-            self._moves | is_last_seen | (at_horizon & ~self._exits)
-        )
+        completes = at_horizon & ~self._exits
+        is_open = self.is_last & ~(self._moves | is_last_seen | completes)
         if timeline.ties == "exit_first":
             return is_open | ~(at_horizon | (self.is_last & self._moves))
         if timeline.ties == "rounded" and rank is not None:
@@ -187,9 +179,8 @@ def _at(
     """Pick the marked boundaries. A field has a value for each, or one for all."""
     at = np.flatnonzero(where)
     fields = rank, state, visit, atom, end_in, by_visit, may_end_earlier
-    return Candidates(
-        at, *(f[at] if np.ndim(f) else np.full(len(at), f) for f in fields)
-    )
+    picked = (f[at] if np.ndim(f) else np.full(len(at), f) for f in fields)
+    return Candidates(at, *picked)
 
 
 def _merged(cohort: Cohort, timeline: Timeline, at_bins: bool) -> _Marks:
@@ -207,9 +198,8 @@ def _merged(cohort: Cohort, timeline: Timeline, at_bins: bool) -> _Marks:
     ]
     for transition in reversed(cohort.transitions.values()):
         who = np.flatnonzero(transition.happened)
-        marks.append(
-            _mark(who, transition.time[who], _Flag.HAPPENS.bit(transition.kind))
-        )
+        flag = _Flag.HAPPENS.bit(transition.kind)
+        marks.append(_mark(who, transition.time[who], flag))
     subject, time, flags = map(np.concatenate, zip(*marks, strict=True))
 
     def tick(time: Array) -> Array:
@@ -304,7 +294,7 @@ class Intervals:
         return self.end_in == KINDS[name].code if name else np.zeros(len(self), bool)
 
     def inside(self, slack: float) -> Array:
-        """Give a time that a interval does not share with the one before it."""
+        """Give a time that an interval does not share with the one before it."""
         return self.begin + 2 * slack * (self.end > self.begin)
 
     def take(self, rows: Array) -> Self:
@@ -348,13 +338,10 @@ class Intervals:
         is_kept = self.inside(slack) <= time + slack
         is_kept &= ~self.are_atoms_of(DROPOUT) | (self.begin <= last_dropout)
         kept = self.take(rows := np.flatnonzero(is_kept))
-        is_late = kept.end > np.where(
-            kept.end_with(DROPOUT), last_dropout, time + slack
-        )
-        kept.end_in[is_late] = NO_TRANSITION
-        return rows, replace(
-            kept, end=np.minimum(kept.end, np.maximum(kept.begin, time))
-        )
+        latest = np.where(kept.end_with(DROPOUT), last_dropout, time + slack)
+        kept.end_in[kept.end > latest] = NO_TRANSITION
+        end = np.minimum(kept.end, np.maximum(kept.begin, time))
+        return rows, replace(kept, end=end)
 
 
 def subjects_at_once(cohort: Cohort, timeline: Timeline) -> float:
@@ -392,9 +379,8 @@ def cut_into_intervals(
     groups.append(times.passing(np.roll(ends_before, -1)))
 
     every = Candidates._make(map(np.concatenate, zip(*groups, strict=True)))
-    every = every.take(
-        np.argsort(every.at * (max(Rank) + 1) + every.rank, kind="stable")
-    )
+    keys = every.at * (max(Rank) + 1) + every.rank
+    every = every.take(np.argsort(keys, kind="stable"))
     lasts = (every.rank == Rank.TIME_PASSES) & ~times.is_last[every.at]
     return Intervals(
         subject=times.subject[every.at],

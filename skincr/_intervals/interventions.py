@@ -71,9 +71,8 @@ class AtRisk:
     def under(self, intervention: "Intervention") -> IntervenedHazards:
         """Intervene, and give times since baseline again."""
         found = intervention.on(self)
-        return replace(
-            found, intervals=found.intervals.on_clock(self.transition, back=True)
-        )
+        intervals = found.intervals.on_clock(self.transition, back=True)
+        return replace(found, intervals=intervals)
 
     def cells(self, cuts: Cuts) -> "_Cells":
         """Cut for a function. The members of a family can often share the result."""
@@ -129,9 +128,8 @@ class Varying(Intervention):
         """Read the function once in each cell."""
         cells = at_risk.cells(self.cuts)
         theta = self.at(cells.time, cells.X) if len(cells.time) else np.empty(0)
-        return IntervenedHazards(
-            cells.intervals, cells.parent, theta[None], np.zeros(len(theta))
-        )
+        push = np.zeros(len(theta))
+        return IntervenedHazards(cells.intervals, cells.parent, theta[None], push)
 
     def at(self, t: Array, X: Table) -> Array:
         """Give the multiplier, row by row."""
@@ -146,11 +144,9 @@ class _Cells:
     """
 
     def __init__(self, cuts: Cuts, at_risk: AtRisk) -> None:
-        whole, slack, horizon = (
-            at_risk.intervals,
-            at_risk.support.slack,
-            at_risk.support.grid.horizon,
-        )
+        whole = at_risk.intervals
+        slack = at_risk.support.slack
+        horizon = at_risk.support.grid.horizon
         rows, times = _between(cuts.times, whole.begin, whole.end)
         more, gaps = _between(cuts.gaps, whole.gap, whole.end - whole.since)
         times = np.append(times, gaps + whole.since[more])
@@ -190,31 +186,26 @@ class Deadline(Intervention):
         opens = _opening(deadline, at_risk)
         offsets = np.unique([0, length - deadline.catch_up, length])
         rows = np.tile(np.arange(len(intervals)), len(offsets))
-        parent, parts = intervals.cut(
-            rows, (opens[intervals.subject] + offsets[:, None]).ravel(), slack
-        )
+        times = opens[intervals.subject] + offsets[:, None]
+        parent, parts = intervals.cut(rows, times.ravel(), slack)
 
         opens, time = opens[parts.subject], parts.inside(slack)
         is_open = time >= opens - slack
         closes = np.where(is_open, opens + length, np.inf)
         is_due = (time >= closes - deadline.catch_up - slack) & (time <= closes + slack)
-        push, is_atom = (
-            np.zeros(len(parts)),
-            parts.are_atoms_of(at_risk.transition.name),
-        )
+        push = np.zeros(len(parts))
+        is_atom = parts.are_atoms_of(at_risk.transition.name)
         if len(support.periods):
             k = np.flatnonzero(is_atom & is_open & (time <= closes + slack))
-            n_later = _count_periods(support, closes[k]) - _count_periods(
-                support, time[k]
-            )
+            n_later = _count_periods(support, closes[k])
+            n_later -= _count_periods(support, time[k])
             k, n_later = k[n_later >= 0], n_later[n_later >= 0]
             push[k] = (is_due[k] | (n_later == 0)) / (n_later + 1)
         elif deadline.catch_up <= slack:
             push[is_atom & is_due] = 1
         else:
-            k = np.flatnonzero(
-                parts.is_continuous & is_due & (parts.begin < closes - slack)
-            )
+            has_time = parts.begin < closes - slack
+            k = np.flatnonzero(parts.is_continuous & is_due & has_time)
             push[k] = 1 / (closes[k] - parts.begin[k])
         if len(support.periods) or deadline.catch_up <= slack:
             _check_kept(deadline, parts, time > closes + slack, push == 1, support)
@@ -243,9 +234,8 @@ def _opening(deadline: StartWithin, at_risk: AtRisk) -> Array:
 
     # At its very end, an interval's covariates may have given way to the next ones.
     end = np.maximum(intervals.end - 2 * slack, intervals.begin)
-    rows = np.flatnonzero(
-        ~intervals.are_atoms_of(DROPOUT) & (end >= deadline.after - slack)
-    )
+    may_open = end >= deadline.after - slack
+    rows = np.flatnonzero(may_open & ~intervals.are_atoms_of(DROPOUT))
     low = np.maximum(intervals.begin[rows], deadline.after)
     high = np.where(holds(rows, low), low, np.inf)
     later = np.flatnonzero((high > low) & (end[rows] > low))

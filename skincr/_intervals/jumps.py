@@ -32,9 +32,8 @@ class Cuts:
 
     def equals(self, other: Self) -> bool:
         """Tell whether two functions can share their intervals."""
-        return np.array_equal(self.times, other.times) and np.array_equal(
-            self.gaps, other.gaps
-        )
+        same_times = np.array_equal(self.times, other.times)
+        return same_times and np.array_equal(self.gaps, other.gaps)
 
 
 class Jumps(NamedTuple):
@@ -110,10 +109,8 @@ def find_cuts_of(
     X = cohort.seen_by_theta(visits, np.zeros(len(visits)))
     marks = grid.quantiles_within_bins(np.linspace(0, 1, SPANS_PER_BIN + 1))
     times = np.union1d(marks, np.linspace(0, grid.horizon, _SPANS_IN_ALL + 1))
-    spans, fine = (
-        np.arange(len(times) - 1),
-        np.linspace(0, grid.horizon, _FINE_STEPS + 1),
-    )
+    spans = np.arange(len(times) - 1)
+    fine = np.linspace(0, grid.horizon, _FINE_STEPS + 1)
     in_time = Scan(partial(cross_with_times, X), times, spans)
     in_gap = Scan(over_gap, times, spans) if cohort.past is True else None
 

@@ -79,9 +79,8 @@ class Strategies:
                 ready[k] = Constant(np.array([member]))
         if functions or conditional:
             scanned = sample_rows(cohort.visits.since, _SCANNED_VISITS)
-            visits = np.append(
-                scanned, sample_rows(cohort.visits.since, _PROBED_VISITS)
-            )
+            probed = sample_rows(cohort.visits.since, _PROBED_VISITS)
+            visits = np.append(scanned, probed)
             X = cohort.seen_by_theta(visits, np.zeros(len(visits)))
             for rule in conditional:
                 rule._try_on(np.linspace(0, grid.horizon, len(visits)), X)
@@ -107,9 +106,8 @@ class Strategies:
     @cached_property
     def has_appointments(self) -> Array:
         """Marks those that make a transition happen."""
-        return np.array(
-            [any(i.has_appointments for i in m.values()) for m in self.members]
-        )
+        each = (member.values() for member in self.members)
+        return np.array([any(i.has_appointments for i in own) for own in each])
 
     def batches(
         self,
@@ -128,21 +126,17 @@ class Strategies:
         is_constant = np.append(self.is_constant, True)[wanted]
         positions = wanted[is_constant]
         names = list({name: None for k in positions for name in members[k]})
+        chosen = (members[k] for k in positions)
         table = np.array(
-            [
-                [members[k].get(name, NO_CHANGE).theta[0] for name in names]
-                for k in positions
-            ]
+            [[m.get(k, NO_CHANGE).theta[0] for k in names] for m in chosen]
         )
         if len(table) and not usual:
             changes_any = (table != 1).any(axis=1)
             positions, table = positions[changes_any], table[changes_any]
         for some in row_blocks(len(positions), most):
             distinct, rows = np.unique(table[some], axis=0, return_inverse=True)
-            constants: Strategy = dict(
-                zip(names, map(Constant, distinct.T), strict=True)
-            )
-            yield Batch(constants, positions[some], rows.ravel())
+            constants = zip(names, map(Constant, distinct.T), strict=True)
+            yield Batch(dict(constants), positions[some], rows.ravel())
         for k in wanted[~is_constant]:
             yield Batch(members[k], np.array([k]), np.zeros(1, int))
 
@@ -164,9 +158,8 @@ class Fingerprints:
         """Take them; constants need none."""
         if strategies.is_constant.all():
             return None
-        visits = np.resize(
-            sample_rows(cohort.visits.since, _PROBED_VISITS), _PROBED_VISITS
-        )
+        probed = sample_rows(cohort.visits.since, _PROBED_VISITS)
+        visits = np.resize(probed, _PROBED_VISITS)
         times = grid.starts[(_scattered(1) * len(grid.starts)).astype(int)]
         return cls(visits, times, _sums(strategies, cohort, visits, times))
 
@@ -185,12 +178,8 @@ class Fingerprints:
 
 def _sums(strategies: Strategies, cohort: Cohort, visits: Array, times: Array) -> Array:
     X, weights = cohort.seen_by_theta(visits, times * _scattered(2)), 1 + _scattered(3)
-    return np.array(
-        [
-            sum(weights @ intervention.at(times, X) for intervention in member.values())
-            for member in strategies.members
-        ]
-    )
+    each = (member.values() for member in strategies.members)
+    return np.array([sum(weights @ i.at(times, X) for i in own) for own in each])
 
 
 def _scattered(power: int) -> Array:

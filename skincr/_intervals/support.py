@@ -129,10 +129,8 @@ class Timeline:
 
     def count_intervals(self, cohort: Cohort) -> float:
         """Estimate how many intervals a subject has."""
-        n_visits, supports = (
-            len(cohort.visits.since) / len(cohort),
-            self.supports.values(),
-        )
+        n_visits = len(cohort.visits.since) / len(cohort)
+        supports = self.supports.values()
         shared = sum(len(s.shared_times) + s.grid.n_bins * s.has_rate for s in supports)
         own = sum(s.at_visits + len(s.gaps) + len(s.cuts) / 2 for s in supports)
         return 2 + 0.7 * shared + n_visits * (1 + own)
@@ -145,9 +143,7 @@ def edges_around(atoms: Array, grid: TimeGrid, has_rate: bool) -> Array:
     inner = grid.edges[1:-1]
     inner = inner[~is_among(inner, atoms, _ATOM * grid.horizon) & (inner > 0)]
     before = atoms[atoms > 0] - _ATOM * grid.horizon
-    return np.unique(
-        np.concatenate([inner, before[before > 0], atoms, grid.edges[-1:]])
-    )
+    return np.unique(np.hstack([inner, before[before > 0], atoms, grid.edges[-1]]))
 
 
 def is_among(time: Array, listed: Array, slack: float) -> Array:

@@ -190,9 +190,8 @@ class Cohort:
 
     def without_repeats(self) -> Self:
         """Forget the visits at which no value changed."""
-        return replace(
-            self, later_visits=self.later_visits and self.later_visits.without_repeats()
-        )
+        visits = self.later_visits
+        return replace(self, later_visits=visits and visits.without_repeats())
 
     def take(self, rows: Array) -> Self:
         """Copy the subjects at the given positions."""
@@ -202,10 +201,8 @@ class Cohort:
             if isinstance(value, np.ndarray) and name != "X"
         }
         fields["transitions"] = {k: t.take(rows) for k, t in self.transitions.items()}
-        later_visits = self.later_visits and self.later_visits.take(rows)
-        return replace(
-            self, X=take_rows(self.X, rows), later_visits=later_visits, **fields
-        )
+        fields["later_visits"] = self.later_visits and self.later_visits.take(rows)
+        return replace(self, X=take_rows(self.X, rows), **fields)
 
     def divide(self, size: float) -> Iterator[tuple[slice, Self]]:
         """Cut into blocks of about `size` subjects, and fewer with many visits."""
@@ -238,10 +235,8 @@ class Cohort:
             yield _sortable(label, column)
         yield from (self.outcome, self.weights_or_ones)
         if self.later_visits is not None:
-            subject, since = (
-                self.later_visits.subject,
-                np.maximum(self.later_visits.since, 0),
-            )
+            subject = self.later_visits.subject
+            since = np.maximum(self.later_visits.since, 0)
             yield np.bincount(subject, since / self.horizon).round(6)
             for name, measured in self.later_visits.columns.items():
                 values = _sortable(name, as_series(measured.values, name))

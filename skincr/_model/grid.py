@@ -109,7 +109,7 @@ def _read_edges(time_grid: Any, starts: Array, horizon: float) -> Array:
         edges.dtype.kind in "iuf"
         and edges.ndim == 1
         and len(edges) >= 2
-        and edges[0] == 0 <= edges[1]  # a first bin of the instant 0 alone is fine
+        and edges[0] == 0 <= edges[1]  # a first bin of the time 0 alone is fine
         and (np.diff(edges[1:]) > 0).all()
         and math.isclose(edges[-1], horizon, rel_tol=1e-9)
     ):

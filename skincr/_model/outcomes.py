@@ -46,9 +46,8 @@ class Outcome:
 
     def quantity(self, cohort: Cohort) -> Quantity:
         """Give its name and its range."""
-        when = (
-            cohort.show(cohort.horizon) if cohort.unit else f"time {cohort.horizon:g}"
-        )
+        horizon = cohort.show(cohort.horizon)
+        when = horizon if cohort.unit else f"time {horizon}"
         name = f"Mean{_of_outcome(cohort) or ' outcome'} at {when}"
         if cohort.has_events:
             name = f"Risk{_of_outcome(cohort)} by {when}"

@@ -61,9 +61,8 @@ class _Seen(NamedTuple):
 
     @classmethod
     def of(cls, cohort: Cohort, rows: AtRiskRows) -> Self:
-        return cls(
-            cohort.visits.bounds[rows.subject] + rows.number, rows.gap, rows.state
-        )
+        visit = cohort.visits.bounds[rows.subject] + rows.number
+        return cls(visit, rows.gap, rows.state)
 
     def table(
         self, cohort: Cohort, name: str, sees_past: bool, more: dict[str, Array]
@@ -71,13 +70,10 @@ class _Seen(NamedTuple):
         """Give X, any past and `more`, and the treatment so far if there may be any."""
         X = cohort.covariates(self.visit, self.gap if sees_past else None)
         if KINDS[name].source != WAITING:
-            start, treated = (
-                cohort.time[cohort.visits.subject[self.visit]],
-                self.state > WAITING,
-            )
-            more = more | treatment_columns(
-                np.where(treated, start, cohort.horizon), treated
-            )
+            start = cohort.time[cohort.visits.subject[self.visit]]
+            treated = self.state > WAITING
+            start = np.where(treated, start, cohort.horizon)
+            more = more | treatment_columns(start, treated)
         return append_columns(X, more) if more else X
 
 
@@ -116,16 +112,12 @@ class Hazard:
         rate[shared] = increase[shared] / counts[bins[shared]]
         own = np.flatnonzero(is_atom & intervals.by_visit)
         if self.at_visits is not None and len(own):
-            gap, sees_past = (
-                support.listed_gap(intervals.gap[own]),
-                self.sees_past_at_visits,
-            )
+            gap = support.listed_gap(intervals.gap[own])
+            sees_past = self.sees_past_at_visits
             seen = _Seen(intervals.visit[own], gap, intervals.state[own])
             more = _visit_columns(cohort, support, time[own], gap, sees_past)
-            chance = self.at_visits.predict(
-                seen.table(cohort, self.transition, sees_past, more)
-            )
-            rate[own] = -np.log1p(-chance.clip(0, MAX_CHANCE))
+            X = seen.table(cohort, self.transition, sees_past, more)
+            rate[own] = -np.log1p(-self.at_visits.predict(X).clip(0, MAX_CHANCE))
         return Rates(rate, np.maximum(ahead, 0))
 
     def _increases(
@@ -182,10 +174,8 @@ def fit_transition(
         rows.entry if takes_entry else None,
         *_weights_and_groups(cohort, rows),
     )
-    model, parameter = (
-        unfitted.prepared(cohort, support.cuts),
-        f"{KINDS[name].role}_model",
-    )
+    model = unfitted.prepared(cohort, support.cuts)
+    parameter = f"{KINDS[name].role}_model"
     between = fit_hazard(
         model, seen, support.right_edges, task.seed, parameter, task.place
     )
@@ -303,9 +293,8 @@ class Block:
             intervals = cut_into_intervals(cohort, timeline)
         dropout, by_horizon = np.zeros(len(intervals)), {}
         if DROPOUT in hazards:
-            dropout, by_horizon[DROPOUT] = _read_dropout(
-                cohort, timeline, hazards[DROPOUT], intervals
-            )
+            read = _read_dropout(cohort, timeline, hazards[DROPOUT], intervals)
+            dropout, by_horizon[DROPOUT] = read
         states = []
         for state, name in enumerate([*(t.name for t in cohort.course), None]):
             rows = np.flatnonzero(intervals.state == state)
@@ -340,9 +329,8 @@ class Block:
         """Give the last weights before any cap, (strategies, subjects)."""
         n, pairs = len(self.cohort), zip(self.states, changed, strict=False)
         factors = [last_weights(state.terms(found), n) for state, found in pairs]
-        return math.prod(
-            factors[1:] + self._unchanged_weights[len(changed) - 1 :], start=factors[0]
-        )
+        later = self._unchanged_weights[len(changed) - 1 :]
+        return math.prod(factors[1:] + later, start=factors[0])
 
     @cached_property
     def _unchanged_weights(self) -> list[Array]:
@@ -356,9 +344,8 @@ def _read_dropout(
 ) -> tuple[Array, Array]:
     """Give the rate on each interval, and each subject's hazard by the horizon."""
     support, rate = timeline.supports[DROPOUT], np.zeros(len(intervals))
-    rows = np.flatnonzero(
-        intervals.are_atoms_of(DROPOUT) | (intervals.is_continuous & support.has_rate)
-    )
+    has_rate = intervals.is_continuous & support.has_rate
+    rows = np.flatnonzero(has_rate | intervals.are_atoms_of(DROPOUT))
     at_risk = intervals if len(rows) == len(intervals) else intervals.take(rows)
     rate[rows], ahead = hazard.read(cohort, support, at_risk)
     runs, whole = Runs(at_risk.subject, len(cohort)), rate[rows] * at_risk.length

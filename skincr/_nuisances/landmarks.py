@@ -44,11 +44,9 @@ def draw_subjects(
     by_rank = training[np.argsort(np.asarray(cohort.rank)[training])]
     outcome = cohort.outcome[training][~cohort.dropped[training]]
     # The events, or whatever else is not the most common extreme of the outcome.
-    n_rare = min(
-        np.sum(outcome > outcome.min(initial=np.inf)),
-        np.sum(outcome < outcome.max(initial=-np.inf)),
-    )
-    rarity = len(outcome) / max(n_rare, 1)
+    n_above = np.sum(outcome > outcome.min(initial=np.inf))
+    n_below = np.sum(outcome < outcome.max(initial=-np.inf))
+    rarity = len(outcome) / max(min(n_above, n_below), 1)
     enough = max(4_000 + 100 * cohort.X.shape[1], 1_000 * rarity, len(training) / 12)
     room = np.clip(_MOST_INTERVALS / timeline.count_intervals(cohort), 2_000, 30_000)
     n = int(min(len(training), enough, room))
@@ -87,19 +85,17 @@ def censoring_weights(block: Block, kept: list[IntervenedHazards]) -> list[Array
     """
     n, weights = len(block.cohort), block.cohort.weights_or_ones.copy()
     later = np.zeros(n)
-    hazards: list[Array] = []
+    inverses: list[Array] = []
     for state, own in zip(block.states[::-1], kept[::-1], strict=True):
         intervals, runs = own.intervals, Runs(own.intervals.subject, n)
         censoring = state.dropout[own.parent] * intervals.length
         weights[intervals.subject[intervals.end_with(DROPOUT)]] = 0
         later = later + runs.sum(censoring)
         passed = runs.so_far(censoring) - censoring * intervals.is_continuous
-        hazards.insert(0, later[intervals.subject] - passed)
-    return [
-        np.exp(np.minimum(ahead, np.log(LARGEST_WEIGHT)))
-        * weights[own.intervals.subject]
-        for ahead, own in zip(hazards, kept, strict=True)
-    ]
+        ahead = later[intervals.subject] - passed
+        inverses.insert(0, np.exp(np.minimum(ahead, np.log(LARGEST_WEIGHT))))
+    pairs = zip(inverses, kept, strict=True)
+    return [inverse * weights[own.intervals.subject] for inverse, own in pairs]
 
 
 def time_spent(intervals: Intervals) -> Array:
@@ -116,10 +112,8 @@ def is_landmark(intervals: Intervals) -> Array:
     """Mark the intervals that can be landmarks."""
     is_continuous = intervals.is_continuous
     # An atom would only repeat a continuous interval that follows it.
-    is_followed = np.append(
-        is_continuous[1:] & (np.diff(intervals.subject) == 0), False
-    )
-    is_quiet = (intervals.end_in == NO_TRANSITION) & ~is_followed[: len(intervals)]
+    is_followed = np.roll(is_continuous & ~changes(intervals.subject), -1)
+    is_quiet = (intervals.end_in == NO_TRANSITION) & ~is_followed
     counts = (intervals.end > intervals.begin) | (intervals.state > WAITING)
     return np.where(is_continuous, counts, is_quiet)
 
@@ -138,7 +132,7 @@ class Predictor:
     basis: CovariateBasis
 
     def predict(
-        self, cohort: Cohort, intervals: Intervals, *, starts_now: bool
+        self, cohort: Cohort, intervals: Intervals, *, starts_now: bool = False
     ) -> Array:
         """Predict as each interval begins, or as if the subject started just then."""
         step = (intervals.begin / cohort.horizon * _STEPS_OF_TIME + 1e-6).astype(int)
@@ -160,12 +154,9 @@ def outcome_rows(
 ) -> OutcomeRows:
     """Give what the outcome model sees as some intervals begin."""
     X = cohort.covariates(intervals.visit, intervals.gap if sees_past else None)
-    if starts_now:
-        return OutcomeRows(
-            X, intervals.begin, np.ones(len(intervals), bool), intervals.begin
-        )
-    treated = intervals.state > WAITING
-    start = np.where(treated, cohort.time[intervals.subject], cohort.horizon)
+    treated = (intervals.state > WAITING) | starts_now
+    start = intervals.begin if starts_now else cohort.time[intervals.subject]
+    start = np.where(treated, start, cohort.horizon)
     return OutcomeRows(X, start, treated, intervals.begin)
 
 
@@ -191,44 +182,31 @@ class Predicted:
     @cached_property
     def waiting(self) -> Array:
         """The prediction in each waiting interval."""
-        return self._predict(self.block.waiting.intervals, False)
+        return self.predictor.predict(self.block.cohort, self.block.waiting.intervals)
 
     @cached_property
     def treated(self) -> Array:
         """The prediction in each interval after the start."""
-        return self._predict(self.block.treated.intervals, False)
+        return self.predictor.predict(self.block.cohort, self.block.treated.intervals)
 
     def started(self, rows: Array) -> Array:
-        """Predict for a start in some waiting intervals."""
-        is_atom = self._is_atom[rows]
-        predicted = np.empty(len(rows))
-        if is_atom.any():
-            predicted[is_atom] = self._started_at_atoms[rows[is_atom]]
-        if not is_atom.all():
-            predicted[~is_atom] = self._started_elsewhere[rows[~is_atom]]
-        return predicted
+        """Predict for a start in some waiting intervals.
+
+        Atoms are predicted apart from the others, which only deadlines need.
+        """
+        cohort, intervals = self.block.cohort, self.block.waiting.intervals
+        is_atom = intervals.are_atoms_of(START)
+        for at_atoms in (True, False):
+            group = is_atom == at_atoms
+            if np.isnan(self._started[rows[group[rows]]]).any():
+                own = intervals.take(np.flatnonzero(group))
+                found = self.predictor.predict(cohort, own, starts_now=True)
+                self._started[group] = found
+        return self._started[rows]
 
     @cached_property
-    def _started_at_atoms(self) -> Array:
-        return self._started(self._is_atom)
-
-    @cached_property
-    def _started_elsewhere(self) -> Array:  # which only deadlines need
-        return self._started(~self._is_atom)
-
-    @cached_property
-    def _is_atom(self) -> Array:
-        return self.block.waiting.intervals.are_atoms_of(START)
-
-    def _started(self, wanted: Array) -> Array:
-        predicted, rows = np.zeros(len(wanted)), np.flatnonzero(wanted)
-        predicted[rows] = self._predict(self.block.waiting.intervals.take(rows), True)
-        return predicted
-
-    def _predict(self, intervals: Intervals, starts_now: bool) -> Array:
-        return self.predictor.predict(
-            self.block.cohort, intervals, starts_now=starts_now
-        )
+    def _started(self) -> Array:
+        return np.full(len(self.block.waiting.intervals), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,13 +225,10 @@ class Features:
     def of(cls, sample: Predicted, waiting: Array, treated: Array) -> Self:
         """Measure them at a sample's landmarks."""
         cohort, ahead = sample.block.cohort, sample.block.waiting.ahead[waiting]
-        both = (
-            np.append(sample.waiting[waiting], sample.treated[treated]),
-            -np.expm1(-ahead),
-        )
-        centre, spread = np.array(
-            [[v.mean(), v.std()] if len(v) else [0, 0] for v in both]
-        ).T
+        predicted = np.append(sample.waiting[waiting], sample.treated[treated])
+        both = predicted, -np.expm1(-ahead)
+        moments = [[v.mean(), v.std()] if len(v) else [0, 0] for v in both]
+        centre, spread = np.transpose(moments)
         spread = np.where(spread <= 1e-10 * np.abs(centre), np.inf, spread)
         gap = cohort.end.sum() / len(cohort.visits.since)
         return cls(centre, spread, gap if cohort.later_visits and gap else None)
@@ -273,20 +248,16 @@ class Features:
         """
         size = 3 + len(basis)
         table = np.empty((size + 2 * (self.usual_gap is not None), len(rows)))
-        table[0], table[1], table[2] = (
-            1,
-            (predicted - self.centre[0]) / self.spread[0],
-            0,
-        )
+        table[0] = 1
+        table[1] = (predicted - self.centre[0]) / self.spread[0]
+        table[2] = 0
         if ahead is not None:
-            table[2] = ((-np.expm1(-ahead) - self.centre[1]) / self.spread[1]).clip(
-                -4, 4
-            )
+            chance = -np.expm1(-ahead)
+            table[2] = ((chance - self.centre[1]) / self.spread[1]).clip(-4, 4)
         basis.take(intervals.visit[rows], axis=1, out=table[3:size], mode="clip")
         if self.usual_gap is not None:
-            table[-2] = 2 - 3 * np.exp(
-                (intervals.since[rows] - intervals.begin[rows]) / self.usual_gap
-            )
+            gap = intervals.begin[rows] - intervals.since[rows]
+            table[-2] = 2 - 3 * np.exp(-gap / self.usual_gap)
             table[-1] = table[-2] * table[1]
         return table
 
@@ -326,25 +297,20 @@ def fit_on_landmarks(
         weights=weights,
         groups=sample.units[intervals.subject],
     )
-    model, grid = (
-        unfitted.prepared(cohort, timeline.supports[START].cuts),
-        timeline.grid,
-    )
+    model = unfitted.prepared(cohort, timeline.supports[START].cuts)
+    grid = timeline.grid
     outcome = fit_outcome(model, rows, grid, task.seed, task.place)
     targets = np.array([rows.outcome, rows.treated])
-    basis = CovariateBasis(
-        basis_table(sample, intervals.visit), targets, _MOST_FEATURES
-    )
+    X = basis_table(sample, intervals.visit)
+    basis = CovariateBasis(X, targets, _MOST_FEATURES)
     predictor = Predictor([outcome], None, unfitted.sees_past, basis)
 
     halves = [np.flatnonzero(parts[intervals.subject] % 2 == k) for k in (1, 0)]
     if outcome.may_memorise and all(map(len, halves)):
         # A forest all but returns Y on its training rows, and would be trusted too
         # much.
-        models = [
-            fit_outcome(model, rows.take(half), grid, task.seed, task.place)
-            for half in halves
-        ]
+        taken = map(rows.take, halves)
+        models = [fit_outcome(model, r, grid, task.seed, task.place) for r in taken]
         predictor = replace(predictor, models=models, model_of=parts % 2)
     return outcome, ValueSample(subjects, parts, predictor)
 

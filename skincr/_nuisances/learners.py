@@ -32,9 +32,8 @@ class Unfitted(NamedTuple):
         """Give the model to fit."""
         if not self.sees_past:
             return self.model
-        return with_past(
-            self.model, cohort.layout_of_past(cuts), everyone=cohort.past is True
-        )
+        layout = cohort.layout_of_past(cuts)
+        return with_past(self.model, layout, everyone=cohort.past is True)
 
     @property
     def is_default_hazard(self) -> bool:
@@ -112,7 +111,6 @@ def _for_few_dropouts(default: Learner, n_dropouts: int, n_columns: int) -> Lear
         return KaplanMeierHazard()
     if isinstance(default, ProportionalHazard):  # it has no penalty of its own
         # A fifth of each effect goes at ten dropouts a column, and soon nothing after.
-        return ProportionalHazard(
-            alpha=(_DROPOUTS_PER_EFFECT * n_columns / 2) ** 2 / n_dropouts
-        )
+        alpha = (_DROPOUTS_PER_EFFECT * n_columns / 2) ** 2 / n_dropouts
+        return ProportionalHazard(alpha=alpha)
     return default

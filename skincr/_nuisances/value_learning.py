@@ -122,23 +122,18 @@ class ValueLearner:
         return dict(zip(counts, risks, strict=True)) | {len(times): OUTCOME}
 
     def _learn(self, strategies: Strategies, outcomes: list[Outcome]) -> list[Values]:
-        designs, at_risk = (
-            Designs(self._predicted, self._features),
-            self._predicted.block.at_risk(),
-        )
-        asked, values = [self._tune(outcome, designs) for outcome in outcomes], []
+        designs = Designs(self._predicted, self._features)
+        at_risk = self._predicted.block.at_risk()
+        asked = [self._tune(outcome, designs) for outcome in outcomes]
+        values, width = [], len(strategies) + 1
         for tuned, _ in asked:
-            no_shift = np.zeros(
-                (len(tuned.level.coef["any state"]), len(strategies) + 1)
-            )
+            no_shift = np.zeros((len(tuned.level.coef["any state"]), width))
             values.append(Values(tuned.level, {"features": no_shift}))
         for batch in strategies.batches(usual=False):
             (intervened,) = batch.on(at_risk)
             for (tuned, valuation), (_, shifts) in zip(asked, values, strict=True):
                 for name, coef in self._shift(tuned, valuation, intervened).items():
-                    whole = shifts.setdefault(
-                        name, np.zeros((len(coef), len(strategies) + 1))
-                    )
+                    whole = shifts.setdefault(name, np.zeros((len(coef), width)))
                     whole[:, batch.positions] = coef[:, batch.rows]
         return values
 
@@ -161,9 +156,8 @@ class ValueLearner:
             return tuned, Valuation(designs, tuned.level)
         level = self._fit_level(outcome, designs)
         valuation, waiting = Valuation(designs, level), designs.predicted.block.waiting
-        valued = valuation.value(
-            IntervenedHazards.by_constants(_TUNING_THETA, waiting.intervals)
-        )
+        doubling = IntervenedHazards.by_constants(_TUNING_THETA, waiting.intervals)
+        valued = valuation.value(doubling)
         parent, subjects = valued.intervened.parent, valued.terms.subject
         first = np.flatnonzero(np.isin(parent, self._landmarks[WAITING], kind="table"))
         # On many periods much follows each landmark, and neighbours say much the same.
@@ -173,16 +167,9 @@ class ValueLearner:
         subject, probe = subjects[first], doubled - unchanged
         spent = time_spent(valued.intervened.intervals)[first]
         weights = _per_subject(self.cohort.weights_or_ones[subject] * spent, subject)
-        penalties = {
-            "features": _penalty(len(valued.design.table), INTERCEPT, PREDICTION)
-        }
-        ridge = Ridge(
-            valued.design.terms(first),
-            weights,
-            self.sample.parts[subject],
-            penalties,
-            probe,
-        )
+        penalty = _penalty(len(valued.design.table), INTERCEPT, PREDICTION)
+        design, parts = valued.design.terms(first), self.sample.parts[subject]
+        ridge = Ridge(design, weights, parts, {"features": penalty}, probe)
         tuned = _Tuned(level, ridge, parent[first], weights, unchanged, probe)
         if is_usual:
             self._tuned[type(outcome)] = tuned
@@ -190,10 +177,8 @@ class ValueLearner:
 
     def _fit_level(self, outcome: Outcome, designs: Designs) -> Level:
         block = designs.predicted.block
-        kept = [
-            until_settled(outcome, block, k, s.unchanged())
-            for k, s in enumerate(block.states)
-        ]
+        whole = [state.unchanged() for state in block.states]
+        kept = [until_settled(outcome, block, k, own) for k, own in enumerate(whole)]
         every = censoring_weights(block, kept)
         every[WAITING] *= time_spent(kept[WAITING].intervals)
         rows, subjects, weights = [], [], []
@@ -203,16 +188,12 @@ class ValueLearner:
             subjects.append(own.intervals.subject[used])
             weights.append(weight[used])
         subject = np.concatenate(subjects)
-        weight, Y = (
-            _per_subject(np.concatenate(weights), subject),
-            observe(outcome, block)[subject],
-        )
+        weight = _per_subject(np.concatenate(weights), subject)
+        Y = observe(outcome, block)[subject]
         centre = ratio(Y @ weight, weight.sum())
 
-        waiting, treated = (
-            designs.waiting(rows[WAITING], outcome.until),
-            designs.treated(rows[TREATED], outcome.until),
-        )
+        waiting = designs.waiting(rows[WAITING], outcome.until)
+        treated = designs.treated(rows[TREATED], outcome.until)
         penalties = {
             "any state": _penalty(len(waiting.table), INTERCEPT, PREDICTION),
             "treated": _penalty(len(waiting.table), INTERCEPT),
@@ -239,21 +220,16 @@ class ValueLearner:
         if window is None:
             first = np.searchsorted(parent, tuned.rows)
             changed = _pseudo_outcomes(valuation, valued, first) - tuned.unchanged
-            return tuned.ridge.solve(
-                valued.design.terms(first) @ (changed * tuned.weights).T
-            )
+            design = valued.design.terms(first)
+            return tuned.ridge.solve(design @ (changed * tuned.weights).T)
 
         # A window may open inside a landmark's interval, so each part of that counts.
-        first = np.flatnonzero(
-            np.isin(parent, tuned.rows, kind="table") & (window.left > 0)
-        )
-        landmark, length = (
-            np.searchsorted(tuned.rows, parent[first]),
-            valued.terms.length[first],
-        )
-        weights = (
-            tuned.weights[landmark] * length / np.bincount(landmark, length)[landmark]
-        )
+        is_landmark = np.isin(parent, tuned.rows, kind="table")
+        first = np.flatnonzero(is_landmark & (window.left > 0))
+        landmark = np.searchsorted(tuned.rows, parent[first])
+        length = valued.terms.length[first]
+        whole_length = np.bincount(landmark, length)[landmark]
+        weights = tuned.weights[landmark] * length / whole_length
         # The gain has the scale of the outcome, and is expected to count in full.
         on_gain = 0.01 * np.ptp(tuned.level.limits) ** 2 + 1e-300
         penalties = {
@@ -286,9 +262,8 @@ def _mixed(outcome: Outcome, parts: list[Values], shares: list[float]) -> Values
 def _penalty(n_features: int, *trusted: int) -> Penalty:
     """Give the penalty of a design's terms. That of `trusted` features is not tuned."""
     is_tuned = ~np.isin(np.arange(n_features), trusted)
-    return Penalty(
-        np.repeat(_TIME_PENALTY, n_features), np.outer(_TIME_PENALTY, is_tuned).ravel()
-    )
+    fixed = np.repeat(_TIME_PENALTY, n_features)
+    return Penalty(fixed, np.outer(_TIME_PENALTY, is_tuned).ravel())
 
 
 def _per_subject(weights: Array, subject: Array) -> Array:
@@ -303,9 +278,8 @@ def _pseudo_outcomes(valuation: Valuation, valued: Valued, landmarks: Array) -> 
     first = landmarks + ~is_continuous
     stop = np.searchsorted(terms.subject, subject, side="right")
     phi = np.empty((len(terms.theta), len(landmarks)))
-    bounds = np.flatnonzero(
-        changes(np.cumsum(stop - first) * len(phi) // _CELLS_AT_ONCE)
-    )
+    n_cells = np.cumsum(stop - first) * len(phi)
+    bounds = np.flatnonzero(changes(n_cells // _CELLS_AT_ONCE))
     for some in map(slice, bounds, [*bounds[1:], None]):
         # Each landmark becomes a subject who begins after it, or halfway through it.
         owner, rows = ranges(first[some], stop[some])
@@ -315,7 +289,6 @@ def _pseudo_outcomes(valuation: Valuation, valued: Valued, landmarks: Array) -> 
         ahead.censoring[halved] /= 2
         ahead.push[halved] /= 1 - ahead.push[halved] * ahead.length[halved]
         Y = valuation.after_start[subject[some]]
-        phi[:, some] = follow(
-            ahead, valued.V0[rows], valued.V1[rows], Y, LARGEST_WEIGHT
-        ).phi
+        found = follow(ahead, valued.V0[rows], valued.V1[rows], Y, LARGEST_WEIGHT)
+        phi[:, some] = found.phi
     return phi

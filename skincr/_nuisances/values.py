@@ -19,6 +19,7 @@ from .._intervals.support import Timeline
 from .._model.cohort import Cohort
 from .._model.outcomes import Outcome
 from .._model.transitions import DROPOUT, START, TREATED, WAITING
+from .._utils.parallel import single_threaded
 from .._utils.typing import Array
 from .hazards import Block
 from .landmarks import INTERCEPT, LARGEST_WEIGHT, PREDICTION, Features, Predicted
@@ -78,9 +79,8 @@ class Designs:
     def started(self, rows: Array, until: float) -> AfterStart:
         """Give the terms of `treated`, for a start in some waiting intervals."""
         intervals, predicted = self.predicted.block.waiting.intervals, self.predicted
-        table = self.features.table(
-            predicted.basis, intervals, rows, predicted.started(rows), None
-        )
+        started = predicted.started(rows)
+        table = self.features.table(predicted.basis, intervals, rows, started, None)
         features = self._cross(table, self._waiting[1][rows], until)
         return self._with_start(features, intervals.begin[rows])
 
@@ -168,6 +168,7 @@ class Valued(NamedTuple):
 class Valuation:
     """One outcome on one block: what all strategies share. `Y` is each subject's."""
 
+    @single_threaded
     def __init__(self, designs: Designs, level: Level) -> None:
         self._designs, self._level, outcome = designs, level, level.outcome
         self._block = block = designs.predicted.block
@@ -195,9 +196,8 @@ class Valuation:
         if outcome.settled_by == START:
             V1[rows] = _worth_at_end(outcome, block.cohort, intervals.take(rows))
         elif len(rows):
-            V1[rows] = level.after_start(
-                self._designs.started(intervened.parent[rows], outcome.until)
-            )
+            started = self._designs.started(intervened.parent[rows], outcome.until)
+            V1[rows] = level.after_start(started)
         if intervened.window is not None:
             # In the window, a subject is worth nearly what they would be once started.
             gain, (is_open, is_certain, left) = V1 - V0, intervened.window
@@ -207,10 +207,10 @@ class Valuation:
                 "time left": is_open * left * design.table[[INTERCEPT, PREDICTION]],
             }
             design = design._replace(table=design.table * ~is_open)
-        return Valued(
-            intervened, block.waiting.terms(intervened), V0, V1, design, window
-        )
+        terms = block.waiting.terms(intervened)
+        return Valued(intervened, terms, V0, V1, design, window)
 
+    @single_threaded
     def influence(
         self, changed: list[IntervenedHazards], shift: Coefficients, cap: float
     ) -> Influence:
@@ -219,9 +219,8 @@ class Valuation:
         valued = self.value(intervened)
         V0 = valued.shift(shift)
         V0 += valued.V0
-        waiting = ValuedTerms(
-            valued.terms, np.clip(V0, *self._level.limits, out=V0), valued.V1
-        )
+        np.clip(V0, *self._level.limits, out=V0)
+        waiting = ValuedTerms(valued.terms, V0, valued.V1)
         result = follow_strategies([waiting], self._later, self.Y, cap)
         is_constant = intervened.theta.shape[1] == 1 and intervened.window is None
         if self._level.outcome.settled_by == START and is_constant:
@@ -251,11 +250,9 @@ def until_settled(
         return intervened
     # An event comes before a dropout at the same time, but a transition may not.
     dropouts_then = outcome.settled_by is not None
-    return intervened.keeping(
-        *intervals.until(
-            outcome.until, block.timeline.slack, dropouts_then=dropouts_then
-        )
-    )
+    slack = block.timeline.slack
+    rows, kept = intervals.until(outcome.until, slack, dropouts_then=dropouts_then)
+    return intervened.keeping(rows, kept)
 
 
 def _worth_at_end(outcome: Outcome, cohort: Cohort, intervals: Intervals) -> Array:

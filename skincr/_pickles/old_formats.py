@@ -281,9 +281,8 @@ def _strategies(old: Record, starting: Record) -> Record:
         elif k in old.get("stepped", ()):
             intervention = _part("Varying", function=member, cuts=old["stepped"][k][1])
         else:
-            cuts = _part(
-                "Cuts", times=_jumps(next(functions)[1], grid), gaps=np.empty(0)
-            )
+            times = _jumps(next(functions)[1], grid)
+            cuts = _part("Cuts", times=times, gaps=np.empty(0))
             intervention = _part("Varying", function=member, cuts=cuts)
         members.append({"start": intervention})
     return _part("Strategies", given=given, members=members)
@@ -294,9 +293,8 @@ def _jumps(parts: Record | None, grid: Record) -> Array:
     times, bounds = list(grid["edges"][1:-1]), grid["bounds"]
     if parts is not None:
         for k in np.unique(parts["bins"]):
-            counts = (
-                np.cumsum(parts["shares"][parts["bins"] == k])[:-1] * np.diff(bounds)[k]
-            )
+            shares = parts["shares"][parts["bins"] == k]
+            counts = np.cumsum(shares)[:-1] * np.diff(bounds)[k]
             times += list(grid["starts"][bounds[k] + counts.round().astype(int) - 1])
     return np.unique(times)
 
@@ -316,13 +314,10 @@ def _fold(old: Record, folds: list[Record]) -> Record:
             )
     sample = old.get("sample")
     if sample is not None and "predictor" not in sample:
-        predictor = _predictor(old, folds)
-        sample = _part(
-            "ValueSample", predictor=predictor, **_only(sample, "subjects", "parts")
-        )
-    return _part(
-        "Nuisances", hazards=hazards, sample=sample, **_only(old, "rows", "outcome")
-    )
+        sample = _part("ValueSample", **_only(sample, "subjects", "parts"))
+        sample["predictor"] = _predictor(old, folds)
+    kept = _only(old, "rows", "outcome")
+    return _part("Nuisances", hazards=hazards, sample=sample, **kept)
 
 
 def _predictor(fold: Record, folds: list[Record]) -> Record:
@@ -332,14 +327,10 @@ def _predictor(fold: Record, folds: list[Record]) -> Record:
         held_out_in = np.zeros(max(other["rows"].max() for other in folds) + 1, int)
         for k, other in enumerate(folds):
             held_out_in[other["rows"]] = k
-        models, model_of = (
-            [other["outcome"] for other in folds],
-            held_out_in[fold["sample"]["subjects"]],
-        )
-    basis = fold["sample"]["basis"]
-    return _part(
-        "Predictor", models=models, model_of=model_of, sees_past=False, basis=basis
-    )
+        models = [other["outcome"] for other in folds]
+        model_of = held_out_in[fold["sample"]["subjects"]]
+    kept = _only(fold["sample"], "basis")
+    return _part("Predictor", models=models, model_of=model_of, sees_past=False, **kept)
 
 
 def _first_value(old: Record) -> Record:
@@ -347,12 +338,8 @@ def _first_value(old: Record) -> Record:
     features = old["features"]
     size = 3 + len(features["basis"]["_features"])
     coef = old["level"][0, :size] + old["shift"][0, :-1]
-    return _part(
-        "BaselineRegression",
-        coef=coef,
-        largest_chance=4,
-        **_only(features, "basis", "centre", "spread"),
-    )
+    kept = _only(features, "basis", "centre", "spread")
+    return _part("BaselineRegression", coef=coef, largest_chance=4, **kept)
 
 
 _CONVERTERS: dict[str, Callable[[Record], Record]] = {
