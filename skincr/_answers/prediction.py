@@ -11,6 +11,7 @@ from .._engine.fit import Fit
 from .._engine.kernel import Request
 from .._formulas.ridge import Penalty, Ridge
 from .._model.cohort import Cohort
+from .._model.constants import BASIS_SIZE
 from .._model.transitions import KINDS, START
 from .._nuisances.folds import Nuisances
 from .._pickles import recorded
@@ -18,7 +19,6 @@ from .._utils.parallel import Runner, single_threaded
 from .._utils.typing import Array, Table
 
 _MOST_ROWS = 50_000
-_MOST_FEATURES = 12
 
 
 @recorded("BaselineRegression")
@@ -81,7 +81,7 @@ def _regress(fit: Fit, columns: Array) -> BaselineRegression:
     held_out = [fold.rows[rank[fold.rows] % stride == 0] for fold in fit.folds]
     rows = np.concatenate(held_out)
     X, level = take_rows(cohort.X, rows), phi[rows, -1]
-    basis = CovariateBasis(X, np.array([level, cohort.treated[rows]]), _MOST_FEATURES)
+    basis = CovariateBasis(X, np.array([level, cohort.treated[rows]]), BASIS_SIZE)
     pairs = zip(fit.folds, held_out, strict=True)
     tables = ((fold, take_rows(cohort.X, some)) for fold, some in pairs if len(some))
     expected = np.hstack([_read(fit, fold, table) for fold, table in tables])

@@ -27,10 +27,11 @@ from .._formulas.scores import sum_waiting
 from .._intervals.at_risk import AtRiskTable
 from .._intervals.inferring import support_on_grid
 from .._intervals.interventions import Constant, IntervenedHazards, Varying
-from .._intervals.jumps import SPANS_PER_BIN, Cuts, Scan
+from .._intervals.jumps import Cuts, Scan
 from .._intervals.strategies import Batch, Strategies
 from .._intervals.support import Support, Timeline
 from .._model.cohort import Cohort
+from .._model.constants import SPANS_PER_BIN
 from .._model.grid import TimeGrid, build_grid, mean_times
 from .._model.outcomes import Outcome
 from .._model.transitions import START, WAITING, Transition

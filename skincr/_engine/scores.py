@@ -10,9 +10,10 @@ from .._formulas.scores import BrierSums, sum_chances
 from .._intervals.support import Support, Timeline
 from .._learners.risk_sets import MAX_CHANCE, MAX_INCREMENT
 from .._model.cohort import Cohort
+from .._model.constants import LARGEST_WEIGHT
 from .._model.transitions import KINDS, START
 from .._nuisances.hazards import Block, Sojourns
-from .._nuisances.landmarks import LARGEST_WEIGHT, Predicted, is_landmark
+from .._nuisances.landmarks import Predicted, is_landmark
 from .._utils.typing import Array
 
 _SPANS = 32  # a hazard is scored as the chance within this share of the horizon

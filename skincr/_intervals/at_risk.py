@@ -8,13 +8,11 @@ import numpy as np
 
 from .._formulas.runs import changes, ranges
 from .._model.cohort import Cohort
+from .._model.constants import ENOUGH_EVENTS, ENOUGH_ROWS
 from .._model.transitions import Transition
 from .._utils.typing import Array
 from .intervals import Intervals, cut_into_intervals, subjects_at_once
 from .support import Support, Timeline
-
-_ENOUGH_ROWS = 1_500_000
-_ENOUGH_EVENTS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,7 @@ class AtRiskTable(NamedTuple):
         """
         counts = (rows.event.sum() for rows in self if rows.event.any())
         n_events = min(counts, default=0)
-        stride = min(self.n_rows // _ENOUGH_ROWS, n_events // _ENOUGH_EVENTS)
+        stride = min(self.n_rows // ENOUGH_ROWS, n_events // ENOUGH_EVENTS)
         return subjects if stride < 2 else subjects[rank[subjects] % stride == 0]
 
 

@@ -15,22 +15,23 @@ from .._columns.clock import TIED
 from .._columns.covariates import CovariateBasis
 from .._formulas.runs import changes
 from .._model.cohort import Cohort
+from .._model.constants import (
+    ATOM_SHARE,
+    DECISIVE,
+    FEATURES_TO_CUT,
+    FEWEST_EVENTS,
+    MOST_CANDIDATE_CUTS,
+    MOST_CUTS,
+    MOST_GAPS,
+    MOST_PERIODS,
+    VISITS_TO_CUT,
+)
 from .._model.grid import TimeGrid, build_grid
 from .._model.transitions import Kind, Transition
 from .._reading.follow_up import is_coarse
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array, Table
 from .support import Support, edges_around, is_among
-
-_ATOM_SHARE = 0.02  # of those at risk; a few stray ties need no atom
-_MOST_PERIODS = 256
-_MOST_GAPS = 32
-_MOST_VISITS = 100_000  # from which the gap times are cut
-FEWEST_EVENTS = 5
-DECISIVE = 5.6  # a gain in log-likelihood that luck gives about once in a thousand
-_MOST_CUTS = 6
-_MOST_FEATURES = 8
-_MOST_CANDIDATES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +131,7 @@ def _periods(cohort: Cohort, times: Array) -> Array:
     """List the periods, if the events come in a few, and otherwise nothing."""
     horizon, slack = cohort.horizon, TIED * cohort.horizon
     distinct, counts = _distinct(times, slack)
-    if len(times) == 0 or (len(distinct) > _MOST_PERIODS and counts.max() == 1):
+    if len(times) == 0 or (len(distinct) > MOST_PERIODS and counts.max() == 1):
         return np.empty(0)
     seen = np.append(cohort.time[cohort.treated], cohort.end[cohort.end < horizon])
     tied, repeats = np.unique(seen, return_counts=True)
@@ -148,7 +149,7 @@ def _periods(cohort: Cohort, times: Array) -> Array:
         if len(lattice := _lattice(listed, horizon)):
             return lattice
     uneven = candidates[-1]
-    return uneven if len(uneven) <= _MOST_PERIODS else np.empty(0)
+    return uneven if len(uneven) <= MOST_PERIODS else np.empty(0)
 
 
 def _lattice(times: Array, horizon: float) -> Array:
@@ -157,7 +158,7 @@ def _lattice(times: Array, horizon: float) -> Array:
         return times
     step, slack = np.diff(times).min(), TIED * horizon
     numbers = (times - times[0]) / step
-    if step < horizon / _MOST_PERIODS or np.abs(numbers - numbers.round()).max() > 1e-6:
+    if step < horizon / MOST_PERIODS or np.abs(numbers - numbers.round()).max() > 1e-6:
         return np.empty(0)
     lattice = np.arange((times[0] + slack) % step - slack, horizon - 2 * slack, step)
     return np.union1d(np.maximum(lattice[~is_among(lattice, times, slack)], 0), times)
@@ -181,7 +182,7 @@ def _shared_atoms(
 
 def _is_crowded(distinct: Array, counts: Array, ends: Array, slack: float) -> Array:
     at_risk = len(ends) - np.searchsorted(np.sort(ends), distinct - slack)
-    return (counts >= FEWEST_EVENTS) & (counts > _ATOM_SHARE * at_risk)
+    return (counts >= FEWEST_EVENTS) & (counts > ATOM_SHARE * at_risk)
 
 
 def _step(gaps: _Gaps) -> float:
@@ -222,7 +223,7 @@ def _crowded_gaps(gaps: _Gaps) -> Array:
     events = spans[gaps.event[gaps.is_later] & (spans > gaps.slack)]
     distinct, counts = _distinct(events, gaps.slack)
     counts = counts * _is_crowded(distinct, counts, spans, gaps.slack)
-    most = np.argsort(-counts, kind="stable")[:_MOST_GAPS]
+    most = np.argsort(-counts, kind="stable")[:MOST_GAPS]
     return np.sort(distinct[most[counts[most] > 0]])
 
 
@@ -238,7 +239,7 @@ def _cuts(
     if len(periods) == 1 or not gaps.is_later.any():
         return np.empty(0)
     rank = np.asarray(cohort.rank)[cohort.visits.subject[gaps.visit]]
-    used = gaps.is_later & (rank % -(-gaps.is_later.sum() // _MOST_VISITS) == 0)
+    used = gaps.is_later & (rank % -(-gaps.is_later.sum() // VISITS_TO_CUT) == 0)
     spans, events = gaps.span[used], gaps.event[used]
     if len(periods) == 0:
         events &= ~is_among(gaps.until[used], atoms, gaps.slack)
@@ -266,7 +267,7 @@ def relative_rates(X: Table, spans: Array, events: Array) -> Array:
     if np.count_nonzero(events & timed) < 2 * FEWEST_EVENTS:
         return np.ones(len(spans))
     share = spans * timed / spans[timed].sum()
-    basis = CovariateBasis(X, (events - share * events.sum())[None], _MOST_FEATURES)
+    basis = CovariateBasis(X, (events - share * events.sum())[None], FEATURES_TO_CUT)
     features = basis.transform(X).T
     if features.shape[1] == 0:
         return np.ones(len(spans))
@@ -294,7 +295,7 @@ def find_cuts(
     if len(events) < 2 * FEWEST_EVENTS:
         return np.empty(0)
     # A class ends at its last event, or just before the first event of the next.
-    seen = np.unique(events[:: -(-len(events) // _MOST_CANDIDATES)])
+    seen = np.unique(events[:: -(-len(events) // MOST_CANDIDATE_CUTS)])
     inner = np.union1d(seen, seen - step)
     inner = inner[(inner > least + step / 2) & (inner < spans[-1] - step / 2)]
     edges = np.concatenate([[least], inner, spans[-1:]])
@@ -306,7 +307,7 @@ def find_cuts(
     counts = np.searchsorted(events, edges + step / 2)
     counts[0] = 0
     chosen = [0, len(edges) - 1]
-    while len(chosen) < _MOST_CUTS + 2:
+    while len(chosen) < MOST_CUTS + 2:
         gains = np.zeros(len(edges))
         for low, high in pairwise(sorted(chosen)):
             part = slice(low, high + 1)

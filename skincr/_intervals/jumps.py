@@ -9,15 +9,11 @@ import numpy as np
 
 from .._columns.tables import cross_with_times, take_rows
 from .._model.cohort import Cohort
+from .._model.constants import FEW_JUMPS, FINE_STEPS, SPANS_IN_ALL, SPANS_PER_BIN
 from .._model.grid import TimeGrid
 from .._pickles import recorded
 from .._strategies.forms import ThetaFunction
 from .._utils.typing import Array, Table
-
-SPANS_PER_BIN = 8
-_SPANS_IN_ALL = 256
-_FINE_STEPS = 32
-_FEW_JUMPS = 8  # more suggest that each subject has their own
 
 TableAt = Callable[[Array], tuple[Array, Table]]
 
@@ -108,15 +104,15 @@ def find_cuts_of(
 
     X = cohort.seen_by_theta(visits, np.zeros(len(visits)))
     marks = grid.quantiles_within_bins(np.linspace(0, 1, SPANS_PER_BIN + 1))
-    times = np.union1d(marks, np.linspace(0, grid.horizon, _SPANS_IN_ALL + 1))
+    times = np.union1d(marks, np.linspace(0, grid.horizon, SPANS_IN_ALL + 1))
     spans = np.arange(len(times) - 1)
-    fine = np.linspace(0, grid.horizon, _FINE_STEPS + 1)
+    fine = np.linspace(0, grid.horizon, FINE_STEPS + 1)
     in_time = Scan(partial(cross_with_times, X), times, spans)
     in_gap = Scan(over_gap, times, spans) if cohort.past is True else None
 
     def needed(scan: Scan, function: ThetaFunction) -> Array:
         jumps, drifts = scan.jumps(function)
-        needs_fine = drifts or len(jumps) > _FEW_JUMPS
+        needs_fine = drifts or len(jumps) > FEW_JUMPS
         return np.union1d(jumps, fine[1:-1] if needs_fine else [])
 
     return [

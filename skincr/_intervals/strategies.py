@@ -10,6 +10,7 @@ import numpy as np
 from .._columns.tables import row_blocks, sample_rows
 from .._formulas.runs import GOLDEN_RATIO
 from .._model.cohort import Cohort
+from .._model.constants import PROBED_VISITS, SCANNED_VISITS
 from .._model.grid import TimeGrid
 from .._model.transitions import START
 from .._pickles import recorded
@@ -26,8 +27,6 @@ from .interventions import (
     Varying,
 )
 from .jumps import Cuts, with_outliers
-
-_SCANNED_VISITS, _PROBED_VISITS = 64, 4096  # at many times, and at a few
 
 # A transition that it leaves out is unchanged, but for dropout, which is switched off.
 Strategy: TypeAlias = dict[str, Intervention]
@@ -78,8 +77,8 @@ class Strategies:
             else:
                 ready[k] = Constant(np.array([member]))
         if functions or conditional:
-            scanned = sample_rows(cohort.visits.since, _SCANNED_VISITS)
-            probed = sample_rows(cohort.visits.since, _PROBED_VISITS)
+            scanned = sample_rows(cohort.visits.since, SCANNED_VISITS)
+            probed = sample_rows(cohort.visits.since, PROBED_VISITS)
             visits = np.append(scanned, probed)
             X = cohort.seen_by_theta(visits, np.zeros(len(visits)))
             for rule in conditional:
@@ -158,8 +157,8 @@ class Fingerprints:
         """Take them; constants need none."""
         if strategies.is_constant.all():
             return None
-        probed = sample_rows(cohort.visits.since, _PROBED_VISITS)
-        visits = np.resize(probed, _PROBED_VISITS)
+        probed = sample_rows(cohort.visits.since, PROBED_VISITS)
+        visits = np.resize(probed, PROBED_VISITS)
         times = grid.starts[(_scattered(1) * len(grid.starts)).astype(int)]
         return cls(visits, times, _sums(strategies, cohort, visits, times))
 
@@ -184,4 +183,4 @@ def _sums(strategies: Strategies, cohort: Cohort, visits: Array, times: Array) -
 
 def _scattered(power: int) -> Array:
     """Fill the unit interval evenly, in an order that differs with the power."""
-    return np.arange(_PROBED_VISITS, dtype=float) ** power * GOLDEN_RATIO % 1
+    return np.arange(PROBED_VISITS, dtype=float) ** power * GOLDEN_RATIO % 1

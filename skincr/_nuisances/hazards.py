@@ -32,6 +32,7 @@ from .._intervals.interventions import NO_CHANGE, AtRisk, IntervenedHazards
 from .._intervals.support import Support, Timeline
 from .._learners.risk_sets import MAX_CHANCE
 from .._model.cohort import Cohort
+from .._model.constants import FINE_BINS
 from .._model.transitions import DROPOUT, KINDS, TREATED, WAITING
 from .._model.visits import GAP_COLUMN
 from .._pickles import recorded
@@ -39,7 +40,6 @@ from .._utils.typing import Array, Learner, Table
 from .learners import Learners
 
 _LARGEST_INCREMENT = 300.0  # the chance of passing it is 0 to a float, as it is beyond
-_FINE_BINS = 4
 
 
 class Rates(NamedTuple):
@@ -224,7 +224,7 @@ def _snapped(rows: AtRiskRows, support: Support) -> Array:
     if not support.has_rate:
         return rows.time
     edges = np.append(0, support.right_edges)
-    steps = np.arange(_FINE_BINS * (len(edges) - 1) + 1) / _FINE_BINS
+    steps = np.arange(FINE_BINS * (len(edges) - 1) + 1) / FINE_BINS
     fine = np.interp(steps, np.arange(len(edges)), edges)
     above = np.searchsorted(fine, rows.time).clip(1, len(fine) - 1)
     middle = (fine[above - 1] + fine[above]) / 2

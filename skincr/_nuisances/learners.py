@@ -16,10 +16,9 @@ from .._learners import (
     with_past,
 )
 from .._model.cohort import Cohort
+from .._model.constants import DROPOUTS_PER_EFFECT
 from .._model.transitions import KINDS, WAITING
 from .._utils.typing import Array, Learner
-
-_DROPOUTS_PER_EFFECT = 10
 
 
 class Unfitted(NamedTuple):
@@ -107,10 +106,10 @@ def choose_learners(
 
 def _for_few_dropouts(default: Learner, n_dropouts: int, n_columns: int) -> Learner:
     """Shrink the default's effects: from few dropouts, they give wild weights."""
-    if n_dropouts < _DROPOUTS_PER_EFFECT:
+    if n_dropouts < DROPOUTS_PER_EFFECT:
         return KaplanMeierHazard()
     if isinstance(default, ProportionalHazard):  # it has no penalty of its own
         # A fifth of each effect goes at ten dropouts a column, and soon nothing after.
-        alpha = (_DROPOUTS_PER_EFFECT * n_columns / 2) ** 2 / n_dropouts
+        alpha = (DROPOUTS_PER_EFFECT * n_columns / 2) ** 2 / n_dropouts
         return ProportionalHazard(alpha=alpha)
     return default

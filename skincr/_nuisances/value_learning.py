@@ -20,6 +20,13 @@ from .._intervals.interventions import IntervenedHazards
 from .._intervals.strategies import Batch, Strategies
 from .._intervals.support import Timeline
 from .._model.cohort import Cohort
+from .._model.constants import (
+    ANCHORS,
+    INTERVALS_TO_TUNE,
+    LARGEST_WEIGHT,
+    TIME_PENALTY,
+    TUNING_THETA,
+)
 from .._model.outcomes import OUTCOME, Outcome, Risk
 from .._model.transitions import TREATED, WAITING
 from .._utils.parallel import single_threaded
@@ -27,7 +34,6 @@ from .._utils.typing import Array
 from .hazards import Block, Hazard
 from .landmarks import (
     INTERCEPT,
-    LARGEST_WEIGHT,
     PREDICTION,
     Features,
     Predicted,
@@ -46,10 +52,6 @@ from .values import (
     until_settled,
 )
 
-_TUNING_THETA = np.array([2.0, 1.0])
-_TIME_PENALTY = np.array([1.0, 2.0, 4.0])  # for a constant, a line and a parabola
-_INTERVALS_TO_TUNE = 80_000
-_ANCHORS = np.array([0.15, 0.5])  # shares of the events; the horizon is one too
 _CELLS_AT_ONCE = 200_000  # which then stay in the cache
 
 
@@ -116,7 +118,7 @@ class ValueLearner:
         times = np.sort(self.cohort.end[self.cohort.outcome == 1])
         if len(times) == 0:
             return {}
-        early = times[(_ANCHORS * len(times)).astype(int)]
+        early = times[(ANCHORS * len(times)).astype(int)]
         counts = np.searchsorted(times, early, side="right")
         risks = [Risk(time) for time in early]
         return dict(zip(counts, risks, strict=True)) | {len(times): OUTCOME}
@@ -156,13 +158,13 @@ class ValueLearner:
             return tuned, Valuation(designs, tuned.level)
         level = self._fit_level(outcome, designs)
         valuation, waiting = Valuation(designs, level), designs.predicted.block.waiting
-        doubling = IntervenedHazards.by_constants(_TUNING_THETA, waiting.intervals)
+        doubling = IntervenedHazards.by_constants(TUNING_THETA, waiting.intervals)
         valued = valuation.value(doubling)
         parent, subjects = valued.intervened.parent, valued.terms.subject
         first = np.flatnonzero(np.isin(parent, self._landmarks[WAITING], kind="table"))
         # On many periods much follows each landmark, and neighbours say much the same.
         n_ahead = np.searchsorted(subjects, subjects[first] + 1) - first
-        first = first[:: max(round(n_ahead.sum() / _INTERVALS_TO_TUNE), 1)]
+        first = first[:: max(round(n_ahead.sum() / INTERVALS_TO_TUNE), 1)]
         doubled, unchanged = _pseudo_outcomes(valuation, valued, first)
         subject, probe = subjects[first], doubled - unchanged
         spent = time_spent(valued.intervened.intervals)[first]
@@ -262,8 +264,8 @@ def _mixed(outcome: Outcome, parts: list[Values], shares: list[float]) -> Values
 def _penalty(n_features: int, *trusted: int) -> Penalty:
     """Give the penalty of a design's terms. That of `trusted` features is not tuned."""
     is_tuned = ~np.isin(np.arange(n_features), trusted)
-    fixed = np.repeat(_TIME_PENALTY, n_features)
-    return Penalty(fixed, np.outer(_TIME_PENALTY, is_tuned).ravel())
+    fixed = np.repeat(TIME_PENALTY, n_features)
+    return Penalty(fixed, np.outer(TIME_PENALTY, is_tuned).ravel())
 
 
 def _per_subject(weights: Array, subject: Array) -> Array:

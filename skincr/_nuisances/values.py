@@ -17,12 +17,13 @@ from .._intervals.intervals import Intervals
 from .._intervals.interventions import IntervenedHazards
 from .._intervals.support import Timeline
 from .._model.cohort import Cohort
+from .._model.constants import LARGEST_WEIGHT
 from .._model.outcomes import Outcome
 from .._model.transitions import DROPOUT, START, TREATED, WAITING
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
 from .hazards import Block
-from .landmarks import INTERCEPT, LARGEST_WEIGHT, PREDICTION, Features, Predicted
+from .landmarks import INTERCEPT, PREDICTION, Features, Predicted
 
 Coefficients: TypeAlias = dict[str, Array]  # by the name of their block of terms
 

@@ -140,8 +140,8 @@ def test_the_designs_give_their_exact_values(design):
 
 
 def test_the_hazards_of_a_huge_cohort_are_learned_from_a_fair_share_of_it(monkeypatch):
-    monkeypatch.setattr(at_risk, "_ENOUGH_ROWS", 4000)
-    monkeypatch.setattr(at_risk, "_ENOUGH_EVENTS", 300)
+    monkeypatch.setattr(at_risk, "ENOUGH_ROWS", 4000)
+    monkeypatch.setattr(at_risk, "ENOUGH_EVENTS", 300)
     X, y, visits = records(6000, DELAYS["soon after"])
     model = fit(X, y, DummyRegressor(), history=history(visits), cv=2)
     assert_allclose(model.diagnostics()["mean_weight"], 1, atol=0.02)

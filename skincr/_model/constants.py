@@ -1,0 +1,40 @@
+"""The engine's constants that move an estimate. The learners have their own."""
+
+import numpy as np
+
+# Inferring where a transition can happen.
+FEWEST_EVENTS = 5  # fewer at one time, or in one class, may be chance
+DECISIVE = 5.6  # a gain in log-likelihood that luck gives about once in a thousand
+ATOM_SHARE = 0.02  # of those at risk; a few stray ties need no atom
+MOST_PERIODS = 256  # with more, times are as good as continuous
+MOST_GAPS = 32  # each such atom adds an interval to every visit
+MOST_CUTS = 6  # each class of gap times adds a row to every visit
+MOST_CANDIDATE_CUTS = 200  # a finer search moves a cut by less than its error
+VISITS_TO_CUT = 100_000  # enough to place the cuts
+FEATURES_TO_CUT = 8  # a rough rate only has to tell who leaves first
+
+# Fitting the hazards.
+ENOUGH_ROWS = 1_500_000  # more take gigabytes, so subjects are thinned,
+ENOUGH_EVENTS = 20_000  # but only while the hazard's squared error stays negligible
+DROPOUTS_PER_EFFECT = 10  # the usual rule of events per variable
+FINE_BINS = 4  # distinct times a bin for a forest, whose memory grows with them
+
+# Learning the values, whose errors cost precision only.
+LARGEST_WEIGHT = 20.0  # heavier ones would hand the regressions to a few subjects
+LANDMARKS_PER_SUBJECT = 8  # they share an outcome, so more say little
+INTERVALS_TO_LEARN = 600_000  # bounds the memory of a fold's sample
+INTERVALS_TO_TUNE = 80_000  # bounds the work of each strategy's pseudo-outcomes
+N_PARTS = 4  # left out in turn, to choose a penalty
+STEPS_OF_TIME = 6  # intervals within one share a prediction, which the ridge refines
+BASIS_SIZE = 12  # the basis only corrects the outcome model, so a few features do
+TIME_PENALTY = np.array([1.0, 2.0, 4.0])  # a line and a parabola are trusted less
+TUNING_THETA = np.array([2.0, 1.0])  # fixed, so that no strategy sways another
+ANCHORS = np.array([0.15, 0.5])  # shares of the events by which a risk is learned
+
+# Reading a user's function of time.
+SPANS_PER_BIN = 8  # searched for a jump where people start,
+SPANS_IN_ALL = 256  # and evenly where few do
+FEW_JUMPS = 8  # more suggest that each subject has their own
+FINE_STEPS = 32  # follow a function that drifts
+SCANNED_VISITS = 64  # are tried at many times,
+PROBED_VISITS = 4096  # and these at a few, to find small subgroups
