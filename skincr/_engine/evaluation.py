@@ -103,7 +103,7 @@ def evaluate_folds(
     if request.scoring:
         total.scores = Scores.zeros(cohort, kernel.timeline, request.screening)
     numbers = [k for k, _ in chunks([fold.rows for fold in folds])]
-    pairs = zip(work.tasks, numbers, strict=True)
+    pairs = zip(map(list, work.tasks), numbers, strict=True)
     tasks = ((blocks, request, values[k]) for blocks, k in pairs)
     share, visits = len(cohort) / sum(len(fold.rows) for fold in folds), cohort.visits
     results = runner.map("Evaluating", _evaluate, tasks)
@@ -155,7 +155,8 @@ def _evaluate(
     blocks: list[HeldOut], request: Request, values: list[Values]
 ) -> list[tuple[Array, Evaluation]]:
     results = []
-    for block in blocks:
+    while blocks:
+        block = blocks.pop(0)  # so that its predictions go, unless the fit keeps them
         result = block.evaluate(request, values)
         if not request.outcomes:
             result.capped = result.weights > request.cap
