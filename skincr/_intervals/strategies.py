@@ -120,24 +120,29 @@ class Strategies:
         `wanted` are their positions, by default all and then that of no intervention.
         Those that change nothing are left out, unless `usual`.
         """
-        members: list[Any] = [*self.members, {START: NO_CHANGE}]
-        wanted = np.arange(len(members)) if wanted is None else wanted
+        wanted = np.arange(len(self) + 1) if wanted is None else wanted
         is_constant = np.append(self.is_constant, True)[wanted]
         positions = wanted[is_constant]
-        names = list({name: None for k in positions for name in members[k]})
-        chosen = (members[k] for k in positions)
-        table = np.array(
-            [[m.get(k, NO_CHANGE).theta[0] for k in names] for m in chosen]
-        )
-        if len(table) and not usual:
-            changes_any = (table != 1).any(axis=1)
-            positions, table = positions[changes_any], table[changes_any]
+        names, table, row_of = self._constants
+        if not usual:
+            positions = positions[(table[row_of[positions]] != 1).any(axis=1)]
         for some in row_blocks(len(positions), most):
-            distinct, rows = np.unique(table[some], axis=0, return_inverse=True)
-            constants = zip(names, map(Constant, distinct.T), strict=True)
-            yield Batch(dict(constants), positions[some], rows.ravel())
+            used, rows = np.unique(row_of[positions[some]], return_inverse=True)
+            constants = zip(names, map(Constant, table[used].T), strict=True)
+            yield Batch(dict(constants), positions[some], rows)
         for k in wanted[~is_constant]:
-            yield Batch(members[k], np.array([k]), np.zeros(1, int))
+            yield Batch(self.members[k], np.array([k]), np.zeros(1, int))
+
+    @cached_property
+    def _constants(self) -> tuple[list[str], Array, Array]:
+        """Transitions, a table of their distinct constants, and each position's row."""
+        names = list({name: None for member in self.members for name in member})
+        table = np.ones((len(self) + 1, len(names)))
+        for k in np.flatnonzero(self.is_constant):
+            member: Any = self.members[k]
+            table[k] = [member.get(name, NO_CHANGE).theta[0] for name in names]
+        distinct, row_of = np.unique(table, axis=0, return_inverse=True)
+        return names, distinct, row_of.ravel()
 
 
 @recorded("Fingerprints")
