@@ -56,7 +56,7 @@ def on_clinic(law: ClinicDesign, n: int, rng: np.random.Generator, thetas: list[
     until = np.minimum(stayed_until + is_last, N_DAYS)
     switch = start.clip(day, until)
 
-    daily = np.pad(law.by_delay, (0, N_DAYS), mode="edge")
+    daily = np.pad(law.by_gap, (0, N_DAYS), mode="edge")
     delay, urgency = (switch - day).astype(int), law.urgency(x0, M, P)
     waited = urgency * np.append(0, daily.cumsum())[delay]
     started = urgency * daily[delay] * (start == switch) * (start < until)

@@ -26,7 +26,7 @@ class ClinicDesign:
     """
 
     # The hazard of starting, by days since the last visit. The last holds from then on.
-    by_delay: tuple[float, ...] = (0.03, *[0.002] * 14, 0.0002)
+    by_gap: tuple[float, ...] = (0.03, *[0.002] * 14, 0.0002)
     worsening: float = 0.3  # how much a rise since the visit before hastens a start
     benefit: float = 0.5
     is_lost_at_visits: bool = False
@@ -36,7 +36,7 @@ class ClinicDesign:
         return 1.5 * 3.0**Z / YEAR
 
     def urgency(self, x0: Array, M: Any, P: Any) -> Any:
-        """Give the factor of `by_delay` in the hazard of starting."""
+        """Give the factor of `by_gap` in the hazard of starting."""
         return np.exp(0.6 * M + self.worsening * (M - P) + 0.4 * x0)
 
     def event(self, x0: Array, Z: Any, A: Any) -> Any:
@@ -53,7 +53,7 @@ CLINIC_DESIGNS = {
     "clinic": ClinicDesign(),
     "clinic_no_benefit": ClinicDesign(benefit=1),
     "last_contact": ClinicDesign(is_lost_at_visits=True),
-    "next_day": ClinicDesign(by_delay=(0, 0.08, 0.0001), worsening=0),
+    "next_day": ClinicDesign(by_gap=(0, 0.08, 0.0001), worsening=0),
 }
 
 
@@ -67,7 +67,7 @@ def simulate_clinic(
     day, last_visit = np.zeros((2, n))
     last_step = np.full(n, _VISIT)
     start = np.full(n, np.inf)
-    by_gap = np.pad(law.by_delay, (0, N_DAYS + 1), mode="edge")
+    by_gap = np.pad(law.by_gap, (0, N_DAYS + 1), mode="edge")
     accrued = np.concatenate([[0], np.cumsum(by_gap)])
 
     def wait(chance: Array) -> Array:

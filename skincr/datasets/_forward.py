@@ -131,9 +131,9 @@ def _clinic_chain(law: ClinicDesign, points: Array, weights: Array) -> Chain:
     """Give a chain whose states are (Z, P, gap, M, point)."""
     x0 = points[:, 0]
     levels = np.arange(3)
-    Z, P, gap, M, _ = np.indices((3, 3, len(law.by_delay), 3, 1), sparse=True)
+    Z, P, gap, M, _ = np.indices((3, 3, len(law.by_gap), 3, 1), sparse=True)
     moves = np.eye(3) + DAILY_MOVE * np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]])
-    hazard = np.array(law.by_delay)[gap] * law.urgency(x0, M, P)
+    hazard = np.array(law.by_gap)[gap] * law.urgency(x0, M, P)
     event, treated_event = law.event(x0, Z, 0), law.event(x0, levels[:, None], 1)
 
     treated_risk = np.zeros((N_DAYS + 1, 3, len(x0)))
