@@ -1,7 +1,7 @@
 """The built-in learners; `skincr.learners` publishes them."""
 
+from .base import sees_past, with_past
 from .classifier_hazard import ClassifierHazard
-from .encoding import sees_past, with_past
 from .known import KnownHazard, KnownOutcome
 from .proportional_hazard import KaplanMeierHazard, ProportionalHazard
 from .spline_hazard import SplineHazard

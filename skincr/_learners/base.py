@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -18,16 +18,22 @@ from .._columns.tables import (
     with_text_names,
 )
 from .._formulas.scores import BrierSums, sum_waiting
+from .._model.visits import Past
 from .._pickles import Stored, recorded
-from .._utils.typing import Array, Column, Table
-from .encoding import PastMixin
+from .._utils.typing import Array, Column, Learner, Table
 from .risk_sets import MAX_INCREMENT, RiskSets, has_entry_field, read_survival_target
 
 ROWS_PER_BLOCK = 16_384
 
 
-class UntidyInputMixin(Stored, PastMixin):
-    """Declares, and reads, covariates of any kind."""
+class UntidyInputMixin(Stored):
+    """Reads covariates of any kind.
+
+    It remembers, through cloning too, which columns hold the past.
+    """
+
+    _wants_past = False  # unless a history shows it to everyone
+    _past: Past | None = None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()  # type: ignore[misc]
@@ -55,6 +61,53 @@ class UntidyInputMixin(Stored, PastMixin):
             self, table, y="no_validation", reset=reset, skip_check_array=True
         )
         return table
+
+    def __sklearn_clone__(self) -> Self:
+        copy = super().__sklearn_clone__()  # type: ignore[misc]
+        if self._past is not None:
+            copy._past = self._past
+        return copy
+
+    def _learn_past(self, past: Past, *, everyone: bool) -> None:
+        self._past = past
+
+    def _with_past_columns(self, table: Table, *, reset: bool) -> Table:
+        """Read X's columns alone as subjects at baseline."""
+        past = self._past
+        if past is None:
+            return table
+        if reset:
+            if not _has_past(table, past):  # the user refits it on data of their own
+                del self._past
+            return table
+        n_missing = self.n_features_in_ - table.shape[1]  # type: ignore[attr-defined]
+        is_alone = n_missing == len(past.names) > 0 and not (
+            column_names(table) and _has_past(table, past)
+        )
+        return past.complete(table) if is_alone else table
+
+
+def _has_past(table: Table, past: Past) -> bool:
+    names, end = column_names(table), past.n_columns + len(past.names)
+    if names is None:
+        return table.shape[1] >= end
+    return tuple(names[past.n_columns : end]) == past.names
+
+
+def sees_past(model: Learner) -> bool:
+    """Tell whether a model gets the past when the history does not say who does."""
+    return isinstance(model, UntidyInputMixin) and model._wants_past
+
+
+def with_past(model: Learner, past: Past, *, everyone: bool) -> Learner:
+    """Clone a model that is to be fitted on X, the past, and any further columns.
+
+    A stack hands the past to the members that `sees_past`, or to `everyone`.
+    """
+    copy = clone(model)
+    if isinstance(copy, UntidyInputMixin):
+        copy._learn_past(past, everyone=everyone)
+    return copy
 
 
 def read_groups(groups: Column | None, n_rows: int) -> Array:
