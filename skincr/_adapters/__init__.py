@@ -1,8 +1,8 @@
 """Any hazard model to increments, any outcome model to means; quirks stay in here."""
 
+from .._learners.base import HazardRows
 from .hazard import (
     FittedHazard,
-    HazardRows,
     choose_hazard_model,
     fit_hazard,
     hazard_uses_weights,

@@ -20,7 +20,7 @@ from .._columns.tables import (
     with_text_names,
 )
 from .._learners import KaplanMeierHazard, KnownHazard, SplineHazard
-from .._learners.base import HazardLearner
+from .._learners.base import HazardLearner, HazardRows
 from .._learners.calls import fit_learner, shielded
 from .._learners.risk_sets import MAX_INCREMENT, make_survival_target
 from .._pickles import Stored, recorded
@@ -52,18 +52,6 @@ _REFERENCE_ROWS = 256
 _PROBE_ROWS = 10_000
 _PROBE_TIMES = 64
 _TOLERANCE = 0.05  # as a share of the events, for reading the hazard at few times
-
-
-@dataclass(frozen=True, eq=False)
-class HazardRows:
-    """What a hazard model is fitted on; `entry` is None if all rows start at 0."""
-
-    X: Table
-    event: Array
-    time: Array
-    entry: Array | None
-    weights: Array | None
-    groups: Array
 
 
 def choose_hazard_model(

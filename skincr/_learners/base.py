@@ -141,6 +141,18 @@ def drop_weightless(
     return kept, take_rows(X, rows), *(column[rows] for column in columns)
 
 
+@dataclass(frozen=True, eq=False)
+class HazardRows:
+    """What a hazard model is fitted on; `entry` is None if all rows start at 0."""
+
+    X: Table
+    event: Array
+    time: Array
+    entry: Array | None
+    weights: Array | None
+    groups: Array
+
+
 class HazardLearner(UntidyInputMixin, BaseEstimator):
     """A model of -log S(t | x), scored by its Brier skill."""
 
