@@ -20,11 +20,11 @@ from .._columns.tables import (
     is_frame,
     iter_columns,
     sample_rows,
-    take_rows,
     treatment_columns,
     with_text_names,
 )
 from .._learners import KnownOutcome, SplineOutcome
+from .._learners.base import LearnerRows
 from .._learners.calls import fit_learner, shielded
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid
@@ -100,13 +100,12 @@ def predict_mean(model: Learner, X: Table) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class OutcomeRows:
+class OutcomeRows(LearnerRows):
     """What an outcome model sees, and for fitting what it learns.
 
     `now` is the time of the prediction; None in the paper's case, which has only one.
     """
 
-    X: Table
     time: Array
     treated: Array
     now: Array | None = None
@@ -119,13 +118,6 @@ class OutcomeRows:
         """Take a row per subject, in the paper's case."""
         seen = cohort.X, cohort.time, cohort.treated, None
         return cls(*seen, cohort.outcome, cohort.weights, cohort.units)
-
-    def take(self, rows: Array) -> Self:
-        """Copy some rows of a set for fitting."""
-        arrays = {
-            k: v[rows] for k, v in vars(self).items() if k != "X" and v is not None
-        }
-        return replace(self, X=take_rows(self.X, rows), **arrays)
 
     def table(self, ends_with_treatment: bool) -> Table:
         """Give X, the treatment time and flag, and any time of the prediction."""

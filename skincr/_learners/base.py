@@ -1,6 +1,6 @@
 """What the learners share: reading their input, and the hazard learners' interface."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from .._formulas.scores import BrierSums, sum_waiting
 from .._model.visits import Past
 from .._pickles import Stored, recorded
 from .._utils.typing import Array, Column, Learner, Table
-from .risk_sets import MAX_INCREMENT, RiskSets, has_entry_field, read_survival_target
+from .risk_sets import MAX_INCREMENT, RiskSets, read_survival_target
 
 ROWS_PER_BLOCK = 16_384
 
@@ -128,7 +128,7 @@ def shared_units(codes: Array) -> Array | None:
 
 
 def drop_weightless(
-    sample_weight: Column | None, X: Table, *columns: Array
+    sample_weight: Column | None, X: Table, *columns: Array | None
 ) -> tuple[Any, ...]:
     """Return weights of mean 1, X and the columns, for the rows that count."""
     weights = read_weights(sample_weight, X.shape[0])
@@ -138,19 +138,44 @@ def drop_weightless(
         return weights, X, *columns
     rows = np.flatnonzero(weights)
     kept = weights[rows] / weights[rows].mean()
-    return kept, take_rows(X, rows), *(column[rows] for column in columns)
+    taken = (None if column is None else column[rows] for column in columns)
+    return kept, take_rows(X, rows), *taken
 
 
 @dataclass(frozen=True, eq=False)
-class HazardRows:
-    """What a hazard model is fitted on; `entry` is None if all rows start at 0."""
+class LearnerRows:
+    """A table, to which a subclass adds fields that are None or have a value a row."""
 
     X: Table
+
+    def take(self, rows: Array) -> Self:
+        """Copy some rows."""
+        arrays = {
+            k: v[rows] for k, v in vars(self).items() if k != "X" and v is not None
+        }
+        return replace(self, X=take_rows(self.X, rows), **arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class HazardRows(LearnerRows):
+    """What a hazard model is fitted on; `entry` is None if all rows start at 0."""
+
     event: Array
     time: Array
     entry: Array | None
     weights: Array | None
     groups: Array
+
+    @property
+    def weights_or_ones(self) -> Array:
+        """A weight for every row."""
+        return np.ones(len(self.time)) if self.weights is None else self.weights
+
+    def with_risk_sets(self) -> tuple[Table, RiskSets]:
+        """Give X, and who was at risk at each treatment time."""
+        weights = self.weights_or_ones
+        units = shared_units(self.groups)
+        return self.X, RiskSets.of(self.event, self.time, self.entry, weights, units)
 
 
 class HazardLearner(UntidyInputMixin, BaseEstimator):
@@ -200,7 +225,7 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         float
             1 for perfect predictions, 0 for those that ignore covariates.
         """
-        table, risk = self._read_data(X, y, sample_weight, None, reset=False)
+        table, risk = self._read_rows(X, y, sample_weight, reset=False).with_risk_sets()
         if len(risk.times) == 0:
             return 0.0
         by_time = risk.has_entry
@@ -213,29 +238,22 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         by_cell = sum_waiting(np.exp(-cumulative), waiting, known * risk.weights)
         return BrierSums.of(by_cell, by_cell).skill()
 
-    def _read_data(
+    def _read_rows(
         self,
         X: Any,
         y: Any,
         sample_weight: Column | None,
-        groups: Column | None,
+        groups: Column | None = None,
         *,
-        reset: bool,
-    ) -> tuple[Table, RiskSets]:
+        reset: bool = True,
+    ) -> HazardRows:
         table = self._read_features(X, reset=reset, n_rows=np.size(y))
-        columns = read_survival_target(y, table.shape[0])
+        event, time, entry = read_survival_target(y, table.shape[0])
         units = read_groups(groups, table.shape[0])
-        weights, table, units, event, time, entry = drop_weightless(
-            sample_weight, table, units, *columns
+        weights, table, event, time, entry, units = drop_weightless(
+            sample_weight, table, event, time, entry, units
         )
-        return table, RiskSets.of(
-            event,
-            time,
-            entry,
-            weights,
-            shared_units(units),
-            may_enter_late=has_entry_field(y),
-        )
+        return HazardRows(table, event, time, entry, weights, units)
 
     def _cumulative(self, X: Table, times: Array) -> Array:
         """Return the cumulative hazard with shape (times, subjects)."""
@@ -282,7 +300,7 @@ class StepHazardLearner(HazardLearner):
         self
         """
         self.__dict__.pop("unique_times_", None)  # unfitted, should this fail
-        table, risk = self._read_data(X, y, sample_weight, groups, reset=True)
+        table, risk = self._read_rows(X, y, sample_weight, groups).with_risk_sets()
         if len(risk.times) == 0:
             raise ValueError("Nobody in y is treated, so there is no hazard to fit.")
         self._baseline = self._fit(table, risk)

@@ -20,41 +20,36 @@ def make_survival_target(
     event: Array, time: Array, entry: Array | None = None
 ) -> Array:
     """Return scikit-survival's (event, time) array, with a field for any entry."""
-    fields = {"event": event, "time": time} | (
-        {} if entry is None else {"entry": entry}
-    )
+    fields = {"event": event, "time": time}
+    if entry is not None:
+        fields["entry"] = entry
     y = np.empty(len(time), [(k, bool if k == "event" else float) for k in fields])
     for name, values in fields.items():
         y[name] = values
     return y
 
 
-def read_survival_target(y: Any, n_rows: int) -> tuple[Array, Array, Array]:
-    """Give the event and its time, which are the first two fields, and the entry."""
+def read_survival_target(y: Any, n_rows: int) -> tuple[Array, Array, Array | None]:
+    """Give the event and its time, which are the first two fields, and any entry."""
     names = y.dtype.names if isinstance(y, np.ndarray) else None
     if names is None or len(names) < 2 or y[names[0]].dtype != bool:
         raise ValueError(
             "y must be a structured array of a boolean event and its time, as from "
             "skincr.make_target or sksurv.util.Surv.from_arrays."
         )
-    event = y[names[0]]
-    time = y[next((name for name in names[1:] if name != "entry"), "entry")].astype(
-        float
-    )
+    has_entry = "entry" in names[1:] and len(names) > 2
+    time_field = names[2] if has_entry and names[1] == "entry" else names[1]
+    event, time = y[names[0]], y[time_field].astype(float)
     if len(y) != n_rows:
         raise ValueError(f"X has {n_rows:,} rows and y has {len(y):,}.")
     if not (np.isfinite(time) & (time >= 0)).all():
         raise ValueError("The times in y must be finite and at least 0.")
-    entry = y["entry"].astype(float) if has_entry_field(y) else 0 * time
+    if not has_entry:
+        return event, time, None
+    entry = y["entry"].astype(float)
     if not ((entry == 0) | (entry > 0) & (entry < time)).all():
         raise ValueError("Each entry in y must be 0, or between 0 and the row's time.")
     return event, time, entry
-
-
-def has_entry_field(y: Array) -> bool:
-    """Tell whether a valid target has an entry, even if it is 0 throughout."""
-    names = y.dtype.names or ()
-    return "entry" in names[1:] and len(names) > 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,31 +78,30 @@ class RiskSets:
         cls,
         event: Array,
         time: Array,
-        entry: Array,
+        entry: Array | None,
         weights: Array,
-        units: Array | None,
-        *,
-        may_enter_late: bool,
+        units: Array | None = None,
     ) -> Self:
         """Index rows (entry, time] by the distinct treatment times.
 
-        A row with entry 0 includes time 0. If y had an entry, rows `may_enter_late`,
+        A row with entry 0 includes time 0. Given an `entry`, rows `may_enter_late`,
         and times without a tie are exact, but for the stragglers of coarse data.
         """
         times, counts = np.unique(time[event], return_counts=True)
         is_lone = counts == 1
         is_fine = is_lone.sum() > min(len(times) / 2, _MOST_STRAGGLERS)
-        waited = np.searchsorted(times, time, side="right") - event
-        entered = np.searchsorted(times, entry, side="right") * (entry > 0)
+        entered = np.zeros(len(time), int)
+        if entry is not None:
+            entered = np.searchsorted(times, entry, side="right") * (entry > 0)
         return cls(
-            times,
-            entered,
-            waited,
-            event,
-            weights,
-            units,
-            is_lone & (may_enter_late and is_fine),
-            may_enter_late,
+            times=times,
+            entered=entered,
+            waited=np.searchsorted(times, time, side="right") - event,
+            event=event,
+            weights=weights,
+            units=units,
+            is_exact=is_lone & (entry is not None and is_fine),
+            may_enter_late=entry is not None,
         )
 
     def sum_treated(self, values: Array) -> Array:
@@ -185,11 +179,10 @@ class RiskSets:
         chance = chances[self.event.astype(int)]
         rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
         # The positions of the times serve as times.
-        columns = self.event[rows], (self.waited + self.event)[rows], self.entered[rows]
+        time = (self.waited + self.event)[rows]
+        entry = self.entered[rows] if self.may_enter_late else None
         weights = self.weights[rows] * chances[1] / chance[rows]
-        return rows, self.of(
-            *columns, weights, None, may_enter_late=self.may_enter_late
-        )
+        return rows, self.of(self.event[rows], time, entry, weights)
 
     def time_at_risk(self, increments: Array) -> Array:
         """Sum increments over the times that each row waited through."""

@@ -18,10 +18,9 @@ from .._adapters import (
     inner_splits,
     supports_entry,
 )
-from .._columns.tables import drop_columns, row_blocks, take_rows
+from .._columns.tables import drop_columns, row_blocks
 from .._learners import sees_past, with_past
-from .._learners.base import HazardLearner, drop_weightless, read_groups
-from .._learners.risk_sets import has_entry_field, read_survival_target
+from .._learners.base import HazardLearner
 from .._model.grid import TimeGrid, build_grid
 from .._model.visits import Past
 from .._pickles import Stored, recorded
@@ -131,18 +130,24 @@ class StackedHazard(HazardLearner):
         self.__dict__.pop("weights_", None)  # unfitted, should this fail
         n_folds = check_count(self.cv, "cv", 2)
         at_risk = self._read_rows(X, y, sample_weight, groups)
-        needs = {
-            "n_columns": at_risk.X.shape[1],
-            "needs_entry": at_risk.entry is not None,
-        }
+        if not np.ptp(at_risk.weights_or_ones):
+            at_risk = replace(at_risk, weights=None)
+        is_exact = at_risk.entry is not None and (
+            bool(at_risk.entry.any()) or self.supports_entry
+        )
+        if not is_exact:
+            at_risk = replace(at_risk, entry=None)
+        n_columns = at_risk.X.shape[1]
         members = {
             f"its member {name!r}": self._given_its_columns(
-                choose_hazard_model(model, f"The member {name!r},", **needs)
+                choose_hazard_model(
+                    model, f"The member {name!r},", n_columns, needs_entry=is_exact
+                )
             )
             for name, model in self._members().items()
         }
         splits = inner_splits(at_risk.event, at_risk.groups, n_folds)
-        is_exact, n_bins = at_risk.entry is not None, _MOST_TIMES
+        n_bins = _MOST_TIMES
         if is_exact:
             n_bins = int(np.clip(_MOST_CELLS // len(at_risk.time), 64, n_bins))
         grid = build_grid(n_bins, at_risk.time, at_risk.event, at_risk.time.max())
@@ -154,10 +159,7 @@ class StackedHazard(HazardLearner):
             ]
 
         held_out = (
-            (
-                fit_all(take_hazard_rows(at_risk, train), "an inner fold"),
-                take_hazard_rows(at_risk, test),
-            )
+            (fit_all(at_risk.take(train), "an inner fold"), at_risk.take(test))
             for train, test in splits
         )
         mix = (likeliest_mix if is_exact else closest_mix)(held_out, grid, len(members))
@@ -186,23 +188,6 @@ class StackedHazard(HazardLearner):
         first = self._past.n_columns
         strip = FunctionTransformer(_WithoutPast(first, first + len(self._past.names)))
         return Pipeline([(_STRIP, strip), ("member", member)])
-
-    def _read_rows(
-        self, X: Any, y: Any, sample_weight: Column | None, groups: Column | None
-    ) -> HazardRows:
-        table = self._read_features(X, reset=True, n_rows=np.size(y))
-        columns = (
-            *read_survival_target(y, table.shape[0]),
-            read_groups(groups, table.shape[0]),
-        )
-        weights, table, event, time, entry, units = drop_weightless(
-            sample_weight, table, *columns
-        )
-        weights = weights if np.ptp(weights) else None
-        has_entry = entry.any() or (has_entry_field(y) and self.supports_entry)
-        return HazardRows(
-            table, event, time, entry if has_entry else None, weights, units
-        )
 
     def _cumulative(self, X: Table, times: Array) -> Array:
         mix = zip(self.weights_, self._fitted, strict=True)
@@ -252,18 +237,11 @@ def _nested_params(members: dict[str, Learner]) -> dict[str, Any]:
     }
 
 
-def take_hazard_rows(at_risk: HazardRows, rows: Array) -> HazardRows:
-    """Keep some rows."""
-    arrays = {
-        k: v[rows] for k, v in vars(at_risk).items() if k != "X" and v is not None
-    }
-    return replace(at_risk, X=take_rows(at_risk.X, rows), **arrays)
-
-
 def closest_mix(held_out: HeldOutFits, grid: TimeGrid, size: int) -> Array:
     """Give the mix of chances with the least squared error, where rows are at risk."""
     products = np.zeros((size, size))
-    for rows, weights, happened, increments in _predictions(held_out, grid):
+    for rows, happened, increments in _predictions(held_out, grid):
+        weights = rows.weights_or_ones
         at_risk = happened | (grid.nodes[:, None] <= rows.time)
         errors = happened + np.expm1(-increments)
         products += np.einsum("aki,bki->ab", errors * (at_risk * weights), errors)
@@ -286,7 +264,8 @@ def likeliest_mix(held_out: HeldOutFits, grid: TimeGrid, size: int) -> Array:
     # A step function has no hazard at a start that it has not seen, so pool the bins.
     pools = grid.bounds[:-1] // np.sqrt(len(grid.starts))
     expected, at_starts, counts = np.zeros(size), [], []
-    for rows, weights, happened, increments in _predictions(held_out, grid):
+    for rows, happened, increments in _predictions(held_out, grid):
+        weights = rows.weights_or_ones
         rates = -np.expm1(-increments * share) / share
         expected += np.einsum(
             "aki,ki->a", rates, _time_at_risk(rows, grid, share) * weights
@@ -319,15 +298,14 @@ def likeliest_mix(held_out: HeldOutFits, grid: TimeGrid, size: int) -> Array:
 
 def _predictions(
     held_out: HeldOutFits, grid: TimeGrid
-) -> Iterator[tuple[HazardRows, Array, Array, Array]]:
-    """Yield rows, their weights, their starts by bin, and each member's increments."""
+) -> Iterator[tuple[HazardRows, Array, Array]]:
+    """Yield rows, their starts by bin, and each member's increments."""
     for members, at_risk in held_out:
         for block in row_blocks(len(at_risk.time), 200_000 // grid.n_bins):
-            rows = take_hazard_rows(at_risk, np.arange(block.start, block.stop))
-            weights = np.ones(len(rows.time)) if rows.weights is None else rows.weights
+            rows = at_risk.take(np.arange(block.start, block.stop))
             bins = grid.bin_of(rows.time, rows.event)
             increments = np.array([member.increments(rows.X) for member in members])
-            yield rows, weights, np.arange(grid.n_bins)[:, None] == bins, increments
+            yield rows, np.arange(grid.n_bins)[:, None] == bins, increments
 
 
 def _time_at_risk(rows: HazardRows, grid: TimeGrid, share: Array) -> Array:
