@@ -43,40 +43,31 @@ class Step:
         return Step((*earlier, (covariate, threshold, not above)))
 
 
-class ThresholdFinder:
-    """Finds where a shift in one covariate would best explain what a fit left."""
+def best_step(
+    covariates: Array, covariate: int, rows: Array, expansion: Expansion, region: Step
+) -> tuple[Step, float] | None:
+    """Find where a shift in one covariate would best explain what a fit left.
 
-    def __init__(self, covariates: Array, candidates: Array) -> None:
-        self._covariates = covariates
-        self._orders = {int(j): np.argsort(covariates[j]) for j in candidates}
-
-    def best_steps(
-        self, score: Array, curvature: Array, region: Step
-    ) -> dict[int, tuple[Step, float]]:
-        """Give each covariate's best step within a region, with its squared z."""
-        inside = region.holds(self._covariates)
-        found = {}
-        for covariate, order in self._orders.items():
-            rows = order[inside[order]] if region.conditions else order
-            values = self._covariates[covariate][rows]
-            last = np.flatnonzero(np.diff(values) > 1e-9)
-            last = last[
-                (last + 1 >= _SMALLEST_SIDE) & (last < len(rows) - _SMALLEST_SIDE)
-            ]
-            if len(last) == 0:
-                continue
-            scores, weights = np.cumsum(score[rows]), np.cumsum(curvature[rows])
-            share = weights[last] / max(weights[-1], 1e-12)
-            excess = scores[last] - share * scores[-1]
-            # The 1 keeps a side with no information from winning by a fluke.
-            z_squared = excess**2 / (share * (1 - share) * weights[-1] + 1)
-            best = np.argmax(z_squared)
-            threshold = float(values[last[best] : last[best] + 2].mean())
-            # The smaller side, so that a covariate's sign does not matter.
-            above = bool(share[best] > 0.5)
-            step = Step((*region.conditions, (covariate, threshold, above)))
-            found[covariate] = step, float(z_squared[best])
-        return found
+    `rows` are those of the region, sorted by that covariate. The step comes with its
+    squared z.
+    """
+    values = covariates[covariate][rows]
+    last = np.flatnonzero(np.diff(values) > 1e-9)
+    last = last[(last + 1 >= _SMALLEST_SIDE) & (last < len(rows) - _SMALLEST_SIDE)]
+    if len(last) == 0:
+        return None
+    scores = np.cumsum(expansion.score[rows])
+    weights = np.cumsum(expansion.curvature[rows])
+    share = weights[last] / max(weights[-1], 1e-12)
+    excess = scores[last] - share * scores[-1]
+    # The 1 keeps a side with no information from winning by a fluke.
+    z_squared = excess**2 / (share * (1 - share) * weights[-1] + 1)
+    best = np.argmax(z_squared)
+    threshold = float(values[last[best] : last[best] + 2].mean())
+    # The smaller side, so that a covariate's sign does not matter.
+    above = bool(share[best] > 0.5)
+    step = Step((*region.conditions, (covariate, threshold, above)))
+    return step, float(z_squared[best])
 
 
 def promise_of_shapes(
@@ -86,13 +77,11 @@ def promise_of_shapes(
     score, curvature = expansion.score, expansion.curvature
     promise = np.zeros(len(covariates))
     for j in candidates.tolist():
-        found = ThresholdFinder(covariates, np.array([j])).best_steps(
-            score, curvature, Step()
-        )
+        found = best_step(covariates, j, np.argsort(covariates[j]), expansion, Step())
         bowl = np.abs(covariates[j])
         bowl = bowl - np.average(bowl, weights=curvature + 1e-12)
         u_shape = (bowl @ score) ** 2 / (bowl**2 @ curvature + 1)
-        promise[j] = max(u_shape, found[j][1] / 2 if found else 0)
+        promise[j] = max(u_shape, found[1] / 2 if found else 0)
     return promise
 
 

@@ -16,7 +16,7 @@ from .background import MOST_WITHOUT_BACKGROUND, fit_background
 from .basis import (
     Basis,
     Step,
-    ThresholdFinder,
+    best_step,
     default_knots,
     flexible_groups,
     linear_groups,
@@ -133,12 +133,11 @@ class AdditiveModel:
         terms = _terms(likelihood, features, groups, straight)
         fit = fit_terms(likelihood, features, terms, _WARM_UP)
 
-        finder = ThresholdFinder(
-            covariates, flexible if settings.max_steps else flexible[:0]
-        )
+        searched = flexible.tolist() if settings.max_steps else []
+        orders = {j: np.argsort(covariates[j]) for j in searched}
         steps = self._basis.steps
         while len(steps) < settings.max_steps:
-            found = _try_step(likelihood, features, covariates, fit, finder, steps)
+            found = _try_step(likelihood, features, covariates, fit, orders, steps)
             if found is None:
                 break
             step, fit = found
@@ -234,17 +233,21 @@ def _try_step(
     features: list[Array],
     covariates: Array,
     fit: PenalisedFit,
-    finder: ThresholdFinder,
+    orders: dict[int, Array],
     steps: list[Step],
 ) -> tuple[Step, PenalisedFit] | None:
-    """Refit with the most promising step, and return both if it clearly wins."""
+    """Refit with the most promising step, and return both if it clearly wins.
+
+    `orders` sorts the rows by each covariate that may have a step.
+    """
     regions = [Step(), *steps, *(step.other_side() for step in steps)]
-    score, curvature = fit.expansion.score, fit.expansion.curvature
-    candidates = [
-        step
-        for region in regions
-        for step, _ in finder.best_steps(score, curvature, region).values()
-    ]
+    candidates = []
+    for region in regions:
+        inside = region.holds(covariates)
+        for j, order in orders.items():
+            rows = order[inside[order]] if region.conditions else order
+            if found := best_step(covariates, j, rows, fit.expansion, region):
+                candidates.append(found[0])
     if not candidates:
         return None
 
