@@ -42,9 +42,10 @@ def fit_background(
     n_covariates, ones = len(covariates), np.ones(covariates.shape[1])
     fit = fit_terms(likelihood, [ones], Terms.of(main))
     everything = Terms.of([Group(range(n_covariates))])
-    effect = likelihood.design_effects(
-        list(covariates), everything, fit.expansion.score
+    everything = likelihood.with_design_effects(
+        list(covariates), everything, fit.expansion
     )
+    effect = everything.design_effect
 
     def refit(chosen: Array) -> PenalisedFit:
         linear = Terms.of([Group(range(1, len(chosen) + 1), variance=0.1)])

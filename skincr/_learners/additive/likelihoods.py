@@ -2,13 +2,14 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
 from scipy.special import expit
 
 from ..._columns.tables import row_blocks
+from ..._formulas.runs import ratio
 from ..._utils.typing import Array
 from ..base import safe_exp
 from ..proportional_hazard import pilot_baseline
@@ -79,29 +80,25 @@ class Likelihood:
         part.units = None if self.units is None else self.units[rows]
         return part, rows
 
-    def design_effects(
-        self, features: list[Array], terms: Terms, score: Array
-    ) -> Array:
-        """Give the factor by which dependent rows inflate the variance of each term.
+    def with_design_effects(
+        self, features: list[Array], terms: Terms, around: Expansion
+    ) -> Terms:
+        """Give each term the factor by which dependent rows inflate its variance.
 
         It is 5 if every row is there five times, and the size of a cluster for a
         covariate of clusters that act as one. Within-cluster comparisons keep about 1.
         """
         effects = np.ones(len(terms.coef))
         if self.units is None or np.ptp(self.units) == 0:
-            return effects
+            return replace(terms, design_effect=effects)
         shares = np.bincount(self.units, self.weights) / self.weights.sum()
-        for term, pair in enumerate(
-            zip(terms.feature, terms.time_feature, strict=True)
-        ):
-            values = self._by_row(features[pair[0]], pair[1])
-            parts = score * (values - values.mean())
+        for term, feature in enumerate(terms.feature):
+            values = self._by_row(features[feature], terms.time_feature[term])
+            parts = around.score * (values - values.mean())
             sums = np.bincount(self.units, parts)
             sums -= shares * sums.sum()  # an effect that is not yet fitted is no noise
-            effects[term] = (
-                sums @ sums / (1 - shares @ shares) / (parts @ parts + 1e-300)
-            )
-        return np.maximum(effects, 1)
+            effects[term] = ratio(sums @ sums / (1 - shares @ shares), parts @ parts)
+        return replace(terms, design_effect=np.maximum(effects, 1))
 
     def _by_row(self, feature: Array, time_feature: int) -> Array:
         return feature

@@ -91,11 +91,8 @@ class AdditiveModel:
             features = self._basis.expand(covariates, fit.terms.feature).features
             terms = fit.terms
             if likelihood.units is not None:
-                score = likelihood.expand(features, terms).score
-                terms = replace(
-                    terms,
-                    design_effect=likelihood.design_effects(features, terms, score),
-                )
+                around = likelihood.expand(features, terms)
+                terms = likelihood.with_design_effects(features, terms, around)
             fit = fit_terms(likelihood, features, terms)
 
         self._terms = terms = fit.terms
@@ -130,7 +127,9 @@ class AdditiveModel:
         varying = time_groups if settings.interactions else []
         groups += flexible_groups(layout, len(covariates), varying)
         features = layout.features
-        terms = _terms(likelihood, features, groups, straight)
+        terms = Terms.of(groups)
+        if straight is not None:
+            terms = likelihood.with_design_effects(features, terms, straight.expansion)
         fit = fit_terms(likelihood, features, terms, _WARM_UP)
 
         searched = flexible.tolist() if settings.max_steps else []
@@ -186,32 +185,18 @@ def _sample_to_choose(likelihood: Likelihood) -> tuple[Likelihood, Array | slice
     return likelihood.sample(chance)
 
 
-def _terms(
-    likelihood: Likelihood,
-    features: list[Array],
-    groups: list[Group],
-    fit: PenalisedFit | None,
-) -> Terms:
-    """List terms, with the design effects that the residuals of a fit show."""
-    terms = Terms.of(groups)
-    if fit is None:
-        return terms
-    effects = likelihood.design_effects(features, terms, fit.expansion.score)
-    return replace(terms, design_effect=effects)
-
-
 def _fit_linear(
     likelihood: Likelihood, covariates: Array, main: list[Group], groups: list[Group]
 ) -> PenalisedFit | None:
     """Fit the linear terms, if screening or design effects need the residuals."""
-    features, crude = [np.ones(covariates.shape[1]), *covariates], None
+    if likelihood.units is None and len(covariates) <= _MOST_PAIRED:
+        return None
+    features = [np.ones(covariates.shape[1]), *covariates]
+    terms = Terms.of(groups)
     if likelihood.units is not None:
         crude = fit_terms(likelihood, features, Terms.of(main))
-    elif len(covariates) <= _MOST_PAIRED:
-        return None
-    return fit_terms(
-        likelihood, features, _terms(likelihood, features, groups, crude), 1
-    )
+        terms = likelihood.with_design_effects(features, terms, crude.expansion)
+    return fit_terms(likelihood, features, terms, warm_up=1)
 
 
 def _screen(covariates: Array, fit: PenalisedFit | None) -> Array:
@@ -254,15 +239,15 @@ def _try_step(
     # Score tests, allowing for what the fitted terms would absorb.
     indicators = [step.holds(covariates).astype(float) for step in candidates]
     groups = [Group([len(features) + i], variance=4.0) for i in range(len(candidates))]
-    added = _terms(likelihood, features + indicators, groups, fit)
-    joint = likelihood.expand(features + indicators, fit.terms.extended(added))
+    extended = features + indicators
+    added = likelihood.with_design_effects(extended, Terms.of(groups), fit.expansion)
+    joint = likelihood.expand(extended, fit.terms.extended(added))
     size = len(fit.terms.coef)
     cross = joint.hessian[:size, size:]
     absorbed = (cross * (fit.covariance() @ cross)).sum(axis=0) / fit.noise
     information = np.maximum(joint.hessian.diagonal()[size:] - absorbed, 0) + 0.25
-    z_squared = (
-        joint.gradient[size:] ** 2 / information / fit.noise / added.design_effect
-    )
+    score = joint.gradient[size:]
+    z_squared = score**2 / information / fit.noise / added.design_effect
     best = int(np.argmax(z_squared))
 
     # The threshold was the best of many, so it pays for the search: about 20
