@@ -7,7 +7,7 @@ from .._utils.parallel import single_threaded
 from .._utils.settings import check_count
 from .._utils.typing import Array, Table
 from .additive.likelihoods import HazardLikelihood
-from .additive.model import AdditiveModel, read_settings
+from .additive.model import AdditiveModel, Settings
 from .additive.terms import CONSTANT, Group
 from .base import Baseline, StepHazardLearner, safe_exp
 from .risk_sets import RiskSets
@@ -77,9 +77,7 @@ class SplineHazard(StepHazardLearner):
 
     @single_threaded
     def _fit(self, X: Table, risk: RiskSets) -> Baseline:
-        settings = read_settings(
-            self.n_knots, self.interactions, self.max_steps, X.shape[0]
-        )
+        settings = Settings(self, X.shape[0])
         periods = risk.periods(check_count(self.n_periods, "n_periods", 1, 100))
         n_periods = periods[-1] + 1
         time_features = np.vstack([_polynomials(risk, periods), np.eye(n_periods)])

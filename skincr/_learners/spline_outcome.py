@@ -19,7 +19,7 @@ from .._utils.parallel import single_threaded
 from .._utils.typing import Array, Column, Table
 from .additive.basis import Smooth
 from .additive.likelihoods import OutcomeLikelihood
-from .additive.model import AdditiveModel, read_settings
+from .additive.model import AdditiveModel, Settings
 from .additive.terms import CONSTANT, Group
 from .base import (
     ROWS_PER_BLOCK,
@@ -119,9 +119,7 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         check_consistent_length(table, y)
         units = read_groups(groups, len(y))
         weights, table, y, units = drop_weightless(sample_weight, table, y, units)
-        settings = read_settings(
-            self.n_knots, self.interactions, self.max_steps, len(y)
-        )
+        settings = Settings(self, len(y))
 
         self._is_binary = set(np.unique(y)[:3]) == {0, 1} and y.max() == 1
         self._centre, self._scale = 0.0, 1.0

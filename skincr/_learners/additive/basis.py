@@ -167,11 +167,6 @@ class Smooth:
         return features
 
 
-def default_knots(n_rows: int) -> int:
-    """Grow slowly with the data, so that the bias shrinks with the noise."""
-    return int(np.clip(round(1.6 * n_rows**0.2), 6, 10))
-
-
 @cache
 def _unit_bends(size: int) -> Array:
     """Give the coefficients that have one second difference of 1, and the others 0."""

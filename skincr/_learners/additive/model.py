@@ -1,7 +1,7 @@
 """The model behind both spline learners: sums of f(covariates) × g(time)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ..._columns.tables import row_blocks
 from ..._model.visits import Past
 from ..._pickles import recorded
 from ..._utils.settings import check_choice, check_count
-from ..._utils.typing import Array, Table
+from ..._utils.typing import Array, Learner, Table
 from ..base import ROWS_PER_BLOCK
 from ..encoding import Encoder
 from .background import MOST_WITHOUT_BACKGROUND, fit_background
@@ -17,7 +17,6 @@ from .basis import (
     Basis,
     Step,
     best_step,
-    default_knots,
     flexible_groups,
     linear_groups,
     promise_of_shapes,
@@ -31,26 +30,17 @@ _WARM_UP = 2
 _CLEARLY = np.log(100)  # the Bayes factor that is by custom called decisive
 
 
-@dataclass(frozen=True)
 class Settings:
-    """The parameters that both spline learners have."""
+    """The checked parameters that both spline learners have."""
 
-    n_knots: int
-    interactions: bool
-    max_steps: int
-
-
-def read_settings(
-    n_knots: int | None, interactions: bool, max_steps: int, n_rows: int
-) -> Settings:
-    """Check the parameters, and resolve the number of knots."""
-    check_choice(interactions, "interactions", (True, False))
-    knots = default_knots(n_rows) if n_knots is None else n_knots
-    return Settings(
-        check_count(knots, "n_knots", 2, 100),
-        interactions,
-        check_count(max_steps, "max_steps", 0, 100),
-    )
+    def __init__(self, learner: Learner, n_rows: int) -> None:
+        check_choice(learner.interactions, "interactions", (True, False))
+        n_knots = learner.n_knots
+        if n_knots is None:  # grows slowly, so that the bias shrinks with the noise
+            n_knots = int(np.clip(round(1.6 * n_rows**0.2), 6, 10))
+        self.n_knots = check_count(n_knots, "n_knots", 2, 100)
+        self.interactions = learner.interactions
+        self.max_steps = check_count(learner.max_steps, "max_steps", 0, 100)
 
 
 @recorded("AdditiveModel")
