@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._pickles import recorded
 from ..._utils.typing import Array
+from ..encoding import Encoder
 from .basis import promise_of_products, promise_of_shapes
 from .likelihoods import Likelihood
 from .shrinkage import PenalisedFit, fit_terms
@@ -32,14 +33,11 @@ class Background:
 
 
 def fit_background(
-    likelihood: Likelihood,
-    covariates: Array,
-    is_flag: Array,
-    category: Array,
-    main: list[Group],
+    likelihood: Likelihood, covariates: Array, encoder: Encoder, main: list[Group]
 ) -> Background:
     """Choose covariates, and leave the background as the likelihood's offset."""
-    n_covariates, ones = len(covariates), np.ones(covariates.shape[1])
+    n_covariates = len(covariates)
+    ones = np.ones(covariates.shape[1])
     fit = fit_terms(likelihood, [ones], Terms.of(main))
     everything = Terms.of([Group(range(n_covariates))])
     everything = likelihood.with_design_effects(
@@ -50,23 +48,21 @@ def fit_background(
     def refit(chosen: Array) -> PenalisedFit:
         linear = Terms.of([Group(range(1, len(chosen) + 1), variance=0.1)])
         terms = Terms.of(main).extended(replace(linear, design_effect=effect[chosen]))
-        return fit_terms(likelihood, [ones, *covariates[chosen]], terms, 1)
+        return fit_terms(likelihood, [ones, *covariates[chosen]], terms, warm_up=1)
 
     # In rounds, so that a strong covariate neither hides others nor lends them
     # strength.
-    chosen, bar = np.empty(0, int), 2 * np.log(n_covariates) + 4
+    chosen = np.empty(0, int)
+    bar = 2 * np.log(n_covariates) + 4
+    may_bend = np.flatnonzero(~encoder.is_flag)
     for round_ in range(_MOST_CHOSEN // _MOST_A_ROUND):
         promise = promise_of_products(covariates, ones[None], fit.expansion)
         if round_ < 2:
-            promise = np.maximum(
-                promise,
-                promise_of_shapes(covariates, np.flatnonzero(~is_flag), fit.expansion),
-            )
+            shapes = promise_of_shapes(covariates, may_bend, fit.expansion)
+            promise = np.maximum(promise, shapes)
         factors = np.vstack([covariates[chosen[:5]], likelihood.trend()])
-        promise = np.maximum(
-            promise,
-            promise_of_products(covariates, factors, fit.expansion) - 4 * fit.noise,
-        )
+        products = promise_of_products(covariates, factors, fit.expansion)
+        promise = np.maximum(promise, products - 4 * fit.noise)
         promise /= fit.noise * effect
         promise[chosen] = 0
         best = np.argsort(-promise, kind="stable")[:_MOST_A_ROUND]
@@ -75,9 +71,7 @@ def fit_background(
         chosen = np.append(chosen, best[promise[best] > bar])
         fit = refit(chosen)
 
-    ridge = _Ridge(
-        covariates, np.unique(category, return_inverse=True)[1], effect, chosen, fit
-    )
+    ridge = _Ridge(covariates, encoder.category, effect, chosen, fit)
     for _ in range(4 if ridge.variance.any() else 0):
         likelihood.offset = ridge.update(fit, likelihood.offset)
         fit = refit(chosen)
@@ -90,24 +84,24 @@ class _Ridge:
     def __init__(
         self,
         covariates: Array,
-        group: Array,
+        category: Array,
         effect: Array,
         chosen: Array,
         fit: PenalisedFit,
     ) -> None:
-        self._covariates, self._group, self._effect = covariates, group, effect
+        self._covariates, self._effect = covariates, effect
+        self._group = np.unique(category, return_inverse=True)[1]
         self._is_chosen = np.isin(np.arange(len(covariates)), chosen)
         self.coef = np.zeros(len(covariates))
         # By moments, and 0 for a group whose scores are no larger than chance makes
         # them.
         information = self._information(fit)
-        z_squared = (
-            (covariates @ fit.expansion.score) ** 2 / information / fit.noise / effect
-        )
-        size, excess = self._sum(np.ones(len(group))), self._sum(z_squared - 1)
-        variance = (
-            excess * fit.noise / np.maximum(self._sum(information / effect), 1e-9)
-        )
+        score = covariates @ fit.expansion.score
+        z_squared = score**2 / information / fit.noise / effect
+        size = self._sum(np.ones(len(covariates)))
+        excess = self._sum(z_squared - 1)
+        total = np.maximum(self._sum(information / effect), 1e-9)
+        variance = excess * fit.noise / total
         self.variance = np.where(excess > np.sqrt(2 * size), variance, 0)
 
     def update(self, fit: PenalisedFit, offset: Array) -> Array:
@@ -119,22 +113,21 @@ class _Ridge:
         total = curvature.sum()
         mean = X @ curvature / total
         working = fit.expansion.score + curvature * offset
-        response, solution = X @ working - mean * working.sum(), self.coef
+        target = X @ working - mean * working.sum()
+        solution = self.coef
+        shape = len(X), len(X)
         for _ in range(2):
             prior = np.maximum(self.variance[self._group], 1e-12) / self._effect
             penalty = np.where(self._is_chosen, 1.0, fit.noise / prior)
 
             def product(b: Array, penalty: Array = penalty) -> Array:
-                return (
-                    X @ (curvature * (b @ X)) - total * mean * (mean @ b) + penalty * b
-                )
+                centring = total * mean * (mean @ b)
+                return X @ (curvature * (b @ X)) - centring + penalty * b
 
-            shape, diagonal = (len(X), len(X)), information + penalty
+            diagonal = information + penalty
             jacobi = LinearOperator(shape, lambda b, d=diagonal: b / d, dtype=float)
-            system = LinearOperator(shape, product, dtype=float)
-            solution = cg(system, response, solution, rtol=1e-3, maxiter=30, M=jacobi)[
-                0
-            ]
+            matrix = LinearOperator(shape, product, dtype=float)
+            solution, _ = cg(matrix, target, solution, rtol=1e-3, maxiter=30, M=jacobi)
             # The diagonal gives the degrees of freedom: exactly for the levels of one
             # column, and otherwise too many, which errs towards more shrinkage.
             freedom = np.maximum(self._sum(information / diagonal), 1e-12)

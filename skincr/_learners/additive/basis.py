@@ -253,12 +253,11 @@ class Basis:
                 (layout.trends[j],) = layout.add([trend])
             layout.bends[j] = layout.add(bends)
         trends = {j: layout.features[row] for j, row in layout.trends.items()}
-        layout.products = layout.add(
-            [
-                trends[a] * trends[b] if is_needed(row) else _UNREAD
-                for row, (a, b) in enumerate(self._pairs, len(layout.features))
-            ]
-        )
+        products = [
+            trends[a] * trends[b] if is_needed(row) else _UNREAD
+            for row, (a, b) in enumerate(self._pairs, len(layout.features))
+        ]
+        layout.products = layout.add(products)
         layout.add([step.holds(covariates).astype(float) for step in self.steps])
         return layout
 

@@ -33,6 +33,12 @@ class Expansion:
     score: Array
     curvature: Array
 
+    @classmethod
+    def zeros(cls, n_terms: int, n_rows: int) -> Self:
+        """Give an expansion to which blocks of rows can be added."""
+        gradient, hessian = np.zeros(n_terms), np.zeros((n_terms, n_terms))
+        return cls(0.0, gradient, hessian, np.zeros(n_rows), np.zeros(n_rows))
+
 
 class Likelihood:
     """Observations with sampling weights, and the features of their times.
@@ -69,14 +75,13 @@ class Likelihood:
         """Mark the rows that carry most of the information: the events, if any."""
         raise NotImplementedError
 
-    def sample(self, chance: Array | float) -> tuple[Self, Array]:
+    def sample(self, chance: Array) -> tuple[Self, Array]:
         """Draw rows with some chance, always the same; give their likelihood too."""
-        n = len(self.weights)
-        rows = np.flatnonzero(np.random.default_rng(0).random(n) < chance)
+        rows = np.flatnonzero(np.random.default_rng(0).random(len(chance)) < chance)
         part = copy.copy(self)
         for name in ("weights", "offset", *self._BY_ROW):
             setattr(part, name, getattr(self, name).take(rows, axis=-1))
-        part.weights *= np.broadcast_to(np.max(chance) / chance, n)[rows]
+        part.weights *= chance.max() / chance[rows]
         part.units = None if self.units is None else self.units[rows]
         return part, rows
 
@@ -103,17 +108,11 @@ class Likelihood:
     def _by_row(self, feature: Array, time_feature: int) -> Array:
         return feature
 
-    def _start(self, terms: Terms) -> Expansion:
-        size, n = len(terms.coef), len(self.weights)
-        zeros = np.zeros(size), np.zeros((size, size)), np.zeros(n), np.zeros(n)
-        return Expansion(0.0, *zeros)
-
     def _blocks(
         self, features: list[Array], rows: Array
     ) -> Iterator[tuple[slice, Array]]:
-        for block in row_blocks(
-            len(self.weights), max(_CELLS_PER_BLOCK // max(len(rows), 30), 1024)
-        ):
+        size = max(_CELLS_PER_BLOCK // max(len(rows), 30), 1024)
+        for block in row_blocks(len(self.weights), size):
             yield block, np.array([features[row][block] for row in rows])
 
 
@@ -146,7 +145,7 @@ class OutcomeLikelihood(Likelihood):
 
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients."""
-        result = self._start(terms)
+        result = Expansion.zeros(len(terms.coef), len(self.weights))
         for block, design in self._blocks(features, terms.feature):
             for row in np.flatnonzero(terms.time_feature != CONSTANT):
                 design[row] *= self.time_features[terms.time_feature[row], block]
@@ -179,17 +178,18 @@ class HazardLikelihood(Likelihood):
 
     def __init__(self, time_features: Array, risk: RiskSets, periods: Array) -> None:
         # Rows that take turns, as a subject's do, add up like independent rows.
-        is_shared = (
-            risk.units is not None and np.bincount(risk.units, risk.event).max() > 1
-        )
-        super().__init__(time_features, risk.weights, risk.units if is_shared else None)
+        units = risk.units
+        if units is not None and np.bincount(units, risk.event).max() <= 1:
+            units = None
+        super().__init__(time_features, risk.weights, units)
         if risk.has_entry:  # each event comes with many rows, which cost time
             self.events_to_choose = 2_000, 25_000
         self._period = np.append(periods, 0)[risk.waited]
-        # Where rows join or leave within periods, each is exposed to its own part of
+        # Where rows join or leave within periods, each is at risk for its own part of
         # the baseline. Otherwise, nothing is lost by counting whole periods.
         if not risk.is_ragged(periods):
-            risk, periods = risk.coarsen(periods), np.arange(periods[-1] + 1)
+            risk = risk.coarsen(periods)
+            periods = np.arange(len(risk.times))
         self._risk, self._periods = risk, periods
         self._is_exact = risk.ends_exactly
 
@@ -199,8 +199,8 @@ class HazardLikelihood(Likelihood):
         baseline = crude = risk.crude_increments()
         if risk.has_entry and len(periods) > periods[-1] + 1:
             baseline = pilot_baseline(covariates, risk)
-            totals = np.bincount(periods, baseline).clip(1e-300)
-            baseline *= (np.bincount(periods, crude) / totals)[periods]
+            totals = np.bincount(periods, baseline)
+            baseline *= ratio(np.bincount(periods, crude), totals)[periods]
         accrued = np.append(0, np.cumsum(baseline))
         self._entered, self._waited = accrued[risk.entered], accrued[risk.waited]
         bounds = np.searchsorted(periods, np.arange(periods[-1] + 2))
@@ -218,7 +218,7 @@ class HazardLikelihood(Likelihood):
 
     def expand(self, features: list[Array], terms: Terms) -> Expansion:
         """Expand around the terms' coefficients."""
-        result = self._start(terms)
+        result = Expansion.zeros(len(terms.coef), len(self.weights))
         used, slot = np.unique(terms.feature, return_inverse=True)
         profiles = self.time_features[terms.time_feature].T
         loadings = (profiles * terms.coef) @ np.eye(len(used))[slot]
@@ -244,15 +244,15 @@ class HazardLikelihood(Likelihood):
             result.deviance += 2 * curvature.sum()
 
             treated = np.flatnonzero(own)
-            cells, weights = (self._period[block][treated], treated), weights[treated]
+            cells = self._period[block][treated], treated
+            weights = weights[treated]
             increments = relative[cells] * own[treated]
             is_exact = self._is_exact[block][treated]
             first, second = treatment_derivatives(increments, is_exact)
             score[cells] += weights * first
             curvature[cells] += weights * second
-            result.deviance -= (
-                2 * weights @ log_chance_of_treatment(increments, is_exact)
-            )
+            log_chance = log_chance_of_treatment(increments, is_exact)
+            result.deviance -= 2 * weights @ log_chance
 
             result.score[block] = score.sum(axis=0)
             result.curvature[block] = curvature.sum(axis=0)

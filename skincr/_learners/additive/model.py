@@ -64,18 +64,18 @@ class AdditiveModel:
         self._encoder = Encoder()
         covariates = self._encoder.fit_transform(X, past)
         likelihood.prepare(covariates)
-        category, is_flag = self._encoder.category, self._encoder.is_flag
+        category = self._encoder.category
         self._background = None
         if len(covariates) > MOST_WITHOUT_BACKGROUND:
             self._background = fit_background(
-                likelihood, covariates, is_flag, category, main_groups
+                likelihood, covariates, self._encoder, main_groups
             )
-            covariates, category = (
-                v[self._background.chosen] for v in (covariates, category)
-            )
+            chosen = self._background.chosen
+            covariates, category = covariates[chosen], category[chosen]
         sample, rows = _sample_to_choose(likelihood)
-        groups = main_groups, linear_groups(category), time_groups
-        fit, features = self._choose(sample, covariates[:, rows], *groups, settings)
+        fit, features = self._choose(
+            sample, covariates[:, rows], category, main_groups, time_groups, settings
+        )
         if sample is not likelihood:
             self._basis.cover(covariates)
             features = self._basis.expand(covariates, fit.terms.feature).features
@@ -102,13 +102,13 @@ class AdditiveModel:
         self,
         likelihood: Likelihood,
         covariates: Array,
+        category: Array,
         main: list[Group],
-        linear: list[Group],
         time_groups: list[list[int]],
         settings: Settings,
     ) -> tuple[PenalisedFit, list[Array]]:
         """Build the basis, and keep the terms that the data support."""
-        groups = main + linear
+        groups = main + linear_groups(category)
         straight = _fit_linear(likelihood, covariates, main, groups)
         flexible = _screen(covariates, straight)
         n_paired = _MOST_PAIRED if settings.interactions else 0

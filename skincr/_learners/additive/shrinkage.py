@@ -49,21 +49,12 @@ def fit_terms(
     penalties to be judged near the optimum. On large data a sample does for those.
     """
     n_effective = likelihood.weights.sum() if likelihood.is_gaussian else None
-    n_rows = len(likelihood.weights)
-    is_large = n_rows > MANY_ROWS
+    is_large = len(likelihood.weights) > MANY_ROWS
     # With N events, a Newton step of some size leaves about its square over N to go.
     small_enough = max(0.05, is_large * np.sqrt(likelihood.informative().sum() / 100))
     if warm_up and is_large and not likelihood.is_gaussian:
-        # About as many events as other rows, however rare they are.
-        is_event = likelihood.informative()
-        counts = np.where(is_event, is_event.sum(), n_rows - is_event.sum())
-        sample, rows = likelihood.sample(
-            np.clip(_ROWS_TO_WARM_UP / 2 / counts, 1 / 16, 1)
-        )
-        terms, warm_up = (
-            _warm_up(sample, [row[rows] for row in features], terms, warm_up + 1),
-            0,
-        )
+        terms = _warm_up_on_sample(likelihood, features, terms, warm_up + 1)
+        warm_up = 0
     expansion = likelihood.expand(features, terms)
     for round_ in range(50):
         tuning = likelihood.is_gaussian or round_ >= warm_up
@@ -106,13 +97,19 @@ def _keep_separators(
     )
 
 
-def _warm_up(
+def _warm_up_on_sample(
     likelihood: Likelihood, features: list[Array], terms: Terms, n_steps: int
 ) -> Terms:
-    expansion = likelihood.expand(features, terms)
+    # About as many events as other rows, however rare they are.
+    is_event = likelihood.informative()
+    counts = np.where(is_event, is_event.sum(), (~is_event).sum())
+    chance = np.clip(_ROWS_TO_WARM_UP / 2 / counts, 1 / 16, 1)
+    sample, rows = likelihood.sample(chance)
+    features = [feature[rows] for feature in features]
+    expansion = sample.expand(features, terms)
     for _ in range(n_steps):
-        proposal = _tune(terms, expansion, None, False)[0]
-        terms, expansion = _advance(likelihood, features, terms, expansion, proposal)
+        proposal = _tune(terms, expansion, None, tuning=False)[0]
+        terms, expansion = _advance(sample, features, terms, expansion, proposal)
     return terms
 
 
@@ -141,8 +138,10 @@ def _tune(
 ) -> tuple[Terms, float, float]:
     """Return new terms, noise variance and evidence under the quadratic expansion."""
     response = expansion.gradient + expansion.hessian @ terms.coef
-    variance, is_tuned = terms.variance, ~np.isnan(terms.toll)
-    noise, before = 1.0, np.full(len(variance), np.inf)
+    is_tuned = ~np.isnan(terms.toll)
+    variance = terms.variance
+    before = np.full(len(variance), np.inf)
+    noise = 1.0
     if n_effective is not None:
         noise = max(expansion.deviance / n_effective, _SMALLEST_NOISE)
 
@@ -159,12 +158,11 @@ def _tune(
         evidence = -((deviance + whitened @ whitened) / noise + log_determinant) / 2
 
         freedom = np.bincount(group, 1 - (root_inverse**2).sum(axis=0), len(variance))
+        noise_before = noise
         if n_effective is not None:
             evidence -= n_effective * np.log(noise) / 2
-            updated = deviance / max(n_effective - freedom.sum(), 1)
-            updated, noise_before = max(updated, _SMALLEST_NOISE), noise
-            noise = updated
-        settled = n_effective is None or abs(noise / noise_before - 1) < 0.01
+            noise = max(deviance / max(n_effective - freedom.sum(), 1), _SMALLEST_NOISE)
+        settled = abs(noise / noise_before - 1) < 0.01
         if not tuning or (settled and np.abs(freedom - before).max() < 0.005):
             break
         squares = np.bincount(group, coef[live] ** 2, len(variance))

@@ -54,11 +54,16 @@ class Terms:
             for time_feature in group.time_features
         ]
         feature, time_feature, number = np.array(triples, dtype=int).reshape(-1, 3).T
-        variance = np.array([1e4 if g.rivals is None else g.variance for g in groups])
-        toll = np.array([_toll(group.rivals) for group in groups])
-        coef = np.array([group.start for group in groups])[number]
-        effect = np.ones(len(number))
-        return cls(feature, time_feature, number, coef, variance, toll, effect)
+        variances = [1e4 if g.rivals is None else g.variance for g in groups]
+        return cls(
+            feature=feature,
+            time_feature=time_feature,
+            group=number,
+            coef=np.array([group.start for group in groups])[number],
+            variance=np.array(variances),
+            toll=np.array([_toll(group.rivals) for group in groups]),
+            design_effect=np.ones(len(number)),
+        )
 
     @property
     def prior_variance(self) -> Array:
@@ -80,7 +85,7 @@ class Terms:
 def _toll(rivals: int | None) -> float:
     """Give the toll under which a lone term survives only if z² > 2 + 2 log(rivals).
 
-    The update of `_shrinkage` has a positive fixed point if z > √toll + √(1 + toll).
+    The update of `shrinkage` has a positive fixed point if z > √toll + √(1 + toll).
     """
     if rivals is None:
         return np.nan
