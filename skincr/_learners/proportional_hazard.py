@@ -97,7 +97,8 @@ def pilot_baseline(features: Array, risk: RiskSets) -> Array:
     has just had a visit, and would credit time with the covariates' effects.
     """
     rows, sample = risk.sample(_EVENTS_IN_PILOT, 3 * _EVENTS_IN_PILOT)
-    some, chosen = features[:, rows], np.arange(len(features))
+    some = features[:, rows]
+    chosen = np.arange(len(features))
     if len(features) > _MOST_IN_PILOT:
         expected = sample.time_at_risk(sample.crude_increments())
         promise = np.abs(some @ (sample.weights * (sample.event - expected)))
@@ -112,13 +113,12 @@ def fit_linear(
     features: Array, risk: RiskSets, alpha: float, tolerance: float = 1e-4
 ) -> tuple[Array, Array]:
     """Give the coefficients under a ridge penalty, and the baseline's increments."""
-    profile = _Profile(features, risk, alpha)
     coef = np.zeros(len(features))
-    value, increments = profile.at(coef)
+    value, increments = _profile(features, risk, alpha, coef)
     for _ in range(100):
-        step, gain = profile.newton_step(coef, increments)
+        step, gain = _newton_step(features, risk, alpha, coef, increments)
         for _ in range(30):
-            new_value, new_increments = profile.at(coef + step)
+            new_value, new_increments = _profile(features, risk, alpha, coef + step)
             if new_value >= value - 1e-9 * abs(value):
                 coef, value, increments = coef + step, new_value, new_increments
                 break
@@ -128,44 +128,43 @@ def fit_linear(
     return coef, increments
 
 
-class _Profile:
-    """The penalised log-likelihood of the coefficients, at the best baseline."""
+def _profile(
+    features: Array, risk: RiskSets, alpha: float, coef: Array
+) -> tuple[float, Array]:
+    """Give the penalised log-likelihood at the best baseline, and that baseline."""
+    relative = safe_exp(coef @ features)
+    waiting = risk.sum_waiting(risk.weights * relative)
+    increments = risk.fit_increments(relative, waiting)
+    own = risk.at_next_time(increments) * relative
+    log_chance = log_chance_of_treatment(own + (own == 0), risk.ends_exactly)
+    treated = (risk.weights * risk.event) @ log_chance
+    return treated - increments @ waiting - alpha / 2 * coef @ coef, increments
 
-    def __init__(self, features: Array, risk: RiskSets, alpha: float) -> None:
-        self.features, self.risk, self.alpha = features, risk, alpha
 
-    def at(self, coef: Array) -> tuple[float, Array]:
-        risk = self.risk
-        relative = safe_exp(coef @ self.features)
-        waiting = risk.sum_waiting(risk.weights * relative)
-        increments = risk.fit_increments(relative, waiting)
-        own = np.append(increments, 0)[risk.waited] * relative
-        treated = (risk.weights * risk.event) @ log_chance_of_treatment(
-            own + (own == 0), risk.ends_exactly
-        )
-        return treated - increments @ waiting - self.alpha / 2 * coef @ coef, increments
+def _newton_step(
+    features: Array, risk: RiskSets, alpha: float, coef: Array, increments: Array
+) -> tuple[Array, float]:
+    """Give the step on the profile likelihood, and twice its expected gain."""
+    relative = safe_exp(coef @ features)
+    own = risk.at_next_time(increments) * relative
+    # A last time at which everyone is treated has increment 0, and says nothing.
+    informative = risk.weights * (risk.event & (own > 0))
+    score, curvature = (
+        informative * d for d in treatment_derivatives(own, risk.ends_exactly)
+    )
+    hazard = risk.weights * relative
+    expected = hazard * risk.time_at_risk(increments)
 
-    def newton_step(self, coef: Array, increments: Array) -> tuple[Array, float]:
-        risk, features = self.risk, self.features
-        relative = safe_exp(coef @ features)
-        own = np.append(increments, 0)[risk.waited] * relative
-        # A last time at which everyone is treated has increment 0, and says nothing.
-        informative = risk.weights * (risk.event & (own > 0))
-        score, curvature = (
-            informative * d for d in treatment_derivatives(own, risk.ends_exactly)
-        )
-        hazard = risk.weights * relative
-        time_at_risk = hazard * risk.time_at_risk(increments)
+    def with_baseline(values: Array) -> Array:
+        treated = risk.sum_treated(curvature * values)
+        return treated + increments * risk.sum_waiting(hazard * values)
 
-        def with_baseline(values: Array) -> Array:
-            treated = risk.sum_treated(curvature * values)
-            return treated + increments * risk.sum_waiting(hazard * values)
-
-        diagonal = with_baseline(np.ones(len(own)))
-        cross = np.array([with_baseline(feature) for feature in features])
-        cross = cross.reshape(len(features), len(diagonal))
-        hessian = (features * (curvature + time_at_risk)) @ features.T
-        hessian -= (cross / np.maximum(diagonal, 1e-300)) @ cross.T
-        gradient = features @ (score - time_at_risk) - self.alpha * coef
-        step = np.linalg.solve(hessian + self.alpha * np.eye(len(coef)), gradient)
-        return step, float(step @ gradient)
+    diagonal = with_baseline(np.ones(len(own)))
+    cross = np.array([with_baseline(feature) for feature in features])
+    cross = cross.reshape(len(features), len(diagonal))
+    hessian = (features * (curvature + expected)) @ features.T
+    # At a time with increment 0, the diagonal and the cross terms are both 0.
+    hessian -= (cross / np.maximum(diagonal, 1e-300)) @ cross.T
+    gradient = features @ (score - expected) - alpha * coef
+    step = np.linalg.solve(hessian + alpha * np.eye(len(coef)), gradient)
+    return step, float(step @ gradient)

@@ -104,6 +104,10 @@ class RiskSets:
             may_enter_late=entry is not None,
         )
 
+    def at_next_time(self, values: Array, beyond: int = 0) -> Array:
+        """Give each row the value of the time after its wait; `beyond` if none is."""
+        return np.append(values, beyond)[self.waited]
+
     def sum_treated(self, values: Array) -> Array:
         """Sum values over the subjects treated at each time."""
         return np.bincount(self.waited, values * self.event, len(self.times) + 1)[:-1]
@@ -136,7 +140,7 @@ class RiskSets:
     @cached_property
     def ends_exactly(self) -> Array:
         """The rows that are treated at an exact time."""
-        return np.append(self.is_exact, False)[self.waited] & self.event
+        return self.at_next_time(self.is_exact, beyond=False) & self.event
 
     def periods(self, most: int) -> Array:
         """Give each time its period, with about as many treatments in each."""
@@ -159,7 +163,7 @@ class RiskSets:
         """
         last = np.flatnonzero(np.diff(periods, append=periods[-1] + 1))
         marks = last - np.diff(last, prepend=-1) // 2 if at_middle else last
-        own = np.append(periods, len(last))[self.waited]
+        own = self.at_next_time(periods, beyond=len(last))
         waited = np.where(self.event, own, np.searchsorted(marks, self.waited))
         entered = np.minimum(np.searchsorted(marks, self.entered), waited)
         return replace(
@@ -206,10 +210,12 @@ class RiskSets:
 
     def fit_baseline(self, periods: Array, relative: Callable[[int], Array]) -> Array:
         """Give the baseline's increments, given each period's relative hazards."""
-        own_period = np.append(periods, -1)[self.waited]
-        own, waiting = np.ones(len(own_period)), np.empty(len(periods))
+        own_period = self.at_next_time(periods, beyond=-1)
+        own = np.ones(len(own_period))
+        waiting = np.empty(len(periods))
         for period in range(periods[-1] + 1):
-            values, within = relative(period), periods == period
+            values = relative(period)
+            within = periods == period
             own = np.where(own_period == period, values, own)
             waiting[within] = self.sum_waiting(self.weights * values)[within]
         return self.fit_increments(own, waiting)
@@ -223,9 +229,10 @@ class RiskSets:
         """
         waited, following = np.zeros((2, len(self.waited)))
         for period in range(periods[-1] + 1):
-            values, within = relative(period), increments * (periods == period)
+            values = relative(period)
+            within = increments * (periods == period)
             waited += values * self.time_at_risk(within)
-            following += values * np.append(within, 0)[self.waited]
+            following += values * self.at_next_time(within)
         is_timed = self.event & (following > 0)
         return np.array([waited, np.where(is_timed, waited + following, np.inf)])
 
@@ -243,9 +250,8 @@ class RiskSets:
         is_exact = self.is_exact[when]
         # The score is convex and decreasing in the increment, so Newton is safe.
         for _ in range(50):
-            score, curvature = treatment_derivatives(
-                increments[when] * relative, is_exact
-            )
+            own = increments[when] * relative
+            score, curvature = treatment_derivatives(own, is_exact)
             excess = np.bincount(when, weights * score) - increments * waiting
             slope = np.bincount(when, weights * curvature) + increments * waiting
             step = ratio(excess, slope) * (waiting > 0)
@@ -257,7 +263,7 @@ class RiskSets:
 
 def treatment_derivatives(increment: Array, is_exact: Array) -> tuple[Array, Array]:
     """Differentiate `log_chance_of_treatment` in log(increment): score, curvature."""
-    clipped = increment.clip(1e-100, 500)
+    clipped = increment.clip(1e-100, 500)  # against 0 / 0, and overflow
     score = clipped / np.expm1(clipped)
     curvature = np.maximum(score * (score + clipped - 1), 0)
     return (
@@ -268,8 +274,6 @@ def treatment_derivatives(increment: Array, is_exact: Array) -> tuple[Array, Arr
 
 def log_chance_of_treatment(increment: Array, is_exact: Array) -> Array:
     """Return log(1 - exp(-increment)), or where exact, Poisson's log chance of one."""
-    increment = np.maximum(increment, 1e-100)
-    return (
-        np.log(np.where(is_exact, increment, -np.expm1(-increment)))
-        - is_exact * increment
-    )
+    increment = np.maximum(increment, 1e-100)  # an underflow must not give log(0)
+    chance = np.where(is_exact, increment, -np.expm1(-increment))
+    return np.log(chance) - is_exact * increment

@@ -184,7 +184,7 @@ class HazardLikelihood(Likelihood):
         super().__init__(time_features, risk.weights, units)
         if risk.has_entry:  # each event comes with many rows, which cost time
             self.events_to_choose = 2_000, 25_000
-        self._period = np.append(periods, 0)[risk.waited]
+        self._period = risk.at_next_time(periods)
         # Where rows join or leave within periods, each is at risk for its own part of
         # the baseline. Otherwise, nothing is lost by counting whole periods.
         if not risk.is_ragged(periods):
@@ -206,7 +206,7 @@ class HazardLikelihood(Likelihood):
         bounds = np.searchsorted(periods, np.arange(periods[-1] + 2))
         self._begins, self._ends = accrued[bounds[:-1], None], accrued[bounds[1:], None]
         # A time at which everyone is treated says nothing about covariates.
-        self._own = np.append(baseline, 0)[risk.waited] * risk.event
+        self._own = risk.at_next_time(baseline) * risk.event
 
     def trend(self) -> Array:
         """Give nothing: a row's score is already summed over time."""
