@@ -50,11 +50,8 @@ class UntidyInputMixin(Stored):
             raise ValueError("X has 0 rows. At least one sample is required.")
         table = self._with_past_columns(table, reset=reset)
         names = column_names(table)
-        if (
-            not reset
-            and names
-            and names == list(getattr(self, "feature_names_in_", ()))
-        ):
+        fitted_names = list(getattr(self, "feature_names_in_", ()))
+        if not reset and names and names == fitted_names:
             return table  # scikit-learn's check is slow for a small table
         # Given no y, scikit-learn would complain that fitting needs one.
         validate_data(
@@ -88,7 +85,8 @@ class UntidyInputMixin(Stored):
 
 
 def _has_past(table: Table, past: Past) -> bool:
-    names, end = column_names(table), past.n_columns + len(past.names)
+    names = column_names(table)
+    end = past.n_columns + len(past.names)
     if names is None:
         return table.shape[1] >= end
     return tuple(names[past.n_columns : end]) == past.names

@@ -32,17 +32,19 @@ def fit_learner(
     # every step that has not requested them.
     routing = config_context(enable_metadata_routing=bool(members))
     with routing, _splitting_by(groups, model, y):
-        data = shielded(model, X), y.copy()
+        own_X, own_y = shielded(model, X), y.copy()
         if members:
-            _fit_ensemble(model, members, *data, options)
+            _fit_ensemble(model, members, own_X, own_y, options)
         elif isinstance(model, Pipeline):
             name, last = model.steps[-1]
             model.steps[-1] = name, _Relay(last)
-            model.fit(*data, **{f"{name}__{k}": v for k, v in options.items()})
+            model.fit(own_X, own_y, **{f"{name}__{k}": v for k, v in options.items()})
             model.steps[-1] = name, last
         else:
             keywords = {name: fit_keyword(model, name) for name in options}
-            model.fit(*data, **{k: options[name] for name, k in keywords.items() if k})
+            model.fit(
+                own_X, own_y, **{k: options[name] for name, k in keywords.items() if k}
+            )
 
     # A search cannot hand on groups, nor weights that only some candidates take.
     if is_search(model) and hasattr(model, "best_estimator_"):
@@ -85,11 +87,8 @@ def _fit_ensemble(
     model.fit(X, y, **options)
     for name, value in vars(model).items():
         if name.removeprefix("named_").removesuffix("_") in members:
-            setattr(
-                model,
-                name,
-                _swap(value, lambda m: m.part if isinstance(m, _Relay) else m),
-            )
+            bare = _swap(value, lambda m: m.part if isinstance(m, _Relay) else m)
+            setattr(model, name, bare)
     model.set_params(**originals)
 
 
@@ -123,6 +122,6 @@ def _steps(model: Learner) -> list[Learner]:
 
 
 def _splits_groups(step: Learner) -> bool:
-    cv = vars(step).get("cv") if hasattr(step, "__dict__") else None
+    cv = getattr(step, "__dict__", {}).get("cv")
     routing = getattr(cv, "get_metadata_routing", None)
     return routing is not None and bool(routing().consumes("split", ["groups"]))

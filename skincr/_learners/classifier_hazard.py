@@ -14,6 +14,7 @@ from .._columns.tables import (
     cross_with_times,
     take_rows,
 )
+from .._formulas.runs import ratio
 from .._model.visits import Past
 from .._pickles import recorded
 from .._utils.composites import may_offer, uses_weights
@@ -46,9 +47,8 @@ def whole_periods(risk: RiskSets, periods: Array) -> ClassifierRows:
     """Give a row for each period at risk."""
     coarse = risk.coarsen(periods)
     row, period = np.nonzero(coarse.at_risk().T)
-    return ClassifierRows(
-        row, period, period == coarse.waited[row], np.ones(periods[-1] + 1)
-    )
+    started = period == coarse.waited[row]
+    return ClassifierRows(row, period, started, scales=np.ones(periods[-1] + 1))
 
 
 def sampled_moments(
@@ -56,9 +56,10 @@ def sampled_moments(
 ) -> ClassifierRows:
     """Give the starts, and moments of waiting in proportion to the baseline hazard."""
     baseline = pilot_baseline(_features(X, past), risk)
-    starts, time_at_risk = np.flatnonzero(risk.event), risk.time_at_risk(baseline)
+    starts = np.flatnonzero(risk.event)
+    time_at_risk = risk.time_at_risk(baseline)
     n_moments = max(_MOMENTS_PER_START * len(starts), len(time_at_risk))
-    density = n_moments / max(time_at_risk.sum(), 1e-300)
+    density = n_moments / max(time_at_risk.sum(), 1e-300)  # 0 if nobody waits
 
     # Evenly along the rows laid end to end, which adds less noise than chance would.
     ends = np.cumsum(time_at_risk)
@@ -101,7 +102,7 @@ class ClassifierHazard(StepHazardLearner):
     as in the Kaplan–Meier curve.
 
     If rows join or leave within periods, it tells treatments from moments that are
-    sampled in proportion to the time_at_risk, so that a short row counts as short.
+    sampled in proportion to the time at risk, so that a short row counts as short.
 
     Parameters
     ----------
@@ -148,12 +149,11 @@ class ClassifierHazard(StepHazardLearner):
             raise ValueError("Rename X's column 'treatment_period': the name is taken.")
         periods = risk.periods(check_count(self.n_periods, "n_periods", 1, MAX_BINS))
         is_ragged = risk.is_ragged(periods)
-        rows = (
-            sampled_moments(X, self._past, risk, periods)
-            if is_ragged
-            else whole_periods(risk, periods)
-        )
-        subject, period, started, self._scales = rows
+        if is_ragged:
+            examples = sampled_moments(X, self._past, risk, periods)
+        else:
+            examples = whole_periods(risk, periods)
+        subject, period, started, self._scales = examples
         weights = risk.weights[subject]
 
         self.classifier_ = None
@@ -167,21 +167,18 @@ class ClassifierHazard(StepHazardLearner):
                 raise lacking
 
         if is_ragged or risk.exhausted[:-1].any() or risk.is_exact.any():
-            return Baseline(
-                risk.fit_baseline(periods, partial(self._in_period, X)), periods
-            )
+            increments = risk.fit_baseline(periods, partial(self._in_period, X))
+            return Baseline(increments, periods)
         predicted = self._predict_increments(table, period)
         crude = risk.crude_increments()
-        factors = np.array(
-            [
-                _matching_factor(predicted[rows], started[rows], weights[rows])
-                for rows in (period == number for number in range(periods[-1] + 1))
-            ]
-        )
+        factors = np.empty(periods[-1] + 1)
+        for k in range(len(factors)):
+            own = period == k
+            factors[k] = _matching_factor(predicted[own], started[own], weights[own])
         if risk.exhausted[-1]:  # only the times before the last are left to explain
             mean = predicted[period == periods[-1]].mean()
             factors[-1] = crude[periods == periods[-1]].sum() / mean
-        shares = crude / np.maximum(np.bincount(periods, crude), 1e-300)[periods]
+        shares = ratio(crude, np.bincount(periods, crude)[periods])
         return Baseline(shares * factors[periods], periods)
 
     def _in_period(self, X: Table, period: int) -> Array:
@@ -198,7 +195,8 @@ class ClassifierHazard(StepHazardLearner):
         if self.classifier_ is None:
             return np.ones(table.shape[0])
         chance = self.classifier_.predict_proba(copy_table(table))[:, 1].astype(float)
-        chance, scale = chance.clip(1e-12, MAX_CHANCE), self._scales[period]
+        chance = chance.clip(1e-12, MAX_CHANCE)
+        scale = self._scales[period]
         return np.log1p(scale * chance / (1 - chance)) / scale
 
 

@@ -13,6 +13,7 @@ from .._columns.covariates import (
     read_covariate,
 )
 from .._columns.tables import iter_columns, row_blocks
+from .._formulas.runs import ratio
 from .._model.visits import Past
 from .._pickles import recorded
 from .._utils.typing import Array, Table
@@ -42,7 +43,7 @@ class GapTime:
         gap = np.nan_to_num(finite_or_missing(label, values))
         # A table of float32 can hold a hair less than the cut.
         flags = [gap >= cut * (1 - 1e-6) for cut in self.cuts]
-        return flags + [gap] * self.varies_between_cuts
+        return [*flags, gap] if self.varies_between_cuts else flags
 
 
 @recorded("Encoder")
@@ -65,7 +66,8 @@ class Encoder:
         raw, sources = self._expand(X)
         low, high = raw.min(axis=1), raw.max(axis=1)
         varies = high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high))
-        raw, low, high = raw if varies.all() else raw[varies], low[varies], high[varies]
+        if not varies.all():
+            raw, low, high = raw[varies], low[varies], high[varies]
 
         # Flags are scaled by their range: a rare one would get great leverage from
         # its small standard deviation.
@@ -113,7 +115,7 @@ def _repeats_an_earlier(features: Array) -> Array:
     # A few random projections tell features apart, where all correlations would cost
     # their number squared.
     sketch = features @ np.random.default_rng(0).random((features.shape[1], 4))
-    sketch /= np.linalg.norm(sketch, axis=1, keepdims=True) + 1e-300
+    sketch = ratio(sketch, np.linalg.norm(sketch, axis=1, keepdims=True))
     repeats = np.zeros(len(features), dtype=bool)
     for block in row_blocks(len(features), 2_000_000 // len(features)):
         is_alike = np.abs(sketch[block] @ sketch[: block.stop].T) > 1 - 1e-7

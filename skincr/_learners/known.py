@@ -40,8 +40,8 @@ class KnownHazard(HazardLearner):
         return self
 
     def _cumulative(self, X: Table, times: Array) -> Array:
-        table = cross_with_times(X, times)
-        values = call_row_by_row(self.cumulative_hazard, "cumulative_hazard", *table)
+        t, table = cross_with_times(X, times)
+        values = call_row_by_row(self.cumulative_hazard, "cumulative_hazard", t, table)
         return values.reshape(len(times), X.shape[0])
 
 

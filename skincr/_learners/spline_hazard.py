@@ -95,11 +95,11 @@ class SplineHazard(StepHazardLearner):
         self._latest = time_features[:, -1]
         # A late row has not lasted from time 0, and may be brief and intense.
         self._most_waited = _MOST_WAITED if risk.has_entry else np.inf
-        has_tail = risk.may_enter_late and not risk.has_entry
+        has_frailty = risk.may_enter_late and not risk.has_entry
         by_block, variances = [], []
         for features in blocks:
             by_block.append(self._model.loadings(features)[:3].copy())
-            if has_tail:
+            if has_frailty:
                 variances.append(self._variance(features))
         loadings = np.hstack(by_block)
 
@@ -108,7 +108,7 @@ class SplineHazard(StepHazardLearner):
 
         increments = risk.fit_baseline(fine, relative)
         self._frailty = 0.0
-        if has_tail:
+        if has_frailty:
             hazards = risk.own_hazards(increments, fine, relative)
             waited, by_start = temper(hazards, np.concatenate(variances))
             self._frailty = fit_frailty(waited, by_start, risk.weights)
@@ -167,6 +167,7 @@ def fit_frailty(waited: Array, by_start: Array, weights: Array) -> float:
 
     def log_likelihood(frailty: float) -> float:
         before, after = (with_heavy_tail(c, frailty) for c in (waited, by_start))
+        # A start with chance 0 would rule out every frailty alike.
         return weights @ (np.log(-np.expm1(before - after) + 1e-300) - before)
 
     values = np.array([log_likelihood(frailty) for frailty in _FRAILTIES])

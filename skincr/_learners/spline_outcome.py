@@ -157,11 +157,10 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         -------
         ndarray of shape (n_samples,)
         """
+        table = self._read_features(X, reset=False)
         parts = []
-        for _, table in table_blocks(
-            self._read_features(X, reset=False), ROWS_PER_BLOCK
-        ):
-            covariates, time, treated = self._split(table)
+        for _, block in table_blocks(table, ROWS_PER_BLOCK):
+            covariates, time, treated = self._split(block)
             terms = self._time.expand(time, treated) * self._loadings(covariates)
             parts.append(self._to_mean(terms.sum(axis=0)))
         return np.concatenate(parts)
@@ -205,11 +204,8 @@ class _TimeBasis:
         time = np.nan_to_num(time, nan=self._time[0]).clip(*self._range)
         treated = np.nan_to_num(treated, nan=self._flag[0])
         flag = (treated - self._flag[0]) / (self._flag[1] or np.inf)
-        rows = [
-            np.ones(len(time)),
-            flag,
-            (time - self._time[0]) / (self._time[1] or np.inf),
-        ]
+        line = (time - self._time[0]) / (self._time[1] or np.inf)
+        rows = [np.ones(len(time)), flag, line]
         if self._smooth is not None:
             rows += list(self._smooth.transform(time))
         return np.array(rows)
