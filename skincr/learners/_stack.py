@@ -19,6 +19,7 @@ from .._adapters import (
     supports_entry,
 )
 from .._columns.tables import drop_columns, row_blocks
+from .._formulas.runs import ratio
 from .._learners import sees_past, with_past
 from .._learners.base import HazardLearner
 from .._model.grid import TimeGrid, build_grid
@@ -99,21 +100,19 @@ class StackedHazard(HazardLearner):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Get the parameters; with `deep`, also the members and theirs, by name."""
         params = super().get_params(deep=False)
-        return (
-            params | _nested_params(self._members())
-            if deep and _is_named(self.estimators)
-            else params
-        )
+        if deep and _is_named(self.estimators):
+            params.update(self._members())
+            for name, model in self._members().items():
+                if hasattr(model, "get_params") and not isinstance(model, type):
+                    params |= {f"{name}__{k}": v for k, v in model.get_params().items()}
+        return params
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters, members by their names, or theirs as in ``cox__alpha``."""
         self.estimators = params.pop("estimators", self.estimators)
-        if _is_named(self.estimators) and any(
-            name in params for name, _ in self.estimators
-        ):
-            self.estimators = [
-                (name, params.pop(name, m)) for name, m in self.estimators
-            ]
+        members = dict(self.estimators) if _is_named(self.estimators) else {}
+        if any(name in params for name in members):
+            self.estimators = [(k, params.pop(k, m)) for k, m in members.items()]
         return super().set_params(**params)
 
     def fit(
@@ -193,16 +192,16 @@ class StackedHazard(HazardLearner):
         mix = zip(self.weights_, self._fitted, strict=True)
         if self._times is None:
             edges, position = np.unique(times, return_inverse=True)
-            steps = [
+            steps = sum(
                 weight * replace(member, right_edges=edges).increments(X)
                 for weight, member in mix
                 if weight
-            ]
-            return np.cumsum(sum(steps), axis=0)[position]
+            )
+            return np.cumsum(steps, axis=0)[position]
         waits = sum(
             weight * np.exp(-member.increments(X)) for weight, member in mix if weight
         )
-        increments = -np.log(np.clip(waits, 1e-300, 1))
+        increments = -np.log(np.clip(waits, 1e-300, 1))  # finite, if waits underflow
         totals = np.cumsum(np.vstack([np.zeros(X.shape[0]), increments]), axis=0)
         return totals[np.searchsorted(self._times, times, side="right")]
 
@@ -217,24 +216,12 @@ def _is_named(estimators: Any) -> bool:
         names = list(dict(estimators))
     except (TypeError, ValueError):
         return False
-    are_valid = all(
+    if not (isinstance(estimators, list | tuple) and 0 < len(names) == len(estimators)):
+        return False
+    return all(
         isinstance(n, str) and "__" not in n and n not in ("cv", "estimators")
         for n in names
     )
-    return (
-        isinstance(estimators, list | tuple)
-        and are_valid
-        and 0 < len(names) == len(estimators)
-    )
-
-
-def _nested_params(members: dict[str, Learner]) -> dict[str, Any]:
-    return members | {
-        f"{name}__{key}": value
-        for name, model in members.items()
-        if hasattr(model, "get_params") and not isinstance(model, type)
-        for key, value in model.get_params().items()
-    }
 
 
 def closest_mix(held_out: HeldOutFits, grid: TimeGrid, size: int) -> Array:
@@ -246,7 +233,7 @@ def closest_mix(held_out: HeldOutFits, grid: TimeGrid, size: int) -> Array:
         errors = happened + np.expm1(-increments)
         products += np.einsum("aki,bki->ab", errors * (at_risk * weights), errors)
 
-    values, vectors = np.linalg.eigh(products / max(products.max(), 1e-300))
+    values, vectors = np.linalg.eigh(ratio(products, products.max()))
     root = np.sqrt(values.clip(0))[:, None] * vectors.T
     # The objective is homogeneous, so any pull towards a sum of 1 gives the same
     # ratios.
@@ -263,25 +250,25 @@ def likeliest_mix(held_out: HeldOutFits, grid: TimeGrid, size: int) -> Array:
     share = _share_of_a_time(grid)
     # A step function has no hazard at a start that it has not seen, so pool the bins.
     pools = grid.bounds[:-1] // np.sqrt(len(grid.starts))
-    expected, at_starts, counts = np.zeros(size), [], []
+    expected = np.zeros(size)
+    at_starts, counts = [], []
     for rows, happened, increments in _predictions(held_out, grid):
         weights = rows.weights_or_ones
         rates = -np.expm1(-increments * share) / share
-        expected += np.einsum(
-            "aki,ki->a", rates, _time_at_risk(rows, grid, share) * weights
-        )
+        time_at_risk = _time_at_risk(rows, grid, share)
+        expected += np.einsum("aki,ki->a", rates, time_at_risk * weights)
         bins, starters = np.nonzero(happened)
         is_near = pools[:, None] == pools[bins]
         at_starts.append((rates[:, :, starters] * is_near).sum(axis=1))
         counts.append(weights[starters])
-    predicted, count = np.hstack(at_starts) + 1e-12, np.concatenate(counts)
+    predicted = np.hstack(at_starts) + 1e-12  # for a start that no member expects
+    count = np.concatenate(counts)
 
     def loss(mix: Array) -> tuple[float, Array]:
         mixed = mix @ predicted
         value = mix @ expected - count @ np.log(mixed)
-        return value / count.sum(), (
-            expected - predicted @ (count / mixed)
-        ) / count.sum()
+        gradient = expected - predicted @ (count / mixed)
+        return value / count.sum(), gradient / count.sum()
 
     mix = minimize(
         loss,
@@ -319,7 +306,8 @@ def _time_at_risk(rows: HazardRows, grid: TimeGrid, share: Array) -> Array:
 
 def _overlap(begin: Array, end: Array, edges: Array) -> Array:
     low, high = edges[:-1, None], edges[1:, None]
-    return (end.clip(low, high) - begin.clip(low, high)) / (high - low).clip(1e-300)
+    width = (high - low).clip(1e-300)  # a bin may be a single time
+    return (end.clip(low, high) - begin.clip(low, high)) / width
 
 
 def _share_of_a_time(grid: TimeGrid) -> Array:
