@@ -22,6 +22,7 @@ _WRAP = (
     "X, times) with a row per row of X. If it sets supports_entry = True, y may also "
     "have the field entry."
 )
+_THETA = "To pass interventions, write theta=..."
 
 
 @contextmanager
@@ -43,9 +44,7 @@ def check_is_estimator(model: Learner, parameter: str) -> None:
     if isinstance(model, type):
         raise TypeError(f"{parameter} must be an instance: write {model.__name__}().")
     if not (hasattr(model, "fit") and hasattr(model, "get_params")):
-        advice = (
-            _WRAP if hasattr(model, "fit") else "To pass interventions, write theta=..."
-        )
+        advice = _WRAP if hasattr(model, "fit") else _THETA
         raise TypeError(
             f"{parameter} must be a scikit-learn estimator, got {model!r}. {advice}"
         )

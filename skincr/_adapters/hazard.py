@@ -1,8 +1,6 @@
 """Fit any hazard model, mend a baseline that it lacks, and read it on the bins."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from sklearn import config_context
@@ -63,12 +61,8 @@ def choose_hazard_model(
     foreign = [m for m in finals if not hasattr(m, "predict_cumulative_hazard")]
     for final in foreign:
         # Some survival models are tagged as regressors or classifiers too.
-        is_tagged = (
-            hasattr(final, "__sklearn_tags__") and get_tags(final).estimator_type
-        )
-        if not may_offer(final, "predict") or (
-            is_tagged and times_needed(final) is None
-        ):
+        tag = hasattr(final, "__sklearn_tags__") and get_tags(final).estimator_type
+        if not may_offer(final, "predict") or (tag and times_needed(final) is None):
             raise TypeError(
                 f"{parameter} must be a survival model, and {describe(model)} is not. "
                 "Use one from scikit-survival or skincr.learners; a classifier works "
@@ -92,10 +86,8 @@ def supports_entry(model: Learner) -> bool:
 
 def hazard_uses_weights(model: Learner) -> bool:
     """Tell whether weights reach the hazard that a model predicts."""
-    finals = final_estimators(model)
-    return uses_weights(model) and all(
-        getattr(m, "_uses_weights", True) for m in finals
-    )
+    own_claims = (getattr(m, "_uses_weights", True) for m in final_estimators(model))
+    return uses_weights(model) and all(own_claims)
 
 
 @recorded("FittedHazard")
@@ -119,33 +111,32 @@ class FittedHazard:
 
 def fit_hazard(
     model: Learner,
-    table: HazardRows,
+    rows: HazardRows,
     right_edges: Array,
     seed: int,
     parameter: str,
     place: str,
 ) -> FittedHazard:
     """Fit a clone; errors name the `parameter` and the `place`, such as a fold."""
-    name, finals = f"{parameter} {describe(model)} on {place}", final_estimators(model)
+    name = f"{parameter} {describe(model)} on {place}"
+    finals = final_estimators(model)
     is_cox = any(isinstance(final, CoxPHSurvivalAnalysis) for final in finals)
     remedy = COX_REMEDY if is_cox else ""
-    counted = table.event if table.weights is None else table.event * table.weights
+    counted = rows.event if rows.weights is None else rows.event * rows.weights
     if not counted.any() and not isinstance(model, KnownHazard):
         model = KnownHazard(_NoHazard())  # a fold may well hold out the only dropouts
-    X = with_text_names(table.X)
-    y = make_survival_target(table.event, table.time, table.entry)
+    X = with_text_names(rows.X)
+    y = make_survival_target(rows.event, rows.time, rows.entry)
     if not all(hasattr(final, "predict_cumulative_hazard") for final in finals):
         y, right_edges = make_room(times_needed_inside(model), y, right_edges)
     with blaming(name, remedy), config_context(enable_metadata_routing=False):
         fitted = seeded_clone(model, seed)
-        fit_learner(fitted, X, y, table.weights, table.groups)
+        fit_learner(fitted, X, y, rows.weights, rows.groups)
         transformers, source = unwrap_fitted(fitted)
         if not isinstance(source, HazardLearner):
             features = _transform(transformers, source, X)
-            if not _gives_hazard(source, features, y, table.weights):
-                source = CalibratedScore(
-                    source, features, y, table.weights, table.groups
-                )
+            if not _gives_hazard(source, features, y, rows.weights):
+                source = CalibratedScore(source, features, y, rows.weights, rows.groups)
     # A frozen model is not among the parts: it is the user's own, not a clone.
     if all(any(part is final for part in iter_parts(model)) for final in finals):
         compress_if_large_forest(source)
@@ -159,9 +150,7 @@ def _gives_hazard(source: Learner, X: Table, y: Array, weights: Array | None) ->
         if not gives_chances(source, X):
             return False
     enters_late = "entry" in (y.dtype.names or ()) and y["entry"].any()
-    return not (
-        enters_late and miscounts_events(partial(_increments, source), X, y, weights)
-    )
+    return not (enters_late and _miscounts_events(source, X, y, weights))
 
 
 @recorded("NoHazard")
@@ -178,9 +167,22 @@ def _transform(transformers: list[Learner], source: Learner, X: Table) -> Table:
 
 
 def _increments(source: Learner, X: Table, right_edges: Array) -> Array:
+    """Give the increase of -log S over each bin, and reject an impossible one."""
     has_own = hasattr(source, "predict_cumulative_hazard")
     read = _differences if has_own else read_increments
-    return _checked(np.ascontiguousarray(read(source, X, right_edges)))
+    delta = np.ascontiguousarray(read(source, X, right_edges))
+    lowest = delta.min()
+    if lowest >= 0:
+        return delta
+    if np.isnan(lowest):
+        raise ValueError("it returned NaN or infinite hazards")
+    rounding = 1e-6 * np.abs(delta).sum(axis=0)  # allows for float32
+    if (decreasing := (delta < -rounding).any(axis=0)).any():
+        raise ValueError(
+            "it returned a cumulative hazard that is negative or decreases over time, "
+            f"in {count_rows(decreasing)} of a block"
+        )
+    return np.maximum(delta, 0)
 
 
 def _differences(source: Learner, X: Table, right_edges: Array) -> Array:
@@ -198,21 +200,6 @@ def _differences(source: Learner, X: Table, right_edges: Array) -> Array:
     if not cumulative.max() < np.inf:  # a survival curve that reaches 0
         delta[np.isposinf(cumulative)] = MAX_INCREMENT
     return delta
-
-
-def _checked(delta: Array) -> Array:
-    lowest = delta.min()
-    if lowest >= 0:
-        return delta
-    if np.isnan(lowest):
-        raise ValueError("it returned NaN or infinite hazards")
-    rounding = 1e-6 * np.abs(delta).sum(axis=0)  # allows for float32
-    if (decreasing := (delta < -rounding).any(axis=0)).any():
-        raise ValueError(
-            "it returned a cumulative hazard that is negative or decreases over time, "
-            f"in {count_rows(decreasing)} of a block"
-        )
-    return np.maximum(delta, 0)
 
 
 @recorded("CalibratedScore")
@@ -274,21 +261,16 @@ def inner_splits(
             "that it needs"
         )
     strata = event if (~event).sum() >= n_folds else np.ones_like(event)
-    if (
-        len(np.unique(groups)) < len(groups)
-        and len(np.unique(groups[event])) >= n_folds
-    ):
+    are_shared = len(np.unique(groups)) < len(groups)
+    if are_shared and len(np.unique(groups[event])) >= n_folds:
         return list(StratifiedGroupKFold(n_folds).split(strata, strata, groups))
     # Shuffled, since the rows may be sorted.
     splitter = StratifiedKFold(n_folds, shuffle=True, random_state=0)
     return list(splitter.split(strata, strata))
 
 
-def miscounts_events(
-    increments: Callable[[Table, Array], Array],
-    X: Table,
-    y: Array,
-    weights: Array | None,
+def _miscounts_events(
+    source: Learner, X: Table, y: Array, weights: Array | None
 ) -> bool:
     """Tell whether a fitted hazard expects clearly more or fewer events than it saw."""
     weights = np.ones(len(y)) if weights is None else weights
@@ -306,7 +288,7 @@ def miscounts_events(
     entered *= y["entry"][rows] > 0
     low, high = np.append(0, edges[:-1])[:, None], edges[:, None]
     share = (left.clip(low, high) - entered.clip(low, high)) / (high - low)
-    accrued = increments(take_rows(X, rows), times) * share
+    accrued = _increments(source, take_rows(X, rows), times) * share
 
     # Events are expected at the chance if they are tied, and else at the hazard.
     chance = -np.expm1(-accrued)

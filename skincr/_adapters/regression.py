@@ -116,16 +116,21 @@ class OutcomeRows(LearnerRows):
     @classmethod
     def at_horizon(cls, cohort: Cohort) -> Self:
         """Take a row per subject, in the paper's case."""
-        seen = cohort.X, cohort.time, cohort.treated, None
-        return cls(*seen, cohort.outcome, cohort.weights, cohort.units)
+        return cls(
+            cohort.X,
+            cohort.time,
+            cohort.treated,
+            outcome=cohort.outcome,
+            weights=cohort.weights,
+            groups=cohort.units,
+        )
 
     def table(self, ends_with_treatment: bool) -> Table:
         """Give X, the treatment time and flag, and any time of the prediction."""
         treatment = treatment_columns(self.time, self.treated)
         now = {} if self.now is None else {TIME_COLUMN: self.now}
-        return append_columns(
-            self.X, now | treatment if ends_with_treatment else treatment | now
-        )
+        columns = now | treatment if ends_with_treatment else treatment | now
+        return append_columns(self.X, columns)
 
 
 def choose_outcome_model(model: Learner, cohort: Cohort) -> Learner:
@@ -186,10 +191,8 @@ class FittedOutcome:
             with blaming(self.name):
                 return self.model._predict_at_times(with_text_names(X), time, treated)
         long_time, repeated = cross_with_times(X, time)
-        mu = self.predict(
-            OutcomeRows(repeated, long_time, np.repeat(treated, X.shape[0]))
-        )
-        mu = mu.reshape(len(time), -1)
+        rows = OutcomeRows(repeated, long_time, np.repeat(treated, X.shape[0]))
+        mu = self.predict(rows).reshape(len(time), -1)
         if self.stride == 1:
             return mu
         return np.vstack([_interpolate(self.nodes, read, mu[:-1]), mu[-1]])
@@ -290,7 +293,8 @@ def choose_visit_model(model: Learner | None) -> Learner:
     if model is None:
         return SplineOutcome()
     check_is_estimator(model, "visit_model")
-    name, finals = f"visit_model {describe(model)}", final_estimators(model)
+    name = f"visit_model {describe(model)}"
+    finals = final_estimators(model)
     if not all(classifies(m) or isinstance(m, SplineOutcome) for m in finals):
         raise TypeError(
             f"{name} gives no probabilities. Use a classifier, such as "
@@ -331,11 +335,11 @@ def fit_chance(
     """Fit a clone; errors name the `parameter` and the `place`, such as a fold."""
     name = f"{parameter} {describe(model)} on {place}"
     with blaming(name):
-        table, y = _table_for(model, X), happened.astype(float)
+        table = _table_for(model, X)
+        y = happened.astype(float)
         fitted = fit_mean(model, table, y, weights, groups, seed)
-        return FittedChance(
-            fitted, name, _shift(predict_mean(fitted, table), y, weights)
-        )
+        shift = _shift(predict_mean(fitted, table), y, weights)
+    return FittedChance(fitted, name, shift)
 
 
 def _shift(chance: Array, happened: Array, weights: Array | None) -> float:

@@ -81,7 +81,8 @@ class TimesNeeded(IntEnum):
 def times_needed(model: Learner) -> TimesNeeded | None:
     """Give the least need at which a model works; None if it works at none."""
     rng = np.random.default_rng(0)
-    X, event = rng.normal(size=(40, 2)), np.arange(40) % 3 > 0
+    X = rng.normal(size=(40, 2))
+    event = np.arange(40) % 3 > 0
     # Starts at time 0, and starts tied with censoring up to the last time.
     time = rng.permutation(40) // 8 / 8
     for need in TimesNeeded:
