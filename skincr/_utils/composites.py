@@ -83,11 +83,8 @@ def unwrap_fitted(model: Learner) -> tuple[list[Learner], Learner]:
     transformers: list[Learner] = []
     while True:
         if isinstance(model, Pipeline):
-            steps = [step for _, step in model.steps[:-1]]
-            transformers += [
-                step for step in steps if step not in (None, "passthrough")
-            ]
-            model = model.steps[-1][1]
+            *steps, model = (step for _, step in model.steps)
+            transformers += [s for s in steps if s not in (None, "passthrough")]
         elif is_search(model):
             model = model.best_estimator_
         elif isinstance(model, _SCORER_WRAPPERS):
@@ -105,12 +102,10 @@ def fit_keyword(model: Learner, name: str = "sample_weight") -> str | None:
         keywords = {fit_keyword(part, name) for part in inner}
         keyword = keywords.pop() if len(keywords) == 1 else None
         # A search keeps `groups` for its own splits.
-        return (
-            None
-            if keyword is None or (keyword == "groups" and is_search(model))
-            else prefix + keyword
-        )
-    if members := _flatten(member_parameters(model)):
+        if keyword is None or (keyword == "groups" and is_search(model)):
+            return None
+        return prefix + keyword
+    if members := _members(model):
         # Unaided, they hand weights to every member under that very name.
         takes = name == "sample_weight" and all(fit_keyword(m) == name for m in members)
     else:
@@ -135,7 +130,7 @@ def member_parameters(model: Learner) -> dict[str, Any]:
 def recipients(model: Learner) -> list[Learner]:
     """List the learners in a model that are each offered weights and groups."""
     is_host = isinstance(model, Pipeline) or is_search(model)
-    inner = _inner(model)[1] if is_host else _flatten(member_parameters(model))
+    inner = _inner(model)[1] if is_host else _members(model)
     return [found for part in inner for found in recipients(part)] or [model]
 
 
@@ -155,9 +150,8 @@ def may_offer(model: Learner, method: str) -> bool:
 def describe(model: Learner) -> str:
     """Name a model briefly, by its class and that of the estimator inside."""
     outer = type(model).__name__
-    inner = " or ".join(
-        dict.fromkeys(type(m).__name__ for m in final_estimators(model))
-    )
+    names = [type(final).__name__ for final in final_estimators(model)]
+    inner = " or ".join(dict.fromkeys(names))
     return outer if outer == inner else f"{inner} in {outer}"
 
 
@@ -180,10 +174,10 @@ def _inner(model: Learner) -> tuple[str, list[Learner]]:
     return "", []
 
 
-def _flatten(members: dict[str, Any]) -> list[Learner]:
-    named = dict(members.get("estimators", [])).values()
-    others = [member for key, member in members.items() if key != "estimators"]
-    return [member for member in (*named, *others) if hasattr(member, "fit")]
+def _members(model: Learner) -> list[Learner]:
+    members = member_parameters(model)
+    named = dict(members.pop("estimators", [])).values()
+    return [member for member in (*named, *members.values()) if hasattr(member, "fit")]
 
 
 def _candidates(search: Learner) -> list[Learner]:

@@ -25,19 +25,14 @@ def check_memory(needed: float) -> None:
     if needed < _BYTES_FOR_BLOCKS:
         return
     needed += _BYTES_FOR_BLOCKS
-    free = min(
-        psutil.virtual_memory().available + psutil.swap_memory().free,
-        free_memory(),
-    )
-    with suppress(MemoryError):
-        if needed <= free:
+    on_machine = psutil.virtual_memory().available + psutil.swap_memory().free
+    free = min(on_machine, free_memory())
+    has = f"only {free / 1e9:.1f} GB is free"
+    if needed <= free:
+        with suppress(MemoryError):
             np.empty(int(needed), np.uint8)  # touches nothing, but meets any ulimit
             return
-    has = (
-        f"only {free / 1e9:.1f} GB is free"
-        if needed > free
-        else "this process may not have that much"
-    )
+        has = "this process may not have that much"
     raise MemoryError(
         f"This needs about {needed / 1e9:.1f} GB of memory, and {has}. {_ADVICE}"
     )

@@ -11,7 +11,8 @@ from .typing import Array
 
 def count_rows(affected: Array, column: Any = None) -> str:
     """Say how many rows a mask marks and which, by a pandas column's own labels."""
-    count, first = np.count_nonzero(affected), np.argmax(affected)
+    count = np.count_nonzero(affected)
+    first = np.argmax(affected)
     where = f"position {first}" if count == 1 else f"the first at position {first}"
     if isinstance(column, pd.Series | pd.DataFrame):
         index = column.index
@@ -20,15 +21,16 @@ def count_rows(affected: Array, column: Any = None) -> str:
             where = f"{index.name or 'labelled'} {labels}"
     name = column.name if isinstance(column, pd.Series) else None
     source = f" of the column {name!r}" if isinstance(name, str) and name else ""
-    return f"{count:,} row{'s' * int(count != 1)} ({where}){source}"
+    noun = "row" if count == 1 else "rows"
+    return f"{count:,} {noun} ({where}){source}"
 
 
 def show_values(values: Iterable[Any], most: int = 5) -> str:
     """List the first few distinct values."""
     shown: dict[str, None] = {}
     for value in values:
-        plain = value.item() if isinstance(value, np.generic) else value
-        shown[f"{plain:g}" if isinstance(plain, float) else repr(plain)] = None
+        native = value.item() if isinstance(value, np.generic) else value
+        shown[f"{native:g}" if isinstance(native, float) else repr(native)] = None
         if len(shown) > most:
             return ", ".join([*list(shown)[:most], "..."])
     return ", ".join(shown)

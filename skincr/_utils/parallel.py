@@ -50,9 +50,9 @@ def start_runner(n_jobs: int | None, verbose: int, n_tasks: int) -> Iterator[Run
             f"n_jobs must be None, a number of workers, or -1 for all; got {n_jobs!r}."
         )
     n_jobs = _within_quota(n_jobs)
-    if not (
-        verbose if isinstance(verbose, bool) else check_count(verbose, "verbose", 0)
-    ):
+    if not isinstance(verbose, bool):
+        check_count(verbose, "verbose", 0)
+    if not verbose:
         yield Runner(n_jobs)
         return
     with warnings.catch_warnings():
