@@ -17,10 +17,10 @@ from .._columns.tables import (
     take_rows,
     with_text_names,
 )
-from .._learners import KaplanMeierHazard, KnownHazard, SplineHazard
+from .._learners import KaplanMeierHazard, KnownHazard, SplineHazard, constants
 from .._learners.base import HazardLearner, HazardRows
 from .._learners.calls import fit_learner, shielded
-from .._learners.risk_sets import MAX_INCREMENT, make_survival_target
+from .._learners.risk_sets import make_survival_target
 from .._pickles import Stored, recorded
 from .._utils.composites import (
     describe,
@@ -45,8 +45,9 @@ from .survival import (
     times_needed_inside,
 )
 
-_INNER_FOLDS = 3
-_REFERENCE_ROWS = 256
+_INNER_FOLDS = 3  # for held-out scores; each costs another fit
+_REFERENCE_ROWS = 256  # enough for the mean and spread of a score
+# A count of the expected events need only be rough, so few rows and times will do.
 _PROBE_ROWS = 10_000
 _PROBE_TIMES = 64
 _TOLERANCE = 0.05  # as a share of the events, for reading the hazard at few times
@@ -198,7 +199,7 @@ def _differences(source: Learner, X: Table, right_edges: Array) -> Array:
     with np.errstate(invalid="ignore"):
         delta[1:] -= cumulative[:-1]
     if not cumulative.max() < np.inf:  # a survival curve that reaches 0
-        delta[np.isposinf(cumulative)] = MAX_INCREMENT
+        delta[np.isposinf(cumulative)] = constants.MAX_INCREMENT
     return delta
 
 

@@ -42,8 +42,8 @@ from .._utils.typing import Array, Learner, Table
 from .errors import blaming, check_is_estimator
 
 _CALIBRATE = "Choose another classifier, or wrap it in CalibratedClassifierCV."
-_PROBE_ROWS = 200
-_ROWS_WORTH_THINNING = 8_000
+_PROBE_ROWS = 200  # few, since each is predicted at every node
+_ROWS_WORTH_THINNING = 8_000  # with fewer, reading every node is quick enough
 _INTERPOLATION_ERROR = 0.01  # as a share of the variance that a contrast draws on
 
 

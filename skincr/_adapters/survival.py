@@ -12,7 +12,8 @@ from sksurv.ensemble import ExtraSurvivalTrees, RandomSurvivalForest
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from .._columns.tables import sample_rows, take_rows
-from .._learners.risk_sets import MAX_CHANCE, make_survival_target
+from .._learners import constants
+from .._learners.risk_sets import make_survival_target
 from .._pickles import Stored, recorded
 from .._utils.composites import iter_parts, seeded_clone
 from .._utils.typing import Array, Learner, Table
@@ -50,7 +51,7 @@ def read_increments(model: Learner, X: Table, right_edges: Array) -> Array:
     # frozen model, fitted on raw times, has many in a bin.
     chance = np.diff(sums.T, axis=0, prepend=0)
     chance[~np.isfinite(chance)] = np.nan  # an overflow must not pass for certainty
-    totals = np.cumsum(-np.log1p(-np.minimum(chance, MAX_CHANCE)), axis=0)
+    totals = np.cumsum(-np.log1p(-np.minimum(chance, constants.MAX_CHANCE)), axis=0)
     passed = np.searchsorted(model.unique_times_, right_edges, side="right")
     return np.diff(np.vstack([np.zeros(len(sums)), totals])[passed], axis=0, prepend=0)
 

@@ -21,7 +21,8 @@ from .._formulas.scores import BrierSums, sum_waiting
 from .._model.visits import Past
 from .._pickles import Stored, recorded
 from .._utils.typing import Array, Column, Learner, Table
-from .risk_sets import MAX_INCREMENT, RiskSets, read_survival_target
+from . import constants
+from .risk_sets import RiskSets, read_survival_target
 
 ROWS_PER_BLOCK = 16_384
 
@@ -317,7 +318,7 @@ class StepHazardLearner(HazardLearner):
         reached = passed[:, None].clip(bounds[:-1], bounds[1:])
         cumulative = self._predict(X, total[reached] - total[bounds[:-1]])
         for position in self._exhausted:
-            cumulative[passed > position] += MAX_INCREMENT
+            cumulative[passed > position] += constants.MAX_INCREMENT
         return cumulative
 
     def _fit(self, X: Table, risk: RiskSets) -> Baseline:

@@ -20,14 +20,12 @@ from .._pickles import recorded
 from .._utils.composites import may_offer, uses_weights
 from .._utils.settings import MAX_BINS, check_count
 from .._utils.typing import Array, Learner, Table
+from . import constants
 from .base import Baseline, StepHazardLearner
 from .calls import fit_learner
 from .encoding import Encoder
 from .proportional_hazard import pilot_baseline
-from .risk_sets import MAX_CHANCE, RiskSets
-
-_MOMENTS_PER_START = 10
-_MOST_COLUMNS_TO_ENCODE = 200
+from .risk_sets import RiskSets
 
 
 class ClassifierRows(NamedTuple):
@@ -58,7 +56,7 @@ def sampled_moments(
     baseline = pilot_baseline(_features(X, past), risk)
     starts = np.flatnonzero(risk.event)
     time_at_risk = risk.time_at_risk(baseline)
-    n_moments = max(_MOMENTS_PER_START * len(starts), len(time_at_risk))
+    n_moments = max(constants.MOMENTS_PER_START * len(starts), len(time_at_risk))
     density = n_moments / max(time_at_risk.sum(), 1e-300)  # 0 if nobody waits
 
     # Evenly along the rows laid end to end, which adds less noise than chance would.
@@ -83,7 +81,7 @@ def sampled_moments(
 def _features(X: Table, past: Past | None) -> Array:
     """Encode X if we can: what suits a classifier may be free text, or very wide."""
     nothing = np.empty((0, X.shape[0]))
-    if X.shape[1] > _MOST_COLUMNS_TO_ENCODE:
+    if X.shape[1] > constants.MOST_COLUMNS_TO_ENCODE:
         return nothing
     try:
         return Encoder().fit_transform(X, past)
@@ -195,7 +193,7 @@ class ClassifierHazard(StepHazardLearner):
         if self.classifier_ is None:
             return np.ones(table.shape[0])
         chance = self.classifier_.predict_proba(copy_table(table))[:, 1].astype(float)
-        chance = chance.clip(1e-12, MAX_CHANCE)
+        chance = chance.clip(1e-12, constants.MAX_CHANCE)
         scale = self._scales[period]
         return np.log1p(scale * chance / (1 - chance)) / scale
 

@@ -17,8 +17,7 @@ from .._formulas.runs import ratio
 from .._model.visits import Past
 from .._pickles import recorded
 from .._utils.typing import Array, Table
-
-_FEW_GAPS = 8
+from . import constants
 
 
 @recorded("GapTime")
@@ -33,7 +32,7 @@ class GapTime:
     def of(cls, past: Past, label: str, values: ColumnValues) -> Self:
         """Cut at the classes of gap time, or at every value if there are few."""
         distinct = np.unique(finite_or_missing(label, values))
-        if len(distinct) <= max(_FEW_GAPS, len(past.cuts) + 1):
+        if len(distinct) <= max(constants.FEW_GAPS, len(past.cuts) + 1):
             # The past's own cuts come first, so that they outlast any repeats.
             return cls((*past.cuts, *distinct[1:].tolist()), False)
         return cls(past.cuts, True)

@@ -6,12 +6,10 @@ from .._pickles import recorded
 from .._utils.parallel import single_threaded
 from .._utils.settings import is_number
 from .._utils.typing import Array, Table
+from . import constants
 from .base import Baseline, StepHazardLearner, safe_exp
 from .encoding import Encoder
 from .risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
-
-_MOST_IN_PILOT = 20
-_EVENTS_IN_PILOT = 2_000
 
 
 @recorded("ProportionalHazard")
@@ -96,13 +94,13 @@ def pilot_baseline(features: Array, risk: RiskSets) -> Array:
     The crude hazard would not do: it also follows who is at risk, as when everybody
     has just had a visit, and would credit time with the covariates' effects.
     """
-    rows, sample = risk.sample(_EVENTS_IN_PILOT, 3 * _EVENTS_IN_PILOT)
+    rows, sample = risk.sample(constants.EVENTS_IN_PILOT, 3 * constants.EVENTS_IN_PILOT)
     some = features[:, rows]
     chosen = np.arange(len(features))
-    if len(features) > _MOST_IN_PILOT:
+    if len(features) > constants.MOST_IN_PILOT:
         expected = sample.time_at_risk(sample.crude_increments())
         promise = np.abs(some @ (sample.weights * (sample.event - expected)))
-        chosen = np.argsort(-promise, kind="stable")[:_MOST_IN_PILOT]
+        chosen = np.argsort(-promise, kind="stable")[: constants.MOST_IN_PILOT]
     coef = np.zeros(len(features))
     coef[chosen] = fit_linear(some[chosen], sample, alpha=1.0, tolerance=1.0)[0]
     relative = safe_exp(coef @ features)

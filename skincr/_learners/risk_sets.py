@@ -9,11 +9,9 @@ import numpy as np
 
 from .._formulas.runs import ratio
 from .._utils.typing import Array
-
-# A period in which everyone at risk is treated would have an infinite hazard.
-MAX_CHANCE = 0.99
-MAX_INCREMENT = float(-np.log1p(-MAX_CHANCE))
-_MOST_STRAGGLERS = 20
+from . import constants
+from .constants import MAX_CHANCE as MAX_CHANCE
+from .constants import MAX_INCREMENT as MAX_INCREMENT
 
 
 def make_survival_target(
@@ -89,7 +87,7 @@ class RiskSets:
         """
         times, counts = np.unique(time[event], return_counts=True)
         is_lone = counts == 1
-        is_fine = is_lone.sum() > min(len(times) / 2, _MOST_STRAGGLERS)
+        is_fine = is_lone.sum() > min(len(times) / 2, constants.MOST_STRAGGLERS)
         entered = np.zeros(len(time), int)
         if entry is not None:
             entered = np.searchsorted(times, entry, side="right") * (entry > 0)

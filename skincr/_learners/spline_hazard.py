@@ -6,6 +6,7 @@ from .._pickles import recorded
 from .._utils.parallel import single_threaded
 from .._utils.settings import check_count
 from .._utils.typing import Array, Table
+from . import constants
 from .additive.likelihoods import HazardLikelihood
 from .additive.model import AdditiveModel, Settings
 from .additive.terms import CONSTANT, Group
@@ -13,11 +14,6 @@ from .base import Baseline, StepHazardLearner, safe_exp
 from .risk_sets import RiskSets
 
 _TRENDS = [1, 2]  # the linear and the quadratic among the features of time
-_FINE_PERIODS = 32
-_MOST_WAITED = 4.0  # a cumulative hazard that one in fifty outlasts
-_KNEE = 2.0  # one in seven waits longer
-_FRAILTIES = np.geomspace(1e-3, 4, 32)
-_PRIOR_MEAN = 0.5
 
 
 @recorded("SplineHazard")
@@ -90,11 +86,13 @@ class SplineHazard(StepHazardLearner):
         )
 
         # The intercepts give way to a baseline with a step at every treatment time.
-        fine = risk.periods(_FINE_PERIODS if self._model.varies_with(_TRENDS) else 1)
+        fine = risk.periods(
+            constants.FINE_PERIODS if self._model.varies_with(_TRENDS) else 1
+        )
         self._time_features = _polynomials(risk, fine)
         self._latest = time_features[:, -1]
         # A late row has not lasted from time 0, and may be brief and intense.
-        self._most_waited = _MOST_WAITED if risk.has_entry else np.inf
+        self._most_waited = constants.MOST_WAITED if risk.has_entry else np.inf
         has_frailty = risk.may_enter_late and not risk.has_entry
         by_block, variances = [], []
         for features in blocks:
@@ -156,13 +154,13 @@ def with_heavy_tail(cumulative: Array, frailty: float) -> Array:
     """Temper what lies beyond the knee."""
     if not frailty:
         return cumulative
-    beyond = (cumulative - _KNEE).clip(0)
-    return np.minimum(cumulative, _KNEE) + temper(beyond, frailty)
+    beyond = (cumulative - constants.KNEE).clip(0)
+    return np.minimum(cumulative, constants.KNEE) + temper(beyond, frailty)
 
 
 def fit_frailty(waited: Array, by_start: Array, weights: Array) -> float:
     """Estimate the frailty from the rows' `own_hazards`."""
-    rows = np.where(np.isfinite(by_start), by_start, waited) > _KNEE
+    rows = np.where(np.isfinite(by_start), by_start, waited) > constants.KNEE
     waited, by_start, weights = waited[rows], by_start[rows], weights[rows]
 
     def log_likelihood(frailty: float) -> float:
@@ -170,7 +168,11 @@ def fit_frailty(waited: Array, by_start: Array, weights: Array) -> float:
         # A start with chance 0 would rule out every frailty alike.
         return weights @ (np.log(-np.expm1(before - after) + 1e-300) - before)
 
-    values = np.array([log_likelihood(frailty) for frailty in _FRAILTIES])
+    values = np.array([log_likelihood(frailty) for frailty in constants.FRAILTIES])
     # The posterior mean, which is never 0: the one long wait may well be held out.
-    prior = np.exp(-_FRAILTIES / _PRIOR_MEAN) * np.gradient(_FRAILTIES)
-    return float(np.average(_FRAILTIES, weights=prior * np.exp(values - values.max())))
+    prior = np.exp(-constants.FRAILTIES / constants.FRAILTY_PRIOR_MEAN) * np.gradient(
+        constants.FRAILTIES
+    )
+    return float(
+        np.average(constants.FRAILTIES, weights=prior * np.exp(values - values.max()))
+    )

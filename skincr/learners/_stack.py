@@ -20,7 +20,7 @@ from .._adapters import (
 )
 from .._columns.tables import drop_columns, row_blocks
 from .._formulas.runs import ratio
-from .._learners import sees_past, with_past
+from .._learners import constants, sees_past, with_past
 from .._learners.base import HazardLearner
 from .._model.grid import TimeGrid, build_grid
 from .._model.visits import Past
@@ -28,8 +28,6 @@ from .._pickles import Stored, recorded
 from .._utils.settings import check_count
 from .._utils.typing import Array, Column, Learner, Table
 
-_MOST_TIMES = 512
-_MOST_CELLS = 3_000_000
 _STRIP = "without the past"
 # For each inner fold: the members fitted on the other folds, and its own rows.
 HeldOutFits = Iterable[tuple[list[FittedHazard], HazardRows]]
@@ -146,9 +144,11 @@ class StackedHazard(HazardLearner):
             for name, model in self._members().items()
         }
         splits = inner_splits(at_risk.event, at_risk.groups, n_folds)
-        n_bins = _MOST_TIMES
+        n_bins = constants.MOST_STACK_BINS
         if is_exact:
-            n_bins = int(np.clip(_MOST_CELLS // len(at_risk.time), 64, n_bins))
+            n_bins = int(
+                np.clip(constants.MOST_STACK_CELLS // len(at_risk.time), 64, n_bins)
+            )
         grid = build_grid(n_bins, at_risk.time, at_risk.event, at_risk.time.max())
 
         def fit_all(rows: HazardRows, place: str) -> list[FittedHazard]:

@@ -12,15 +12,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._pickles import recorded
 from ..._utils.typing import Array
+from .. import constants
 from ..encoding import Encoder
 from .basis import promise_of_products, promise_of_shapes
 from .likelihoods import Likelihood
 from .shrinkage import PenalisedFit, fit_terms
 from .terms import Group, Terms
-
-MOST_WITHOUT_BACKGROUND = 100
-_MOST_CHOSEN = 40
-_MOST_A_ROUND = 10
 
 
 @recorded("Background")
@@ -55,7 +52,7 @@ def fit_background(
     chosen = np.empty(0, int)
     bar = 2 * np.log(n_covariates) + 4
     may_bend = np.flatnonzero(~encoder.is_flag)
-    for round_ in range(_MOST_CHOSEN // _MOST_A_ROUND):
+    for round_ in range(constants.MOST_CHOSEN // constants.MOST_A_ROUND):
         promise = promise_of_products(covariates, ones[None], fit.expansion)
         if round_ < 2:
             shapes = promise_of_shapes(covariates, may_bend, fit.expansion)
@@ -65,7 +62,7 @@ def fit_background(
         promise = np.maximum(promise, products - 4 * fit.noise)
         promise /= fit.noise * effect
         promise[chosen] = 0
-        best = np.argsort(-promise, kind="stable")[:_MOST_A_ROUND]
+        best = np.argsort(-promise, kind="stable")[: constants.MOST_A_ROUND]
         if not (promise[best] > bar).any():
             break
         chosen = np.append(chosen, best[promise[best] > bar])

@@ -12,13 +12,10 @@ from scipy.interpolate import BSpline
 from ..._columns.tables import row_blocks
 from ..._pickles import recorded
 from ..._utils.typing import Array
+from .. import constants
 from .likelihoods import Expansion
 from .terms import Group
 
-_SMALLEST_SIDE = 10
-# Below this correlation with its own ranks, a variable counts as skewed.
-_STRAIGHT_ENOUGH = 0.97
-_N_QUANTILES = 257  # stand in for the data when features are scaled
 _ROWS_IN_CACHE = 4096
 _UNREAD = np.empty(0)
 
@@ -53,7 +50,10 @@ def best_step(
     """
     values = covariates[covariate][rows]
     last = np.flatnonzero(np.diff(values) > 1e-9)
-    last = last[(last + 1 >= _SMALLEST_SIDE) & (last < len(rows) - _SMALLEST_SIDE)]
+    last = last[
+        (last + 1 >= constants.SMALLEST_SIDE)
+        & (last < len(rows) - constants.SMALLEST_SIDE)
+    ]
     if len(last) == 0:
         return None
     scores = np.cumsum(expansion.score[rows])
@@ -124,16 +124,16 @@ class Smooth:
         even = np.linspace(0, 1, size - 2)
         even = np.concatenate([[0] * 3, even, [1] * 3])
         ranks = _standardise((even[1:-3] + even[2:-2] + even[3:-1]) / 3, basis)
-        correlation = (basis @ straight) @ (basis @ ranks) / _N_QUANTILES
-        self.is_skewed = correlation < _STRAIGHT_ENOUGH
+        correlation = (basis @ straight) @ (basis @ ranks) / constants.N_QUANTILES
+        self.is_skewed = correlation < constants.STRAIGHT_ENOUGH
         trend = ranks if self.is_skewed else straight
 
         bends = _unit_bends(size).copy()
         lines = np.column_stack([np.ones(size), trend])
-        bends -= lines @ ((basis @ lines).T @ (basis @ bends)) / _N_QUANTILES
+        bends -= lines @ ((basis @ lines).T @ (basis @ bends)) / constants.N_QUANTILES
         _, sizes, directions = np.linalg.svd(basis @ bends, full_matrices=False)
         bends = bends @ directions[sizes > 1e-4 * sizes[0]].T
-        bends *= np.sqrt(_N_QUANTILES) / np.linalg.norm(sizes)
+        bends *= np.sqrt(constants.N_QUANTILES) / np.linalg.norm(sizes)
 
         # As sums of ramps, one per interval and power, the features come from one
         # matrix product: several times as fast as evaluating the B-splines.
@@ -174,7 +174,7 @@ def _unit_bends(size: int) -> Array:
 
 
 def _positions(n_values: int) -> Array:
-    return np.linspace(0, n_values - 1, _N_QUANTILES)
+    return np.linspace(0, n_values - 1, constants.N_QUANTILES)
 
 
 def _inner_knots(ordered: Array, count: int) -> Array:

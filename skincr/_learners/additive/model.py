@@ -10,9 +10,10 @@ from ..._model.visits import Past
 from ..._pickles import recorded
 from ..._utils.settings import check_choice, check_count
 from ..._utils.typing import Array, Learner, Table
+from .. import constants
 from ..base import ROWS_PER_BLOCK
 from ..encoding import Encoder
-from .background import MOST_WITHOUT_BACKGROUND, fit_background
+from .background import fit_background
 from .basis import (
     Basis,
     Step,
@@ -22,12 +23,8 @@ from .basis import (
     promise_of_shapes,
 )
 from .likelihoods import Likelihood
-from .shrinkage import MANY_ROWS, PenalisedFit, fit_terms
+from .shrinkage import PenalisedFit, fit_terms
 from .terms import CONSTANT, Group, Terms
-
-_MOST_PAIRED = 10
-_WARM_UP = 2
-_CLEARLY = np.log(100)  # the Bayes factor that is by custom called decisive
 
 
 class Settings:
@@ -66,7 +63,7 @@ class AdditiveModel:
         likelihood.prepare(covariates)
         category = self._encoder.category
         self._background = None
-        if len(covariates) > MOST_WITHOUT_BACKGROUND:
+        if len(covariates) > constants.MOST_WITHOUT_BACKGROUND:
             self._background = fit_background(
                 likelihood, covariates, self._encoder, main_groups
             )
@@ -111,7 +108,7 @@ class AdditiveModel:
         groups = main + linear_groups(category)
         straight = _fit_linear(likelihood, covariates, main, groups)
         flexible = _screen(covariates, straight)
-        n_paired = _MOST_PAIRED if settings.interactions else 0
+        n_paired = constants.MOST_PAIRED if settings.interactions else 0
         self._basis = Basis(covariates, flexible, n_paired, settings.n_knots)
         layout = self._basis.expand(covariates)
         varying = time_groups if settings.interactions else []
@@ -120,7 +117,7 @@ class AdditiveModel:
         terms = Terms.of(groups)
         if straight is not None:
             terms = likelihood.with_design_effects(features, terms, straight.expansion)
-        fit = fit_terms(likelihood, features, terms, _WARM_UP)
+        fit = fit_terms(likelihood, features, terms, constants.WARM_UP)
 
         searched = flexible.tolist() if settings.max_steps else []
         orders = {j: np.argsort(covariates[j]) for j in searched}
@@ -170,7 +167,7 @@ def _sample_to_choose(likelihood: Likelihood) -> tuple[Likelihood, Array | slice
     # few other rows for each event tell nearly as much as all.
     share = min(np.clip(n_events / 4, *likelihood.events_to_choose) / n_events, 1)
     chance = share * np.where(is_event, 1, min(max(5 * n_events, 2000) / n_others, 1))
-    if len(chance) <= MANY_ROWS or chance.mean() >= 0.6:
+    if len(chance) <= constants.MANY_ROWS or chance.mean() >= 0.6:
         return likelihood, slice(None)
     return likelihood.sample(chance)
 
@@ -179,7 +176,7 @@ def _fit_linear(
     likelihood: Likelihood, covariates: Array, main: list[Group], groups: list[Group]
 ) -> PenalisedFit | None:
     """Fit the linear terms, if screening or design effects need the residuals."""
-    if likelihood.units is None and len(covariates) <= _MOST_PAIRED:
+    if likelihood.units is None and len(covariates) <= constants.MOST_PAIRED:
         return None
     features = [np.ones(covariates.shape[1]), *covariates]
     terms = Terms.of(groups)
@@ -193,13 +190,13 @@ def _screen(covariates: Array, fit: PenalisedFit | None) -> Array:
     """Choose the covariates that get more than a linear term."""
     n_covariates, n_rows = covariates.shape
     everything = np.arange(n_covariates)
-    if fit is None or n_covariates <= _MOST_PAIRED:
+    if fit is None or n_covariates <= constants.MOST_PAIRED:
         return everything
     terms, expansion = fit.terms, fit.expansion
     linear = terms.coef**2 * expansion.hessian.diagonal() / terms.design_effect
     promise = np.bincount(terms.feature, linear, n_covariates + 1)[1:]
     promise += promise_of_shapes(covariates, everything, expansion)
-    n_flexible = int(np.clip(n_rows // 100, _MOST_PAIRED, 30))
+    n_flexible = int(np.clip(n_rows // 100, constants.MOST_PAIRED, 30))
     return np.argsort(-promise, kind="stable")[:n_flexible]
 
 
@@ -243,10 +240,14 @@ def _try_step(
     # The threshold was the best of many, so it pays for the search: about 20
     # independent ones for each covariate and region. And a false step does much harm.
     search = np.log(20 * len(covariates) * len(regions))
-    if z_squared[best] < 2 * search + _CLEARLY:  # not worth a refit
+    if z_squared[best] < 2 * search + constants.DECISIVE_EVIDENCE:  # not worth a refit
         return None
     effect = added.design_effect[[best]]
     terms = fit.terms.extended(replace(Terms.of(groups[:1]), design_effect=effect))
-    stepped = fit_terms(likelihood, [*features, indicators[best]], terms, _WARM_UP)
-    wins = (stepped.evidence - fit.evidence) / effect[0] > search + _CLEARLY
+    stepped = fit_terms(
+        likelihood, [*features, indicators[best]], terms, constants.WARM_UP
+    )
+    wins = (stepped.evidence - fit.evidence) / effect[
+        0
+    ] > search + constants.DECISIVE_EVIDENCE
     return (candidates[best], stepped) if wins else None

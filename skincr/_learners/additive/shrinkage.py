@@ -14,13 +14,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ..._utils.typing import Array
+from .. import constants
 from .likelihoods import Expansion, Likelihood
 from .terms import Terms
-
-MANY_ROWS = 6_000  # up to here, shortcuts are not worth their errors
-_ROWS_TO_WARM_UP = 3_000
-_DECISIVE_DEVIANCE = 30
-_SMALLEST_NOISE = 1e-8  # as a share of the outcome's variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +45,7 @@ def fit_terms(
     penalties to be judged near the optimum. On large data a sample does for those.
     """
     n_effective = likelihood.weights.sum() if likelihood.is_gaussian else None
-    is_large = len(likelihood.weights) > MANY_ROWS
+    is_large = len(likelihood.weights) > constants.MANY_ROWS
     # With N events, a Newton step of some size leaves about its square over N to go.
     small_enough = max(0.05, is_large * np.sqrt(likelihood.informative().sum() / 100))
     if warm_up and is_large and not likelihood.is_gaussian:
@@ -87,7 +83,7 @@ def _keep_separators(
         return None
     expected = _predict_deviance(around, proposal.coef - terms.coef)
     cost = likelihood.expand(features, proposal).deviance - expected
-    if cost < _DECISIVE_DEVIANCE * terms.design_effect[is_lost].max():
+    if cost < constants.DECISIVE_DEVIANCE * terms.design_effect[is_lost].max():
         return None
     is_kept = np.isin(np.arange(len(terms.variance)), terms.group[is_lost])
     return replace(
@@ -103,7 +99,7 @@ def _warm_up_on_sample(
     # About as many events as other rows, however rare they are.
     is_event = likelihood.informative()
     counts = np.where(is_event, is_event.sum(), (~is_event).sum())
-    chance = np.clip(_ROWS_TO_WARM_UP / 2 / counts, 1 / 16, 1)
+    chance = np.clip(constants.ROWS_TO_WARM_UP / 2 / counts, 1 / 16, 1)
     sample, rows = likelihood.sample(chance)
     features = [feature[rows] for feature in features]
     expansion = sample.expand(features, terms)
@@ -143,7 +139,7 @@ def _tune(
     before = np.full(len(variance), np.inf)
     noise = 1.0
     if n_effective is not None:
-        noise = max(expansion.deviance / n_effective, _SMALLEST_NOISE)
+        noise = max(expansion.deviance / n_effective, constants.SMALLEST_NOISE)
 
     for _ in range(100):
         live = np.flatnonzero(variance[terms.group] > 0)
@@ -161,7 +157,9 @@ def _tune(
         noise_before = noise
         if n_effective is not None:
             evidence -= n_effective * np.log(noise) / 2
-            noise = max(deviance / max(n_effective - freedom.sum(), 1), _SMALLEST_NOISE)
+            noise = max(
+                deviance / max(n_effective - freedom.sum(), 1), constants.SMALLEST_NOISE
+            )
         settled = abs(noise / noise_before - 1) < 0.01
         if not tuning or (settled and np.abs(freedom - before).max() < 0.005):
             break
