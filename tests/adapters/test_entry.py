@@ -1,4 +1,4 @@
-"""Users' hazard learners on exact (entry, time] spells, many to a subject."""
+"""Users' hazard learners on exact (entry, time] rows, many to a subject."""
 
 import numpy as np
 import pandas as pd
@@ -35,9 +35,9 @@ def ragged(n=3000, n_visits=6, periods=None):
     )
 
 
-def fitted(model, spells):
+def fitted(model, at_risk):
     model = choose_hazard_model(model, "hazard_model", 1, needs_entry=True)
-    return fit_hazard(model, spells, EDGES, 0, "hazard_model", "fold 1")
+    return fit_hazard(model, at_risk, EDGES, 0, "hazard_model", "fold 1")
 
 
 class Cox:
@@ -116,7 +116,7 @@ def test_a_bare_model_of_another_library_is_told_how_to_be_wrapped():
     ids=repr,
 )
 @pytest.mark.parametrize("n_visits", [2, 6])
-def test_the_hazard_on_ragged_spells_is_the_true_one(model, n_visits):
+def test_the_hazard_on_ragged_rows_is_the_true_one(model, n_visits):
     increments = fitted(model, ragged(n_visits=n_visits)).increments(MARKERS)
     # Three standard errors, from about 1,300 late starts and 750 early ones.
     assert_allclose(increments[15:].sum(axis=0), TRUTH, rtol=0.1)
@@ -141,12 +141,12 @@ def test_jumps_that_are_chances_are_not_taken_for_a_hazard():
 
 
 def test_a_model_that_takes_no_weights_gets_the_baseline_of_the_population():
-    spells = ragged(6000)
-    # Half of the spells with a start are sampled, and count double.
-    kept = np.flatnonzero(~spells.event | (np.arange(len(spells.event)) % 2 == 0))
+    at_risk = ragged(6000)
+    # Half of the rows with a start are sampled, and count double.
+    kept = np.flatnonzero(~at_risk.event | (np.arange(len(at_risk.event)) % 2 == 0))
     X, (event, time, entry, groups) = (
-        spells.X.iloc[kept],
-        (v[kept] for v in (spells.event, spells.time, spells.entry, spells.groups)),
+        at_risk.X.iloc[kept],
+        (v[kept] for v in (at_risk.event, at_risk.time, at_risk.entry, at_risk.groups)),
     )
     hazard = fitted(
         WrappedCox(), HazardRows(X, event, time, entry, 1.0 + event, groups)
@@ -155,10 +155,10 @@ def test_a_model_that_takes_no_weights_gets_the_baseline_of_the_population():
 
 
 def test_entries_move_with_the_times_that_make_room_for_a_start_at_zero():
-    spells = ragged(300)
-    spells.time[0] = 0
-    y = fitted(LogTimeScore(), spells).model.y_
+    at_risk = ragged(300)
+    at_risk.time[0] = 0
+    y = fitted(LogTimeScore(), at_risk).model.y_
     assert y["time"].min() > 0
-    late = spells.entry > 0
-    lengths = (y["time"] - y["entry"])[late], (spells.time - spells.entry)[late]
+    late = at_risk.entry > 0
+    lengths = (y["time"] - y["entry"])[late], (at_risk.time - at_risk.entry)[late]
     assert_allclose(*lengths, atol=1e-5)

@@ -198,11 +198,11 @@ def test_a_large_forest_is_kept_compressed_and_predicts_the_same(
     wrap, cohort, monkeypatch
 ):
     learners = REGRESSION, wrap(RandomSurvivalForest(5))
-    plain = fit(*cohort, *learners)
+    whole = fit(*cohort, *learners)
     monkeypatch.setattr(survival, "LARGEST_WHOLE_FOREST", 0)
     compressed = fit(*cohort, *learners)
-    assert_same_curve(compressed, plain, rtol=0)
-    large, small = (pickle.dumps(m.hazard_models_[0]) for m in (plain, compressed))
+    assert_same_curve(compressed, whole, rtol=0)
+    large, small = (pickle.dumps(m.hazard_models_[0]) for m in (whole, compressed))
     assert len(small) < len(large) / 3
     risks = [pickle.loads(forest).predict(cohort[0]) for forest in (large, small)]
     assert (risks[0] == risks[1]).all()

@@ -23,7 +23,7 @@ LEARNERS = [
 ]
 
 
-def spells(n):
+def at_risk_rows(n):
     """Give a rate of exp(0.8 x); at x = 1, entry is later and censoring sooner."""
     rng = np.random.default_rng(0)
     x = rng.choice([-1.0, 1.0], n)
@@ -39,7 +39,7 @@ def spells(n):
     ids=repr,
 )
 def test_without_information_ties_give_kaplan_meier_with_truncation(model):
-    y = spells(300)[1]
+    y = at_risk_rows(300)[1]
     y["entry"], y["time"] = np.floor(8 * y["entry"]), np.ceil(8 * y["time"])
     times, expected = kaplan_meier_estimator(y["event"], y["time"], y["entry"])
     model = clone(model).fit(np.ones((300, 1)), y)
@@ -59,15 +59,15 @@ def test_without_information_exact_times_give_nelson_and_aalen(model):
 
 @pytest.mark.parametrize("model", LEARNERS, ids=repr)
 def test_the_hazard_is_found_despite_entry_and_censoring_that_depend_on_x(model):
-    X, y = spells(20_000)
+    X, y = at_risk_rows(20_000)
     model = clone(model).fit(X, y)
     hazard = model.predict_cumulative_hazard([[-1], [1]], [1])[:, 0]
     assert_allclose(hazard, np.exp([-0.8, 0.8]), rtol=0.08)
     assert model.score(X, y) > KaplanMeierHazard().fit(X, y).score(X, y) + 1e-3
 
 
-def test_cutting_spells_in_two_changes_nothing():
-    X, y = spells(500)
+def test_cutting_rows_in_two_changes_nothing():
+    X, y = at_risk_rows(500)
     early, late = y.copy(), y.copy()
     early["event"], early["time"] = False, (y["entry"] + y["time"]) / 2
     late["entry"] = early["time"]

@@ -1,4 +1,4 @@
-"""Hazards from ragged spells, where short ones have high rates."""
+"""Hazards from ragged at-risk rows, where short ones have high rates."""
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from skincr.learners import (
     StackedHazard,
 )
 
-HORIZON, RUSH, INSTANT, JUMP = 200.0, 2.0, 100.0, 0.25
+HORIZON, RUSH, ATOM, JUMP = 200.0, 2.0, 100.0, 0.25
 PAST = Past(1, cuts=(RUSH,))
 
 
@@ -31,7 +31,7 @@ def rate(X):
 
 
 def records(n, seed=0, jump=0.0):
-    """Give spells between visits; at INSTANT the hazard jumps by 100 × jump × rate."""
+    """Give rows between visits; at ATOM the hazard jumps by 100 × jump × rate."""
     rng = np.random.default_rng(seed)
     gaps = rng.exponential(50, (n, 14))
     visits = np.cumsum(gaps, axis=1) - gaps
@@ -41,7 +41,7 @@ def records(n, seed=0, jump=0.0):
     columns = {"lab": lab, "time_since_visit": np.tile([0, RUSH], gaps.shape)}
     start = entry + rng.exponential(1 / rate(columns))
     jumps = rng.exponential(size=entry.shape) < 100 * jump * rate(columns)
-    start[jumps & (entry < INSTANT) & (start > INSTANT)] = INSTANT
+    start[jumps & (entry < ATOM) & (start > ATOM)] = ATOM
     event = start <= end
     kept = (entry < end) & (np.cumsum(event, axis=1) == event)
     y = make_survival_target(event[kept], np.minimum(start, end)[kept], entry[kept])
@@ -72,24 +72,24 @@ def small():
     return records(300)
 
 
-def between_and_at_the_instant(model, data):
-    times = [0, INSTANT - 1e-9, INSTANT, HORIZON]
+def between_and_at_the_atom(model, data):
+    times = [0, ATOM - 1e-9, ATOM, HORIZON]
     cumulative = fit(model, *data).predict_cumulative_hazard(STATES, times)
     before, jump, after = np.diff(cumulative).T
     return before + after, jump
 
 
-def test_short_spells_with_high_rates_and_a_tied_time_are_unbiased(large):
-    between, jump = between_and_at_the_instant(ProportionalHazard(), large)
+def test_short_rows_with_high_rates_and_a_tied_time_are_unbiased(large):
+    between, jump = between_and_at_the_atom(ProportionalHazard(), large)
     # Three standard deviations, as 40 samples show them.
     assert_allclose(between, HORIZON * rate(STATES), rtol=0.1)
     assert_allclose(jump, 100 * JUMP * rate(STATES), rtol=0.21)
 
 
 @pytest.mark.parametrize("model", [SplineHazard(), CLASSIFIER, STACK], ids=repr)
-def test_flexible_learners_agree_with_the_true_form_on_the_same_spells(model, large):
-    between, jump = between_and_at_the_instant(model, large)
-    expected = between_and_at_the_instant(ProportionalHazard(), large)
+def test_flexible_learners_agree_with_the_true_form_on_the_same_rows(model, large):
+    between, jump = between_and_at_the_atom(model, large)
+    expected = between_and_at_the_atom(ProportionalHazard(), large)
     assert_allclose(between, expected[0], rtol=0.03)
     # A logistic regression cannot follow chances as large as those after a visit.
     assert_allclose(jump, expected[1], rtol=0.25 if model is CLASSIFIER else 0.05)
@@ -109,7 +109,7 @@ def test_exact_times_give_the_estimates_of_cox_and_breslow(small):
 def test_the_mix_of_rates_is_the_true_one(large):
     def known(factor):
         def cumulative(t, X):
-            return factor(X) * rate(X) * (t + 100 * JUMP * (t >= INSTANT))
+            return factor(X) * rate(X) * (t + 100 * JUMP * (t >= ATOM))
 
         return KnownHazard(cumulative)
 
@@ -162,7 +162,7 @@ def test_x_alone_is_a_subject_at_baseline(container):
     assert_allclose(alone, X[["lab", "later"]].clip(-1, 1) @ [4, 4], atol=0.01)
 
 
-def test_the_delay_is_a_step_function():
+def test_the_gap_time_is_a_step_function():
     rng = np.random.default_rng(0)
     cuts, rates = np.array([0, 1, 14, 400.0]), np.array([0.1, 3, 0.3, 1])
     level = rng.integers(4, size=8000)

@@ -35,7 +35,7 @@ def fit(X, started, subject, weights=None):
     return model.fit(X, started, weights, subject)
 
 
-def test_weighted_chances_are_calibrated_at_each_delay_and_for_blanks():
+def test_weighted_chances_are_calibrated_at_each_gap_time_and_for_blanks():
     X, started, subject, chance = visits(8000, 0, -3)
     kept = started | (subject % 2 == 0)
     model = fit(X[kept], started[kept], subject[kept], np.where(started, 1, 2)[kept])
