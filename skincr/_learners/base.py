@@ -157,7 +157,7 @@ class LearnerRows:
 
 @dataclass(frozen=True, eq=False)
 class HazardRows(LearnerRows):
-    """What a hazard model is fitted on; `entry` is None if all rows start at 0."""
+    """What a hazard model is fitted on; with no `entry`, all rows start at 0."""
 
     event: Array
     time: Array

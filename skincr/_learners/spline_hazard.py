@@ -86,9 +86,8 @@ class SplineHazard(StepHazardLearner):
         )
 
         # The intercepts give way to a baseline with a step at every treatment time.
-        fine = risk.periods(
-            constants.FINE_PERIODS if self._model.varies_with(_TRENDS) else 1
-        )
+        varies = self._model.varies_with(_TRENDS)
+        fine = risk.periods(constants.FINE_PERIODS if varies else 1)
         self._time_features = _polynomials(risk, fine)
         self._latest = time_features[:, -1]
         # A late row has not lasted from time 0, and may be brief and intense.
@@ -168,11 +167,8 @@ def fit_frailty(waited: Array, by_start: Array, weights: Array) -> float:
         # A start with chance 0 would rule out every frailty alike.
         return weights @ (np.log(-np.expm1(before - after) + 1e-300) - before)
 
-    values = np.array([log_likelihood(frailty) for frailty in constants.FRAILTIES])
+    frailties = constants.FRAILTIES
+    values = np.array([log_likelihood(frailty) for frailty in frailties])
     # The posterior mean, which is never 0: the one long wait may well be held out.
-    prior = np.exp(-constants.FRAILTIES / constants.FRAILTY_PRIOR_MEAN) * np.gradient(
-        constants.FRAILTIES
-    )
-    return float(
-        np.average(constants.FRAILTIES, weights=prior * np.exp(values - values.max()))
-    )
+    prior = np.exp(-frailties / constants.FRAILTY_PRIOR_MEAN) * np.gradient(frailties)
+    return float(np.average(frailties, weights=prior * np.exp(values - values.max())))

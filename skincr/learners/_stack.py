@@ -129,26 +129,20 @@ class StackedHazard(HazardLearner):
         at_risk = self._read_rows(X, y, sample_weight, groups)
         if not np.ptp(at_risk.weights_or_ones):
             at_risk = replace(at_risk, weights=None)
-        is_exact = at_risk.entry is not None and (
-            bool(at_risk.entry.any()) or self.supports_entry
-        )
-        if not is_exact:
+        if not (at_risk.entry is None or at_risk.entry.any() or self.supports_entry):
             at_risk = replace(at_risk, entry=None)
-        n_columns = at_risk.X.shape[1]
-        members = {
-            f"its member {name!r}": self._given_its_columns(
-                choose_hazard_model(
-                    model, f"The member {name!r},", n_columns, needs_entry=is_exact
-                )
+        is_exact = at_risk.entry is not None
+        members = {}
+        for name, model in self._members().items():
+            chosen = choose_hazard_model(
+                model, f"The member {name!r},", at_risk.X.shape[1], needs_entry=is_exact
             )
-            for name, model in self._members().items()
-        }
+            members[f"its member {name!r}"] = self._given_its_columns(chosen)
         splits = inner_splits(at_risk.event, at_risk.groups, n_folds)
         n_bins = constants.MOST_STACK_BINS
         if is_exact:
-            n_bins = int(
-                np.clip(constants.MOST_STACK_CELLS // len(at_risk.time), 64, n_bins)
-            )
+            affordable = constants.MOST_STACK_CELLS // len(at_risk.time)
+            n_bins = int(np.clip(affordable, 64, n_bins))
         grid = build_grid(n_bins, at_risk.time, at_risk.event, at_risk.time.max())
 
         def fit_all(rows: HazardRows, place: str) -> list[FittedHazard]:

@@ -50,10 +50,8 @@ def best_step(
     """
     values = covariates[covariate][rows]
     last = np.flatnonzero(np.diff(values) > 1e-9)
-    last = last[
-        (last + 1 >= constants.SMALLEST_SIDE)
-        & (last < len(rows) - constants.SMALLEST_SIDE)
-    ]
+    fewest = constants.SMALLEST_SIDE
+    last = last[(last + 1 >= fewest) & (last < len(rows) - fewest)]
     if len(last) == 0:
         return None
     scores = np.cumsum(expansion.score[rows])

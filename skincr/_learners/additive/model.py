@@ -244,10 +244,8 @@ def _try_step(
         return None
     effect = added.design_effect[[best]]
     terms = fit.terms.extended(replace(Terms.of(groups[:1]), design_effect=effect))
-    stepped = fit_terms(
-        likelihood, [*features, indicators[best]], terms, constants.WARM_UP
-    )
-    wins = (stepped.evidence - fit.evidence) / effect[
-        0
-    ] > search + constants.DECISIVE_EVIDENCE
+    with_step = [*features, indicators[best]]
+    stepped = fit_terms(likelihood, with_step, terms, constants.WARM_UP)
+    gain = (stepped.evidence - fit.evidence) / effect[0]
+    wins = gain > search + constants.DECISIVE_EVIDENCE
     return (candidates[best], stepped) if wins else None

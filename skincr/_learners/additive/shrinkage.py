@@ -157,9 +157,8 @@ def _tune(
         noise_before = noise
         if n_effective is not None:
             evidence -= n_effective * np.log(noise) / 2
-            noise = max(
-                deviance / max(n_effective - freedom.sum(), 1), constants.SMALLEST_NOISE
-            )
+            residual_freedom = max(n_effective - freedom.sum(), 1)
+            noise = max(deviance / residual_freedom, constants.SMALLEST_NOISE)
         settled = abs(noise / noise_before - 1) < 0.01
         if not tuning or (settled and np.abs(freedom - before).max() < 0.005):
             break
