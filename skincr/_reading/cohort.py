@@ -31,14 +31,7 @@ from .._pickles import unpack
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_COLUMNS
 from .._utils.typing import Array, Column, Table
-from .follow_up import (
-    TIES,
-    FollowUp,
-    Target,
-    follow_to_event,
-    follow_to_horizon,
-    read_outcome,
-)
+from .follow_up import TIES, FollowUp, Target, follow_to_end, read_outcome
 from .history import History
 from .measurements import check_paired, read_history, unmeasured_columns
 from .target import make_target, notes_of, read_clusters
@@ -91,6 +84,7 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
     horizon = read_horizon(horizon, start, end)[0]
     treated = read_flags(columns["treated"], "treated")
     outcome = read_outcome(columns["outcome"], may_be_missing=True)
+    competing = None
     if "competing" in names:
         if (other := ~(np.isin(outcome, (0, 1)) | np.isnan(outcome))).any():
             raise ValueError(
@@ -98,11 +92,7 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
                 f"{count_rows(other)}. Build y again with make_event_target."
             )
         competing = read_flags(columns["competing"], "competing")
-        follow_up = follow_to_event(
-            start, treated, end, outcome == 1, competing, horizon
-        )
-    else:
-        follow_up = follow_to_horizon(start, treated, end, outcome, horizon)
+    follow_up = follow_to_end(start, treated, end, outcome, horizon, competing)
     return Target(
         follow_up,
         None if clusters is None else read_clusters(as_series(clusters, "clusters")),

@@ -50,9 +50,8 @@ class FollowUp:
 
     def transitions(self) -> dict[str, Transition]:
         """Give the start and dropout. A target marks dropout by a blank outcome."""
-        start = Transition(START, self.time, self.treated)
         return {
-            START: start,
+            START: Transition(START, self.time, self.treated),
             DROPOUT: Transition(DROPOUT, self.end, np.isnan(self.outcome)),
         }
 
@@ -68,9 +67,9 @@ class FollowUp:
             "ties": np.full(n, TIES.index(self._choose(ties)), np.int8),
             "in_days": np.full(n, in_days),
         }
-        return fields | (
-            {} if self.competing is None else {"competing": self.competing}
-        )
+        if self.competing is not None:
+            fields["competing"] = self.competing
+        return fields
 
     def _choose(self, ties: Any) -> str:
         if ties is not None:
@@ -108,9 +107,8 @@ class Target:
 def read_outcome(column: pd.Series, *, may_be_missing: bool) -> Array:
     """Read outcomes, with NaN for a dropout's if there may be any."""
     outcome = read_numbers(column, "outcome", words=True)
-    if (
-        unknown := np.isinf(outcome) if may_be_missing else ~np.isfinite(outcome)
-    ).any():
+    unknown = np.isinf(outcome) if may_be_missing else ~np.isfinite(outcome)
+    if unknown.any():
         raise ValueError(
             f"outcome is missing or infinite in {count_rows(unknown, column)}. "
             "Dropping such rows can bias the result. If these subjects dropped out, "
@@ -129,41 +127,49 @@ def is_coarse(time: Array, end: Array, horizon: float) -> bool:
     return bool((np.diff(distinct) > _FINEST_COARSE * horizon).all())
 
 
-def follow_to_event(
+def follow_to_end(
     start: Times,
     flags: Array | None,
     end: Times,
-    event: Array,
-    competing: Array,
+    outcome: Array,
     horizon: float,
+    competing: Array | None = None,
 ) -> FollowUp:
-    """Combine the columns of `make_event_target`."""
+    """Combine a target's columns. With `competing`, an outcome of 1 is an event."""
+    event = outcome == 1
+    if competing is not None:
+        _check_events(end, event, competing)
+    time, last, findings = _place(start, flags, end, horizon)
+    if competing is not None:
+        event, competing = event & (last <= horizon), competing & (last <= horizon)
+        outcome = np.where(event | competing | (last >= horizon), event, np.nan)
+        time[event & (time > last)] = np.inf  # the event may be what prompted it
+    treated = time <= horizon
+    last = np.minimum(last, horizon)
+    if (impossible := treated & (time > last)).any():
+        hints = "".join(f" {finding.text}" for finding in findings)
+        raise ValueError(
+            f"Treatment starts after follow-up has ended in {start.rows(impossible)}. "
+            "Check that treatment_time and end_time are not swapped, and correct the "
+            f"times, or leave treatment_time blank there.{hints}"
+        )
+    time = np.where(treated, time, last)
+    return FollowUp(treated, time, last, outcome, horizon, competing, findings)
+
+
+def _check_events(end: Times, event: Array, competing: Array) -> None:
     if (both := event & competing).any():
         raise ValueError(
             f"event and competing are both true in {end.rows(both)}. Follow-up ends "
             "with whichever came first: keep that one."
         )
-    if (
-        blank := np.isnan(end.values) | np.isinf(end.values) & (event | competing)
-    ).any():
+    blank = np.isnan(end.values) | np.isinf(end.values) & (event | competing)
+    if blank.any():
         raise ValueError(
             f"end_time is missing in {end.rows(blank)}. It is when follow-up ended, "
             "for any reason: for those without an event, fill in when they were last "
             "seen."
         )
-    time, last, findings = _place(start, flags, end, horizon)
-    event, competing = event & (last <= horizon), competing & (last <= horizon)
-    outcome = np.where(event | competing | (last >= horizon), event, np.nan)
-    time[event & (time > last)] = np.inf  # the event may be what prompted it
-    return _finish(start, time, last, outcome, horizon, competing, findings)
-
-
-def follow_to_horizon(
-    start: Times, flags: Array | None, end: Times, outcome: Array, horizon: float
-) -> FollowUp:
-    """Combine the columns of `make_target`."""
-    time, last, findings = _place(start, flags, end, horizon)
-    return _finish(start, time, last, outcome, horizon, None, findings)
 
 
 def _place(
@@ -175,9 +181,8 @@ def _place(
     time[(given > horizon) & is_nearly_at(start, horizon)] = horizon
     last[is_nearly_at(end, horizon)] = horizon
     time, last = restore_ties(horizon, time, last)
-    for values, times in ((time, start), (last, end)):
-        if (early := values < 0).any():
-            refuse_before_baseline(times, early)
+    _refuse_before_baseline(start, time < 0)
+    _refuse_before_baseline(end, last < 0)
     findings = []
     if start.has_hours and end.has_hours is False:
         same_day = (time > last) & (time < np.minimum(last, horizon) + 1)
@@ -192,8 +197,9 @@ def _place(
     return time, last, findings
 
 
-def refuse_before_baseline(times: Times, early: Array) -> None:
-    """Raise the error for some times that are negative."""
+def _refuse_before_baseline(times: Times, early: Array) -> None:
+    if not early.any():
+        return
     same_day = early & (times.values > -1)
     if times.lacks_hours_of_baseline() and same_day.any():
         early, advice = same_day, blame_hours("baseline", times.name)
@@ -221,41 +227,12 @@ def _start_hours_after_end(start: Times, same_day: Array) -> Found:
         )
 
 
-def _finish(
-    start: Times,
-    time: Array,
-    last: Array,
-    outcome: Array,
-    horizon: float,
-    competing: Array | None,
-    findings: list[Finding],
-) -> FollowUp:
-    treated, end = time <= horizon, np.minimum(last, horizon)
-    if (impossible := treated & (time > end)).any():
-        hints = "".join(f" {finding.text}" for finding in findings)
-        raise ValueError(
-            f"Treatment starts after follow-up has ended in {start.rows(impossible)}. "
-            "Check that treatment_time and end_time are not swapped, and correct the "
-            f"times, or leave treatment_time blank there.{hints}"
-        )
-    return FollowUp(
-        treated,
-        np.where(treated, time, end),
-        end,
-        outcome,
-        horizon,
-        competing,
-        findings,
-    )
-
-
 def follow_everyone(
     start: Times, flags: Array | None, outcome: pd.Series, horizon: Any
 ) -> tuple[FollowUp, bool]:
     """Combine the columns of `make_target`, and tell whether they are in days."""
     time = start.values
-    if (negative := time < 0).any():
-        refuse_before_baseline(start, negative)
+    _refuse_before_baseline(start, time < 0)
     if flags is not None and horizon is None:
         horizon, in_days = _shared_horizon(start, flags), bool(start.in_days)
     else:

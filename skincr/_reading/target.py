@@ -22,8 +22,7 @@ from .follow_up import (
     TIES,
     FollowUp,
     follow_everyone,
-    follow_to_event,
-    follow_to_horizon,
+    follow_to_end,
     read_outcome,
 )
 
@@ -117,7 +116,7 @@ def make_target(
         else:
             horizon, in_days = read_horizon(horizon, *times)
             values = read_outcome(columns["outcome"], may_be_missing=True)
-            follow_up = follow_to_horizon(times[0], flags, times[1], values, horizon)
+            follow_up = follow_to_end(times[0], flags, times[1], values, horizon)
             _check_not_censored(follow_up)
         fields = follow_up.fields(ties, in_days)
         if end_time is None and ids is None:
@@ -211,7 +210,7 @@ def make_event_target(
         others = np.zeros_like(events)
         if competing is not None:
             others = read_flags(columns["competing"], "competing")
-        follow_up = follow_to_event(times[0], flags, times[1], events, others, horizon)
+        follow_up = follow_to_end(times[0], flags, times[1], events, horizon, others)
         notes = take_notes(
             columns["event"],
             times,
