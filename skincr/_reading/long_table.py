@@ -127,18 +127,15 @@ def from_intervals(
     first = rows.position[rows.is_first]
     ids = columns[id].iloc[first]
     history = _history_of(rows, {k: columns[k] for k in covariates}, id, start, past)
-    notes = notes_on_names(
-        outcome or (None if _is_column(event) else event), rows.in_days
-    )
+    outcome_name = outcome or (None if _is_column(event) else event)
+    notes = notes_on_names(outcome_name, rows.in_days)
     n_late = int((every_row.start < rows.horizon).sum()) - len(rows.start)
     notes |= {"n_rows": len(first), "n_stopped": n_stopped, "n_rows_after_end": n_late}
-    y = assemble(
-        follow_up.fields("exit_first", rows.in_days),
-        None if clusters is None else _one_each(rows, columns[clusters]),
-        None if history is None else ids,
-        notes,
-        findings + ends.findings,
-    )
+    labels = {} if history is None else {"ids": ids}
+    if clusters is not None:
+        labels["clusters"] = _one_each(rows, columns[clusters])
+    fields = follow_up.fields("exit_first", rows.in_days)
+    y = assemble(fields, labels, notes, findings + ends.findings)
     X = take_rows(select_columns(frame, covariates, len(columns[id])), first)
     if isinstance(X, pd.DataFrame):
         X.index = pd.Index(ids, name=id)

@@ -18,13 +18,7 @@ from .._pickles import pack
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import check_choice
 from .._utils.typing import Array, Column
-from .follow_up import (
-    TIES,
-    FollowUp,
-    follow_everyone,
-    follow_to_end,
-    read_outcome,
-)
+from .follow_up import TIES, FollowUp, follow_everyone, follow_to_end, read_outcome
 
 _KEY = "skincr"
 
@@ -121,16 +115,9 @@ def make_target(
         fields = follow_up.fields(ties, in_days)
         if end_time is None and ids is None:
             fields = dict(list(fields.items())[:4])
-        notes = take_notes(
-            columns["outcome"], times, in_days, follow_up, {"treated": flags}
-        )
-        return assemble(
-            fields,
-            columns.get("clusters"),
-            columns.get("ids"),
-            notes,
-            follow_up.findings,
-        )
+        notes = notes_on_names(columns["outcome"].name, in_days)
+        notes |= _notes_beyond_horizon(times, follow_up, treated=flags)
+        return assemble(fields, columns, notes, follow_up.findings)
 
 
 def make_event_target(
@@ -211,41 +198,30 @@ def make_event_target(
         if competing is not None:
             others = read_flags(columns["competing"], "competing")
         follow_up = follow_to_end(times[0], flags, times[1], events, horizon, others)
-        notes = take_notes(
-            columns["event"],
-            times,
-            in_days,
-            follow_up,
-            {"treated": flags, "event": events},
-        )
+        notes = notes_on_names(columns["event"].name, in_days)
+        notes |= _notes_beyond_horizon(times, follow_up, treated=flags, event=events)
         fields = follow_up.fields(ties, in_days)
-        return assemble(
-            fields,
-            columns.get("clusters"),
-            columns.get("ids"),
-            notes,
-            follow_up.findings,
-        )
+        return assemble(fields, columns, notes, follow_up.findings)
 
 
 def assemble(
     fields: dict[str, Array],
-    clusters: pd.Series | None,
-    ids: pd.Series | None,
+    columns: dict[str, pd.Series],
     notes: dict[str, Any],
     findings: list[Finding],
 ) -> Array:
-    """Put a target's fields, clusters, ids and notes into one structured array."""
+    """Make a structured array of the fields, and any "clusters" and "ids" columns."""
     warn_of(findings)
     if findings:
         notes = notes | {"findings": pack(findings)}
-    if clusters is not None:
-        fields = fields | {"cluster": read_clusters(clusters)}
+    if "clusters" in columns:
+        fields = fields | {"cluster": read_clusters(columns["clusters"])}
         notes = notes | {"coded_at_once": True}
-    if ids is not None:
-        fields = fields | {"id": _read_distinct_ids(ids)}
-    n_rows = len(fields["time"])
-    target = np.empty(n_rows, dtype_with(fields, notes))
+    if "ids" in columns:
+        fields = fields | {"id": _read_distinct_ids(columns["ids"])}
+    pairs = [(name, values.dtype) for name, values in fields.items()]
+    dtype = np.dtype(pairs, metadata={_KEY: notes}) if notes else np.dtype(pairs)
+    target = np.empty(len(fields["time"]), dtype)
     for name, field in fields.items():
         target[name] = field
     return target
@@ -318,52 +294,38 @@ def _read_distinct_ids(column: pd.Series) -> Array:
     return ids
 
 
-def take_notes(
-    outcome: pd.Series,
-    times: list[Times],
-    in_days: bool,
-    follow_up: FollowUp,
-    flags: dict[str, Array | None],
+def _notes_beyond_horizon(
+    times: list[Times], follow_up: FollowUp, **flags: Array | None
 ) -> dict[str, Any]:
-    """Note the outcome's name, the unit, and what lay beyond the horizon.
+    """Note what lay beyond the horizon.
 
     `shares` has the mean of each of the `flags` that differs from what was counted.
     """
-    notes = notes_on_names(outcome.name, in_days)
     counted = {"treated": follow_up.treated, "event": follow_up.outcome == 1}
     start, started = times[0].values, flags["treated"]
     if started is None:  # a last time that several share stands for "never"
         last = np.nanmax(start, initial=0)
-        started = np.isfinite(start) & (
-            (start < last) | ((start == last).sum() == 1) | np.isnan(start).any()
-        )
+        last_is_a_start = (start == last).sum() == 1 or np.isnan(start).any()
+        started = np.isfinite(start) & ((start < last) | last_is_a_start)
     given = {name: values for name, values in flags.items() if values is not None}
     shares = {k: float(v.mean()) for k, v in given.items() if (v != counted[k]).any()}
     n_late = int((started & ~follow_up.treated).sum())
-    if n_late or shares or len(times) > 1:
-        values = np.concatenate([time.values for time in times])
-        longest = float(values[np.isfinite(values)].max(initial=0))
-        notes |= {
-            "n_rows": len(start),
-            "n_late": n_late,
-            "longest": longest,
-            "shares": shares,
-        }
-    return notes
+    if not (n_late or shares or len(times) > 1):
+        return {}
+    values = np.concatenate([time.values for time in times])
+    return {
+        "n_rows": len(start),
+        "n_late": n_late,
+        "longest": float(values[np.isfinite(values)].max(initial=0)),
+        "shares": shares,
+    }
 
 
 def notes_on_names(outcome: Any, in_days: bool) -> dict[str, Any]:
     """Note the outcome's name and the unit, where they say anything."""
     has_name = isinstance(outcome, str) and outcome not in ("", "outcome", "event")
-    return ({"outcome": outcome} if has_name else {}) | (
-        {"in_days": True} if in_days else {}
-    )
-
-
-def dtype_with(fields: dict[str, Array], notes: dict[str, Any]) -> np.dtype[Any]:
-    """Give the dtype of a target."""
-    pairs = [(name, values.dtype) for name, values in fields.items()]
-    return np.dtype(pairs, metadata={_KEY: notes}) if notes else np.dtype(pairs)
+    notes = {"outcome": outcome} if has_name else {}
+    return notes | ({"in_days": True} if in_days else {})
 
 
 def notes_of(y: Any) -> dict[str, Any]:
