@@ -145,7 +145,7 @@ def _in_periods(periods: Periods, subject: Array) -> tuple[pd.Series, pd.Series 
 def _months_in_days(begin: Array, is_first: Array, is_panel: bool) -> Found:
     """The rows of a long table are calendar months, and the horizon is in days."""
     steps = np.diff(begin)[~is_first[1:]]
-    if len(steps) == 0 or not (steps % steps.min(initial=1e9, where=steps > 0)).any():
+    if not (steps % steps.min(initial=np.inf, where=steps > 0)).any():
         return
     message = (
         "The rows start whole months apart, and months differ in length, so a horizon "
@@ -168,7 +168,7 @@ def _period(start: Array, is_first: Array, in_days: bool | None) -> float:
     period = distinct[np.argmax(counts)]
     multiples = distinct / period
     if np.abs(multiples - multiples.round()).max() > 1e-10 * multiples.max():
-        unit = " days" * bool(in_days)
+        unit = " days" if in_days else ""
         raise ValueError(
             f"Without stop=, rows must be one period apart, but the steps are "
             f"{show_values(distinct)}{unit}. Pass stop=, or number the periods; "
@@ -181,11 +181,10 @@ def _check_joins(rows: IntervalRows, ends: Times, has_stop: bool) -> None:
     begin, previous_end = rows.start, np.roll(rows.stop, 1)
     gap = np.where(rows.is_first, 0, begin - previous_end)
     joins = ~rows.is_first & (np.minimum(begin, previous_end) < rows.horizon)
-    if has_stop and 2 * np.sum(joins & np.isclose(gap, 1)) > max(joins.sum(), 2):
+    is_short = joins & np.isclose(gap, 1)
+    if has_stop and 2 * is_short.sum() > max(joins.sum(), 2):
         advice = _ADD_A_DAY if rows.in_days else f"{_INCLUSIVE} add 1 to every stop."
-        rows.refuse(
-            joins & np.isclose(gap, 1), "Rows stop just short of the next", advice
-        )
+        rows.refuse(is_short, "Rows stop just short of the next", advice)
     is_empty = ~(rows.stop > begin) & (begin < rows.horizon)
     is_same_day = is_empty & (rows.stop > begin - 1) & ends.lacks_hours_of_baseline()
     fault = "A row does not stop after its start"

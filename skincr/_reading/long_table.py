@@ -116,7 +116,7 @@ def from_intervals(
     every_row, findings = read_interval_rows(
         columns[id], columns[start], columns.get(stop), horizon
     )
-    ends = _read_ends(every_row, *map(by_role.get, ("event", "competing", "outcome")))
+    ends = _read_ends(every_row, by_role)
     rows = ends.rows
     time, n_stopped = _read_starts(rows, by_role["treated"])
     time = np.minimum(time, ends.end)
@@ -160,7 +160,7 @@ def _read_columns(
             f"covariates includes {show_values(leaked)}, which has another role. Drop "
             "it, or make a copy under another name if it is known at the row's start."
         )
-    names = [*named.values(), *[clusters] * (clusters is not None), *covariates]
+    names = [*named.values(), *([] if clusters is None else [clusters]), *covariates]
     columns = read_frame(frame, names, "from_intervals", MAX_HISTORY_ROWS)
     check_no_empty_rows(columns, roles["id"])
     index = columns[roles["id"]].index
@@ -185,16 +185,9 @@ class _Ends(NamedTuple):
     findings: list[Finding]
 
 
-def _read_ends(
-    rows: IntervalRows,
-    event: pd.Series | None,
-    competing: pd.Series | None,
-    outcome: pd.Series | None,
-) -> _Ends:
-    events, others = (
-        _read_exits(rows, event, "event"),
-        _read_exits(rows, competing, "competing"),
-    )
+def _read_ends(rows: IntervalRows, by_role: dict[str, pd.Series]) -> _Ends:
+    events = _read_exits(rows, by_role.get("event"), "event")
+    others = _read_exits(rows, by_role.get("competing"), "competing")
     findings = _final_status_on_every_row(rows, events, "event")
     findings += _final_status_on_every_row(rows, others, "competing")
     happens, unseen = events == 1, np.isnan(events)
@@ -210,10 +203,11 @@ def _read_ends(
     )
     rows.refuse(counted & unsure, "competing is missing", "Fill in true or false.")
     rows = rows.select(counted)
-    last, final = np.flatnonzero(counted)[rows.is_last], rows.select(rows.is_last)
+    last = np.flatnonzero(counted)[rows.is_last]
+    final = rows.select(rows.is_last)
     end, within = np.minimum(final.stop, rows.horizon), final.stop <= rows.horizon
     happens, unseen, competes = happens[last], unseen[last], competes[last]
-    if outcome is None:
+    if (outcome := by_role.get("outcome")) is None:
         known = ~unseen & (happens | competes | (end == rows.horizon))
         result = np.where(known, happens & within, np.nan)
         end = np.where(unseen, (final.start + end) / 2, end)
@@ -303,15 +297,14 @@ def _history_of(
 def _changes(rows: IntervalRows, column: pd.Series, name: str) -> Array:
     """Mark the rows whose value differs from the subject's last one."""
     codes = read_labels(column, f"The covariate {name!r}")[0]
-    held = np.maximum.accumulate(
-        np.where((codes >= 0) | rows.is_first, np.arange(len(codes)), 0)
-    )
-    return ~rows.is_first & (codes[held] != np.roll(codes[held], 1))
+    has_value = (codes >= 0) | rows.is_first
+    held = codes[np.maximum.accumulate(np.where(has_value, np.arange(len(codes)), 0))]
+    return ~rows.is_first & (held != np.roll(held, 1))
 
 
 def _one_each(rows: IntervalRows, column: pd.Series) -> pd.Series:
     clusters = column.iloc[rows.position]
     codes = read_clusters(clusters)
-    moved = codes != codes[rows.is_first][rows.subject]
-    rows.refuse(moved, "clusters changes", "Use each subject's first label throughout.")
+    other = codes != codes[rows.is_first][rows.subject]
+    rows.refuse(other, "clusters changes", "Use each subject's first label throughout.")
     return clusters[rows.is_first]
