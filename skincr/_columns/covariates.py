@@ -128,11 +128,16 @@ def finite_or_missing(label: str, values: ColumnValues) -> Array:
     column = values if isinstance(values, pd.Series) else None
     numbers = values if column is None else read_numbers(column, f"The {label}")
     if (infinite := np.isinf(numbers)).any():
-        raise ValueError(
-            f"The {label} is infinite in {count_rows(infinite, column)}. Replace inf "
-            "with a number, or with NaN for a missing value."
-        )
+        raise ValueError(describe_infinite(label, infinite, column))
     return numbers
+
+
+def describe_infinite(label: str, infinite: Array, source: Any) -> str:
+    """Say which rows are infinite, by the labels of any pandas `source`."""
+    return (
+        f"The {label} is infinite in {count_rows(infinite, source)}. Replace inf "
+        "with a number, or with NaN for a missing value."
+    )
 
 
 def numbers_if_any(column: ColumnValues) -> Array | None:

@@ -11,7 +11,7 @@ import pandas as pd
 from .._columns.clock import read_horizon, read_times
 from .._columns.covariates import (
     check_not_numbers,
-    finite_or_missing,
+    describe_infinite,
     numbers_if_any,
     read_covariate,
 )
@@ -292,8 +292,7 @@ def check_covariates(X: Table, rows: Array, history: History | None = None) -> i
     updated = history._names if history else []
     for name, (label, column) in zip(names, iter_columns(X), strict=True):
         if isinstance(column, np.ndarray) and np.isinf(column).any():
-            index = X.index if isinstance(X, pd.DataFrame) else None
-            finite_or_missing(label, pd.Series(column, index))
+            raise ValueError(describe_infinite(label, np.isinf(column), X))
         if isinstance(column, pd.Series):
             # In all rows, since a stray word may be anywhere.
             later = history._gather(name)[1] if history and name in updated else None
@@ -337,10 +336,7 @@ def infinite_covariate(X: Table) -> Found:
     """A column of `X` has infinite values. With skincr's own learners, that is an
     error.
     """
-    index = X.index if isinstance(X, pd.DataFrame) else None
     for label, column in iter_columns(X):
         if isinstance(column, np.ndarray) and np.isinf(column).any():
-            try:
-                finite_or_missing(label, pd.Series(column, index))
-            except ValueError as error:
-                yield Finding(str(error), f"The {label} has infinite values.")
+            message = describe_infinite(label, np.isinf(column), X)
+            yield Finding(message, f"The {label} has infinite values.")
