@@ -46,15 +46,9 @@ def read_target(y: Any) -> Target:
     if isinstance(clusters, np.ndarray) and "coded_at_once" not in notes:
         findings += _joined_clusters(clusters)
     # A user's own frame may well have a column called end_time or id, but not these.
-    has_follow_up = {"end_time", "ties", "in_days"} <= set(names)
-    if has_follow_up:
+    if {"end_time", "ties", "in_days"} <= set(names):
         target = _read_follow_up(y, names, horizon, clusters)
-    else:
-        target = _read_one_horizon(y, horizon, clusters)
-    return replace(target, notes=target.notes | notes, findings=findings)
-
-
-def _read_one_horizon(y: Any, horizon: Any, clusters: Any) -> Target:
+        return replace(target, notes=notes, findings=findings)
     y = make_target(
         y["time"],
         y["outcome"],
@@ -62,9 +56,10 @@ def _read_one_horizon(y: Any, horizon: Any, clusters: Any) -> Target:
         horizon=horizon,
         clusters=clusters,
     )
-    columns = y["treated"], y["time"], y["horizon"], y["outcome"]
-    follow_up = FollowUp(*columns, float(y["horizon"][0]), None)
-    return Target(follow_up, None if clusters is None else y["cluster"], notes_of(y))
+    end = y["horizon"]
+    follow_up = FollowUp(y["treated"], y["time"], end, y["outcome"], float(end[0]))
+    codes = None if clusters is None else y["cluster"]
+    return Target(follow_up, codes, notes=notes_of(y) | notes, findings=findings)
 
 
 @check("data")
@@ -96,10 +91,9 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
     return Target(
         follow_up,
         None if clusters is None else read_clusters(as_series(clusters, "clusters")),
-        {},
-        TIES[int(_only_value(y, "ties"))],
-        bool(_only_value(y, "in_days")),
-        read_ids(as_series(y["id"], "id"), "id") if "id" in names else None,
+        ties=TIES[int(_only_value(y, "ties"))],
+        in_days=bool(_only_value(y, "in_days")),
+        ids=read_ids(as_series(y["id"], "id"), "id") if "id" in names else None,
     )
 
 
@@ -185,7 +179,9 @@ def read_cohort(
     check_aligned({"X": X, "y": y, "sample_weight": sample_weight})
     check_paired(history, target)
     findings = target.findings
-    later_visits, row_counts, n_own, added = None, None, table.shape[1], {}
+    later_visits = row_counts = None
+    n_own = table.shape[1]
+    added = {}
     if like is not None:
         table, added = like.complete(table), like.added
     elif history is not None:
@@ -318,9 +314,8 @@ def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:
     known, early = ~cohort.dropped, cohort.end < cohort.horizon
     if equals(column[known], cohort.outcome[known]) and np.ptp(column[known]) > 0:
         return "outcome"
-    if len(np.unique(cohort.end[early])) > 2 and equals(
-        column[early], cohort.end[early]
-    ):
+    ends = cohort.end[early]
+    if len(np.unique(ends)) > 2 and equals(column[early], ends):
         return "end of follow-up"
     # The raw time column is often blank, or past the horizon, for the untreated.
     starts = cohort.time[cohort.treated]

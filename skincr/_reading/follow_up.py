@@ -38,7 +38,7 @@ class FollowUp:
     end: Array
     outcome: Array
     horizon: float
-    competing: Array | None
+    competing: Array | None = None
     findings: list[Finding] = field(default_factory=list)
 
     @property
@@ -97,7 +97,7 @@ class Target:
 
     follow_up: FollowUp
     clusters: Array | None
-    notes: dict[str, Any]
+    notes: dict[str, Any] = field(default_factory=dict)
     ties: str = "rounded"
     in_days: bool | None = None
     ids: Array | None = None
@@ -242,7 +242,7 @@ def follow_everyone(
     values = read_outcome(outcome, may_be_missing=False)
     end = np.full(len(time), horizon)
     time = np.where(started, time, horizon)
-    return FollowUp(started, time, end, values, horizon, None), in_days
+    return FollowUp(started, time, end, values, horizon), in_days
 
 
 def _shared_horizon(start: Times, treated: Array) -> float:
