@@ -54,9 +54,8 @@ class HistoryTable:
 def read_wide(frame: Any, id: str, time: str, baseline: str | None) -> HistoryTable:
     """Read a table with a row per visit, and a column per covariate."""
     keys = _read_keys(frame, id, time, baseline)
-    values = {
-        k: v for k, v in read_frame(frame, None, "History").items() if k not in keys
-    }
+    table = read_frame(frame, None, "History")
+    values = {name: column for name, column in table.items() if name not in keys}
     if not values:
         raise ValueError(
             "The history has no column of measurements. Include the covariates that "
@@ -68,7 +67,7 @@ def read_wide(frame: Any, id: str, time: str, baseline: str | None) -> HistoryTa
     for name, column in values.items():
         rows = np.flatnonzero(column.notna())
         columns[str(name)] = HistoryColumn(rows, column.iloc[rows].copy())
-    return _table(keys[id], _read_clock(keys, time, baseline), columns)
+    return _table(keys[id], keys[time], keys.get(baseline), columns)
 
 
 def read_long(
@@ -104,7 +103,7 @@ def read_long(
         )
         for label, low, high in zip(names, bounds[:-1], bounds[1:], strict=True)
     }
-    return _table(keys[id], _read_clock(keys, time, baseline), columns)
+    return _table(keys[id], keys[time], keys.get(baseline), columns)
 
 
 def read_events(
@@ -117,15 +116,19 @@ def read_events(
     who, ids = read_coded_ids(keys[id], "The history's id")
     tables = []
     for name, column in columns.items():
-        times = read_times(
-            keys[column], f"The history's {column!r}", keys.get(baseline)
-        )
+        label = f"The history's {column!r}"
+        times = read_times(keys[column], label, keys.get(baseline))
         rows = np.flatnonzero(np.isfinite(times.values))
-        flag = {str(name): HistoryColumn(np.arange(len(rows)), None)}
-        clock = times.values[rows], times.in_days, times.rounding
-        tables.append(
-            HistoryTable(ids, who[rows], *clock, flag, _never_as_a_time(times))
+        table = HistoryTable(
+            ids=ids,
+            who=who[rows],
+            times=times.values[rows],
+            in_days=times.in_days,
+            rounding=times.rounding,
+            columns={str(name): HistoryColumn(np.arange(len(rows)), None)},
+            findings=_never_as_a_time(times),
         )
+        tables.append(table)
     return tables
 
 
@@ -165,13 +168,13 @@ def _read_keys(frame: Any, *names: str | None) -> dict[Any, pd.Series]:
     return read_frame(frame, given, "History", MAX_HISTORY_ROWS)
 
 
-def _read_clock(keys: dict[Any, pd.Series], time: str, baseline: str | None) -> Times:
-    return read_times(keys[time], "The history's time", keys.get(baseline))
-
-
 def _table(
-    id: pd.Series, times: Times, columns: dict[str, HistoryColumn]
+    id: pd.Series,
+    time: pd.Series,
+    baseline: pd.Series | None,
+    columns: dict[str, HistoryColumn],
 ) -> HistoryTable:
+    times = read_times(time, "The history's time", baseline)
     who, ids = read_coded_ids(id, "The history's id")
     undated, blank = ~np.isfinite(times.values), np.zeros(len(who), bool)
     for results in columns.values():
@@ -302,10 +305,10 @@ class History(Stored):
         >>> History.from_events(people, id="who", columns={"relapsed": "relapse_day"})
         History(2 rows for 2 subjects: 'relapsed')
         """
+        if isinstance(columns, str):
+            columns = [columns]
         if not isinstance(columns, Mapping):
-            columns = {
-                k: k for k in ([columns] if isinstance(columns, str) else columns)
-            }
+            columns = {name: name for name in columns}
         if not columns:
             raise ValueError("History.from_events needs at least one of columns=.")
         tables = read_events(frame, id, dict(columns), baseline)
@@ -340,8 +343,9 @@ class History(Stored):
                 f"History.combine takes histories, and got {found or 'none'}. Write "
                 "History.combine(first, second), or History.combine(*several)."
             )
-        if len(pasts := {history._past for history in histories}) > 1:
-            found = show_values(history._past for history in histories)
+        pasts = [history._past for history in histories]
+        if len(set(pasts)) > 1:
+            found = show_values(pasts)
             raise ValueError(
                 f"The histories differ in past ({found}). Give each the same past=."
             )
@@ -353,7 +357,7 @@ class History(Stored):
                 "another. Rename one of them."
             )
         check_names(len(kinds))
-        return cls._of(tables, pasts.pop())
+        return cls._of(tables, pasts[0])
 
     @classmethod
     def _of(cls, tables: Iterable[HistoryTable], past: bool | None) -> Self:
@@ -382,7 +386,8 @@ class History(Stored):
         n_rows = sum(len(table.who) for table in self._tables)
         seen = [table.ids[np.unique(table.who)].tolist() for table in self._tables]
         n = len(set().union(*seen))
-        rows, subjects = f"row{'s' * (n_rows != 1)}", f"subject{'s' * (n != 1)}"
+        rows = "row" if n_rows == 1 else "rows"
+        subjects = "subject" if n == 1 else "subjects"
         names = show_values(self._names, 8)
         return f"History({n_rows:,} {rows} for {n:,} {subjects}: {names})"
 
