@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
-from typing import NamedTuple
+from itertools import pairwise
 from unicodedata import normalize
 
 import numpy as np
@@ -58,7 +58,7 @@ class MatchedRows:
     inside: Array
 
 
-def match_rows(
+def _match_rows(
     tables: tuple[HistoryTable, ...], target: Target
 ) -> tuple[MatchedRows, list[Finding]]:
     """Match the rows of all tables, end to end."""
@@ -74,10 +74,10 @@ def match_rows(
     (time,) = restore_ties(horizon, time)
     rounding = max(table.rounding for table in tables)
     slack = max(TIED * horizon, min(rounding, 1e-4 * horizon))
-    # A measurement at the instant of a start must not slip behind it by rounding.
-    for instants in (follow_up.end, follow_up.time):
-        is_near = np.abs(time - instants[subject]) <= slack
-        time[is_near] = instants[subject[is_near]]
+    # A measurement at the time of a start must not slip behind it by rounding.
+    for anchor in (follow_up.end, follow_up.time):
+        is_near = np.abs(time - anchor[subject]) <= slack
+        time[is_near] = anchor[subject[is_near]]
     rows = MatchedRows(subject, time, (time >= 0) & (time <= follow_up.end[subject]))
 
     known = time[~np.isnan(time)]
@@ -88,10 +88,10 @@ def match_rows(
             f"The history has no measurement inside follow-up. {_spans(known, horizon)}"
         )
     findings += _history_before_baseline(known, horizon)
-    bounds = np.cumsum([len(table.who) for table in tables])[:-1]
-    parts = (np.split(field, bounds) for field in (subject, time, rows.inside))
-    for table, *fields in zip(tables, *parts, strict=True):
-        own, names = MatchedRows(*fields), show_values(table.columns, 3)
+    bounds = np.cumsum([0, *(len(table.who) for table in tables)])
+    for table, (low, high) in zip(tables, pairwise(bounds), strict=True):
+        own = MatchedRows(subject[low:high], time[low:high], rows.inside[low:high])
+        names = show_values(table.columns, 3)
         findings += table.findings + _history_on_another_clock(own, target, names)
         findings += _measured_hours_after_start(own, target, names)
     return rows, findings
@@ -106,22 +106,22 @@ def _match_ids(
             f"y has repeated ids, such as {show_values(ours[index.duplicated()], 3)}. "
             "A target needs one row per subject."
         )
-    found = []
+    subjects, findings = [], []
+    any_match = False
     for table in tables:
         if table.ids.dtype.kind != ours.dtype.kind:
             raise TypeError(
                 "The history's ids are of another type than y's: "
                 f"{_examples(table.ids, ours)}. {_SAME_IDS}"
             )
-        found.append(index.get_indexer(table.ids))
-    if not any((subject >= 0).any() for subject in found):
-        raise ValueError(_none_of_the_ids(tables[0], ours))
-    subjects, findings = [], []
-    for table, subject in zip(tables, found, strict=True):
+        subject = index.get_indexer(table.ids)
         subjects.append(subject[table.who])
         findings += _table_matches_nobody(table, subject, ours)
         if (subject >= 0).any():
+            any_match = True
             findings += _misspelt_ids(table.ids[subject < 0], ours)
+    if not any_match:
+        raise ValueError(_none_of_the_ids(tables[0], ours))
     return np.concatenate(subjects), findings
 
 
@@ -237,15 +237,6 @@ def _measured_hours_after_start(rows: MatchedRows, target: Target, names: str) -
             )
 
 
-class Reading(NamedTuple):
-    """X with the values of time 0, and the visits; None without later ones."""
-
-    X: Table
-    visits: Visits | None
-    row_counts: RowCounts
-    findings: list[Finding]
-
-
 def check_paired(history: object, target: Target) -> None:
     """Refuse ids without a history, and the reverse."""
     if not isinstance(history, History | None):
@@ -279,13 +270,17 @@ def unmeasured_columns(history: History, X: Table) -> dict[str, pd.Series]:
     return {name: _blank_cell(name, history._gather(name)[1]) for name in added}
 
 
-def read_history(history: History, X: Table, target: Target, n_own: int) -> Reading:
-    """Carry the history's values forward from X, whose first `n_own` are the user's."""
-    rows, findings = match_rows(history._tables, target)
+def read_history(
+    history: History, X: Table, target: Target, n_own: int
+) -> tuple[Table, Visits | None, RowCounts, list[Finding]]:
+    """Carry the history's values forward from X, whose first `n_own` are the user's.
+
+    Gives X with the values of time 0, and the visits, or None without later ones.
+    """
+    rows, findings = _match_rows(history._tables, target)
     ids, names = np.asarray(target.ids), column_names(X) or []
-    findings += _near_names(names[:n_own], history._names) + _unseen_in_fit(
-        history._names, names
-    )
+    findings += _near_names(names[:n_own], history._names)
+    findings += _unseen_in_fit(history._names, names)
     visits, visit = _list_visits(rows, X.shape[0])
     used, at_baseline = rows.inside.copy(), {}
     updated = set(history._names)
@@ -307,13 +302,14 @@ def read_history(history: History, X: Table, target: Target, n_own: int) -> Read
         visits.columns[label] = Measured(at, as_column_like(X, label, cells))
         at_baseline[label] = visits.current(label, visits.bounds[:-1])
 
-    X, row_counts = replace_columns(X, at_baseline), _count_rows(rows, used, X.shape[0])
+    X = replace_columns(X, at_baseline)
+    n_measured = int(np.count_nonzero(np.bincount(rows.subject[used])))
+    n_ignored = int(np.sum(~np.isnan(rows.time) & ~used))
+    counts = RowCounts(int(used.sum()), n_ignored, unmeasured=len(ids) - n_measured)
     if _are_markers(visits, target):
-        row_counts = replace(row_counts, markers=int(visits.repeats.sum()))
-        return Reading(X, visits.without_repeats(), row_counts, findings)
-    return Reading(
-        X, visits if len(visits.since) > X.shape[0] else None, row_counts, findings
-    )
+        counts = replace(counts, markers=int(visits.repeats.sum()))
+        return X, visits.without_repeats(), counts, findings
+    return X, visits if len(visits.since) > len(ids) else None, counts, findings
 
 
 def _list_visits(rows: MatchedRows, n_subjects: int) -> tuple[Visits, Array]:
@@ -380,9 +376,8 @@ def _near_names(own: list[str], updated: list[str]) -> Found:
 
 def _bare_name(name: str) -> str:
     """Drop case and separators, but keep the dot of E11.9 and the sign of HER2-."""
-    return re.sub(
-        r"[\s_]|(?<!\d)[-.](?=\w)|\.$", "", normalize("NFKC", name).casefold()
-    )
+    folded = normalize("NFKC", name).casefold()
+    return re.sub(r"[\s_]|(?<!\d)[-.](?=\w)|\.$", "", folded)
 
 
 def _are_near(first: str, second: str) -> bool:
@@ -393,12 +388,6 @@ def _are_near(first: str, second: str) -> bool:
         and re.findall(r"\d+", first) == re.findall(r"\d+", second)
         and SequenceMatcher(None, first, second).ratio() >= 0.85
     )
-
-
-def _count_rows(rows: MatchedRows, used: Array, n_subjects: int) -> RowCounts:
-    n_measured = int(np.count_nonzero(np.bincount(rows.subject[used])))
-    n_ignored = int(np.sum(~np.isnan(rows.time) & ~used))
-    return RowCounts(int(used.sum()), n_ignored, unmeasured=n_subjects - n_measured)
 
 
 def _are_markers(visits: Visits, target: Target) -> bool:
