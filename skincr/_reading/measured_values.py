@@ -40,7 +40,9 @@ class MeasuredRows(NamedTuple):
     def select(self, kept: Array) -> "MeasuredRows":
         """Keep the marked rows."""
         values = None if self.values is None else self.values[kept]
-        return MeasuredRows(*(field[kept] for field in self[:4]), values)  # type: ignore[call-arg]
+        position, subject = self.position[kept], self.subject[kept]
+        time, visit = self.time[kept], self.visit[kept]
+        return MeasuredRows(position, subject, time, visit, values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,10 +126,10 @@ class CarriedForward:
         values = pd.Series(np.append(self.values, np.nan)[codes])
         if dtype.kind == "m":
             return pd.to_timedelta(values, unit="D").astype(dtype)
+        if pd.api.types.is_object_dtype(dtype):
+            return values.astype(object)
         if dtype.kind not in "biuf":
-            return (
-                values.astype(object) if pd.api.types.is_object_dtype(dtype) else values
-            )
+            return values
         try:
             narrow = values.astype(dtype)
         except (TypeError, ValueError, OverflowError):
@@ -147,9 +149,8 @@ class CarriedForward:
             for position, spelling in zip(positions[::-1], spellings[::-1], strict=True)
             if position >= 0
         }
-        cells = np.array([*(spelled.get(v, v) for v in self.values), None], object)[
-            codes
-        ]
+        respelled = [spelled.get(value, value) for value in self.values]
+        cells = np.array([*respelled, None], object)[codes]
         is_unfilled = codes[firsts] == self.baseline
         cells[firsts[is_unfilled]] = own[is_unfilled]
         new = [value for value in self.values if value not in spelled]
@@ -197,6 +198,7 @@ class CarriedForward:
         if len(differ) == 0:
             return
         n_differ = len(np.unique(subject[differ]))
+        subjects = "subject" if n_differ == 1 else "subjects"
         is_flag = self.values.isin([0, 1]).all()
         advice = (
             "Correct the one that is wrong, or leave X blank there. If it changed "
@@ -206,7 +208,7 @@ class CarriedForward:
         )
         raise ValueError(
             f"The column {self.name!r} differs between X and the history's time 0 for "
-            f"{n_differ:,} subject{'s' * (n_differ > 1)}: the id "
+            f"{n_differ:,} {subjects}: the id "
             f"{show_values(self.ids[subject[differ[:1]]])} has {show_values(ours[:1])} "
             f"and {show_values(theirs[:1])}, in that order. {advice}"
         )
@@ -240,16 +242,15 @@ def other_units_in_history(column: CarriedForward) -> Found:
 @check("data")
 def infinite_measurements(column: CarriedForward) -> Found:
     """A column of the history has infinite values."""
-    label = f"The history's column {column.name!r}"
-    later = column.rows.values
-    if column.values.dtype == float:
-        infinite = np.append(np.isinf(column.values), False)[column.later]
-        if infinite.any():
-            yield Finding(
-                f"{label} is infinite in {count_rows(infinite, later)}. Replace inf "
-                "with a number, or with a blank.",
-                shareable=f"{label} has infinite values.",
-            )
+    if column.values.dtype != float:
+        return
+    if (infinite := np.append(np.isinf(column.values), False)[column.later]).any():
+        label = f"The history's column {column.name!r}"
+        yield Finding(
+            f"{label} is infinite in {count_rows(infinite, column.rows.values)}. "
+            "Replace inf with a number, or with a blank.",
+            shareable=f"{label} has infinite values.",
+        )
 
 
 @check("data")
