@@ -98,14 +98,10 @@ def iter_columns(
         X = X.to_numpy(float)  # one call, where each column would take one
     for position in range(X.shape[1]) if positions is None else positions:
         label = f"column {position if names is None else names[position]!r} of X"
-        if isinstance(X, pd.DataFrame):
+        if names is None or isinstance(X, pd.DataFrame | np.ndarray):
             values = column_at(X, position)
-        elif is_frame(X) and names is not None:
-            values = _column(nw.from_native(X), names[position])
-        elif sparse.issparse(X):
-            values = X[:, [position]].toarray()[:, 0]
         else:
-            values = X[:, position]
+            values = _column(nw.from_native(X), names[position])
         if _is_numpy_number(values.dtype):
             yield label, as_floats(values)
         else:
@@ -149,9 +145,8 @@ def read_frame(
 
 def _blame_header(absent: list[Any], present: list[Any]) -> str:
     names = [str(name) for name in present]
-    if {str(name).casefold() for name in absent} & {
-        n.strip().casefold() for n in names
-    }:
+    folded = {name.strip().casefold() for name in names}
+    if any(str(name).casefold() in folded for name in absent):
         return " The names differ in letter case or in spaces."
     if any(re.search(r"[;\t|].*[;\t|]", name) for name in names):
         return " If it was read from a file, give its separator, as with sep=';'."
@@ -193,20 +188,13 @@ def select_columns(frame: Table, names: list[Any], n_rows: int) -> Table:
         return np.empty((n_rows, 0))
     # One by one, as polars would read a name such as ^a$ as a pattern.
     source = nw.from_native(frame)
-    columns = {name: source.get_column(name).to_native() for name in names}
-    return nw.from_dict(columns, backend=source.implementation).to_native()
+    return frame_of({name: source.get_column(name).to_native() for name in names})
 
 
-def cross_with_times(
-    X: Table, times: Array, rows: Array | None = None
-) -> tuple[Array, Table]:
-    """Pair every time with every row; results reshape to (times, rows).
-
-    `rows`, of that shape, lets each time have rows of its own.
-    """
-    if rows is None:
-        rows = np.tile(np.arange(X.shape[0]), (len(times), 1))
-    return np.repeat(times, rows.shape[1]), take_rows(X, rows.ravel())
+def cross_with_times(X: Table, times: Array) -> tuple[Array, Table]:
+    """Pair every time with every row; results reshape to (times, rows)."""
+    rows = np.tile(np.arange(X.shape[0]), len(times))
+    return np.repeat(times, X.shape[0]), take_rows(X, rows)
 
 
 def append_columns(X: Table, columns: dict[str, Column]) -> Table:
@@ -281,10 +269,8 @@ def insert_columns(X: Table, position: int, columns: dict[str, Column]) -> Table
     if not columns:
         return X
     if isinstance(X, pd.DataFrame):
-        X, added = (
-            with_text_names(X),
-            pd.DataFrame(_labelled(columns, X.index), X.index),
-        )
+        X = with_text_names(X)
+        added = pd.DataFrame(_labelled(columns, X.index), X.index)
         if position == X.shape[1]:
             return pd.concat([X, added], axis="columns")
         parts = [X.iloc[:, :position], added, X.iloc[:, position:]]
@@ -394,10 +380,8 @@ def new_column_like(X: Table, name: str, cell: pd.Series) -> Column:
     if isinstance(X, pd.DataFrame):
         return cell
     kinds = {"f": nw.Float64(), "i": nw.Int64(), "m": nw.Duration("us")}
-    dtype, backend = (
-        kinds.get(cell.dtype.kind, nw.String()),
-        nw.from_native(X).implementation,
-    )
+    dtype = kinds.get(cell.dtype.kind, nw.String())
+    backend = nw.from_native(X).implementation
     cells = [0 if cell.dtype.kind == "i" else None]
     return nw.new_series(name, cells, dtype, backend=backend).to_native()
 
@@ -406,13 +390,11 @@ def as_column_like(X: Table, name: Any, column: pd.Series) -> Column:
     """Put a decoded column in X's library, with X's dtype where it fits."""
     if isinstance(X, pd.DataFrame):
         return column
-    column = (
-        column.infer_objects()
-        if pd.api.types.infer_dtype(column) == "floating"
-        else column
-    )
-    frame, cells = nw.from_native(X), column.to_numpy()
+    if pd.api.types.infer_dtype(column) == "floating":
+        column = column.infer_objects()
+    frame = nw.from_native(X)
     dtype, backend = frame.schema[name], frame.implementation
+    cells = column.to_numpy()
     if column.dtype.kind not in "biuf" or column.hasnans:
         cells = column.astype(object).where(column.notna(), None).tolist()
     if dtype == nw.String and column.dtype.kind == "O":
