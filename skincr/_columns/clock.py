@@ -16,14 +16,6 @@ TIED = 1e-9
 # Bare numbers may be days, but months or years must not pass for them.
 _MONTH = 28
 
-_ONE_KIND = (
-    "Give both as durations, as in horizon=pd.Timedelta(days=365), or both as numbers."
-)
-_SERIALS = (
-    "Dates that a spreadsheet saved as numbers, such as 45000, come back with "
-    "pd.to_datetime(column, unit='D', origin='1899-12-30')."
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Times:
@@ -31,8 +23,8 @@ class Times:
 
     `in_days` is true for dates and durations, false for bare numbers, and None if
     there is no time at all. `rounding` is the error that float32 storage allows.
-    `has_hours` tells whether dates have a time of day, and `baseline_has_hours` the
-    same of their baseline; they are None without dates.
+    `has_hours` tells whether dates have a time of day, and is None without dates. If
+    only their baseline has one, the day of baseline seems to come before it.
     """
 
     values: Array
@@ -40,16 +32,12 @@ class Times:
     rounding: float
     name: str
     column: pd.Series
-    has_hours: bool | None = None
-    baseline_has_hours: bool | None = None
+    has_hours: bool | None
+    lacks_hours_of_baseline: bool
 
     def rows(self, affected: Array) -> str:
         """Name some rows in a message."""
         return count_rows(affected, self.column)
-
-    def lacks_hours_of_baseline(self) -> bool:
-        """Tell whether the day of baseline would seem to come before it."""
-        return self.has_hours is False and bool(self.baseline_has_hours)
 
 
 def blame_hours(with_hours: str, without: str) -> str:
@@ -86,9 +74,16 @@ def read_times(
         shifted = _clock_changes(values)
         if is_zoned or shifted.sum() >= 10:
             values[shifted] = values[shifted].round()
-    rounding = sum(_rounding(c) for c in (column, baseline) if c is not None)
-    kind = in_days if np.isfinite(values).any() else None
-    return Times(values, kind, rounding, name, column, *map(_has_hours, (dates, first)))
+    has_hours = _has_hours(dates)
+    return Times(
+        values,
+        in_days=in_days if np.isfinite(values).any() else None,
+        rounding=sum(_rounding(c) for c in (column, baseline) if c is not None),
+        name=name,
+        column=column,
+        has_hours=has_hours,
+        lacks_hours_of_baseline=has_hours is False and bool(_has_hours(first)),
+    )
 
 
 def read_horizon(horizon: Any, *times: Times) -> tuple[float, bool]:
@@ -110,9 +105,9 @@ def read_horizon(horizon: Any, *times: Times) -> tuple[float, bool]:
         if time.in_days not in (None, in_days):
             raise TypeError(
                 f"One of {time.name} and horizon is a duration and the other a bare "
-                f"number, whose unit is unknown; dates count as durations. {_ONE_KIND}"
-                + f" {_SERIALS}"
-                * _may_be_serials(time.column)
+                "number, whose unit is unknown; dates count as durations. Give both as "
+                "durations, as in horizon=pd.Timedelta(days=365), or both as numbers."
+                + _blame_serials(time.column)
             )
     return value, in_days
 
@@ -148,7 +143,9 @@ def _clock_changes(days: Array) -> Array:
 def restore_ties(horizon: float, *arrays: Array) -> list[Array]:
     """Make times equal that rounding has parted, as when a baseline is subtracted."""
     # Hashing first spares a sort of every row, where times are mostly tied.
-    codes, distinct = pd.factorize(np.concatenate(arrays), True, False)
+    codes, distinct = pd.factorize(
+        np.concatenate(arrays), sort=True, use_na_sentinel=False
+    )
     with np.errstate(invalid="ignore"):
         is_new = ~(np.diff(distinct, prepend=np.nan) <= TIED * horizon)
     merged = distinct[is_new][np.cumsum(is_new) - 1]
@@ -166,7 +163,7 @@ def _since(
     name: str,
 ) -> tuple[Array, bool]:
     """Subtract `baseline` from `column`; `first` and `dates` are any dates in them."""
-    zero = read_numbers(baseline, "baseline") if first is None else _instants(first)
+    zero = read_numbers(baseline, "baseline") if first is None else _in_utc(first)
     if (blank := ~np.isfinite(zero)).any():
         raise ValueError(
             f"baseline is missing in {count_rows(blank, baseline)}. Every subject "
@@ -178,7 +175,7 @@ def _since(
                 f"One of {name} and baseline has a time zone and the other has none. "
                 "Remove it with column.dt.tz_localize(None)."
             )
-        elapsed = _instants(dates) - zero[origin]
+        elapsed = _in_utc(dates) - zero[origin]
         return elapsed / np.timedelta64(1, "D"), True
     if dates is None:
         values, in_days = read_numbers(column, name), holds_durations(column)
@@ -189,17 +186,21 @@ def _since(
             return values - zero[origin], in_days
     raise TypeError(
         f"{name} and baseline are not on one clock. Give both as dates, or both as "
-        "numbers such as calendar years or ages."
-        + f" {_SERIALS}"
-        * (_may_be_serials(column) or _may_be_serials(baseline))
+        f"numbers such as calendar years or ages.{_blame_serials(column, baseline)}"
     )
 
 
-def _may_be_serials(column: pd.Series) -> bool:
-    return column.dtype.kind in "iuf" and bool(column.dropna().between(2e4, 6e4).all())
+def _blame_serials(*columns: pd.Series) -> str:
+    numeric = (column for column in columns if column.dtype.kind in "iuf")
+    if not any(column.dropna().between(2e4, 6e4).all() for column in numeric):
+        return ""
+    return (
+        " Dates that a spreadsheet saved as numbers, such as 45000, come back with "
+        "pd.to_datetime(column, unit='D', origin='1899-12-30')."
+    )
 
 
-def _instants(dates: pd.Series) -> Array:
+def _in_utc(dates: pd.Series) -> Array:
     return (dates.dt.tz_convert(None) if dates.dt.tz else dates).to_numpy()
 
 

@@ -31,9 +31,8 @@ def read_dates(column: pd.Series, name: str) -> pd.Series | None:
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
         return _in_one_unit(column)
-    if column.dtype.kind in "bm" or (
-        column.dtype.kind in "iuf" and not _packed(column)
-    ):
+    kind = column.dtype.kind
+    if kind in "bm" or (kind in "iuf" and not _packed(column)):
         return None
     codes, labels = read_labels(column, name)
     if _packed(pd.Series(labels)):
@@ -62,8 +61,8 @@ def read_dates(column: pd.Series, name: str) -> pd.Series | None:
     has_zone = {date.tzinfo is not None for date in dates if date is not None}
     if len(has_zone) > 1:
         raise ValueError(f"{name} mixes dates with and without a time zone. Use one.")
-    instants = [d.astimezone(datetime.UTC) if d and d.tzinfo else d for d in dates]
-    naive = [date and date.replace(tzinfo=None) for date in instants]
+    in_utc = [d.astimezone(datetime.UTC) if d and d.tzinfo else d for d in dates]
+    naive = [date and date.replace(tzinfo=None) for date in in_utc]
     values = pd.Series(np.array([*naive, None], "datetime64[us]")[codes], column.index)
     return values.dt.tz_localize("UTC") if True in has_zone else values
 

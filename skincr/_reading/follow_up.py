@@ -201,7 +201,7 @@ def _refuse_before_baseline(times: Times, early: Array) -> None:
     if not early.any():
         return
     same_day = early & (times.values > -1)
-    if times.lacks_hours_of_baseline() and same_day.any():
+    if times.lacks_hours_of_baseline and same_day.any():
         early, advice = same_day, blame_hours("baseline", times.name)
     else:
         advice = (

@@ -186,7 +186,7 @@ def _check_joins(rows: IntervalRows, ends: Times, has_stop: bool) -> None:
         advice = _ADD_A_DAY if rows.in_days else f"{_INCLUSIVE} add 1 to every stop."
         rows.refuse(is_short, "Rows stop just short of the next", advice)
     is_empty = ~(rows.stop > begin) & (begin < rows.horizon)
-    is_same_day = is_empty & (rows.stop > begin - 1) & ends.lacks_hours_of_baseline()
+    is_same_day = is_empty & (rows.stop > begin - 1) & ends.lacks_hours_of_baseline
     fault = "A row does not stop after its start"
     rows.refuse(is_same_day, fault, f"{blame_hours('start', 'stop')} {_LENGTHEN}")
     rows.refuse(is_empty, fault, _LENGTHEN)
