@@ -39,7 +39,7 @@ class Numbers:
 
     def parts(self) -> list[str]:
         """Give what follows the column's name in each feature's."""
-        return ["", " is blank"][: 1 + self.has_blanks]
+        return ["", " is blank"] if self.has_blanks else [""]
 
 
 @recorded("Levels")
@@ -94,16 +94,23 @@ def read_covariate(label: str, values: ColumnValues) -> Covariate:
         )
     is_categorical = isinstance(values.dtype, pd.CategoricalDtype)
     if is_categorical and _is_labelled_quantity(values.dtype):
-        words = [v for v in labels if not is_number(v)] + [""] * bool((codes < 0).any())
+        words = [str(value) for value in labels if not is_number(value)]
+        if (codes < 0).any():
+            words.append("")
         fill = _as_numbers(label, _unlabelled(label, values)).fill
-        return LabelledNumbers(Numbers(fill, False), Levels(sorted(map(str, words))))
+        return LabelledNumbers(Numbers(fill, False), Levels(sorted(words)))
     if not is_categorical and all(map(is_quantity, labels)):
         return _as_numbers(label, values)
     check_not_numbers(label, values)
     # Declared categories may be many and small, as wards and postcodes are.
-    _check_not_identifier(
-        label, labels, int((codes >= 0).sum()), 0.9 if is_categorical else 0.5
-    )
+    share = 0.9 if is_categorical else 0.5
+    n_labels, n_present = len(labels), int((codes >= 0).sum())
+    if n_labels > max(share * n_present, FEW_LEVELS) or n_labels == n_present >= 10:
+        raise ValueError(
+            f"The {label} looks like an identifier: it has {n_labels:,} different "
+            f"labels in {n_present:,} rows ({show_values(labels, 3)}). Drop it, or "
+            "convert it with pd.to_numeric if it holds numbers."
+        )
     return Levels(_repeated_levels(label, values))
 
 
@@ -184,23 +191,8 @@ def _is_labelled_quantity(dtype: pd.CategoricalDtype) -> bool:
 
 def _unlabelled(label: str, values: pd.Series) -> Array:
     codes, labels = read_labels(values, label)
-    return np.array([*(v if is_number(v) else np.nan for v in labels), np.nan], float)[
-        codes
-    ]
-
-
-def _check_not_identifier(
-    label: str, labels: list[Any], n_present: int, share: float
-) -> None:
-    if (
-        len(labels) > max(share * n_present, FEW_LEVELS)
-        or len(labels) == n_present >= 10
-    ):
-        raise ValueError(
-            f"The {label} looks like an identifier: it has {len(labels):,} different "
-            f"labels in {n_present:,} rows ({show_values(labels, 3)}). Drop it, or "
-            "convert it with pd.to_numeric if it holds numbers."
-        )
+    numbers = [value if is_number(value) else np.nan for value in labels]
+    return np.array([*numbers, np.nan], float)[codes]
 
 
 def check_not_numbers(label: str, values: pd.Series) -> None:
@@ -265,12 +257,12 @@ class CovariateBasis:
 
     def __init__(self, X: Table, targets: Array, most: int) -> None:
         targets = targets - targets.mean(axis=1, keepdims=True)
+        # The floor leaves a constant target at 0, where it would be 0 / 0.
         targets /= np.linalg.norm(targets, axis=1, keepdims=True) + 1e-300
         found = []
         for position, (_, encoding, column) in enumerate(read_covariates(X)):
-            for index, feature in enumerate(
-                encoding.expand(*column) if encoding else []
-            ):
+            features = encoding.expand(*column) if encoding else []
+            for index, feature in enumerate(features):
                 centre, spread = feature.mean(), feature.std()
                 if spread > 1e-12 * abs(centre):
                     strength = np.abs(targets @ (feature - centre)).max() / spread
@@ -284,8 +276,6 @@ class CovariateBasis:
         encodings = {position: encoding for position, encoding, *_ in self._features}
         columns = zip(encodings, iter_columns(X, list(encodings)), strict=True)
         expanded = {k: encodings[k].expand(*column) for k, column in columns}
-        for row, (k, _, index, centre, spread) in zip(
-            features, self._features, strict=True
-        ):
-            row[:] = (expanded[k][index] - centre) / spread
+        for row, (k, _, index, centre, spread) in enumerate(self._features):
+            features[row] = (expanded[k][index] - centre) / spread
         return features.clip(-4, 4)

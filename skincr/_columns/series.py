@@ -37,21 +37,18 @@ def as_series(values: Column, name: str) -> pd.Series:
     Every column passes through here, so here the quirks of containers and files end.
     """
     series = _unwrap(values, name)
-    if isinstance(series.dtype, pd.ArrowDtype) and hasattr(
-        series.dtype.pyarrow_dtype, "index_type"
-    ):
-        plain = series.array.__arrow_array__().to_pandas()  # a dictionary
-        series = plain.set_axis(series.index).rename(series.name)
+    dtype = series.dtype
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        categorical = series.array.__arrow_array__().to_pandas()  # a dictionary
+        series = categorical.set_axis(series.index).rename(series.name)
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     if isinstance(series.dtype, pd.CategoricalDtype):
         categories = series.dtype.categories
         if categories.dtype.kind in "mM" or holds_durations(pd.Series(categories)):
             return series.astype(object).infer_objects()
-    elif series.dtype.kind == "f":
-        is_zero = (series == SAS_ZERO).to_numpy(bool, na_value=False) & (
-            series.dtype.itemsize == 8
-        )
+    elif series.dtype.kind == "f" and series.dtype.itemsize == 8:
+        is_zero = (series == SAS_ZERO).to_numpy(bool, na_value=False)
         return series.mask(is_zero, 0.0) if is_zero.any() else series
     return series
 
@@ -70,8 +67,8 @@ def _unwrap(values: Column, name: str) -> pd.Series:
         dtype = column.dtype
         if isinstance(dtype, nw.Datetime) and dtype.time_zone:
             utc = column.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
-            instants = pd.Series(utc.to_numpy(), name=column.name)
-            return instants.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
+            naive = pd.Series(utc.to_numpy(), name=column.name)
+            return naive.dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
         if dtype in (nw.Categorical, nw.Enum):
             order = dtype.categories if isinstance(dtype, nw.Enum) else None
             levels = pd.Categorical(column.to_numpy(), order, order is not None)
@@ -241,7 +238,7 @@ def read_flags_or_blanks(series: pd.Series, name: str) -> Array:
     is_other = [n is None or not (n in (0, 1) or np.isnan(n)) for n in numbers]
     if (other := np.append(is_other, False)[codes]).any():
         labels = sorted(labels, key=None if all(map(is_number, labels)) else str)
-        words = f"{show_values(series[other], 3)} in " * (None in numbers)
+        words = f"{show_values(series[other], 3)} in " if None in numbers else ""
         raise ValueError(
             f"{name} must be true/false, 1/0 or yes/no, but holds the values "
             f"{show_values(labels, 8)}; {words}{count_rows(other, series)} cannot be "
@@ -251,7 +248,7 @@ def read_flags_or_blanks(series: pd.Series, name: str) -> Array:
 
 
 def _advise_on_codes(name: str, codes: list[Any], has_blanks: bool) -> str:
-    blanks = " To keep blanks blank, add .where(column.notna())." * int(has_blanks)
+    blanks = " To keep blanks blank, add .where(column.notna())." if has_blanks else ""
     last = f"column == {show_values(codes[-1:])}"
     if name not in ("event", "competing") or len(codes) < 3:
         return f"Correct them, or pass a comparison such as {name}={last}.{blanks}"
