@@ -33,7 +33,8 @@ _NO_ROOM = (
 def check_columns(cohort: Cohort) -> list[Finding]:
     """Run every check on each column, and on the last row."""
     names = column_names(cohort.X) or [""] * cohort.X.shape[1]
-    changing, findings, blank_at_foot = cohort.visits.names, [], []
+    changing = cohort.visits.names
+    findings, blank_at_foot = [], []
     for name, (label, column) in zip(names, iter_columns(cohort.X), strict=True):
         blank = np.asarray(pd.isna(column))
         if blank.mean() < 0.05:
@@ -71,11 +72,9 @@ def _totals_row(outcome: Array, blanks: list[bool]) -> Found:
         and np.isclose(outcome[-1], rest, rtol=1e-6)
     )
     if is_total or sum(blanks) > max(1, len(blanks) / 2):
-        sign = (
-            "has the sum of the others' outcomes"
-            if is_total
-            else "is blank in most columns"
-        )
+        sign = "is blank in most columns"
+        if is_total:
+            sign = "has the sum of the others' outcomes"
         yield Finding(
             f"The last row {sign}. If it is a totals row or an empty one, drop it.",
             shareable="The last row of the data may be a totals row, or empty.",
@@ -88,11 +87,8 @@ def _quantity_as_categories(label: str, column: Array | pd.Series) -> Found:
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.dtype.ordered:
         numbers = [value for value in column.dtype.categories if is_number(value)]
         words = [value for value in column.dtype.categories if not is_number(value)]
-        if (
-            len(numbers) > max(FEW_LEVELS, len(words))
-            and words
-            and not any(v % 1 for v in numbers)
-        ):
+        are_whole = not any(value % 1 for value in numbers)
+        if words and are_whole and len(numbers) > max(FEW_LEVELS, len(words)):
             yield Finding(
                 f"The {label} has {len(numbers):,} whole numbers and the label "
                 f"{show_values(words, 3)} as unordered categories, so each is read as "
@@ -108,9 +104,9 @@ def _twin_levels(label: str, column: Array | pd.Series) -> Found:
     with suppress(TypeError):  # lists and the like, for the user's own learners
         labels = pd.Series(read_labels(pd.Series(column), label)[1], dtype=object)
         words = labels[[isinstance(value, str) for value in labels]]
-        plain = words.map(lambda word: normalize("NFKC", word).casefold().rstrip("."))
-        if (repeated := plain.duplicated()).any():
-            twins = words[plain == plain[repeated].iloc[0]]
+        bare = words.map(lambda word: normalize("NFKC", word).casefold().rstrip("."))
+        if (repeated := bare.duplicated()).any():
+            twins = words[bare == bare[repeated].iloc[0]]
             yield Finding(
                 f"The {label} has levels that differ only in letter case or in how "
                 f"they are typed, such as {show_values(twins, 2)}, and each is read on "
@@ -124,18 +120,14 @@ def _row_number(label: str, name: str, numbers: Array) -> Found:
     """A column has a different whole number in each row, and looks counted or is named
     as an id.
     """
+    if len(numbers) < 20 or not np.isfinite(numbers).all():
+        return
     head = numbers[:1000]
-    if (
-        len(numbers) < 20
-        or not np.isfinite(numbers).all()
-        or (head % 1).any()
-        or len(np.unique(head)) < len(head)
-    ):
+    if (head % 1).any() or len(np.unique(head)) < len(head):
         return
     looks_counted = np.ptp(numbers) < 2 * len(numbers) or (np.diff(numbers) > 0).all()
-    if (looks_counted or _ID_NAME.search(name)) and len(np.unique(numbers)) == len(
-        numbers
-    ):
+    is_suspect = looks_counted or _ID_NAME.search(name)
+    if is_suspect and len(np.unique(numbers)) == len(numbers):
         yield Finding(
             f"The {label} looks like a row number or an id: it has a different whole "
             "number in each row. Drop it, unless it is a measurement. If the rows were "
@@ -152,9 +144,8 @@ def _leaked_flag(label: str, numbers: Array, cohort: Cohort) -> Found:
         marked = numbers[counted[name]]
         if len(marked) and np.ptp(marked) == 0 and len(np.unique(numbers)) == 2:
             # Rows may have been left out since, as by a search.
-            slack = 3 * np.sqrt(
-                share * (1 - share) * abs(1 / len(cohort) - 1 / cohort.notes["n_rows"])
-            )
+            left_out = abs(1 / len(cohort) - 1 / cohort.notes["n_rows"])
+            slack = 3 * np.sqrt(share * (1 - share) * left_out)
             if abs((numbers == marked[0]).mean() - share) <= slack + 1e-12:
                 yield Finding(
                     f"The {label} looks like the flag that was passed as {name}=, "
@@ -182,7 +173,8 @@ def _history_foretells_start(cohort: Cohort, visits: Visits) -> Found:
     # Tests that prepare for a start may come a little before it. That tells nothing
     # where most start soon after baseline too.
     soon = _SOON * cohort.horizon
-    soon *= np.mean(cohort.treated & (cohort.time <= soon)) < 0.25
+    if np.mean(cohort.treated & (cohort.time <= soon)) >= 0.25:
+        soon = 0
     starts = is_waiting & (wait <= soon) & cohort.treated[visits.subject]
     least = max(_FEW, 0.02 * cohort.treated.sum())
 
@@ -199,9 +191,7 @@ def _history_foretells_start(cohort: Cohort, visits: Visits) -> Found:
             values = as_series(take_cells(column.values, rows), "The history")
             n_extreme = int(max(2 * least, 0.2 * starts.sum()))
             found = _kinds_of_value(values, n_extreme)
-            kinds += [(label, what) for what, at in found if is_certain(measured[at])][
-                :1
-            ]
+            kinds += [(label, what) for what, at in found if is_certain(measured[at])]
     if only_then:
         message = (
             f"After baseline, {show_values(only_then)} is measured or recorded almost "
@@ -247,6 +237,7 @@ def _history_foretells_end(cohort: Cohort, visits: Visits) -> Found:
     """
     had_event, early = cohort.outcome == 1, cohort.end < cohort.horizon
     last_visits = visits.bounds[1:] - 1
+    visits_before = np.maximum(last_visits - 1, 0)
     for label in visits.columns:
         last = as_series(visits.current(label, last_visits), "The history")
         if (numbers := numbers_if_any(last)) is None:
@@ -254,9 +245,7 @@ def _history_foretells_end(cohort: Cohort, visits: Visits) -> Found:
         either, both = had_event | (numbers == 1), had_event & (numbers == 1)
         is_end = np.isclose(numbers[early], cohort.end[early])
         is_last_seen = cohort.dropped & (visits.since[last_visits] == cohort.end)
-        before = as_series(
-            visits.current(label, np.maximum(last_visits - 1, 0)), "The history"
-        )
+        before = as_series(visits.current(label, visits_before), "The history")
         turns_on = is_last_seen & (numbers == 1) & (numbers_if_any(before) == 0)
         if turns_on.sum() >= max(_FEW, 0.25 * cohort.dropped.sum()):
             yield Finding(

@@ -208,12 +208,10 @@ def _never_followed(cohort: Cohort) -> Found:
 def _beyond_those_who_stay(X: Table, stayed: Array) -> Iterator[tuple[Array, str, str]]:
     """Yield the rows outside each feature's range, the column's name, and words."""
     for name, covariate, column in read_covariates(X):
-        parts = (
-            zip(covariate.parts(), covariate.expand(*column), strict=True)
-            if covariate
-            else ()
-        )
-        for part, feature in parts:
+        if covariate is None:
+            continue
+        features = covariate.expand(*column)
+        for part, feature in zip(covariate.parts(), features, strict=True):
             low, high = feature[stayed].min(), feature[stayed].max()
             if part:  # a flag
                 yield feature > high, name, f"Where {name}{part}"

@@ -6,7 +6,6 @@ fires, the fit is compared with one that has the default hazard model.
 """
 
 from dataclasses import replace
-from itertools import combinations
 
 import numpy as np
 from scipy.stats import norm
@@ -18,6 +17,7 @@ from .._engine.fit import Fit
 from .._engine.kernel import Evaluation
 from .._engine.scores import Scores
 from .._findings import Finding, Found, check
+from .._formulas.runs import ratio
 from .._formulas.scores import BrierSums
 from .._inference import Estimates
 from .._learners import SplineHazard
@@ -40,9 +40,8 @@ _HARM = 1.25  # standard errors, at which a 95% interval covers in three samples
 
 def check_settings(fit: Fit, learners: Learners, splits: list[Split]) -> list[Finding]:
     """Run the checks that need no learner fitted."""
-    return _repeated_splits(splits, len(fit.cohort)) + _weights_ignored(
-        fit.cohort, learners
-    )
+    findings = _repeated_splits(splits, len(fit.cohort))
+    return findings + _weights_ignored(fit.cohort, learners)
 
 
 def check_learners(
@@ -115,9 +114,8 @@ def _overfitting(fit: Fit, scores: Scores) -> Found:
     better.
     """
     for name in scores.names:
-        if _overfits(
-            sums := scores.brier(name, fit.n_repeats), fit.kernel.rounds_to_bins
-        ):
+        sums = scores.brier(name, fit.n_repeats)
+        if _overfits(sums, fit.kernel.rounds_to_bins):
             gain = 100 * sums.gain_from_shrinking()
             yield Finding(
                 f"{name}_model overfits: shrinking its predictions towards the average "
@@ -160,13 +158,13 @@ def _certain_starts(cohort: Cohort, scores: Scores) -> Found:
 
 
 @check("fit", lasting=True)
-def _unlikely_to_stay(cohort: Cohort, to_stay: Array) -> Found:
+def _unlikely_to_stay(cohort: Cohort, dropout_hazard: Array) -> Found:
     """Over {_SHARE_WITHOUT_CHANCE:.0%} of subjects have less than a
     {_ALMOST_NO_CHANCE:.0%} chance of not dropping out.
     """
-    unlikely = np.exp(-to_stay) < _ALMOST_NO_CHANCE
+    unlikely = np.exp(-dropout_hazard) < _ALMOST_NO_CHANCE
     if (share := np.average(unlikely, weights=cohort.weights)) > _SHARE_WITHOUT_CHANCE:
-        cause = deciding_covariate(cohort, to_stay)
+        cause = deciding_covariate(cohort, dropout_hazard)
         decides = (
             f"{cause!r} largely decides who is censored."
             if cause
@@ -215,10 +213,8 @@ def underfitting(
         )
     default = Unfitted(SplineHazard(), fit.cohort.past is not False)
     hazards = learners.hazards | dict.fromkeys(suspects, default)
-    flexible, ours = (
-        replace(learners, hazards=hazards, outcome=None),
-        replace(fit, verbose=0),
-    )
+    flexible = replace(learners, hazards=hazards, outcome=None)
+    ours = replace(fit, verbose=0)
     try:
         refits = fit.cross_fitted(Runner(fit.n_jobs), flexible, splits).folds
         pairs = zip(fit.folds, refits, strict=True)
@@ -240,12 +236,11 @@ def _screen(residuals: Array, cohort: Cohort) -> list[bool]:
     X = basis_table(cohort, visits)
     weights = cohort.weights_or_ones[cohort.visits.subject[visits]]
     residuals = residuals[visits].transpose(1, 2, 0) * weights
-    features = _bends(
-        CovariateBasis(X, residuals[:, 0].copy(), _MOST_FEATURES)
-        .transform(X)
-        .astype(np.float32)
-    )
-    squares, fires = features**2, []
+    basis = CovariateBasis(X, residuals[:, 0].copy(), _MOST_FEATURES)
+    features = _bends(basis.transform(X).astype(np.float32))
+    squares = features**2
+    fires = []
+    # The floors make a statistic 0 where its residuals are all 0, or only rounding.
     for sums in residuals:
         simple, with_outcome = sums[:2], sums[2:4]
         single = simple.T.astype(np.float32)
@@ -264,11 +259,9 @@ def _screen(residuals: Array, cohort: Cohort) -> list[bool]:
 
 def _bends(linear: Array) -> Array:
     """Add curves, steps and products to standardised covariates, all centred."""
-    pairs = np.array(
-        list(combinations(range(len(linear))[:_MOST_PAIRED], 2)), int
-    ).reshape(-1, 2)
+    first, second = np.triu_indices(min(len(linear), _MOST_PAIRED), k=1)
     shapes = linear, np.abs(linear), np.sin(2 * linear), linear > 0.7, linear < -0.7
-    features = np.vstack([*shapes, linear[pairs[:, 0]] * linear[pairs[:, 1]]])
+    features = np.vstack([*shapes, linear[first] * linear[second]])
     features -= features.mean(axis=1, keepdims=True)
     return features * (np.abs(features).max(axis=1, keepdims=True, initial=0) > 1e-5)
 
@@ -279,11 +272,8 @@ def _harm(ours: Fit, default: Fit) -> str:
     picked = np.unique(np.linspace(0, len(given) - 1, 8).round().astype(int))
     # Halving and doubling too, since evaluate() may be asked for them later.
     members = [*(given.members[k] for k in picked), 0.5, 2.0]
-    names = [
-        *(given.axis.describe(np.array([k])) for k in picked),
-        "theta = 0.5",
-        "theta = 2",
-    ]
+    names = [given.axis.describe(np.array([k])) for k in picked]
+    names += ["theta = 0.5", "theta = 2"]
     theta = ours.read(GivenTheta(Axis(label_array(names), "theta", "named"), members))
 
     def estimates(fit: Fit) -> list[Estimates]:
@@ -293,9 +283,7 @@ def _harm(ours: Fit, default: Fit) -> str:
     a, b = estimates(ours), estimates(default)
     old, new = (np.array([e.values[:-1] for e in pair]) for pair in (a, b))
     errors = np.min([[e.std_errors()[:-1] for e in pair] for pair in (a, b)], axis=0)
-    moves = np.divide(
-        np.abs(new - old), errors, out=np.zeros(errors.shape), where=errors > 0
-    )
+    moves = ratio(np.abs(new - old), errors)
     kind, k = np.unravel_index(np.argmax(moves), moves.shape)
     if moves[kind, k] < _HARM:
         return ""

@@ -60,11 +60,9 @@ class Weighting:
     def __init__(
         self, fit: Fit, evaluation: Evaluation, rows: Array | None = None
     ) -> None:
-        self.fit, self.evaluation, self.strategies = (
-            fit,
-            evaluation,
-            evaluation.strategies,
-        )
+        self.fit = fit
+        self.evaluation = evaluation
+        self.strategies = evaluation.strategies
         self._rows = slice(None) if rows is None else rows
         self.cohort = fit.cohort if rows is None else fit.cohort.take(rows)
         self.weights = w = evaluation.weights[self._rows]
@@ -94,9 +92,8 @@ class Weighting:
         people = self._sampling * self.cohort.n_counted / self._sampling.sum()
         weighted = self.evaluation.stand_ins[self._rows] * people[:, None, None]
         pushed, weight = weighted.sum(axis=0).T
-        return StandIns(
-            pushed, weight, ratio(weight**2, (weighted[:, :, 1] ** 2).sum(axis=0))
-        )
+        number = ratio(weight**2, (weighted[:, :, 1] ** 2).sum(axis=0))
+        return StandIns(pushed, weight, number)
 
     @property
     def are_doubtful(self) -> Array:
@@ -167,21 +164,16 @@ class Weighting:
 def check_weights(weighting: Weighting, see: str = _SEE) -> list[Finding]:
     """Run every check of some strategies in the whole cohort; `see` is more advice."""
     findings = _idle_function(weighting) + _extreme_weights(weighting, see)
-    return (
-        findings
-        + _mean_weight(weighting)
-        + _coarse_grid(weighting)
-        + _few_stand_ins(weighting)
-    )
+    findings += _mean_weight(weighting) + _coarse_grid(weighting)
+    return findings + _few_stand_ins(weighting)
 
 
 @check("strategies")
 def _idle_function(weighting: Weighting) -> Found:
     """A θ function is 1 for everyone, often because a pipeline has rescaled `X`."""
     strategies = weighting.strategies
-    idle = (
-        weighting.are_unchanged & ~strategies.is_constant & ~strategies.has_appointments
-    )
+    is_function = ~strategies.is_constant & ~strategies.has_appointments
+    idle = is_function & weighting.are_unchanged
     # A Family may well pass through no intervention at one of its values.
     if idle.all() if strategies.given.is_family else idle.any():
         yield Finding(
@@ -202,10 +194,8 @@ def _extreme_weights(weighting: Weighting, see: str) -> Found:
     """
     if (few := weighting.are_extreme).any():
         worst = np.flatnonzero(few)[weighting.effective[:-1][few].argmin()]
-        size, which = (
-            weighting.effective[worst],
-            weighting.strategies.axis.describe(few),
-        )
+        size = weighting.effective[worst]
+        which = weighting.strategies.axis.describe(few)
         yield Finding(
             f"Few subjects carry the weight for {which}: the effective sample size is "
             f"as low as {size:.0f} of {weighting.cohort.n_counted:,}. "
@@ -294,10 +284,8 @@ def _suggest(fit: Fit, deadline: StartWithin) -> str:
     """Try the whole window, then longer ones, then those in which most people start."""
     cohort = fit.cohort
     shortest = deadline.length or _round(cohort.horizon / 16)
-    lengths = [
-        shortest * 2**k for k in range(6) if shortest * 2**k < 2 * cohort.horizon
-    ]
-    windows = [(deadline.after, length) for length in lengths]
+    lengths = [shortest * 2**k for k in range(6)]
+    windows = [(deadline.after, span) for span in lengths if span < 2 * cohort.horizon]
     low, middle, high = np.quantile(cohort.time[cohort.treated], [0.25, 0.5, 0.75])
     windows += [
         (0, _round(high)),
@@ -352,8 +340,7 @@ def deciding_covariate(cohort: Cohort, hazard: Array) -> str | None:
             if np.ptp(order := rankdata(feature)):
                 # A rare level can decide everything for those who have it.
                 best = np.corrcoef(np.sort(order), np.sort(ranks))[0, 1]
-                if (
-                    strength := abs(np.corrcoef(order, ranks)[0, 1]) / best
-                ) > strongest:
+                strength = abs(np.corrcoef(order, ranks)[0, 1]) / best
+                if strength > strongest:
                     strongest, name = strength, str(label)
     return name
