@@ -91,7 +91,8 @@ def _few_treated(cohort: Cohort) -> Found:
     """Fewer than {_FEW} people and 5% are treated. Or under 10% are, and five times as
     many start after the horizon.
     """
-    n_treated, horizon = cohort.treated.sum(), cohort.show(cohort.horizon)
+    n_treated = cohort.treated.sum()
+    horizon = cohort.show(cohort.horizon)
     late = share_late(cohort)
     if n_treated < min(_FEW, len(cohort) / 20):
         yield Finding(
@@ -117,7 +118,8 @@ def _few_remain(cohort: Cohort) -> Found:
     fewer than both 100 and 2% of the cohort.
     """
     if do_few_remain(cohort, slice(None)):
-        n_remaining, horizon = remains(cohort).sum(), cohort.show(cohort.horizon)
+        n_remaining = remains(cohort).sum()
+        horizon = cohort.show(cohort.horizon)
         yield Finding(
             f"Few subjects remain at the horizon ({horizon}): {n_remaining} of "
             f"{len(cohort):,}. They stand in for all who dropped out, so the "

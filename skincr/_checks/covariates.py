@@ -235,7 +235,8 @@ def _history_foretells_end(cohort: Cohort, visits: Visits) -> Found:
     """A column's last value tells the outcome or the end of follow-up, or it turns on
     as many drop out.
     """
-    had_event, early = cohort.outcome == 1, cohort.end < cohort.horizon
+    had_event = cohort.outcome == 1
+    early = cohort.end < cohort.horizon
     last_visits = visits.bounds[1:] - 1
     visits_before = np.maximum(last_visits - 1, 0)
     for label in visits.columns:

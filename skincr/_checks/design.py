@@ -143,7 +143,8 @@ def _events_at_start(cohort: Cohort) -> Found:
 @check("data", lasting=True)
 def _event_flag_reversed(cohort: Cohort) -> Found:
     """Everyone who reaches the horizon has the event exactly then."""
-    events, last = cohort.outcome == 1, cohort.end == cohort.horizon
+    events = cohort.outcome == 1
+    last = cohort.end == cohort.horizon
     if last.sum() >= _FEW and events[last].all() and cohort.dropped.any():
         yield Finding(
             f"All {last.sum():,} subjects who reach the horizon have the event exactly "
@@ -160,7 +161,8 @@ def _known_only_if_treated(cohort: Cohort) -> Found:
     """Most of the treated have a value in a column, and at least {_NEARLY_ALL:.0%} of
     the never treated have none.
     """
-    treated, n_late = cohort.treated, share_late(cohort) * len(cohort)
+    treated = cohort.treated
+    n_late = share_late(cohort) * len(cohort)
     n_never = (~treated).sum() - n_late
     if treated.sum() < 2 * _FEW or n_never < max(2 * _FEW, n_late / 2):
         return

@@ -111,7 +111,8 @@ class Weighting:
     @property
     def are_extreme(self) -> Array:
         """Marks too small an effective sample size."""
-        effective, pushes = self.effective[:-1], self.strategies.has_appointments
+        effective = self.effective[:-1]
+        pushes = self.strategies.has_appointments
         available = self._sampling.sum() ** 2 / (self._sampling**2).sum()
         least = max(
             min(_SHARE_EFFECTIVE * available, _ENOUGH_EFFECTIVE),
@@ -136,7 +137,8 @@ class Weighting:
         """Marks a mean weight that is further from 1 than chance explains."""
         error = np.abs(self.mean[:-1] - 1)
         far = error > _LARGEST_ERROR_OF_MEAN
-        ones, suspects = np.ones(len(self.cohort)), np.flatnonzero(far)
+        ones = np.ones(len(self.cohort))
+        suspects = np.flatnonzero(far)
         for block in row_blocks(len(suspects), 8):  # few at a time, as they are copied
             columns = suspects[block]
             means = from_influence(
@@ -247,7 +249,8 @@ def _few_stand_ins(weighting: Weighting) -> Found:
     strategies, counts = weighting.strategies, weighting.stand_ins
     for k in np.flatnonzero(counts.are_lacking):
         position = np.flatnonzero(strategies.has_appointments)[k]
-        name, n_stand_ins = strategies.axis.describe([position]), counts.number[k]
+        name = strategies.axis.describe([position])
+        n_stand_ins = counts.number[k]
         pushed = min(counts.n_pushed[k], weighting.cohort.n_counted)
         if pushed == 0:
             yield Finding(

@@ -308,7 +308,9 @@ def check_no_empty_rows(columns: dict[Any, pd.Series], id: Any) -> None:
     """Refuse the rows without anything in them that spreadsheets leave behind."""
     ids = columns[id]
     empty = is_blank(ids)
-    for column in columns.values() if empty.any() else ():
+    if not empty.any():
+        return
+    for column in columns.values():
         empty[empty] = is_blank(column[empty])
     if empty.any():
         raise ValueError(

@@ -276,7 +276,8 @@ def insert_columns(X: Table, position: int, columns: dict[str, Column]) -> Table
         parts = [X.iloc[:, :position], added, X.iloc[:, position:]]
         return pd.concat(parts, axis="columns")
     if is_frame(X):
-        backend, own = nw.from_native(X).implementation, _native_columns(X)
+        backend = nw.from_native(X).implementation
+        own = _native_columns(X)
         new = [
             (name, nw.new_series(name, column, backend=backend).to_native())
             if isinstance(column, np.ndarray)

@@ -39,7 +39,8 @@ from .target import make_target, notes_of, read_clusters
 
 def read_target(y: Any) -> Target:
     """Read a structured array, or a frame with the same columns."""
-    names, notes = _field_names(y), notes_of(y)
+    names = _field_names(y)
+    notes = notes_of(y)
     horizon = _only_value(y, "horizon") if "horizon" in names and len(y) else None
     clusters = y["cluster"] if "cluster" in names else None
     findings = unpack(notes.pop("findings", [])) + _earlier_release(notes)
@@ -168,7 +169,8 @@ def read_cohort(
     The result has the columns of `like`, the cohort that the learners were fitted to.
     """
     target = read_target(y)
-    follow_up, n = target.follow_up, len(target.follow_up.time)
+    follow_up = target.follow_up
+    n = len(follow_up.time)
     table = read_table(X, n)
     if table.shape[0] != n:
         raise ValueError(
@@ -311,7 +313,8 @@ def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:
 
     if equals(column, cohort.treated.astype(float)):
         return "treated flag"
-    known, early = ~cohort.dropped, cohort.end < cohort.horizon
+    known = ~cohort.dropped
+    early = cohort.end < cohort.horizon
     if equals(column[known], cohort.outcome[known]) and np.ptp(column[known]) > 0:
         return "outcome"
     ends = cohort.end[early]

@@ -176,7 +176,8 @@ def _table(
 ) -> HistoryTable:
     times = read_times(time, "The history's time", baseline)
     who, ids = read_coded_ids(id, "The history's id")
-    undated, blank = ~np.isfinite(times.values), np.zeros(len(who), bool)
+    undated = ~np.isfinite(times.values)
+    blank = np.zeros(len(who), bool)
     for results in columns.values():
         rows, values = results.rows, results.values
         lost = undated[rows]
@@ -371,7 +372,9 @@ class History(Stored):
 
     def _gather(self, name: str) -> tuple[Array, pd.Series | None]:
         """Give a covariate's rows among those of all tables, and its values."""
-        rows, values, offset = [], [], 0
+        rows = []
+        values = []
+        offset = 0
         for table in self._tables:
             if (results := table.columns.get(name)) is not None:
                 rows.append(results.rows + offset)

@@ -225,7 +225,8 @@ def _read_ends(rows: IntervalRows, by_role: dict[str, pd.Series]) -> _Ends:
 
 def _read_exits(rows: IntervalRows, column: pd.Series | None, name: str) -> Array:
     """Give a flag on each row, with NaN where it is blank."""
-    flags, within = np.zeros(len(rows.start)), rows.start < rows.horizon
+    flags = np.zeros(len(rows.start))
+    within = rows.start < rows.horizon
     if column is not None:
         flags[within] = read_flags_or_blanks(column.iloc[rows.position[within]], name)
         if name == "event" and np.isnan(flags[within]).all():
@@ -281,7 +282,8 @@ def _history_of(
     past: bool | None,
 ) -> History | None:
     """Make a visit of each first row, and each row at which a covariate changes."""
-    measured, is_visit = {}, rows.is_first.copy()
+    measured = {}
+    is_visit = rows.is_first.copy()
     for name, column in covariates.items():
         ordered = column.iloc[rows.position]
         if (is_new := _changes(rows, ordered, name)).any():

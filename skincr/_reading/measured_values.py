@@ -68,7 +68,8 @@ class CarriedForward:
         is_own: bool,
     ) -> Self:
         """Read the measurements as the kind of value that X's column `given` holds."""
-        label, n = f"The history's column {name!r}", len(given)
+        label = f"The history's column {name!r}"
+        n = len(given)
         if rows.values is None:
             first = _flag_at_baseline(given if is_own else None, rows, name, n)
             both: Array | None = np.append(first, np.ones(len(rows.time)))
@@ -89,13 +90,15 @@ class CarriedForward:
 
     def place(self, visits: Visits) -> tuple[Array, Array, list[Finding]]:
         """Give the visits with a value, among them every baseline, and its code."""
-        measured, n = self.later >= 0, len(self.baseline)
+        measured = self.later >= 0
+        n = len(self.baseline)
         given = np.concatenate([self.baseline, self.later[measured]])
         at, position = np.unique(
             np.append(visits.bounds[:-1], self.rows.visit[measured]),
             return_inverse=True,
         )
-        codes, known = np.full(len(at), -1), given >= 0
+        codes = np.full(len(at), -1)
+        known = given >= 0
         codes[position[known]] = given[known]
         findings = []
         if (clash := known & (codes[position] != given)).any():
@@ -187,7 +190,8 @@ class CarriedForward:
         return (self.rows.time <= 0) & (self.later >= 0) & (first >= 0)
 
     def _check_against_baseline(self) -> None:
-        subject, first = self.rows.subject, self.baseline[self.rows.subject]
+        subject = self.rows.subject
+        first = self.baseline[subject]
         both = self.in_both
         differ = np.flatnonzero(both & (first != self.later))
         ours, theirs = (self.values.to_numpy()[c[differ]] for c in (first, self.later))

@@ -62,7 +62,8 @@ def _match_rows(
     tables: tuple[HistoryTable, ...], target: Target
 ) -> tuple[MatchedRows, list[Finding]]:
     """Match the rows of all tables, end to end."""
-    follow_up, horizon = target.follow_up, target.follow_up.horizon
+    follow_up = target.follow_up
+    horizon = follow_up.horizon
     if any(table.in_days not in (None, target.in_days) for table in tables):
         raise TypeError(
             "One of the history's time and the target's is in dates or durations, and "
@@ -195,11 +196,11 @@ def _history_before_baseline(known: Array, horizon: float) -> Found:
 def _history_on_another_clock(rows: MatchedRows, target: Target, names: str) -> Found:
     """Most rows of a table lie after follow-up, or all long before most starts."""
     follow_up, time = target.follow_up, rows.time
-    later, n_inside = time > 0, rows.inside.sum()
+    later = time > 0
     if later.sum() < _FEW:
         return
     shareable = "The times of the history may be on another clock than follow-up."
-    if 2 * n_inside < np.sum(time >= 0) or not rows.inside[later].any():
+    if 2 * rows.inside.sum() < np.sum(time >= 0) or not rows.inside[later].any():
         yield Finding(
             f"{np.sum(later & ~rows.inside):,} of the {np.sum(time >= 0):,} rows of "
             f"{names} from baseline on lie outside follow-up, and play no part. That "
@@ -278,11 +279,13 @@ def read_history(
     Gives X with the values of time 0, and the visits, or None without later ones.
     """
     rows, findings = _match_rows(history._tables, target)
-    ids, names = np.asarray(target.ids), column_names(X) or []
+    ids = np.asarray(target.ids)
+    names = column_names(X) or []
     findings += _near_names(names[:n_own], history._names)
     findings += _unseen_in_fit(history._names, names)
     visits, visit = _list_visits(rows, X.shape[0])
-    used, at_baseline = rows.inside.copy(), {}
+    used = rows.inside.copy()
+    at_baseline = {}
     updated = set(history._names)
     for position, (label, name) in enumerate(zip(column_labels(X), names, strict=True)):
         if name not in updated:
@@ -320,7 +323,8 @@ def _list_visits(rows: MatchedRows, n_subjects: int) -> tuple[Visits, Array]:
     baselines = np.arange(n_subjects) * len(times)
     keys = np.concatenate([baselines, baselines[rows.subject[later]] + codes + 1])
     keys, position = np.unique(keys, return_inverse=True)
-    since, firsts = times[keys % len(times)], position[:n_subjects]
+    since = times[keys % len(times)]
+    firsts = position[:n_subjects]
     visit = firsts[rows.subject]
     visit[later] = position[n_subjects:]
     return Visits(np.append(firsts, len(keys)), since, since > 0, {}), visit

@@ -302,7 +302,8 @@ def _notes_beyond_horizon(
     `shares` has the mean of each of the `flags` that differs from what was counted.
     """
     counted = {"treated": follow_up.treated, "event": follow_up.outcome == 1}
-    start, started = times[0].values, flags["treated"]
+    start = times[0].values
+    started = flags["treated"]
     if started is None:  # a last time that several share stands for "never"
         last = np.nanmax(start, initial=0)
         last_is_a_start = (start == last).sum() == 1 or np.isnan(start).any()
