@@ -21,6 +21,7 @@ from .._formulas.runs import ratio
 from .._formulas.scores import BrierSums
 from .._inference import Estimates
 from .._learners import SplineHazard
+from .._learners.constants import MAX_CHANCE
 from .._model.cohort import Cohort
 from .._model.transitions import DROPOUT, KINDS
 from .._nuisances.folds import Nuisances, Split
@@ -147,10 +148,10 @@ def _certain_starts(cohort: Cohort, scores: Scores) -> Found:
     everybody_treated = cohort.treated.all()  # has a check of its own
     if n_capped > max(3, 0.01 * len(cohort)) and not everybody_treated:
         yield Finding(
-            f"hazard_model gives {n_capped:,} subjects a chance of treatment of 0.99 "
-            "or more within one bin; jumps above that were capped. Results for "
-            "theta < 1 depend on the cap. Try the default hazard model, which is "
-            "exact for tied times, larger leaves, or an earlier horizon.",
+            f"hazard_model gives {n_capped:,} subjects a chance of treatment of "
+            f"{MAX_CHANCE} or more within one bin; jumps above that were capped. "
+            "Results for theta < 1 depend on the cap. Try the default hazard model, "
+            "which is exact for tied times, larger leaves, or an earlier horizon.",
             shareable="The hazard model finds it all but certain that some subjects "
             "start, so results for slower treatment are unreliable.",
             numbers={"n_subjects": n_capped},

@@ -8,7 +8,7 @@ import numpy as np
 from .._formulas.runs import ratio
 from .._formulas.scores import BrierSums, sum_chances
 from .._intervals.support import Support, Timeline
-from .._learners.risk_sets import MAX_CHANCE, MAX_INCREMENT
+from .._learners.constants import MAX_CHANCE, MAX_INCREMENT
 from .._model.cohort import Cohort
 from .._model.constants import LARGEST_WEIGHT
 from .._model.transitions import KINDS, START

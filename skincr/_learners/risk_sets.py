@@ -10,8 +10,6 @@ import numpy as np
 from .._formulas.runs import ratio
 from .._utils.typing import Array
 from . import constants
-from .constants import MAX_CHANCE as MAX_CHANCE
-from .constants import MAX_INCREMENT as MAX_INCREMENT
 
 
 def make_survival_target(

@@ -30,7 +30,7 @@ from .._intervals.at_risk import AtRiskRows, AtRiskTable
 from .._intervals.intervals import Intervals, cut_into_intervals
 from .._intervals.interventions import NO_CHANGE, AtRisk, IntervenedHazards
 from .._intervals.support import Support, Timeline
-from .._learners.risk_sets import MAX_CHANCE
+from .._learners.constants import MAX_CHANCE
 from .._model.cohort import Cohort
 from .._model.constants import FINE_BINS
 from .._model.transitions import DROPOUT, KINDS, TREATED, WAITING
