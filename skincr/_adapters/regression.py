@@ -24,7 +24,7 @@ from .._columns.tables import (
     with_text_names,
 )
 from .._learners import KnownOutcome, SplineOutcome
-from .._learners.base import LearnerRows
+from .._learners.base import HazardRows, LearnerRows
 from .._learners.calls import fit_learner, shielded
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid
@@ -322,32 +322,22 @@ class FittedChance:
         return expit(logit(chance) + self.shift) if self.shift else chance
 
 
-def fit_chance(
-    model: Learner,
-    X: Table,
-    happened: Array,
-    weights: Array | None,
-    groups: Array,
-    seed: int,
-    parameter: str,
-    place: str,
-) -> FittedChance:
-    """Fit a clone; errors name the `parameter` and the `place`, such as a fold."""
-    name = f"{parameter} {describe(model)} on {place}"
+def fit_chance(model: Learner, rows: HazardRows, seed: int, place: str) -> FittedChance:
+    """Fit a clone to the rows' events; `place` says which fold that is, for errors."""
+    name = f"visit_model {describe(model)} on {place}"
     with blaming(name):
-        table = _table_for(model, X)
-        y = happened.astype(float)
-        fitted = fit_mean(model, table, y, weights, groups, seed)
-        shift = _shift(predict_mean(fitted, table), y, weights)
+        table = _table_for(model, rows.X)
+        y = rows.event.astype(float)
+        fitted = fit_mean(model, table, y, rows.weights, rows.groups, seed)
+        shift = _shift(predict_mean(fitted, table), y, rows.weights_or_ones)
     return FittedChance(fitted, name, shift)
 
 
-def _shift(chance: Array, happened: Array, weights: Array | None) -> float:
+def _shift(chance: Array, happened: Array, weights: Array) -> float:
     """Undo class weights or resampling, which multiply every visit's odds.
 
     It is 0 unless the model expects clearly more or fewer events than it saw.
     """
-    weights = np.ones(len(chance)) if weights is None else weights
     log_odds = logit(chance)
 
     def excess(shift: float) -> float:

@@ -59,11 +59,6 @@ class _Seen(NamedTuple):
     gap: Array
     state: Array
 
-    @classmethod
-    def of(cls, cohort: Cohort, rows: AtRiskRows) -> Self:
-        visit = cohort.visits.bounds[rows.subject] + rows.number
-        return cls(visit, rows.gap, rows.state)
-
     def table(
         self, cohort: Cohort, name: str, sees_past: bool, more: dict[str, Array]
     ) -> Table:
@@ -166,34 +161,31 @@ def fit_transition(
     subjects = table.thinned(task.rows, np.asarray(cohort.rank))
     cohort, unfitted = cohort.take(subjects), learners.hazards[name]
     rows, visits = (part.take(subjects) for part in table)
-    takes_entry = supports_entry(unfitted.model)
-    seen = HazardRows(
-        _Seen.of(cohort, rows).table(cohort, name, unfitted.sees_past, {}),
-        rows.event,
-        rows.time if takes_entry else _snapped(rows, support),
-        rows.entry if takes_entry else None,
-        *_weights_and_groups(cohort, rows),
-    )
+    seen = _training_rows(cohort, rows, name, unfitted.sees_past, {})
+    if not supports_entry(unfitted.model):
+        seen = replace(seen, time=_snapped(rows, support), entry=None)
     model = unfitted.prepared(cohort, support.cuts)
-    parameter = f"{KINDS[name].role}_model"
-    between = fit_hazard(
-        model, seen, support.right_edges, task.seed, parameter, task.place
-    )
+    parameter, edges = f"{KINDS[name].role}_model", support.right_edges
+    between = fit_hazard(model, seen, edges, task.seed, parameter, task.place)
     hazard = Hazard(name, between, unfitted.sees_past)
     if learners.visit is None or len(visits.subject) == 0:
         return hazard
     sees_past = learners.visit.sees_past
     more = _visit_columns(cohort, support, visits.time, visits.gap, sees_past)
-    chance = fit_chance(
-        learners.visit.prepared(cohort, support.gaps),
-        _Seen.of(cohort, visits).table(cohort, name, sees_past, more),
-        visits.event,
-        *_weights_and_groups(cohort, visits),
-        task.seed,
-        "visit_model",
-        task.place,
-    )
+    seen = _training_rows(cohort, visits, name, sees_past, more)
+    model = learners.visit.prepared(cohort, support.gaps)
+    chance = fit_chance(model, seen, task.seed, task.place)
     return replace(hazard, at_visits=chance, sees_past_at_visits=sees_past)
+
+
+def _training_rows(
+    cohort: Cohort, rows: AtRiskRows, name: str, sees_past: bool, more: dict[str, Array]
+) -> HazardRows:
+    visit = cohort.visits.bounds[rows.subject] + rows.number
+    X = _Seen(visit, rows.gap, rows.state).table(cohort, name, sees_past, more)
+    weights = None if cohort.weights is None else cohort.weights[rows.subject]
+    groups = cohort.units[rows.subject]
+    return HazardRows(X, rows.event, rows.time, rows.entry, weights, groups)
 
 
 def _visit_columns(
@@ -209,11 +201,6 @@ def _visit_columns(
             columns["at_baseline"] = (time == 0).astype(float)
     taken = column_names(cohort.X) or ()
     return {name: values for name, values in columns.items() if name not in taken}
-
-
-def _weights_and_groups(cohort: Cohort, rows: AtRiskRows) -> tuple[Array | None, Array]:
-    weights = None if cohort.weights is None else cohort.weights[rows.subject]
-    return weights, cohort.units[rows.subject]
 
 
 def _snapped(rows: AtRiskRows, support: Support) -> Array:
