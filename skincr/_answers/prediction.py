@@ -6,8 +6,7 @@ import numpy as np
 
 from .._columns.covariates import CovariateBasis
 from .._columns.tables import block_size, table_blocks, take_rows
-from .._engine.evaluation import evaluate_folds
-from .._engine.fit import Fit
+from .._engine.fit import Fit, evaluate_folds
 from .._engine.kernel import Request
 from .._formulas.ridge import Penalty, Ridge
 from .._model.cohort import Cohort

@@ -15,8 +15,7 @@ from .._nuisances.learners import Learners
 from .._utils.parallel import Runner
 from .._utils.settings import derive_seed
 from .._utils.typing import Array
-from .evaluation import check_finite
-from .fit import Fit
+from .fit import Fit, check_finite
 from .kernel import Training
 
 _SMALL = KaplanMeierHazard | KnownHazard | ProportionalHazard | SplineHazard

@@ -26,9 +26,8 @@ from .._formulas.influence import NO_CAP, Influence, RatioTerms, follow
 from .._formulas.scores import sum_waiting
 from .._intervals.at_risk import AtRiskTable
 from .._intervals.inferring import support_on_grid
-from .._intervals.interventions import Constant, IntervenedHazards, Varying
-from .._intervals.jumps import Cuts, Scan
-from .._intervals.strategies import Batch, Strategies
+from .._intervals.interventions import Constant, Cuts, IntervenedHazards, Varying
+from .._intervals.strategies import Batch, Scan, Strategies
 from .._intervals.support import Support, Timeline
 from .._model.cohort import Cohort
 from .._model.constants import SPANS_PER_BIN

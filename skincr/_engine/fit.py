@@ -1,12 +1,17 @@
-"""A finished fit, which answers further questions without refitting any learner."""
+"""A fit: its folds, and their evaluation within the limits of size and memory."""
 
+import threading
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
+from .._columns.tables import row_blocks
 from .._findings import Finding
+from .._formulas.influence import NO_CAP
 from .._inference import EffectCurve, Estimates, from_influence
 from .._intervals.strategies import Fingerprints, Strategies
 from .._intervals.support import Timeline
@@ -16,14 +21,20 @@ from .._model.transitions import DROPOUT, KINDS
 from .._nuisances.folds import Nuisances, Split
 from .._nuisances.hazards import Task
 from .._nuisances.learners import Learners
+from .._nuisances.value_learning import ValueLearner, Values
 from .._pickles import recorded
 from .._strategies.forms import Axis, read_theta
 from .._utils.machine import check_memory
 from .._utils.parallel import Runner, start_runner
-from .._utils.settings import derive_seed
+from .._utils.settings import MAX_INFLUENCE_VALUES, derive_seed, is_number
 from .._utils.typing import Array, Theta
-from .evaluation import bytes_to_evaluate, check_size, chunks, evaluate_folds, is_kept
-from .kernel import Evaluation, Kernel, Request, Training
+from .kernel import Evaluation, HeldOut, Kernel, Request, Training
+from .scores import Scores
+
+_ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
+MOST_BYTES_KEPT = 500e6  # between questions, for all the fits in a process
+_BYTES_PER_INTERVAL = 80
+_LARGEST_SHOWN = 1e100  # of a weight that is capped anyway; its square must be a float
 
 
 @recorded("Fit")
@@ -176,3 +187,169 @@ def _fit_part(
         return fold
     task = Task(rows, derive_seed(seed, "outcome", k), place)
     return kernel.fit_outcome(learners.outcome, fold, task)
+
+
+class _Work(NamedTuple):
+    """Each fold's learner of values, and a list of blocks for each task."""
+
+    learners: Iterable[ValueLearner]
+    tasks: Iterable[list[HeldOut]]
+    n_bytes: float
+
+
+# Kept beside the fits and not in them, so never pickled. A fit's first fold is its key.
+_kept: WeakKeyDictionary[Nuisances, _Work] = WeakKeyDictionary()
+_lock = threading.Lock()
+
+
+def evaluate_folds(
+    runner: Runner, kernel: Kernel, folds: list[Nuisances], request: Request
+) -> Evaluation:
+    """Evaluate each fold on its rows, and average over the repeats."""
+    cohort, strategies = kernel.cohort, request.strategies
+    work = _kept.get(folds[0]) or _lay_out(kernel, folds)
+    if kernel.learns_values and strategies is not None:
+        work = _try_to_keep(folds[0], work)
+    values: list[list[Values]] = [[] for _ in folds]
+    if request.outcomes and kernel.learns_values:
+        asked = ((learner, strategies, request.outcomes) for learner in work.learners)
+        values = list(runner.map("Learning values", ValueLearner.learn, asked))
+
+    total = Evaluation.zeros(cohort, request)
+    if request.scoring:
+        total.scores = Scores.zeros(cohort, kernel.timeline, request.screening)
+    numbers = [k for k, _ in chunks([fold.rows for fold in folds])]
+    pairs = zip(map(list, work.tasks), numbers, strict=True)
+    tasks = ((blocks, request, values[k]) for blocks, k in pairs)
+    share, visits = len(cohort) / sum(len(fold.rows) for fold in folds), cohort.visits
+    results = runner.map("Evaluating", _evaluate, tasks)
+    for parts, k in zip(results, numbers, strict=True):
+        for rows, part in parts:
+            total.add(part, rows, share)
+            if total.scores is not None:
+                total.scores.add(part.scores, k, rows, visits.of_subjects(rows), share)
+    if strategies is not None:
+        if request.cap < NO_CAP:
+            np.fmin(total.weights, _LARGEST_SHOWN, out=total.weights)
+            np.fmin(total.stand_ins, _LARGEST_SHOWN, out=total.stand_ins)
+        for whole in (*total.phi, total.weights):
+            check_finite(whole, strategies)
+    return total
+
+
+def chunks(held_out: list[Array]) -> Iterator[tuple[int, Array]]:
+    """Yield each task's fold and rows."""
+    for k, rows in enumerate(held_out):
+        yield from ((k, rows[some]) for some in row_blocks(len(rows), _ROWS_PER_TASK))
+
+
+def is_kept(folds: list[Nuisances]) -> bool:
+    """Tell whether this process holds the blocks of a fit, for its next question."""
+    return folds[0] in _kept
+
+
+def check_finite(values: Array, strategies: Strategies) -> None:
+    """Refuse values, a column per intervention and one for none, that overflowed."""
+    invalid = ~(np.maximum(values.max(axis=0), -values.min(axis=0)) < 1e140)
+    if invalid[-1] and invalid.all():
+        raise ValueError(
+            "The estimate is not finite: dropout_model finds it almost impossible that "
+            "some subjects stayed as long as they did. Regularise it more, choose an "
+            "earlier horizon, or set a weight_cap."
+        )
+    if invalid[:-1].any():
+        which = strategies.axis.describe(invalid[:-1])
+        raise ValueError(
+            f"The estimate is not finite for {which}: hazard_model finds it almost "
+            "impossible that some subjects waited as long as they did. Regularise it "
+            "more, keep theta nearer to 1, or set a weight_cap."
+        )
+
+
+@np.errstate(over="ignore", invalid="ignore")  # check_finite reports these
+def _evaluate(
+    blocks: list[HeldOut], request: Request, values: list[Values]
+) -> list[tuple[Array, Evaluation]]:
+    results = []
+    while blocks:
+        block = blocks.pop(0)  # so that its predictions go, unless the fit keeps them
+        result = block.evaluate(request, values)
+        if not request.outcomes:
+            result.capped = result.weights > request.cap
+        # The caller has the strategies, which a worker need not send back.
+        results.append((block.fold.rows, replace(result, strategies=None)))
+    return results
+
+
+def _lay_out(kernel: Kernel, folds: list[Nuisances]) -> _Work:
+    """Give the work, which is made only as it is needed."""
+    cohort, timeline = kernel.cohort, kernel.timeline
+    samples = [(fold.hazards, fold.sample) for fold in folds if fold.sample]
+    learners = (
+        ValueLearner(cohort.take(s.subjects), timeline, h, s) for h, s in samples
+    )
+    held_out = [fold.rows for fold in folds]
+    tasks = (kernel.hold_out(folds[k], rows) for k, rows in chunks(held_out))
+    n_rows = sum(len(f.rows) for f in folds) + sum(len(s.subjects) for _, s in samples)
+    visits_each = len(cohort.visits.since) / len(cohort)
+    per_subject = 8 * (cohort.X.shape[1] + 12) + 120 * visits_each
+    per_subject += _BYTES_PER_INTERVAL * timeline.count_intervals(cohort)
+    return _Work(learners, tasks, n_rows * per_subject)
+
+
+def _try_to_keep(key: Nuisances, work: _Work) -> _Work:
+    if key in _kept or work.n_bytes > MOST_BYTES_KEPT:
+        return work
+    work = _Work(list(work.learners), list(work.tasks), work.n_bytes)
+    with _lock:
+        while sum(w.n_bytes for w in _kept.values()) + work.n_bytes > MOST_BYTES_KEPT:
+            _kept.pop(next(iter(_kept), key), None)  # the oldest
+        _kept[key] = work
+    return work
+
+
+def read_cap(weight_cap: Any, cohort: Cohort) -> float:
+    """Check the `weight_cap` parameter, and give the largest weight."""
+    if weight_cap is None:
+        return NO_CAP
+    if isinstance(weight_cap, str) and weight_cap == "auto":
+        # The rate of Gruber, Phillips, Lee and van der Laan (2022).
+        n = np.count_nonzero(cohort.weights_or_ones)
+        return max(10.0, float(np.sqrt(n) * np.log(n) / 5))
+    if not (is_number(weight_cap) and weight_cap >= 1):
+        raise ValueError(
+            "weight_cap must be 'auto', None, or the largest weight: a number of at "
+            f"least 1, such as 50. Got {weight_cap!r}."
+        )
+    return min(float(weight_cap), NO_CAP)
+
+
+def check_size(n_rows: int, n_interventions: int) -> None:
+    """Refuse more influence values than any machine should hold."""
+    if n_rows * n_interventions > MAX_INFLUENCE_VALUES:
+        raise ValueError(
+            f"{n_rows:,} rows × {n_interventions:,} interventions in theta is above "
+            f"the limit of {MAX_INFLUENCE_VALUES:,}. Use fewer interventions."
+        )
+
+
+def bytes_to_evaluate(
+    kernel: Kernel, size: int, n_outcomes: int, n_folds: int
+) -> float:
+    """Estimate the memory for the weights, phi and covariance of `size` strategies."""
+    n, columns = len(kernel.cohort), size + 1
+    in_a_task = 2.5 * min(n / n_folds, _ROWS_PER_TASK) * (n_outcomes + 1)
+    matrices = n * (2 if n_outcomes == 1 else 3 * max(n_outcomes, 1))
+    n_later_visits = len(kernel.cohort.visits.since) - n
+    bookkeeping = kernel.numbers_per_subject * n + 15 * n_later_visits
+    return 8 * (columns * (matrices + in_a_task + 3 * columns) + bookkeeping)
+
+
+def bytes_to_fit(kernel: Kernel, n_features: int) -> float:
+    """Estimate the memory for one fold of our learners, given their features."""
+    cohort = kernel.cohort
+    n_rows = len(cohort.visits.since) * kernel.rows_per_visit
+    n_events = max(min(cohort.treated.sum(), cohort.dropped.sum() or np.inf), 1)
+    # Splines and products are built for a sample of the rows, if events are many.
+    flexible = 12 * min(n_features, 30) * np.clip(15_000 / n_events, 0.4, 1)
+    return 8 * n_rows * (2 * cohort.X.shape[1] + 3 * n_features + flexible + 20)

@@ -13,9 +13,8 @@ from .._formulas.influence import Influence, stand_ins
 from .._intervals.at_risk import AtRiskTable, tabulate_at_risk
 from .._intervals.inferring import infer_support
 from .._intervals.intervals import cut_into_intervals, subjects_at_once
-from .._intervals.interventions import IntervenedHazards
-from .._intervals.jumps import Cuts, find_cuts_of
-from .._intervals.strategies import Batch, Strategies
+from .._intervals.interventions import Cuts, IntervenedHazards
+from .._intervals.strategies import Batch, Strategies, find_cuts_of
 from .._intervals.support import Support, Timeline
 from .._model.cohort import Cohort
 from .._model.outcomes import Outcome

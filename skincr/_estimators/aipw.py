@@ -10,11 +10,11 @@ from .._answers.curves import (
     mean_curve,
     read_outcome_asked,
     risk_curves,
+    sensitivity,
     uptake_over_time,
 )
 from .._answers.groups import match, subgroup_curves
 from .._answers.prediction import BaselineRegression, predict_means, score_learners
-from .._answers.sensitivity import sensitivity
 from .._answers.solver import at_uptake, theta_for_uptake
 from .._columns.tables import convert_like, read_table
 from .._engine.fit import Fit, FitResults

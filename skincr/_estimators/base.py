@@ -23,14 +23,15 @@ from .._checks.weights import Weighting, check_weights
 from .._columns.tables import read_table, with_text_names
 from .._engine.bootstrap import draw_replicates, group_replicates, with_replicates
 from .._engine.closed_form import choose_kernel
-from .._engine.evaluation import (
+from .._engine.fit import (
+    Fit,
+    FitResults,
     bytes_to_evaluate,
     bytes_to_fit,
     check_size,
     evaluate_folds,
     read_cap,
 )
-from .._engine.fit import Fit, FitResults
 from .._engine.kernel import Request
 from .._findings import Finding, warn_of
 from .._inference import UniformBand

@@ -13,10 +13,23 @@ from .._strategies.forms import StartWithin, ThetaFunction
 from .._utils.messages import show_values
 from .._utils.typing import Array, Table
 from .intervals import Intervals
-from .jumps import Cuts
 from .support import Support, Timeline
 
 _BISECTIONS = 32
+
+
+@recorded("Cuts")
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """The times, and the gap times, between which a function counts as constant."""
+
+    times: Array
+    gaps: Array
+
+    def equals(self, other: Self) -> bool:
+        """Tell whether two functions can share their intervals."""
+        same_times = np.array_equal(self.times, other.times)
+        return same_times and np.array_equal(self.gaps, other.gaps)
 
 
 class Window(NamedTuple):

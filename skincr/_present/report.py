@@ -18,8 +18,7 @@ import numpy as np
 import pandas as pd
 
 from .._inference import EffectCurve
-from .._inference.plot_axes import height_of_rows, import_for_plots
-from .._inference.plots import Words, draw_balance
+from .._inference.plots import Words, draw_balance, height_of_rows, import_for_plots
 from .._inference.results import Result
 from .._pickles import recorded
 from .._utils.composites import describe

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from .._answers.curves import mean_curve, risk_curves, uptake_over_time
-from .._answers.sensitivity import sensitivity
+from .._answers.curves import mean_curve, risk_curves, sensitivity, uptake_over_time
 from .._answers.weighting import balance
 from .._checks.weights import Weighting
 from .._columns.covariates import (

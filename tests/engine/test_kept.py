@@ -6,8 +6,8 @@ import pickle
 from numpy.testing import assert_array_equal
 
 from skincr import StartWithin
-from skincr._engine import evaluation
-from skincr._engine.evaluation import is_kept
+from skincr._engine import fit as fitting
+from skincr._engine.fit import is_kept
 from skincr.datasets import make_follow_up
 
 from ..helpers import quick
@@ -27,7 +27,7 @@ def test_it_is_not_pickled_and_changes_no_answer(monkeypatch):
     assert is_kept(model._fit.folds)
     stored = pickle.dumps(model)
     assert len(stored) < 1.02 * size
-    monkeypatch.setattr(evaluation, "MOST_BYTES_KEPT", 0)
+    monkeypatch.setattr(fitting, "MOST_BYTES_KEPT", 0)
     fresh = pickle.loads(stored)
     for expected, again, anew in zip(
         first, answers(model), answers(fresh), strict=True
@@ -39,11 +39,11 @@ def test_it_is_not_pickled_and_changes_no_answer(monkeypatch):
 
 def test_the_oldest_fit_makes_room_and_a_deleted_one_leaves_nothing(monkeypatch):
     first = quick(*DATA)
-    size = evaluation._kept[first._fit.folds[0]].n_bytes
-    monkeypatch.setattr(evaluation, "MOST_BYTES_KEPT", 1.5 * size)
+    size = fitting._kept[first._fit.folds[0]].n_bytes
+    monkeypatch.setattr(fitting, "MOST_BYTES_KEPT", 1.5 * size)
     second = quick(*DATA)
     assert not is_kept(first._fit.folds)
     assert is_kept(second._fit.folds)
     del second
     gc.collect()
-    assert len(evaluation._kept) == 0
+    assert len(fitting._kept) == 0

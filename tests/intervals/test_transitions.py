@@ -10,8 +10,7 @@ from scipy.integrate import quad
 from skincr import StartWithin, make_event_target
 from skincr._engine.closed_form import choose_kernel
 from skincr._engine.kernel import Training
-from skincr._intervals.interventions import Constant, Deadline, Varying
-from skincr._intervals.jumps import Cuts
+from skincr._intervals.interventions import Constant, Cuts, Deadline, Varying
 from skincr._intervals.strategies import Batch
 from skincr._model.transitions import KINDS, START, TREATED, Kind, Ranks, Transition
 from skincr._nuisances.hazards import Block, Task
