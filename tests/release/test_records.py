@@ -12,6 +12,7 @@ from numpy.testing import assert_array_equal
 import skincr
 from skincr import IncrementalEffectEstimator, StartWithin, _pickles
 from skincr._engine import closed_form, kernel
+from skincr._estimators import base
 from skincr._intervals import strategies
 from skincr._pickles.old_paths import OLD_PATHS
 from skincr._pickles.records import KIND
@@ -113,6 +114,7 @@ def test_opening_decides_nothing_again(fresh, monkeypatch):
     content, expected = pickle.dumps(fresh), fresh.uptake_curve().estimate
     monkeypatch.delattr(kernel, "infer_support")
     monkeypatch.delattr(closed_form, "support_on_grid")
+    monkeypatch.delattr(base, "support_on_grid")
     monkeypatch.delattr(strategies, "Scan")
     assert_array_equal(pickle.loads(content).uptake_curve().estimate, expected)
 
