@@ -282,10 +282,9 @@ def _miscounts_events(
     times = np.unique(np.quantile(happened, levels, method="inverted_cdf"))
     rows = sample_rows(X, _PROBE_ROWS)
     # On a clock that ticks at each event, ties and exact times count alike.
-    edges, entered, left = (
-        np.searchsorted(happened, t, side="right")
-        for t in (times, y["entry"][rows], y["time"][rows])
-    )
+    edges = np.searchsorted(happened, times, side="right")
+    entered = np.searchsorted(happened, y["entry"][rows], side="right")
+    left = np.searchsorted(happened, y["time"][rows], side="right")
     entered *= y["entry"][rows] > 0
     low, high = np.append(0, edges[:-1])[:, None], edges[:, None]
     share = (left.clip(low, high) - entered.clip(low, high)) / (high - low)

@@ -49,10 +49,8 @@ _INTERPOLATION_ERROR = 0.01  # as a share of the variance that a contrast draws 
 
 def classifies(model: Learner) -> bool:
     """Tell whether a model, or any that it may swap in, is a classifier."""
-    return any(
-        hasattr(final, "__sklearn_tags__") and is_classifier(final)
-        for final in final_estimators(model)
-    )
+    tagged = (m for m in final_estimators(model) if hasattr(m, "__sklearn_tags__"))
+    return any(map(is_classifier, tagged))
 
 
 def check_probabilities(model: Learner, name: str) -> None:
@@ -247,11 +245,8 @@ def _gains_by_scaling(
     model: Learner, table: Table, probe: OutcomeRows, seed: int
 ) -> bool:
     """Tell whether a model loses the columns with small values beside huge ones."""
-    spreads = [
-        np.std(c)
-        for _, c in iter_columns(table)
-        if isinstance(c, np.ndarray) and np.ptp(c) > 0
-    ]
+    numeric = (c for _, c in iter_columns(table) if isinstance(c, np.ndarray))
+    spreads = [np.std(column) for column in numeric if np.ptp(column) > 0]
     if not spreads or max(spreads) <= 1e5 * min(spreads):
         return False
     scaled = make_pipeline(StandardScaler(with_mean=not sparse.issparse(table)), model)

@@ -16,17 +16,9 @@ _AT_ZERO = "Starts at time 0 stand out: they may have come before baseline, or n
 
 def check_cohort(cohort: Cohort) -> list[Finding]:
     """Run every check of the data, on a cohort of the subjects who count."""
-    checks = [
-        _starts_at_zero,
-        _everybody_treated,
-        _few_treated,
-        _few_remain,
-        _few_events,
-        _few_clusters,
-        check_design,
-        check_columns,
-        check_visits,
-    ]
+    of_starts = _starts_at_zero, _everybody_treated, _few_treated
+    of_size = _few_remain, _few_events, _few_clusters
+    checks = *of_starts, *of_size, check_design, check_columns, check_visits
     return [finding for run in checks for finding in run(cohort)]
 
 
@@ -177,12 +169,9 @@ def small_group(cohort: Cohort, axis: Axis, groups: list[Array]) -> Found:
     n_units = np.array([len(np.unique(cohort.units[rows])) for rows in groups])
     treated = count(cohort.treated)
     # A group in which nobody can be treated has no effect, and that much is exact.
-    small = (
-        (count(~cohort.dropped) < 50)
-        | (n_units < 5)
-        | (cohort.is_binary & (count(cohort.outcome == 1) < 5))
-        | ((treated > 0) & (treated < 10))
-    )
+    few_events = cohort.is_binary & (count(cohort.outcome == 1) < 5)
+    few_treated = (treated > 0) & (treated < 10)
+    small = (count(~cohort.dropped) < 50) | (n_units < 5) | few_events | few_treated
     if small.any():
         yield Finding(
             f"The group {axis.describe(small)} is small, so its intervals may not "

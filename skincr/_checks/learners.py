@@ -6,6 +6,7 @@ fires, the fit is compared with one that has the default hazard model.
 """
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from scipy.stats import norm
@@ -193,11 +194,8 @@ def underfitting(
     if not learners.may_underfit:
         return
     fires = _screen(scores.residuals, fit.cohort)
-    suspects = {
-        name: unfitted
-        for (name, unfitted), fired in zip(learners.hazards.items(), fires, strict=True)
-        if fired and not unfitted.is_default_hazard
-    }
+    fired = compress(learners.hazards.items(), fires)
+    suspects = {name: own for name, own in fired if not own.is_default_hazard}
     if not suspects:
         return
     who = " and ".join(

@@ -114,10 +114,8 @@ class Weighting:
         effective = self.effective[:-1]
         pushes = self.strategies.has_appointments
         available = self._sampling.sum() ** 2 / (self._sampling**2).sum()
-        least = max(
-            min(_SHARE_EFFECTIVE * available, _ENOUGH_EFFECTIVE),
-            min(available / 2, _FEWEST_EFFECTIVE),
-        )
+        usual = min(_SHARE_EFFECTIVE * available, _ENOUGH_EFFECTIVE)
+        least = max(usual, min(available / 2, _FEWEST_EFFECTIVE))
         # Appointments give many the weight 0 by design, and have their stand-ins.
         extreme = effective < np.where(pushes, least / 2, least)
         if_slowed = min(_SHARE_IF_SLOWED * self.effective[-1], _ENOUGH_IF_SLOWED)
@@ -290,11 +288,8 @@ def _suggest(fit: Fit, deadline: StartWithin) -> str:
     lengths = [shortest * 2**k for k in range(6)]
     windows = [(deadline.after, span) for span in lengths if span < 2 * cohort.horizon]
     low, middle, high = np.quantile(cohort.time[cohort.treated], [0.25, 0.5, 0.75])
-    windows += [
-        (0, _round(high)),
-        (0, _round(middle)),
-        (_round(low), _round(high - low)),
-    ]
+    central = _round(low), _round(high - low)
+    windows += [(0, _round(high)), (0, _round(middle)), central]
     others = [
         replace(deadline, after=after, length=length, catch_up=None)
         for after, length in windows

@@ -40,10 +40,8 @@ def read_dates(column: pd.Series, name: str) -> pd.Series | None:
     if not any(map(is_date, labels)):
         return None
 
-    day_first, month_first = (
-        [_read_date(label, order) for label in labels]
-        for order in (_DAY_FIRST, _MONTH_FIRST)
-    )
+    day_first = [_read_date(label, _DAY_FIRST) for label in labels]
+    month_first = [_read_date(label, _MONTH_FIRST) for label in labels]
     dates = min(day_first, month_first, key=lambda read: read.count(None))
     if (unread := np.append([date is None for date in dates], False)[codes]).any():
         raise ValueError(

@@ -69,13 +69,8 @@ if TYPE_CHECKING:
 
 # The user may change these, so each is a copy. It is made only if asked for, since it
 # can take as much memory as the rest of the fit.
-COPIED_WHEN_READ = (
-    "influence_values_",
-    "outcome_models_",
-    "hazard_models_",
-    "dropout_models_",
-    "visit_models_",
-)
+_MODELS = "outcome_models_", "hazard_models_", "dropout_models_", "visit_models_"
+COPIED_WHEN_READ = "influence_values_", *_MODELS
 
 
 class Resampling(NamedTuple):

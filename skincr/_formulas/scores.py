@@ -1,6 +1,7 @@
 """The Brier skill of a hazard, from sums that add up across blocks of subjects."""
 
-from dataclasses import dataclass
+import operator
+from dataclasses import astuple, dataclass
 from typing import Self
 
 import numpy as np
@@ -36,12 +37,7 @@ class BrierSums:
         return cls(*(float(values.sum()) for values in sums))
 
     def __add__(self, other: Self) -> Self:
-        return type(self)(
-            self.observed + other.observed,
-            self.product + other.product,
-            self.predicted + other.predicted,
-            self.crude + other.crude,
-        )
+        return type(self)(*map(operator.add, astuple(self), astuple(other)))
 
     def skill(self, mix: float = 1.0) -> float:
         """Give the skill of a mix of the prediction and the covariate-free one."""

@@ -198,9 +198,8 @@ def from_replicates(
         # Over C clusters, the Bayesian bootstrap gives a mean C / (C + 1) of the sum of
         # their squared influences, which the jackknife would raise.
         shares = cluster_sizes[cluster_sizes > 0] / cluster_sizes.sum()
-        raised = np.average(
-            _jackknife_factors(shares) ** 2, weights=shares**_VARIANCE_POWER
-        )
+        factors = _jackknife_factors(shares)
+        raised = np.average(factors**2, weights=shares**_VARIANCE_POWER)
         R *= np.sqrt(raised * (1 + 1 / len(shares)))
     noise = _ROUNDING * np.abs(replicates).max(axis=0)
     R[:, _column_norms(R) <= noise] = 0

@@ -76,11 +76,9 @@ class Sensitivity(Result):
         bounds = (self._contrast.estimate + signs * bias).clip(*estimates.possible)
         variances = of_contrast + 2 * signs * gamma * between + gamma**2 * of_moved
         limits = estimates.limits(*(bias + critical * np.sqrt(variances.clip(0))))
-        return pd.DataFrame(
-            np.transpose([*bounds, *limits]),
-            self.moved._axis.to_index(),
-            ["lower_bound", "upper_bound", "lower", "upper"],
-        )
+        columns = ["lower_bound", "upper_bound", "lower", "upper"]
+        index = self.moved._axis.to_index()
+        return pd.DataFrame(np.transpose([*bounds, *limits]), index, columns)
 
     def to_frame(self, confidence_level: float = 0.95) -> pd.DataFrame:
         """Export the gamma that would explain each effect away.

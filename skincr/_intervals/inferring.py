@@ -14,18 +14,9 @@ from sklearn.linear_model import PoissonRegressor
 from .._columns.clock import TIED
 from .._columns.covariates import CovariateBasis
 from .._formulas.runs import changes
+from .._model import constants
 from .._model.cohort import Cohort
-from .._model.constants import (
-    ATOM_SHARE,
-    DECISIVE,
-    FEATURES_TO_CUT,
-    FEWEST_EVENTS,
-    MOST_CANDIDATE_CUTS,
-    MOST_CUTS,
-    MOST_GAPS,
-    MOST_PERIODS,
-    VISITS_TO_CUT,
-)
+from .._model.constants import FEWEST_EVENTS
 from .._model.grid import TimeGrid, build_grid
 from .._model.transitions import Kind, Transition
 from .._reading.follow_up import is_coarse
@@ -131,7 +122,8 @@ def _periods(cohort: Cohort, times: Array) -> Array:
     """List the periods, if the events come in a few, and otherwise nothing."""
     horizon, slack = cohort.horizon, TIED * cohort.horizon
     distinct, counts = _distinct(times, slack)
-    if len(times) == 0 or (len(distinct) > MOST_PERIODS and counts.max() == 1):
+    are_many = len(distinct) > constants.MOST_PERIODS
+    if len(times) == 0 or (are_many and counts.max() == 1):
         return np.empty(0)
     seen = np.append(cohort.time[cohort.treated], cohort.end[cohort.end < horizon])
     tied, repeats = np.unique(seen, return_counts=True)
@@ -149,7 +141,7 @@ def _periods(cohort: Cohort, times: Array) -> Array:
         if len(lattice := _lattice(listed, horizon)):
             return lattice
     uneven = candidates[-1]
-    return uneven if len(uneven) <= MOST_PERIODS else np.empty(0)
+    return uneven if len(uneven) <= constants.MOST_PERIODS else np.empty(0)
 
 
 def _lattice(times: Array, horizon: float) -> Array:
@@ -158,7 +150,8 @@ def _lattice(times: Array, horizon: float) -> Array:
         return times
     step, slack = np.diff(times).min(), TIED * horizon
     numbers = (times - times[0]) / step
-    if step < horizon / MOST_PERIODS or np.abs(numbers - numbers.round()).max() > 1e-6:
+    is_uneven = np.abs(numbers - numbers.round()).max() > 1e-6
+    if is_uneven or step < horizon / constants.MOST_PERIODS:
         return np.empty(0)
     lattice = np.arange((times[0] + slack) % step - slack, horizon - 2 * slack, step)
     return np.union1d(np.maximum(lattice[~is_among(lattice, times, slack)], 0), times)
@@ -182,7 +175,7 @@ def _shared_atoms(
 
 def _is_crowded(distinct: Array, counts: Array, ends: Array, slack: float) -> Array:
     at_risk = len(ends) - np.searchsorted(np.sort(ends), distinct - slack)
-    return (counts >= FEWEST_EVENTS) & (counts > ATOM_SHARE * at_risk)
+    return (counts >= FEWEST_EVENTS) & (counts > constants.ATOM_SHARE * at_risk)
 
 
 def _step(gaps: _Gaps) -> float:
@@ -214,7 +207,9 @@ def _follows_visits(gaps: _Gaps, transition: Transition, periods: Array) -> bool
         # Drawn towards the common chance, since nearly everyone may have a visit then.
         unvisited = n_chances - n_shared + FEWEST_EVENTS * n_chances / n_events
         expected += n_shared * ((is_shared & others).sum() + FEWEST_EVENTS) / unvisited
-    return bool(observed > 2 * expected and excess(observed, expected) > DECISIVE)
+    return bool(
+        observed > 2 * expected and excess(observed, expected) > constants.DECISIVE
+    )
 
 
 def _crowded_gaps(gaps: _Gaps) -> Array:
@@ -223,7 +218,7 @@ def _crowded_gaps(gaps: _Gaps) -> Array:
     events = spans[gaps.event[gaps.is_later] & (spans > gaps.slack)]
     distinct, counts = _distinct(events, gaps.slack)
     counts = counts * _is_crowded(distinct, counts, spans, gaps.slack)
-    most = np.argsort(-counts, kind="stable")[:MOST_GAPS]
+    most = np.argsort(-counts, kind="stable")[: constants.MOST_GAPS]
     return np.sort(distinct[most[counts[most] > 0]])
 
 
@@ -239,7 +234,8 @@ def _cuts(
     if len(periods) == 1 or not gaps.is_later.any():
         return np.empty(0)
     rank = np.asarray(cohort.rank)[cohort.visits.subject[gaps.visit]]
-    used = gaps.is_later & (rank % -(-gaps.is_later.sum() // VISITS_TO_CUT) == 0)
+    stride = math.ceil(gaps.is_later.sum() / constants.VISITS_TO_CUT)
+    used = gaps.is_later & (rank % stride == 0)
     spans, events = gaps.span[used], gaps.event[used]
     if len(periods) == 0:
         events &= ~is_among(gaps.until[used], atoms, gaps.slack)
@@ -267,7 +263,9 @@ def relative_rates(X: Table, spans: Array, events: Array) -> Array:
     if np.count_nonzero(events & timed) < 2 * FEWEST_EVENTS:
         return np.ones(len(spans))
     share = spans * timed / spans[timed].sum()
-    basis = CovariateBasis(X, (events - share * events.sum())[None], FEATURES_TO_CUT)
+    basis = CovariateBasis(
+        X, (events - share * events.sum())[None], constants.FEATURES_TO_CUT
+    )
     features = basis.transform(X).T
     if features.shape[1] == 0:
         return np.ones(len(spans))
@@ -295,7 +293,7 @@ def find_cuts(
     if len(events) < 2 * FEWEST_EVENTS:
         return np.empty(0)
     # A class ends at its last event, or just before the first event of the next.
-    seen = np.unique(events[:: -(-len(events) // MOST_CANDIDATE_CUTS)])
+    seen = np.unique(events[:: -(-len(events) // constants.MOST_CANDIDATE_CUTS)])
     inner = np.union1d(seen, seen - step)
     inner = inner[(inner > least + step / 2) & (inner < spans[-1] - step / 2)]
     edges = np.concatenate([[least], inner, spans[-1:]])
@@ -307,13 +305,13 @@ def find_cuts(
     counts = np.searchsorted(events, edges + step / 2)
     counts[0] = 0
     chosen = [0, len(edges) - 1]
-    while len(chosen) < MOST_CUTS + 2:
+    while len(chosen) < constants.MOST_CUTS + 2:
         gains = np.zeros(len(edges))
         for low, high in pairwise(sorted(chosen)):
             part = slice(low, high + 1)
             gains[low + 1 : high] = _gains(counts[part], time_at_risk[part])
         # Rounded, so that the unit of time does not decide between equal gains.
-        if gains[best := int(np.argmax(gains.round(6)))] <= DECISIVE:
+        if gains[best := int(np.argmax(gains.round(6)))] <= constants.DECISIVE:
             break
         chosen.append(best)
     return edges[sorted(chosen)[1:-1]]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -98,33 +99,15 @@ class Boundaries:
         code = np.int8(kind.code)
         end_in = np.where(happens, np.int8(kind.code), NO_TRANSITION)
         sees_visit = self._is_first if kind.precedes_visits else self._is_visit
+        atoms = partial(_at, atom=code, end_in=end_in)
+        unless_after = np.where(after, NO_TRANSITION, end_in)
+        visit, earlier = self._visit, self._earlier_visit
+        by_visit = at_visit | (at_gap & ~before)
+        alone = happens & ~before & ~after
         return [
-            _at(
-                before,
-                rank,
-                state,
-                self._earlier_visit,
-                atom=code,
-                end_in=np.where(after, NO_TRANSITION, end_in),
-                by_visit=at_gap,
-            ),
-            _at(
-                after,
-                np.int8(after_visit),
-                after_state,
-                self._visit,
-                atom=code,
-                end_in=end_in,
-                by_visit=at_visit | (at_gap & ~before),
-            ),
-            _at(
-                happens & ~before & ~after,
-                rank,
-                state,
-                self._visit,
-                end_in=code,
-                may_end_earlier=~sees_visit,
-            ),
+            atoms(before, rank, state, earlier, end_in=unless_after, by_visit=at_gap),
+            atoms(after, np.int8(after_visit), after_state, visit, by_visit=by_visit),
+            _at(alone, rank, state, visit, end_in=code, may_end_earlier=~sees_visit),
         ]
 
     def rank_of_exit(self) -> Array:
@@ -306,12 +289,8 @@ class Intervals:
         if transition.entry is None:
             return self
         shift = transition.entry[self.subject] * (1 if back else -1)
-        return replace(
-            self,
-            begin=self.begin + shift,
-            end=self.end + shift,
-            since=self.since + shift,
-        )
+        times = {k: getattr(self, k) + shift for k in ("begin", "end", "since")}
+        return replace(self, **times)
 
     def cut(self, rows: Array, times: Array, slack: float) -> tuple[Array, Self]:
         """Cut the intervals at `rows` at some times; give the parents, and the parts.

@@ -1,7 +1,7 @@
 """What is done to one transition: a multiplier, and appointments, on each interval."""
 
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, NoReturn, Self
 
 import numpy as np
 
@@ -221,7 +221,9 @@ class Deadline(Intervention):
             k = np.flatnonzero(parts.is_continuous & is_due & has_time)
             push[k] = 1 / (closes[k] - parts.begin[k])
         if len(support.periods) or deadline.catch_up <= slack:
-            _check_kept(deadline, parts, time > closes + slack, push == 1, support)
+            is_called = np.isin(parts.subject, parts.subject[push == 1])
+            if ((time > closes + slack) & ~is_called).any():
+                _refuse(deadline, support)
 
         left = np.where(is_open, (closes - parts.begin - slack) / max(length, slack), 1)
         theta = np.where(is_open, deadline.during, deadline.before)[None].astype(float)
@@ -278,17 +280,8 @@ def _count_periods(support: Support, time: Array) -> Array:
     return np.searchsorted(periods, time) + beyond
 
 
-def _check_kept(
-    deadline: StartWithin,
-    parts: Intervals,
-    is_late: Array,
-    is_last_call: Array,
-    support: Support,
-) -> None:
+def _refuse(deadline: StartWithin, support: Support) -> NoReturn:
     """Refuse a deadline that passes someone by, for want of an atom."""
-    missed = is_late & ~np.isin(parts.subject, parts.subject[is_last_call])
-    if not missed.any():
-        return
     if len(support.periods):
         raise ValueError(
             f"{deadline!r} has a window that holds no period in which people start. "

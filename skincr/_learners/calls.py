@@ -42,9 +42,8 @@ def fit_learner(
             model.steps[-1] = name, last
         else:
             keywords = {name: fit_keyword(model, name) for name in options}
-            model.fit(
-                own_X, own_y, **{k: options[name] for name, k in keywords.items() if k}
-            )
+            taken = {k: options[name] for name, k in keywords.items() if k}
+            model.fit(own_X, own_y, **taken)
 
     # A search cannot hand on groups, nor weights that only some candidates take.
     if is_search(model) and hasattr(model, "best_estimator_"):

@@ -147,9 +147,8 @@ def _newton_step(
     own = risk.at_next_time(increments) * relative
     # A last time at which everyone is treated has increment 0, and says nothing.
     informative = risk.weights * (risk.event & (own > 0))
-    score, curvature = (
-        informative * d for d in treatment_derivatives(own, risk.ends_exactly)
-    )
+    derivatives = treatment_derivatives(own, risk.ends_exactly)
+    score, curvature = (informative * d for d in derivatives)
     hazard = risk.weights * relative
     expected = hazard * risk.time_at_risk(increments)
 

@@ -262,10 +262,8 @@ def treatment_derivatives(increment: Array, is_exact: Array) -> tuple[Array, Arr
     clipped = increment.clip(1e-100, 500)  # against 0 / 0, and overflow
     score = clipped / np.expm1(clipped)
     curvature = np.maximum(score * (score + clipped - 1), 0)
-    return (
-        np.where(is_exact, 1 - increment, score),
-        np.where(is_exact, increment, curvature),
-    )
+    score = np.where(is_exact, 1 - increment, score)
+    return score, np.where(is_exact, increment, curvature)
 
 
 def log_chance_of_treatment(increment: Array, is_exact: Array) -> Array:

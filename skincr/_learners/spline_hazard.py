@@ -118,9 +118,8 @@ class SplineHazard(StepHazardLearner):
         # Weights grow as exp(hazard), so one overestimate can swamp a sample. Hence
         # survival is averaged over the uncertainty of the relative hazard, taken as
         # gamma, which tempers the hazard only where it is both high and unsure.
-        cumulative = temper(
-            baseline @ relative, self._variance(features), self._most_waited
-        )
+        variance = self._variance(features)
+        cumulative = temper(baseline @ relative, variance, self._most_waited)
         return with_heavy_tail(cumulative, self._frailty)
 
     def _variance(self, features: Array) -> Array:

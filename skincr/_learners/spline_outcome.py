@@ -131,8 +131,9 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         covariates, time, treated = self._split(table)
         self._time = _TimeBasis(time, treated, settings.n_knots)
         features = self._time.expand(time, treated)
+        shared = shared_units(units)
         likelihood = OutcomeLikelihood(
-            features, weights, shared_units(units), y, not self._is_binary
+            features, weights, shared, y, not self._is_binary
         )
         main, varying = self._time.groups(len(features))
         if self._is_binary and not varying:

@@ -15,15 +15,8 @@ from .._intervals.at_risk import joined
 from .._intervals.intervals import NO_TRANSITION, Intervals
 from .._intervals.interventions import IntervenedHazards
 from .._intervals.support import Timeline
+from .._model import constants
 from .._model.cohort import Cohort
-from .._model.constants import (
-    BASIS_SIZE,
-    INTERVALS_TO_LEARN,
-    LANDMARKS_PER_SUBJECT,
-    LARGEST_WEIGHT,
-    N_PARTS,
-    STEPS_OF_TIME,
-)
 from .._model.transitions import DROPOUT, START, WAITING
 from .._pickles import recorded
 from .._utils.typing import Array, Table
@@ -48,14 +41,16 @@ def draw_subjects(
     n_below = np.sum(outcome < outcome.max(initial=-np.inf))
     rarity = len(outcome) / max(min(n_above, n_below), 1)
     enough = max(4_000 + 100 * cohort.X.shape[1], 1_000 * rarity, len(training) / 12)
-    room = np.clip(INTERVALS_TO_LEARN / timeline.count_intervals(cohort), 2_000, 30_000)
+    room = np.clip(
+        constants.INTERVALS_TO_LEARN / timeline.count_intervals(cohort), 2_000, 30_000
+    )
     n = int(min(len(training), enough, room))
     chosen = by_rank[np.arange(n) * len(training) // n]
     # Mixed, but with each unit's rows together. Unshuffled splits, ours and a learner's
     # own, then keep units whole, and do not part early exits from late ones.
     mixed = pd.factorize(cohort.units[chosen])[0] * GOLDEN_RATIO % 1
     order = np.argsort(mixed, kind="stable")
-    return chosen[order], (N_PARTS * mixed[order]).astype(int)
+    return chosen[order], (constants.N_PARTS * mixed[order]).astype(int)
 
 
 def choose_landmarks(block: Block) -> list[Array]:
@@ -66,7 +61,7 @@ def choose_landmarks(block: Block) -> list[Array]:
     """
     n = len(block.cohort)
     possible = [np.flatnonzero(is_landmark(state.intervals)) for state in block.states]
-    most = min(LANDMARKS_PER_SUBJECT * n, max(8_000, 2 * n))
+    most = min(constants.LANDMARKS_PER_SUBJECT * n, max(8_000, 2 * n))
     stride = max(-(-sum(map(len, possible)) // most), 1)
     chosen = []
     for state, rows in zip(block.states, possible, strict=True):
@@ -93,7 +88,7 @@ def censoring_weights(block: Block, kept: list[IntervenedHazards]) -> list[Array
         later = later + runs.sum(censoring)
         passed = runs.so_far(censoring) - censoring * intervals.is_continuous
         ahead = later[intervals.subject] - passed
-        inverses.insert(0, np.exp(np.minimum(ahead, np.log(LARGEST_WEIGHT))))
+        inverses.insert(0, np.exp(np.minimum(ahead, np.log(constants.LARGEST_WEIGHT))))
     pairs = zip(inverses, kept, strict=True)
     return [inverse * weights[own.intervals.subject] for inverse, own in pairs]
 
@@ -135,7 +130,9 @@ class Predictor:
         self, cohort: Cohort, intervals: Intervals, *, starts_now: bool = False
     ) -> Array:
         """Predict as each interval begins, or as if the subject started just then."""
-        step = (intervals.begin / cohort.horizon * STEPS_OF_TIME + 1e-6).astype(int)
+        step = (
+            intervals.begin / cohort.horizon * constants.STEPS_OF_TIME + 1e-6
+        ).astype(int)
         is_new = changes(intervals.visit, step)
         first, predicted = np.flatnonzero(is_new), np.empty(is_new.sum())
         for number, model in enumerate(self.models):
@@ -302,7 +299,7 @@ def fit_on_landmarks(
     outcome = fit_outcome(model, rows, grid, task.seed, task.place)
     targets = np.array([rows.outcome, rows.treated])
     X = basis_table(sample, intervals.visit)
-    basis = CovariateBasis(X, targets, BASIS_SIZE)
+    basis = CovariateBasis(X, targets, constants.BASIS_SIZE)
     predictor = Predictor([outcome], None, unfitted.sees_past, basis)
 
     halves = [np.flatnonzero(parts[intervals.subject] % 2 == k) for k in (1, 0)]

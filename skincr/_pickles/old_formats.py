@@ -214,11 +214,8 @@ def _estimator(old: Record) -> Record:
     values = [asked[0] for asked in old.get("_values", []) if asked]
     values += (old.get("_stored_means") or {}).get("values", [])
     kept = {name: value for name, value in old.items() if name not in _REBUILT.split()}
-    return kept | {
-        "_fit": converted,
-        "_results": results,
-        "_stored_means": list(map(_first_value, values)),
-    }
+    means = list(map(_first_value, values))
+    return kept | {"_fit": converted, "_results": results, "_stored_means": means}
 
 
 def _finding(text: str, shareable: str | None = None, lasting: bool = False) -> Record:
@@ -243,20 +240,12 @@ def _from_format_1(old: Record) -> Record:
         everyone = np.arange(len(cohort["outcome"]))
         folds = [{"rows": everyone, "hazard": old["_hazard"], "outcome": None}]
     slots = {"starting": old["_grid"], "is_plain": True, "ties": "rounded", "coin": 0}
-    fit = {
-        "cohort": cohort,
-        "slots": slots,
-        "folds": folds,
-        "theta": old["_theta"],
-        "seed": old["_seed"],
-    }
-    added = {
-        "_fit": fit,
-        "_history": None,
-        "_reference": cohort["outcome"],
-        "_warnings": [],
-    }
-    return old | added | {"_scores": old.get("nuisance_scores_", {})}
+    fit = {name: old[f"_{name}"] for name in ("cohort", "theta", "seed")}
+    fit |= {"slots": slots, "folds": folds}
+    found = {"_scores": old.get("nuisance_scores_", {}), "_warnings": []}
+    return (
+        old | found | {"_fit": fit, "_history": None, "_reference": cohort["outcome"]}
+    )
 
 
 def _kernel(old: Record, cohort: Record) -> Record:

@@ -196,10 +196,8 @@ def _gather(parts: ReportTables) -> tuple[dict[str, pd.DataFrame], dict[str, str
         if curves is not None:
             tables[name] = curves.to_frame()
             figures[name] = _svg(curves.plot, xlabel=time, ylabel=quantity)
-    for name, frame in (
-        ("balance", parts.balance()),
-        ("balance_at_start", parts.balance_at_start()),
-    ):
+    views = {"balance": parts.balance(), "balance_at_start": parts.balance_at_start()}
+    for name, frame in views.items():
         if frame is not None:
             tables[name] = frame
             figures[name] = draw_differences(frame)

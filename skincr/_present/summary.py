@@ -67,9 +67,8 @@ class FitSummary(Result):
             for text in self._frames["warnings"]["warning"]
         ]
         tables = (table.as_text() for table in self._tables())
-        return "\n\n".join(
-            [self._title, *tables, "\n".join(warnings) or "No warnings."]
-        )
+        last = "\n".join(warnings) or "No warnings."
+        return "\n\n".join([self._title, *tables, last])
 
     def _repr_html_(self) -> str:
         columns = "".join(f"<div>{table.as_html()}</div>" for table in self._tables())
@@ -229,9 +228,8 @@ def _learners(facts: Facts) -> pd.DataFrame:
         "last visit": "Being last seen at a visit",
     }
     # If everything happens at visits, the hazard model has nothing to learn.
-    idle = [
-        KINDS[k].role for k, s in supports.items() if not (s.has_rate or len(s.atoms))
-    ]
+    empty = (k for k, s in supports.items() if not (s.has_rate or len(s.atoms)))
+    idle = [KINDS[name].role for name in empty]
     rows = {}
     for role, model in facts.learners.items():
         scores = (v for k, v in facts.results.scores.items() if k.startswith(role))
@@ -273,9 +271,8 @@ def _estimates_table(frame: pd.DataFrame, facts: Facts) -> TextTable:
             change = _with_limits(row.contrast, lower, upper, f"+{digits}")
         rows.append([label, f"{row.uptake:.0%}", level, change])
     first = "Speed θ" if facts.curve._axis.kind == "constant" else str(frame.index.name)
-    measure = (
-        "Risk (95% interval)" if facts.cohort.has_events else "Mean (95% interval)"
-    )
+    quantity = "Risk" if facts.cohort.has_events else "Mean"
+    measure = f"{quantity} (95% interval)"
     header = [first, "Treated", measure, "Change from no intervention"]
     notes = (textwrap.fill(note, 96) for note in _notes(facts))
     return TextTable("", header, rows, "\n".join(notes))

@@ -107,10 +107,8 @@ class Scale:
     @classmethod
     def of(cls, estimates: pd.DataFrame, is_percent: bool) -> Self:
         """Suit the narrowest interval that has any width."""
-        widths = np.append(
-            estimates["upper"] - estimates["lower"],
-            estimates["contrast_upper"] - estimates["contrast_lower"],
-        )
+        of_contrasts = estimates["contrast_upper"] - estimates["contrast_lower"]
+        widths = np.append(estimates["upper"] - estimates["lower"], of_contrasts)
         narrowest = widths[widths > 1e-9 * np.nanmax(widths)].min(initial=np.inf)
         decimals = _decimals(narrowest * (100 if is_percent else 1))
         return cls(is_percent, min(max(decimals, 1), 3) if is_percent else decimals)

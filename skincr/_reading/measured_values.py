@@ -93,10 +93,8 @@ class CarriedForward:
         measured = self.later >= 0
         n = len(self.baseline)
         given = np.concatenate([self.baseline, self.later[measured]])
-        at, position = np.unique(
-            np.append(visits.bounds[:-1], self.rows.visit[measured]),
-            return_inverse=True,
-        )
+        with_baseline = np.append(visits.bounds[:-1], self.rows.visit[measured])
+        at, position = np.unique(with_baseline, return_inverse=True)
         codes = np.full(len(at), -1)
         known = given >= 0
         codes[position[known]] = given[known]
@@ -147,11 +145,8 @@ class CarriedForward:
         known = list(dtype.categories) if is_categorical else pd.unique(own)
         spellings = pd.Series(sorted(known, key=str), dtype=object)
         positions, labels = read_labels(spellings, self.name)
-        spelled = {
-            labels[position]: spelling
-            for position, spelling in zip(positions[::-1], spellings[::-1], strict=True)
-            if position >= 0
-        }
+        last_first = zip(positions[::-1], spellings[::-1], strict=True)
+        spelled = {labels[k]: spelling for k, spelling in last_first if k >= 0}
         respelled = [spelled.get(value, value) for value in self.values]
         cells = np.array([*respelled, None], object)[codes]
         is_unfilled = codes[firsts] == self.baseline

@@ -245,11 +245,8 @@ def _gather(
     for name, column in required.items():
         if column is None:
             raise ValueError(f"{name} must be one column, a value per row; got None.")
-    single = {
-        name: value
-        for name, value in shared.items()
-        if value is not None and pd.api.types.is_scalar(value)
-    }
+    passed = {name: value for name, value in shared.items() if value is not None}
+    single = {name: v for name, v in passed.items() if pd.api.types.is_scalar(v)}
     columns = read_columns(required | optional | shared | dict.fromkeys(single))
     index = columns["treatment_time"].index
     return columns | {name: pd.Series(value, index) for name, value in single.items()}

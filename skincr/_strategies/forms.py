@@ -378,12 +378,8 @@ def _read_family(family: Family) -> GivenTheta:
     if isinstance(family.function, _Made):
         members = list(map(_read_member, family.function.members, values))
     else:
-        members = [
-            ThetaFunction(
-                family.function, f"theta at {name} = {show_values([v])}", (v,)
-            )
-            for v in values
-        ]
+        named = ((f"theta at {name} = {show_values([v])}", v) for v in values)
+        members = [ThetaFunction(family.function, text, (v,)) for text, v in named]
     axis = Axis(labels, name, "family" if is_numeric else "named")
     return GivenTheta(axis, members, is_family=True)
 

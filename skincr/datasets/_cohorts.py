@@ -189,10 +189,8 @@ def _integrate(law: BaselineDesign, theta: float | ThetaFunction) -> float:
     edges = HORIZON * np.linspace(0, 1, 97) ** 3
     edges = np.union1d(edges, _find_jumps(multiplier, X[:: len(X) // 61]))
     halves = np.union1d(edges, (edges[:-1] + edges[1:]) / 2)
-    coarse, fine = (
-        _sum_over_bins(law, X, multiplier, e, (e[:-1] + e[1:]) / 2)
-        for e in (edges, halves)
-    )
+    coarse = _sum_over_bins(law, X, multiplier, edges, (edges[:-1] + edges[1:]) / 2)
+    fine = _sum_over_bins(law, X, multiplier, halves, (halves[:-1] + halves[1:]) / 2)
     return fine + (fine - coarse) / 3  # Richardson's extrapolation
 
 

@@ -110,9 +110,8 @@ class Smooth:
         return cls(ordered, n_knots) if can_bend else None
 
     def __init__(self, ordered: Array, n_knots: int) -> None:
-        knots = np.concatenate(
-            [[ordered[0]] * 4, _inner_knots(ordered, n_knots - 2), [ordered[-1]] * 4]
-        )
+        inner = _inner_knots(ordered, n_knots - 2)
+        knots = np.concatenate([[ordered[0]] * 4, inner, [ordered[-1]] * 4])
         size = len(knots) - 4
         sample = np.interp(_positions(len(ordered)), np.arange(len(ordered)), ordered)
         basis = BSpline.construct_fast(knots, np.eye(size), 3)(sample)
@@ -139,9 +138,8 @@ class Smooth:
         starts = knots[3:-4]
         self._starts, self._widths = starts[:, None], np.diff(knots[3:-3])[:, None]
         self._at_low = spline(starts[:1]).T
-        self._taylor = np.vstack(
-            [spline(starts, p) * self._widths**p / factorial(p) for p in (1, 2, 3)]
-        ).T
+        taylor = [spline(starts, p) * self._widths**p / factorial(p) for p in (1, 2, 3)]
+        self._taylor = np.vstack(taylor).T
 
     @property
     def n_bends(self) -> int:

@@ -86,11 +86,8 @@ def _keep_separators(
     if cost < constants.DECISIVE_DEVIANCE * terms.design_effect[is_lost].max():
         return None
     is_kept = np.isin(np.arange(len(terms.variance)), terms.group[is_lost])
-    return replace(
-        terms,
-        variance=np.where(is_kept, np.maximum(terms.variance, 4), terms.variance),
-        toll=np.where(is_kept, np.nan, terms.toll),
-    )
+    variance = np.where(is_kept, np.maximum(terms.variance, 4), terms.variance)
+    return replace(terms, variance=variance, toll=np.where(is_kept, np.nan, terms.toll))
 
 
 def _warm_up_on_sample(
