@@ -86,8 +86,8 @@ def solve(
     n_goals, n_times = len(goals), len(times)
     searches = [_Search(goal, fit.cohort.weights_or_ones[goal.rows]) for goal in goals]
     for _ in range(_MOST_STEPS * n_times):
-        trials = np.stack([search.trials() for search in searches], axis=1)
-        theta = fit.read(_as_theta(times, trials.reshape(-1, n_times)))
+        probes = np.stack([search.probes() for search in searches], axis=1)
+        theta = fit.read(_as_theta(times, probes.reshape(-1, n_times)))
         evaluation = fit.evaluate(theta, OUTCOME, *uptakes_by(times))
         solutions = [
             search.step(evaluation.phi[:, search.goal.rows, p:-1:n_goals])
@@ -111,12 +111,12 @@ class _Search:
         self._theta = goal.guess.astype(float)
         self._low, self._high = 0 * self._theta, self._theta + np.inf
 
-    def trials(self) -> Array:
+    def probes(self) -> Array:
         """Give theta, and then a row with each of its values raised a little."""
         return np.vstack([self._theta, self._theta + np.diag(self._bumps())])
 
     def step(self, phi: Array) -> Solution:
-        """Move on, given phi at the trials: (1 + K questions, rows, 1 + K trials)."""
+        """Move on, given phi at the probes: (1 + K questions, rows, 1 + K probes)."""
         theta, at = self._theta, phi[:, :, 0]
         slopes = (phi[:, :, 1:] - at[:, :, None]) / self._bumps()
         mean_slopes = np.einsum("i,qik->qk", self._weights, slopes)

@@ -176,7 +176,7 @@ class Kernel:
     @classmethod
     def infer(cls, cohort: Cohort, time_grid: Any, coin: int) -> Self:
         """Work out the support of each transition that happens."""
-        cohort, supports = cohort.ranked(), {}
+        cohort, supports = cohort.with_ordinals(), {}
         # Edges that were chosen for the start would suit others only by chance.
         n_bins = time_grid if is_integer(time_grid) else "auto"
         for name, transition in cohort.transitions.items():
@@ -253,7 +253,7 @@ class Kernel:
 
     def for_scoring(self, cohort: Cohort) -> Self:
         """Put new subjects on this timeline."""
-        return replace(self, cohort=cohort.ranked())
+        return replace(self, cohort=cohort.with_ordinals())
 
     def whole_skill(self, skill: float, support: Support) -> float:
         """Scale a Brier skill from one short span to the whole follow-up.

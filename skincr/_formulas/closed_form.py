@@ -61,15 +61,15 @@ def weights(delta: Array, theta: Array, J: Array) -> Array:
     last = np.minimum(J, m - 1)
     if theta.ndim == 1:
         theta_J = theta[:, None]
-        exposure = theta_J * Lambda_waited
+        intervened = theta_J * Lambda_waited
     else:
         theta_J = theta[last, :, np.arange(len(J))].T
-        exposure = np.einsum("kgi,ki->gi", theta, delta_waited)
+        intervened = np.einsum("kgi,ki->gi", theta, delta_waited)
 
     # The floor gives the ratio its limit, theta, where the hazard is 0.
     delta_J = np.maximum(_in_bin(delta, last), 1e-100)
     chance_ratio = np.expm1(theta_J * -delta_J) / np.expm1(-delta_J)
-    return np.exp(Lambda_waited - exposure) * np.where(m > J, chance_ratio, 1.0)
+    return np.exp(Lambda_waited - intervened) * np.where(m > J, chance_ratio, 1.0)
 
 
 def conditional_mean(delta: Array, mu: Array, theta: Array) -> Array:
@@ -124,8 +124,8 @@ def _influence_of_constants(
             np.square(S, out=S)
         elif value != last:
             np.exp(np.multiply(Lambda, -value, out=S), out=S)
-        plain, waited = np.einsum("ki,cki->ci", S, gains)
-        phi[g] += (1 - value) * plain + value * waited
+        unweighted, waited = np.einsum("ki,cki->ci", S, gains)
+        phi[g] += (1 - value) * unweighted + value * waited
         last = value
     return phi, w
 

@@ -67,7 +67,7 @@ class EffectCurve(Result):
     _is_share: bool = False
     _unchanged: str = "observed"  # the name of the value under no intervention
     _is_over_time: bool = False
-    _is_gap: bool = False  # one curve minus another
+    _is_difference: bool = False  # one curve minus another
     _in_percent: bool = False  # for plots: of shares, though not itself a share
     estimate: Array = field(init=False)
     std_error: Array = field(init=False)
@@ -328,7 +328,7 @@ class EffectCurve(Result):
         return self._estimates.transformed(logit(means), 1 / (means * (1 - means)))
 
     def _series(self, name: str, limits: list[Limits]) -> Series:
-        if self._is_gap:
+        if self._is_difference:
             null = self._untransform(np.zeros(1))
             return Series(name, self.estimate, limits, null, "No difference")
         reference = self._untransform(self._estimates.values[len(self.theta) :])
@@ -340,7 +340,7 @@ class EffectCurve(Result):
         if self._is_ratio:
             return picture
         if self._is_share or self._in_percent:
-            is_difference = self._scale or self._is_gap
+            is_difference = self._scale or self._is_difference
             picture = replace(picture, percent="points" if is_difference else "share")
         return replace(picture, zero_at=0) if self._is_over_time else picture
 

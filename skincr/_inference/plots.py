@@ -373,14 +373,14 @@ def _draw_curve(ax: "Axes", picture: Picture, position: int, words: Words) -> No
         for name, lower, upper in series.limits
     ]
     if not has_bars:
-        for rank, (name, lower, upper) in enumerate(limits):
+        for layer, (name, lower, upper) in enumerate(limits):
             ax.fill_between(
                 x,
                 lower,
                 upper,
-                facecolor=(colour, 0.12 if rank == 0 else 0.2),
+                facecolor=(colour, 0.12 if layer == 0 else 0.2),
                 # A band is often barely wider, and only its outline would show.
-                edgecolor=(colour, 0.8 if rank == 0 else 0.0),
+                edgecolor=(colour, 0.8 if layer == 0 else 0.0),
                 linestyle=look["linestyle"],
                 linewidth=0.6,
                 label=name,
@@ -390,8 +390,8 @@ def _draw_curve(ax: "Axes", picture: Picture, position: int, words: Words) -> No
     dots = estimated[::-1][:: -(-len(estimated) // _MOST_DOTS)][::-1]
     shift = _DODGE * offset * min(1, 6 / n_series)
     aside = ax.transData + ScaledTranslation(shift / 72, 0, ax.figure.dpi_scale_trans)
-    for rank, (name, lower, upper) in enumerate(limits):
-        bars = ax.vlines(x[dots], lower[dots], upper[dots], **_bar(colour, rank, name))
+    for layer, (name, lower, upper) in enumerate(limits):
+        bars = ax.vlines(x[dots], lower[dots], upper[dots], **_bar(colour, layer, name))
         bars.set(transform=aside, gid=UPRIGHT)
     (marks,) = ax.plot(x[dots], estimate[dots], color=colour, zorder=4)
     marks.set(transform=aside, linestyle="none", marker=line.get_marker())
@@ -404,8 +404,8 @@ def _draw_forest(ax: "Axes", picture: Picture, position: int, words: Words) -> N
     y = rows + _offset(ax, position, n_series) * min(0.2, 0.7 / n_series)
     look: dict[str, Any] = look_of_next(ax) | {"linestyle": "none"}
     (dots,) = ax.plot(series.estimate, y, label=series.name, **look)
-    for rank, (name, lower, upper) in enumerate(series.limits):
-        ax.hlines(y, lower, upper, **_bar(dots.get_color(), rank, words.of(name)))
+    for layer, (name, lower, upper) in enumerate(series.limits):
+        ax.hlines(y, lower, upper, **_bar(dots.get_color(), layer, words.of(name)))
 
 
 def _offset(ax: "Axes", position: int, n_series: int) -> float:
@@ -416,8 +416,8 @@ def _offset(ax: "Axes", position: int, n_series: int) -> float:
     return (n_earlier + 1) // 2 * (1 if n_earlier % 2 else -1)
 
 
-def _bar(colour: Any, rank: int, name: str) -> dict[str, Any]:
-    width, alpha = (1.1, 1) if rank == 0 else (4.5, 0.45)
+def _bar(colour: Any, layer: int, name: str) -> dict[str, Any]:
+    width, alpha = (1.1, 1) if layer == 0 else (4.5, 0.45)
     return {"color": colour, "linewidth": width, "alpha": alpha, "label": name}
 
 

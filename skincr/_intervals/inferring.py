@@ -233,9 +233,9 @@ def _cuts(
     """Cut the gap times into classes, from the time after the later visits."""
     if len(periods) == 1 or not gaps.is_later.any():
         return np.empty(0)
-    rank = np.asarray(cohort.rank)[cohort.visits.subject[gaps.visit]]
+    ordinal = np.asarray(cohort.ordinal)[cohort.visits.subject[gaps.visit]]
     stride = math.ceil(gaps.is_later.sum() / constants.VISITS_TO_CUT)
-    used = gaps.is_later & (rank % stride == 0)
+    used = gaps.is_later & (ordinal % stride == 0)
     spans, events = gaps.span[used], gaps.event[used]
     if len(periods) == 0:
         events &= ~is_among(gaps.until[used], atoms, gaps.slack)

@@ -135,16 +135,17 @@ class Boundaries:
 
     def _break_ties(self) -> Array:
         """Mark the boundaries at which leaving comes before the chance to start."""
-        timeline, rank = self._timeline, self._cohort.rank
+        timeline, ordinal = self._timeline, self._cohort.ordinal
         at_horizon = self.time > timeline.horizon - timeline.slack
         is_last_seen = self._drops & self._has(_Flag.ATOM_AT_VISIT, KINDS[DROPOUT])
         completes = at_horizon & ~self._exits
         is_open = self.is_last & ~(self._moves | is_last_seen | completes)
         if timeline.ties == "exit_first":
             return is_open | ~(at_horizon | (self.is_last & self._moves))
-        if timeline.ties == "rounded" and rank is not None:
-            # Tied subjects rank side by side, so every other one had the chance.
-            return is_open & (rank % 2 != timeline.coin)[self.subject]
+        if timeline.ties == "rounded" and ordinal is not None:
+            # Tied subjects have neighbouring ordinals, so every other one had the
+            # chance.
+            return is_open & (ordinal % 2 != timeline.coin)[self.subject]
         return is_open & (timeline.ties == "rounded")
 
 

@@ -50,8 +50,8 @@ class Cohort:
 
     The start and dropout are its `transitions`. A dropout's `outcome` is NaN, and those
     who `exited` left early with one. `weights` is None when all are equal, and
-    `later_visits` if there are none. `rank` orders the subjects by their data, so that
-    choices among them do not depend on the order of the rows.
+    `later_visits` if there are none. `ordinal` orders the subjects by their data, so
+    that choices among them do not depend on the order of the rows.
 
     `past` is the history's setting of who sees the `past_columns`. X ends with the
     columns that only the history had, and `added` has their cell until measured.
@@ -69,7 +69,7 @@ class Cohort:
     ties: str
     later_visits: Visits | None
     row_counts: RowCounts | None
-    rank: Array | None
+    ordinal: Array | None
     notes: dict[str, Any]
     past: bool | None = False
     past_columns: Past | None = None
@@ -219,15 +219,17 @@ class Cohort:
             return self
         return self.take(np.flatnonzero(self.weights_or_ones))
 
-    def ranked(self) -> Self:
-        """Fill in `rank`."""
-        rank = np.zeros(len(self), dtype=np.int64)
+    def with_ordinals(self) -> Self:
+        """Fill in `ordinal`."""
+        ordinal = np.zeros(len(self), dtype=np.int64)
         for key in self._sort_keys():
             codes = np.unique(key, return_inverse=True)[1]
-            distinct, rank = np.unique(rank * len(self) + codes, return_inverse=True)
+            distinct, ordinal = np.unique(
+                ordinal * len(self) + codes, return_inverse=True
+            )
             if len(distinct) == len(self):
                 break
-        return replace(self, rank=np.argsort(np.argsort(rank, kind="stable")))
+        return replace(self, ordinal=np.argsort(np.argsort(ordinal, kind="stable")))
 
     def _sort_keys(self) -> Iterator[Array]:
         yield from (self.treated, self.end, self.time, self.dropped)

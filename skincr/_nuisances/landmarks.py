@@ -29,12 +29,12 @@ INTERCEPT, PREDICTION = 0, 1  # their places among the features
 def draw_subjects(
     cohort: Cohort, timeline: Timeline, training: Array
 ) -> tuple[Array, Array]:
-    """Choose subjects by rank, whatever the order of the rows; deal them into parts.
+    """Choose subjects by ordinal, whatever the order of the rows; deal them into parts.
 
     Beyond some thousands, with enough events, better values gain no precision.
     """
     training = training[cohort.weights_or_ones[training] > 0]
-    by_rank = training[np.argsort(np.asarray(cohort.rank)[training])]
+    in_order = training[np.argsort(np.asarray(cohort.ordinal)[training])]
     outcome = cohort.outcome[training][~cohort.dropped[training]]
     # The events, or whatever else is not the most common extreme of the outcome.
     n_above = np.sum(outcome > outcome.min(initial=np.inf))
@@ -45,7 +45,7 @@ def draw_subjects(
         constants.INTERVALS_TO_LEARN / timeline.count_intervals(cohort), 2_000, 30_000
     )
     n = int(min(len(training), enough, room))
-    chosen = by_rank[np.arange(n) * len(training) // n]
+    chosen = in_order[np.arange(n) * len(training) // n]
     # Mixed, but with each unit's rows together. Unshuffled splits, ours and a learner's
     # own, then keep units whole, and do not part early exits from late ones.
     mixed = pd.factorize(cohort.units[chosen])[0] * GOLDEN_RATIO % 1

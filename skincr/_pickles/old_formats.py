@@ -27,7 +27,8 @@ _KINDS = {
     "Tally": "RowCounts",
 }
 _ATTRIBUTES = {
-    "Cohort": {"changes": "later_visits", "tally": "row_counts"},
+    "Cohort": {"changes": "later_visits", "tally": "row_counts", "rank": "ordinal"},
+    "EffectCurve": {"_is_gap": "_is_difference"},
     "Estimates": {"shift": "clipping"},
     "History": {"_sheets": "_tables"},
     "Measured": {"states": "visits"},
@@ -63,7 +64,7 @@ _IMPLIED: dict[str, Record] = {
     "EffectCurve": {
         "_unchanged": "observed",
         "_is_over_time": False,
-        "_is_gap": False,
+        "_is_difference": False,
         "_in_percent": False,
     },
     "HistoryTable": {"findings": []},
@@ -170,7 +171,7 @@ def _cohort(old: Record) -> Record:
     if "end" not in old:  # format 1
         old |= {"end": np.full(n, old["horizon"]), "exited": np.zeros(n, bool)}
         old |= {"has_events": False, "ties": "rounded", "notes": {}}
-        old |= dict.fromkeys(["later_visits", "row_counts", "rank"])
+        old |= dict.fromkeys(["later_visits", "row_counts", "ordinal"])
     if "past" not in old:  # format 2
         old |= {"past": False, "past_columns": None, "added": {}}
         old |= {"labels": None, "label_name": "position"}

@@ -207,7 +207,7 @@ def read_cohort(
         ties=target.ties,
         later_visits=later_visits,
         row_counts=row_counts,
-        rank=None,
+        ordinal=None,
         notes=target.notes | ({"in_days": True} if target.in_days else {}),
         past=history is not None and history._past,
         past_columns=None if history is None else choose_past(table, later_visits),

@@ -57,7 +57,7 @@ class _Linear(BaselineDesign):
         return 1 - 0.6 * x[0] + t
 
 
-class _Periods(_Linear):
+class _InPeriods(_Linear):
     n_periods = 12
 
 
@@ -102,7 +102,7 @@ class _Rare(BaselineDesign):
 
 DESIGNS = {
     "linear": _Linear(),
-    "periods": _Periods(),
+    "periods": _InPeriods(),
     "nonlinear": _Nonlinear(),
     "crossing": _Crossing(),
     "ineligible": _Ineligible(),

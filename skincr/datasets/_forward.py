@@ -30,21 +30,21 @@ _EDGES = np.concatenate([[0], (_TIMES[:-1] + _TIMES[1:]) / 2, [HORIZON]])
 class Chain(NamedTuple):
     """A design in steps, in each of which all starts happen at one time.
 
-    A state's last two axes are the measured level and the point among the covariates.
+    A cell's last two axes are the measured level and the point among the covariates.
     """
 
     edges: Array
     times: Array  # at which each step's starts happen, and rules are read
     table: pd.DataFrame  # the covariates, with a row for each level and point
-    first: Array  # the share in each state
-    hazard: Callable[[int], Array]  # of starting in a step; has every axis of a state
+    first: Array  # the share in each cell
+    hazard: Callable[[int], Array]  # of starting in a step; has every axis of a cell
     if_started: Callable[[int], Array]  # the mean outcome of those who do
-    # From shares (groups, *state): those at the next step, and the outcome meanwhile.
+    # From shares (groups, *cell): those at the next step, and the outcome meanwhile.
     wait: Callable[[int, Array], tuple[Array, float]]
     at_horizon: Array | float = 0.0
 
     def read(self, rule: Any, t: float) -> Any:
-        """Give a rule's value in each state."""
+        """Give a rule's value in each cell."""
         return read_rule(rule, t, self.table, self.first.shape[-2])
 
 
@@ -116,7 +116,7 @@ def _clinic_points(theta: Member) -> tuple[Array, Array]:
     """Give points and weights: a few, which are exact, unless a rule reads x0 or x1."""
     rule: Any = theta
     power = 10
-    if isinstance(theta, StartWithin):  # which keeps a state for each day of a window
+    if isinstance(theta, StartWithin):  # which keeps a cell for each day of a window
         rule, power = theta._holds if theta.when else 1, 7
     points = sobol_points(2, (-1, 1), power)
     table = with_levels(points, "lab", 3)
@@ -128,7 +128,7 @@ def _clinic_points(theta: Member) -> tuple[Array, Array]:
 
 
 def _clinic_chain(law: ClinicDesign, points: Array, weights: Array) -> Chain:
-    """Give a chain whose states are (Z, P, gap, M, point)."""
+    """Give a chain whose cells are (Z, P, gap, M, point)."""
     x0 = points[:, 0]
     levels = np.arange(3)
     Z, P, gap, M, _ = np.indices((3, 3, len(law.by_gap), 3, 1), sparse=True)
@@ -167,7 +167,7 @@ def _clinic_chain(law: ClinicDesign, points: Array, weights: Array) -> Chain:
 
 
 def _follow_up_chain(law: FollowUpDesign) -> Chain:
-    """Give a chain whose states are (marker, point)."""
+    """Give a chain whose cells are (marker, point)."""
     points = sobol_points(law.n_covariates, law.bounds, 11)
     x, L = points.T, np.arange(len(law.first_marker))[:, None]
     first = np.array(law.first_marker)[L] * np.full(len(points), 1 / len(points))
@@ -204,7 +204,7 @@ def _follow_up_chain(law: FollowUpDesign) -> Chain:
 
 
 def _baseline_chain(law: BaselineDesign) -> Chain:
-    """Give a chain whose states are (1, point), since nothing happens but starts."""
+    """Give a chain whose cells are (1, point), since nothing happens but starts."""
     if law.n_periods is not None:
         raise ValueError(
             "true_effect has no deadlines for a design in periods. Use 'linear', which "

@@ -17,17 +17,17 @@ from skincr.learners import ProportionalHazard
 from ..helpers import assert_near_truth, fit, messages, quick
 
 
-def records(n, delay, seed=0):
+def records(n, gap, seed=0):
     """Simulate a useless treatment that starts soon after a visit for a flare.
 
-    Flares are what kills, and `delay` draws the time from the visit to the start.
+    Flares are what kills, and `gap` draws the time from the visit to the start.
     """
     rng = np.random.default_rng(seed)
     flare, x = rng.exponential(1.5, n), rng.normal(size=n)
     is_bad = rng.random(n) < 0.5
     death = flare + 0.15 + rng.exponential(np.where(is_bad, 0.2, 5))
     start = np.where(
-        rng.random(n) < np.where(is_bad, 0.6, 0.1), flare + delay(rng, n), np.inf
+        rng.random(n) < np.where(is_bad, 0.6, 0.1), flare + gap(rng, n), np.inf
     )
     start = np.minimum(start, rng.exponential(20, n))
     end = np.minimum(death, 1)
@@ -43,24 +43,24 @@ def history(visits, **settings):
     return History(visits, id="id", time="time", **settings)
 
 
-DELAYS = {
+GAPS = {
     "at the visit": lambda rng, n: np.zeros(n),
     "a fixed time later": lambda rng, n: np.full(n, 0.01),
     "soon after": lambda rng, n: rng.uniform(0, 0.03, n),
 }
 
 
-@pytest.mark.parametrize("delay", DELAYS)
-def test_a_useless_treatment_that_follows_visits_has_no_effect(delay):
-    X, y, visits = records(6000, DELAYS[delay])
+@pytest.mark.parametrize("gap", GAPS)
+def test_a_useless_treatment_that_follows_visits_has_no_effect(gap):
+    X, y, visits = records(6000, GAPS[gap])
     model = fit(X, y, DummyRegressor(), history=history(visits), cv=2)
     assert_near_truth(model.effect_curve_.contrast(), 0, 3)
     assert_allclose(model.diagnostics()["mean_weight"], 1, atol=0.02)
-    assert len(model.visit_models_) == (0 if delay == "soon after" else 2)
+    assert len(model.visit_models_) == (0 if gap == "soon after" else 2)
 
 
 def test_a_visit_model_is_the_users_and_a_blind_one_gives_a_wrong_answer():
-    X, y, visits = records(6000, DELAYS["at the visit"])
+    X, y, visits = records(6000, GAPS["at the visit"])
     kept = {"history": history(visits), "theta": 2}
     right = quick(X, y, visit_model=LogisticRegression(C=100), **kept)
     assert isinstance(right.visit_models_[0], LogisticRegression)
@@ -70,8 +70,8 @@ def test_a_visit_model_is_the_users_and_a_blind_one_gives_a_wrong_answer():
     assert blind.balance(at="start").loc["lab", "adjusted"] > 0.2
 
 
-def test_a_hazard_model_that_misses_the_delays_is_told_how_to_see_them():
-    X, y, visits = records(6000, DELAYS["soon after"])
+def test_a_hazard_model_that_misses_the_gap_times_is_told_how_to_see_them():
+    X, y, visits = records(6000, GAPS["soon after"])
     assert "pass past=True" in messages(X, y, history(visits), using=quick)
     model = quick(X, y, history(visits, past=True))
     assert_near_truth(model.effect_curve_.contrast(), 0, 3)
@@ -79,14 +79,14 @@ def test_a_hazard_model_that_misses_the_delays_is_told_how_to_see_them():
 
 
 def test_hiding_a_past_that_matters_warns():
-    X, y, visits = records(1000, DELAYS["soon after"])
+    X, y, visits = records(1000, GAPS["soon after"])
     assert "past=False hides" in messages(
         X, y, history(visits, past=False), using=quick
     )
 
 
 def test_theta_sees_the_past_if_everyone_does():
-    X, y, visits = records(1000, DELAYS["at the visit"])
+    X, y, visits = records(1000, GAPS["at the visit"])
     arms = {
         "at visits": lambda t, X: np.where(X["time_since_visit"] == 0, 2, 1),
         "later": lambda t, X: np.where(X["time_since_visit"] == 0, 1, 2),
@@ -97,7 +97,7 @@ def test_theta_sees_the_past_if_everyone_does():
 
 
 def test_being_last_seen_at_a_visit_is_adjusted_for():
-    X, y, visits = records(6000, DELAYS["at the visit"])
+    X, y, visits = records(6000, GAPS["at the visit"])
     last = visits[
         np.random.default_rng(1).random(len(visits)) < 0.6 * (visits["lab"] - 1)
     ]
@@ -116,9 +116,9 @@ def test_being_last_seen_at_a_visit_is_adjusted_for():
 
 @settings(max_examples=2)
 @given(st.floats(1e-3, 1e5))
-@pytest.mark.parametrize("delay", ["a fixed time later", "soon after"])
-def test_the_unit_of_time_changes_nothing(delay, unit):
-    X, y, visits = records(400, DELAYS[delay])
+@pytest.mark.parametrize("gap", ["a fixed time later", "soon after"])
+def test_the_unit_of_time_changes_nothing(gap, unit):
+    X, y, visits = records(400, GAPS[gap])
     scaled = pd.DataFrame(y)
     scaled[["time", "end_time", "horizon"]] *= unit
     models = [
@@ -142,14 +142,14 @@ def test_the_designs_give_their_exact_values(design):
 def test_the_hazards_of_a_huge_cohort_are_learned_from_a_fair_share_of_it(monkeypatch):
     monkeypatch.setattr(at_risk, "ENOUGH_ROWS", 4000)
     monkeypatch.setattr(at_risk, "ENOUGH_EVENTS", 300)
-    X, y, visits = records(6000, DELAYS["soon after"])
+    X, y, visits = records(6000, GAPS["soon after"])
     model = fit(X, y, DummyRegressor(), history=history(visits), cv=2)
     assert_allclose(model.diagnostics()["mean_weight"], 1, atol=0.02)
     assert len(model.hazard_models_[0].unique_times_) < y["treated"].sum() / 4
 
 
 def test_weighting_alone_takes_visits_weights_and_clusters():
-    X, y, visits = records(3000, DELAYS["at the visit"])
+    X, y, visits = records(3000, GAPS["at the visit"])
     y = pd.DataFrame(y).assign(cluster=y["id"] // 3)
     model = IncrementalIPWEstimator(theta=[0.5, 2], n_bootstrap=10, random_state=0)
     model.fit(X, y, 1 + (X["x"] > 0), history=history(visits))

@@ -42,7 +42,7 @@ def absurd(size):
 
 @settings(max_examples=4)
 @given(st.floats(30, 5000), st.floats(0, 0.7))
-@pytest.mark.parametrize("case", ["paper", "periods", "stretches"])
+@pytest.mark.parametrize("case", ["paper", "periods", "continuous"])
 def test_an_absurd_hazard_leaves_phi_bounded(case, size, theta):
     model = fit(
         *one_odd_waiter(case), DummyRegressor(), absurd(size), theta=theta, cv=2

@@ -197,12 +197,12 @@ def bias(n_intervals, rate, censoring, *, true_values=True):
     return chances @ follow(terms, V, 0 * V, Y, NO_CAP).phi[0] - mean_wait(2)
 
 
-def test_true_values_make_up_for_a_wrong_hazard_of_dropout_as_pieces_shrink():
+def test_true_values_make_up_for_a_wrong_hazard_of_dropout_as_intervals_shrink():
     assert abs(bias(64, 1, 1.5)) < abs(bias(8, 1, 1.5)) / 6 < 0.005
     assert abs(bias(64, 1, 1.5, true_values=False)) > 0.1
 
 
-def test_a_small_error_in_the_hazard_of_starting_costs_nothing_as_pieces_shrink():
+def test_a_small_error_in_the_hazard_of_starting_costs_nothing_as_intervals_shrink():
     def slope(n_intervals, **how):
         return (
             bias(n_intervals, 1.001, 0.5, **how) - bias(n_intervals, 0.999, 0.5, **how)

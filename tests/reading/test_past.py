@@ -45,7 +45,7 @@ def test_rows_that_only_mark_the_start_are_not_visits(days, n_cuts):
 
 
 @pytest.mark.parametrize("convert", CONTAINERS)
-def test_the_past_is_the_delay_and_each_columns_own_earlier_values(convert):
+def test_the_past_is_the_gap_time_and_each_columns_own_earlier_values(convert):
     cohort = read(convert(X), convert(VISITS))
     names = ("time_since_visit", "lab_previous", "lab_baseline")
     assert cohort.layout_of_past().names == names

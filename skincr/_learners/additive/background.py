@@ -68,14 +68,14 @@ def fit_background(
         chosen = np.append(chosen, best[promise[best] > bar])
         fit = refit(chosen)
 
-    ridge = _Ridge(covariates, encoder.category, effect, chosen, fit)
+    ridge = _ManyEffects(covariates, encoder.category, effect, chosen, fit)
     for _ in range(4 if ridge.variance.any() else 0):
         likelihood.offset = ridge.update(fit, likelihood.offset)
         fit = refit(chosen)
     return Background(np.sort(chosen), ridge.coef)
 
 
-class _Ridge:
+class _ManyEffects:
     """One prior variance for each many-levelled column, and one for the rest."""
 
     def __init__(
