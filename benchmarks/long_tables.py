@@ -39,7 +39,7 @@ def simulate(n_rows, n_names):
 def read(X, y, labs):
     """Do what a fit does before it fits any learner to the history."""
     history = History(labs, id="id", time="day", name="test", value="result")
-    return read_cohort(X, y, None, history)
+    return read_cohort(X, y, None, history)[0]
 
 
 def measure(n_rows, n_names):
