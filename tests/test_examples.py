@@ -111,6 +111,7 @@ def test_the_code_in_the_manual_runs_and_fits_a_model(page, monkeypatch, tmp_pat
     assert np.isfinite(names["model"].effect_curve_.estimate).all()
 
 
+@pytest.mark.slow
 def test_a_notebook_fits_with_progress_displays_and_plots(monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)
     sources = [

@@ -143,6 +143,7 @@ def is_running(pid):
     return True
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_an_interrupt_stops_the_workers(tmp_path):
     command = [sys.executable, "-c", INTERRUPTED_FIT, tmp_path]
