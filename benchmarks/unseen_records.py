@@ -98,7 +98,7 @@ def paired_changes(law: Pharmacy, n: int, seed: int, thetas: list[float]) -> np.
             rows = np.flatnonzero(y["end_time"] > day)
             yield paired.Step(rows, *(column[rows] for column in columns))
 
-    return paired.later_visits(steps(), y, thetas)
+    return paired.changes(steps(), y, thetas)
 
 
 def _target(people: pd.DataFrame) -> np.ndarray:

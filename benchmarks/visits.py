@@ -75,7 +75,7 @@ def paired_changes(law: AtVisits, n: int, seed: int, thetas: list[float]) -> np.
     staying *= ~(is_last & np.isnan(y["outcome"])[who])
     guess = -np.expm1(-(2 - t) * law.event(t, x, 0.4 + 0.6 * L, A))
     steps = paired.by_visit(who, (guess, hazard * ~A, hazard * starts, staying))
-    return paired.later_visits(steps, y, thetas)
+    return paired.changes(steps, y, thetas)
 
 
 def truth(law: AtVisits, theta: list[float]) -> np.ndarray:
