@@ -145,17 +145,24 @@ def compare(workers: list[subprocess.Popen], case: str, repeats: int) -> None:
     for repeat, k, turn in np.ndindex(seconds.shape):
         side = (turn + repeat) % 2
         (seconds[repeat, k, side],) = measure([workers[side]], case, tasks[k])
-    for task, best in zip(tasks, seconds.min(axis=0), strict=True):
-        peaks = np.array(measure(workers, case, task, traced=True))
-        pairs = 1000 * best, peaks / 1e6
-        cells = (f"{new / old:.2f} | {old:,.1f} | {new:,.1f}" for old, new in pairs)
-        print(f"| {case} | {task} | {' | '.join(cells)} |", flush=True)
+    # A shared machine's speed drifts, so each ratio is of two neighbouring turns.
+    ratios = seconds[:, :, 1] / seconds[:, :, 0]
+    resampled = np.random.default_rng(0).choice(ratios, (1000, repeats))
+    errors = np.median(resampled, axis=1).std(axis=0)
+    for k, task in enumerate(tasks):
+        old, new = measure(workers, case, task, traced=True)
+        print(
+            f"| {case} | {task} | {np.median(ratios[:, k]):.2f} ± {errors[k]:.2f} "
+            f"| {1000 * np.median(seconds[:, k, 0]):,.0f} "
+            f"| {new / old:.2f} | {old / 1e6:,.1f} |",
+            flush=True,
+        )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit", help="what to compare the working tree with")
-    parser.add_argument("--repeats", type=int, default=3, help="the best counts")
+    parser.add_argument("--repeats", type=int, default=11, help="the median counts")
     parser.add_argument("--only", nargs="+", choices=FITS, default=list(FITS))
     options = parser.parse_args()
     if options.repeats < 1:
@@ -168,8 +175,8 @@ def main() -> None:
         subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
         workers = [stack.enter_context(start_worker(k)) for k in (release, ROOT)]
         print(
-            "| Case | Task | Time, new/old | Old, ms | New, ms "
-            "| Memory, new/old | Old, MB | New, MB |\n| --- | --- |" + " ---: |" * 6
+            "| Case | Task | Time, new/old | Old, ms | Memory, new/old | Old, MB |\n"
+            "| --- | --- | ---: | ---: | ---: | ---: |"
         )
         for case in options.only:
             compare(workers, case, options.repeats)
