@@ -34,13 +34,18 @@ numpydoc_class_members_toctree = False
 
 # The build downloads nothing: an example whose data is absent is shown unexecuted.
 _DATA = Path(os.environ.get("SKINCR_DATA", ""))
-_NEEDS = {
-    "03_hpv": "sim_data.RData",
-    "04_minimum_wage": "mpdta.rda",
-    "07_heart_transplants": "heart.rda",
-    "08_diabetes_register": "DMlate.rda",
+_FILES = {
+    "fetch_hpv": "sim_data.RData",
+    "fetch_minimum_wage": "mpdta.rda",
+    "fetch_heart_transplant": "heart.rda",
+    "fetch_diabetes_register": "DMlate.rda",
 }
-_SKIPPED = [name for name, file in _NEEDS.items() if not (_DATA / file).is_file()]
+_SKIPPED = [
+    example.stem
+    for example in (Path(__file__).parents[1] / "examples").glob("*.py")
+    for fetch in re.findall(r"(fetch_\w+)\(", example.read_text("utf-8"))
+    if not (_DATA / _FILES[fetch]).is_file()
+]
 
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
