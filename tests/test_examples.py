@@ -101,9 +101,13 @@ def test_the_naive_analysis_of_the_heart_data_overstates_the_benefit(outside_dat
     assert naive.estimate[-1] < ours.estimate[-1] - ours.std_error[-1]
 
 
-@pytest.mark.parametrize(
-    "page", list(filter(code_of, PAGES)), ids=lambda page: page.name
-)
+def as_case(page):
+    starts_workers = page.name == "large-data.md"
+    marks = [pytest.mark.slow] if starts_workers else []
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [as_case(page) for page in PAGES if code_of(page)])
 def test_the_code_in_the_manual_runs_and_fits_a_model(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)  # it must run anywhere
     names = {}

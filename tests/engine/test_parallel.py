@@ -73,6 +73,7 @@ def dask_client():
         yield client
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers(dask_client, make_estimator, cohort):
     with joblib.parallel_config("dask"):
         remote = make_estimator(theta=THETA, n_jobs=-1).fit(*cohort)
@@ -80,6 +81,7 @@ def test_dask_gives_the_same_numbers(dask_client, make_estimator, cohort):
 
 
 @pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+@pytest.mark.slow
 def test_dask_gives_the_same_numbers_with_a_history(dask_client, make_estimator):
     X, y, history = make_follow_up(400, design="marker", random_state=0)
     with joblib.parallel_config("dask"):
@@ -87,6 +89,7 @@ def test_dask_gives_the_same_numbers_with_a_history(dask_client, make_estimator)
     assert_same_curve(remote, make_estimator().fit(X, y, history=history), rtol=0)
 
 
+@pytest.mark.slow
 def test_dask_is_not_sent_the_cohort_once_per_task(dask_client, monkeypatch):
     X, y = make_cohort(5000, random_state=0)
     sent = []
