@@ -314,7 +314,7 @@ def read_cap(weight_cap: Any, cohort: Cohort) -> float:
         return NO_CAP
     if isinstance(weight_cap, str) and weight_cap == "auto":
         # The rate of Gruber, Phillips, Lee and van der Laan (2022).
-        n = np.count_nonzero(cohort.weights_or_ones)
+        n = cohort.n_counted
         return max(10.0, float(np.sqrt(n) * np.log(n) / 5))
     if not (is_number(weight_cap) and weight_cap >= 1):
         raise ValueError(
