@@ -18,7 +18,7 @@ from .._columns.tables import (
     with_text_names,
 )
 from .._formulas.scores import BrierSums, sum_waiting
-from .._model.visits import Past
+from .._model.past import Past
 from .._pickles import Stored, recorded
 from .._utils.typing import Array, Column, Learner, Table
 from . import constants

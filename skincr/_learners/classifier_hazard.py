@@ -15,7 +15,7 @@ from .._columns.tables import (
     take_rows,
 )
 from .._formulas.runs import ratio
-from .._model.visits import Past
+from .._model.past import Past
 from .._pickles import recorded
 from .._utils.composites import may_offer, uses_weights
 from .._utils.settings import MAX_BINS, check_count

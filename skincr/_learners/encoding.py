@@ -14,7 +14,7 @@ from .._columns.covariates import (
 )
 from .._columns.tables import iter_columns, row_blocks
 from .._formulas.runs import ratio
-from .._model.visits import Past
+from .._model.past import Past
 from .._pickles import recorded
 from .._utils.typing import Array, Table
 from . import constants

@@ -24,8 +24,9 @@ from .._pickles import recorded
 from .._utils.machine import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Table
+from .past import Past, choose_past
 from .transitions import DROPOUT, START, Transition
-from .visits import Past, Visits, choose_past
+from .visits import Visits
 
 
 @recorded("RowCounts")

@@ -33,8 +33,8 @@ from .._intervals.support import Support, Timeline
 from .._learners.constants import MAX_CHANCE
 from .._model.cohort import Cohort
 from .._model.constants import FINE_BINS
+from .._model.past import GAP_COLUMN
 from .._model.transitions import DROPOUT, KINDS, TREATED, WAITING
-from .._model.visits import GAP_COLUMN
 from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
 from .learners import Learners

@@ -26,7 +26,7 @@ from .._columns.series import (
 from .._columns.tables import column_names, iter_columns, read_table
 from .._findings import Finding, Found, check
 from .._model.cohort import Cohort, with_unmeasured
-from .._model.visits import choose_past
+from .._model.past import choose_past
 from .._pickles import unpack
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_COLUMNS

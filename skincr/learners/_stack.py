@@ -23,7 +23,7 @@ from .._formulas.runs import ratio
 from .._learners import constants, sees_past, with_past
 from .._learners.base import HazardLearner
 from .._model.grid import TimeGrid, build_grid
-from .._model.visits import Past
+from .._model.past import Past
 from .._pickles import Stored, recorded
 from .._utils.settings import check_count
 from .._utils.typing import Array, Column, Learner, Table

@@ -10,7 +10,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from skincr._learners import sees_past, with_past
 from skincr._learners.risk_sets import make_survival_target
-from skincr._model.visits import Past, Recalled
+from skincr._model.past import Past, Recalled
 from skincr.learners import (
     ClassifierHazard,
     KaplanMeierHazard,

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from skincr._learners import with_past
-from skincr._model.visits import Past
+from skincr._model.past import Past
 from skincr.learners import SplineOutcome
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._columns.tables import row_blocks
-from ..._model.visits import Past
+from ..._model.past import Past
 from ..._pickles import recorded
 from ..._utils.settings import check_choice, check_count
 from ..._utils.typing import Array, Learner, Table
