@@ -76,8 +76,8 @@ def predict_means(fit: Fit, X: Table, stored: list[BaselineRegression]) -> Array
 def _regress(fit: Fit, columns: Array) -> BaselineRegression:
     cohort, phi = fit.cohort, np.asarray(fit.known)
     stride = -(-sum(len(fold.rows) for fold in fit.folds) // _MOST_ROWS)
-    ordinal = np.arange(len(cohort)) if cohort.ordinal is None else cohort.ordinal
-    held_out = [fold.rows[ordinal[fold.rows] % stride == 0] for fold in fit.folds]
+    is_used = cohort.one_in(stride)
+    held_out = [fold.rows[is_used[fold.rows]] for fold in fit.folds]
     rows = np.concatenate(held_out)
     X, level = take_rows(cohort.X, rows), phi[rows, -1]
     basis = CovariateBasis(X, np.array([level, cohort.treated[rows]]), BASIS_SIZE)

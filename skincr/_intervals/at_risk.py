@@ -50,7 +50,7 @@ class AtRiskTable(NamedTuple):
         """The number of both."""
         return sum(len(rows.time) for rows in self)
 
-    def thinned(self, subjects: Array, ordinal: Array) -> Array:
+    def thinned(self, subjects: Array, cohort: Cohort) -> Array:
         """Keep one of so many subjects, if their rows would take gigabytes.
 
         The bias is of the order of the hazard's squared error, which is small with
@@ -59,7 +59,7 @@ class AtRiskTable(NamedTuple):
         counts = (rows.event.sum() for rows in self if rows.event.any())
         n_events = min(counts, default=0)
         stride = min(self.n_rows // ENOUGH_ROWS, n_events // ENOUGH_EVENTS)
-        return subjects if stride < 2 else subjects[ordinal[subjects] % stride == 0]
+        return subjects if stride < 2 else subjects[cohort.one_in(stride)[subjects]]
 
 
 def tabulate_at_risk(cohort: Cohort, timeline: Timeline) -> dict[str, AtRiskTable]:

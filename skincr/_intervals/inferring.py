@@ -233,9 +233,8 @@ def _cuts(
     """Cut the gap times into classes, from the time after the later visits."""
     if len(periods) == 1 or not gaps.is_later.any():
         return np.empty(0)
-    ordinal = np.asarray(cohort.ordinal)[cohort.visits.subject[gaps.visit]]
     stride = math.ceil(gaps.is_later.sum() / constants.VISITS_TO_CUT)
-    used = gaps.is_later & (ordinal % stride == 0)
+    used = gaps.is_later & cohort.one_in(stride)[cohort.visits.subject[gaps.visit]]
     spans, events = gaps.span[used], gaps.event[used]
     if len(periods) == 0:
         events &= ~is_among(gaps.until[used], atoms, gaps.slack)

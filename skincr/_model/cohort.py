@@ -220,6 +220,14 @@ class Cohort:
             return self
         return self.take(np.flatnonzero(self.weights_or_ones))
 
+    def one_in(self, stride: int) -> Array:
+        """Mark one subject in so many, whatever the order of the rows.
+
+        They come in pairs, since the coin for ties falls by an ordinal's parity.
+        """
+        ordinal = np.arange(len(self)) if self.ordinal is None else self.ordinal
+        return ordinal // 2 % stride == 0
+
     def with_ordinals(self) -> Self:
         """Fill in `ordinal`."""
         ordinal = np.zeros(len(self), dtype=np.int64)

@@ -158,7 +158,7 @@ def fit_transition(
     task: Task,
 ) -> Hazard:
     """Fit a transition's hazard model, and any visit model."""
-    subjects = table.thinned(task.rows, np.asarray(cohort.ordinal))
+    subjects = table.thinned(task.rows, cohort)
     cohort, unfitted = cohort.take(subjects), learners.hazards[name]
     rows, visits = (part.take(subjects) for part in table)
     seen = _training_rows(cohort, rows, name, unfitted.sees_past, {})
