@@ -104,7 +104,7 @@ def _regress(fit: Fit, columns: Array) -> BaselineRegression:
 
 def _read(fit: Fit, fold: Nuisances, X: Table) -> Array:
     """Give a fold's expected outcome and chance of starting, as things are."""
-    delta = fold.hazards[START].at_baseline(X, fit.cohort)
+    delta = fold.hazards[START].at_baseline(X)
     mean = fit.kernel.expected_outcome(fold, X, delta)
     return np.array([mean, -np.expm1(-delta.sum(axis=0))])
 

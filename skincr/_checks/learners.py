@@ -26,7 +26,6 @@ from .._learners.constants import MAX_CHANCE
 from .._model.cohort import Cohort
 from .._model.transitions import DROPOUT, KINDS
 from .._nuisances.folds import Nuisances, Split
-from .._nuisances.landmarks import basis_table
 from .._nuisances.learners import Learners, Unfitted
 from .._strategies.forms import Axis, GivenTheta, label_array
 from .._utils.composites import describe
@@ -205,12 +204,14 @@ def underfitting(
         "Use SplineHazard(), which is the default of IncrementalEffectEstimator, or "
         "mix yours with it in a StackedHazard. balance() shows what is left unadjusted."
     )
-    if fit.cohort.past is None and not all(s.sees_past for s in suspects.values()):
+    if fit.cohort.past is None and not all(s.past.names for s in suspects.values()):
         advice = (
             "It does not see the time since the last visit, or earlier values: to let "
             f"it, pass past=True to the History. {advice}"
         )
-    default = Unfitted(SplineHazard(), fit.cohort.past is not False)
+    default = Unfitted(
+        SplineHazard(), fit.cohort.layout_of_past(is_seen=fit.cohort.past is not False)
+    )
     hazards = learners.hazards | dict.fromkeys(suspects, default)
     flexible = replace(learners, hazards=hazards, outcome=None)
     ours = replace(fit, verbose=0)
@@ -232,7 +233,9 @@ def underfitting(
 def _screen(residuals: Array, cohort: Cohort) -> list[bool]:
     """Tell, for each transition, whether its residuals follow some feature."""
     visits = sample_rows(residuals, _MOST_CELLS // max(cohort.X.shape[1], 20))
-    X = basis_table(cohort, visits)
+    X = cohort.covariates(
+        visits, cohort.layout_of_past(is_seen=cohort.past is not False)
+    )
     weights = cohort.weights_or_ones[cohort.visits.subject[visits]]
     residuals = residuals[visits].transpose(1, 2, 0) * weights
     basis = CovariateBasis(X, residuals[:, 0].copy(), _MOST_FEATURES)

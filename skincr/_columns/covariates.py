@@ -1,9 +1,10 @@
 """Decide what each covariate is: a quantity, levels, or a quantity with some labels."""
 
+import copy
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,8 @@ import pandas as pd
 from .._pickles import recorded
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_LEVELS, is_number
-from .._utils.typing import Array, Table
-from .series import is_date, is_quantity, read_labels, read_numbers
+from .._utils.typing import Array, Column, Table
+from .series import as_series, is_date, is_quantity, read_labels, read_numbers
 from .tables import column_names, iter_columns
 
 FEW_LEVELS = 20  # a flag each can follow any effect of so few values
@@ -121,13 +122,16 @@ def read_covariates(
 
     A column that we cannot read, such as free text, may well suit the user's learners.
     """
-    names = column_names(X) or [f"column {position}" for position in range(X.shape[1])]
-    for name, column in zip(names, iter_columns(X), strict=True):
+    for name, column in zip(_names_of(X), iter_columns(X), strict=True):
         try:
             covariate = read_covariate(*column)
         except (TypeError, ValueError):
             covariate = None
         yield name, covariate, column
+
+
+def _names_of(X: Table) -> list[str]:
+    return column_names(X) or [f"column {position}" for position in range(X.shape[1])]
 
 
 def finite_or_missing(label: str, values: ColumnValues) -> Array:
@@ -156,6 +160,14 @@ def numbers_if_any(column: ColumnValues) -> Array | None:
         return read_numbers(column, "X", words=True)
     except (ValueError, TypeError):
         return None
+
+
+def holds_numbers(column: Column) -> bool:
+    """Tell whether a column of X is a quantity, and not text or categories."""
+    series = as_series(column, "X")
+    if series.dtype != object:
+        return series.dtype.kind in "biufm"
+    return all(map(is_quantity, read_labels(series, "X")[1]))
 
 
 def holds_quantities(column: pd.Series) -> bool:
@@ -269,6 +281,22 @@ class CovariateBasis:
                     found.append((strength, position, encoding, index, centre, spread))
         strongest = np.argsort([-round(entry[0], 6) for entry in found], kind="stable")
         self._features = [found[k][1:] for k in np.sort(strongest[:most])]
+
+    @property
+    def positions(self) -> list[int]:
+        """The column of X that each feature comes from."""
+        return [position for position, *_ in self._features]
+
+    def names(self, X: Table) -> list[str]:
+        """Name the features, after the columns of X."""
+        names = _names_of(X)
+        return [names[k] + own.parts()[index] for k, own, index, *_ in self._features]
+
+    def select(self, numbers: Iterable[int]) -> Self:
+        """Keep some of the features."""
+        part = copy.copy(self)
+        part._features = [self._features[number] for number in numbers]
+        return part
 
     def transform(self, X: Table) -> Array:
         """Give the features, (features, rows), with outliers drawn in."""

@@ -33,6 +33,7 @@ from .._model.cohort import Cohort
 from .._model.constants import SPANS_PER_BIN
 from .._model.grid import TimeGrid, build_grid, mean_times
 from .._model.outcomes import Outcome
+from .._model.past import Past
 from .._model.transitions import START, WAITING, Transition
 from .._nuisances.folds import Nuisances
 from .._nuisances.hazards import Block, Hazard, Task
@@ -79,8 +80,7 @@ class Binned(HeldOut):
     @cached_property
     def delta(self) -> Array:
         """The increase of -log S over each bin, (bins, subjects)."""
-        cohort = self.cohort
-        return self.fold.hazards[START].at_baseline(cohort.X, cohort)
+        return self.fold.hazards[START].at_baseline(self.cohort.X)
 
     @cached_property
     def bins(self) -> Array:
@@ -309,7 +309,7 @@ class ClosedForm(Kernel):
         rows = HazardRows(own.X, own.treated, time, None, own.weights, own.units)
         model, edges = training.learners.hazards[name].model, grid.edges[1:]
         fitted = fit_hazard(model, rows, edges, task.seed, "hazard_model", task.place)
-        return Hazard(name, fitted)
+        return Hazard(name, fitted, Past.none(own.X))
 
     def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:
         rows = OutcomeRows.at_horizon(self.cohort.take(task.rows))
@@ -322,7 +322,7 @@ class ClosedForm(Kernel):
 
     def weigh(self, strategies: Strategies, refits: Refits) -> Iterator[Weighed]:
         cohort, grid = self.cohort, self.timeline.grid
-        deltas = [hazards[START].at_baseline(cohort.X, cohort) for hazards in refits]
+        deltas = [hazards[START].at_baseline(cohort.X) for hazards in refits]
         bins = grid.bin_of(cohort.time, cohort.treated)
         for batch, theta in multipliers(strategies, cohort.X, grid):
             for k, delta in enumerate(deltas):
@@ -339,7 +339,7 @@ class ClosedForm(Kernel):
 
     def exact_means(self, fold: Nuisances, X: Table, strategies: Strategies) -> Array:
         assert fold.outcome is not None
-        delta = fold.hazards[START].at_baseline(X, self.cohort)
+        delta = fold.hazards[START].at_baseline(X)
         mu = fold.outcome.means(X)
         means, grid = np.zeros((X.shape[0], len(strategies))), self.timeline.grid
         for batch, whole in multipliers(strategies, X, grid, reference=False):
@@ -368,9 +368,9 @@ def choose_kernel(
 
     kernel = infer(cohort)
     findings = _past_hidden(cohort, supports := kernel.timeline.supports)
-    if cohort.visits.repeats.any() and cohort.past is not True:
+    if cohort.visits.repeats.any() and not cohort.past:
         bare = cohort.without_repeats()
-        has_cuts = any(len(s.cuts) for s in supports.values())
+        has_cuts = any(s.n_cuts for s in supports.values())
         has_atoms = any(s.at_visits or len(s.gaps) for s in supports.values())
         is_idle = bare.later_visits is None and not has_cuts
         if (is_idle or cohort.past is False) and not has_atoms:

@@ -238,8 +238,8 @@ class Kernel:
     def expected_outcome(self, fold: Nuisances, X: Table, delta: Array) -> Array:
         """Give it at baseline, with no intervention; `delta` is the hazard by bin."""
         assert fold.outcome is not None
-        if fold.sample is not None and fold.sample.predictor.sees_past:
-            X = self.cohort.layout_of_past().complete(X)
+        if fold.sample is not None:
+            X = fold.sample.predictor.past.complete(X)
         zeros, horizon = np.zeros(X.shape[0]), self.timeline.horizon
         return fold.outcome.predict(OutcomeRows(X, zeros + horizon, zeros > 0, zeros))
 

@@ -1,7 +1,7 @@
 """The at-risk table of each transition, to which its hazard is fitted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,7 +9,6 @@ import numpy as np
 from .._formulas.runs import changes, ranges
 from .._model.cohort import Cohort
 from .._model.constants import ENOUGH_EVENTS, ENOUGH_ROWS
-from .._model.transitions import Transition
 from .._utils.typing import Array
 from .intervals import Intervals, cut_into_intervals, subjects_at_once
 from .support import Support, Timeline
@@ -20,7 +19,7 @@ class AtRiskRows:
     """A row for each span (entry, time] in which a model sees no change.
 
     Times are on the transition's clock. `number` counts the subject's own visits, and
-    `gap` stands for its class of gap times.
+    `gap` is the time since that visit as the row begins.
     """
 
     subject: Array
@@ -67,11 +66,8 @@ def tabulate_at_risk(cohort: Cohort, timeline: Timeline) -> dict[str, AtRiskTabl
     found: dict[str, list[AtRiskTable]] = {name: [] for name in timeline.supports}
     for rows, part in cohort.divide(subjects_at_once(cohort, timeline)):
         intervals = cut_into_intervals(part, timeline, at_bins=False)
-        number = intervals.visit - part.visits.bounds[intervals.subject]
-        subject, number = np.array([intervals.subject + rows.start, number], np.int32)
-        intervals = replace(intervals, subject=subject, visit=number)
         for name, support in timeline.supports.items():
-            found[name].append(_merge(intervals, cohort.transitions[name], support))
+            found[name].append(_merge(intervals, part, name, support, rows.start))
     # One transition at a time, since joining needs a second copy.
     return {
         name: AtRiskTable._make(map(joined, zip(*found.pop(name), strict=True)))
@@ -80,16 +76,18 @@ def tabulate_at_risk(cohort: Cohort, timeline: Timeline) -> dict[str, AtRiskTabl
 
 
 def _merge(
-    intervals: Intervals, transition: Transition, support: Support
+    intervals: Intervals, part: Cohort, name: str, support: Support, n_before: int
 ) -> AtRiskTable:
     """Join the intervals at risk into rows; the atoms of visits stay apart."""
+    transition = part.transitions[name]
     counts = support.has_rate or len(support.atoms) == 0
     at_risk = intervals.are_atoms_of(transition.name)
     at_risk |= intervals.is_continuous & counts
     if not transition.kind.censors:
         at_risk &= intervals.state == transition.kind.source
     intervals = intervals.take(np.flatnonzero(at_risk)).on_clock(transition)
-    classes = support.class_of(intervals.inside(support.slack) - intervals.since)
+    elapsed = intervals.inside(support.slack) - intervals.since
+    classes = support.classes(part, intervals.visit, elapsed)
     is_new = changes(
         intervals.subject, intervals.visit, classes, intervals.state, intervals.by_visit
     )
@@ -105,10 +103,11 @@ def _merge(
         entry[entry == 0] = moment / 2
     by_visit = intervals.by_visit[first]
     listed = support.listed_gap(intervals.gap[first])
+    subject = intervals.subject[first]
     rows = AtRiskRows(
-        subject=intervals.subject[first],
-        number=intervals.visit[first],
-        gap=np.where(by_visit, listed, support.shortest_in(classes[first])),
+        subject=(subject + n_before).astype(np.int32),
+        number=(intervals.visit[first] - part.visits.bounds[subject]).astype(np.int32),
+        gap=np.where(by_visit, listed, elapsed[first]),
         state=intervals.state[first],
         entry=np.maximum(np.minimum(entry, time - moment / 2), 0),
         time=np.maximum(time, 0),

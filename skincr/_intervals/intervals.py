@@ -218,12 +218,16 @@ def _of_support(
     # Those who come for a visit at that very gap time might have dropped out instead.
     following += slack if kind.precedes_visits else -slack
     reach = np.minimum(following, (transition.time + slack)[visits.subject]) - since
-    for gaps, flag in [
-        (support.cuts if support.has_rate else nothing, 0),
-        (support.gaps, _Flag.ATOM_AT_GAP.bit(kind)),
-    ]:
-        visit, k = ranges(np.zeros(len(since), int), np.searchsorted(gaps, reach))
-        marks.append(_mark(visits.subject[visit], since[visit] + gaps[k], flag))
+    zeros = np.zeros(len(since))
+    on_clocks = [(support.gaps, zeros, _Flag.ATOM_AT_GAP.bit(kind))]
+    if support.has_rate:
+        clocks = support.read_clocks(cohort, np.arange(len(since)))
+        on_clocks += [(*clock, 0) for clock in [(support.cuts, zeros), *clocks]]
+    for times, at_visit, flag in on_clocks:
+        low, high = np.searchsorted(times, [at_visit, at_visit + reach])
+        visit, k = ranges(low, np.maximum(low, high))
+        time = since[visit] - at_visit[visit] + times[k]
+        marks.append(_mark(visits.subject[visit], time, flag))
     return marks
 
 

@@ -267,7 +267,7 @@ def find_cuts_of(
 
     def over_gap(gaps: Array) -> tuple[Array, Table]:
         rows, gap = np.tile(visits, len(gaps)), np.repeat(gaps, len(visits))
-        return np.full(len(rows), grid.horizon / 2), cohort.covariates(rows, gap)
+        return np.full(len(rows), grid.horizon / 2), cohort.seen_by_theta(rows, gap)
 
     X = cohort.seen_by_theta(visits, np.zeros(len(visits)))
     marks = grid.quantiles_within_bins(np.linspace(0, 1, SPANS_PER_BIN + 1))
@@ -275,7 +275,7 @@ def find_cuts_of(
     spans = np.arange(len(times) - 1)
     fine = np.linspace(0, grid.horizon, FINE_STEPS + 1)
     in_time = Scan(partial(cross_with_times, X), times, spans)
-    in_gap = Scan(over_gap, times, spans) if cohort.past is True else None
+    in_gap = Scan(over_gap, times, spans) if cohort.past else None
 
     def needed(scan: Scan, function: ThetaFunction) -> Array:
         jumps, drifts = scan.jumps(function)

@@ -8,6 +8,7 @@ import numpy as np
 from .._columns.clock import TIED
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid
+from .._model.past import Recalled
 from .._model.transitions import START
 from .._pickles import recorded
 from .._utils.typing import Array
@@ -25,10 +26,10 @@ class Support:
     """Where one transition can happen, in times on its own clock.
 
     If it `has_rate`, it happens continuously, at a rate that is constant in each bin of
-    the `grid` and each class of gap time between the `cuts`. `atoms` are the fixed
-    times with a chance of their own. On coarse data `periods` lists them again, with
-    those in which nothing happened. A hazard model gives all these, read at
-    `right_edges`.
+    the `grid`, each class of gap time between the `cuts`, and each class on the
+    `clocks` of single columns. `atoms` are the fixed times with a chance of their own.
+    On coarse data `periods` lists them again, with those in which nothing happened. A
+    hazard model gives all these, read at `right_edges`.
 
     A visit model gives the chance `at_baseline`, which is time 0 of the clock,
     `at_visits` after it, and at some fixed `gaps` after a visit.
@@ -43,11 +44,17 @@ class Support:
     at_visits: bool = False
     gaps: Array = field(default_factory=_nothing)
     cuts: Array = field(default_factory=_nothing)
+    clocks: tuple[Recalled, ...] = ()
 
     @property
     def has_visit_model(self) -> bool:
         """Whether any atoms belong to a visit."""
         return self.at_baseline or self.at_visits or len(self.gaps) > 0
+
+    @property
+    def n_cuts(self) -> int:
+        """The number of cuts on all clocks."""
+        return len(self.cuts) + sum(len(clock.cuts) for clock in self.clocks)
 
     @property
     def slack(self) -> float:
@@ -87,6 +94,20 @@ class Support:
     def class_of(self, gap: Array) -> Array:
         """Find the class of gap times, each of which includes its upper cut."""
         return np.searchsorted(self.cuts, gap - self.slack)
+
+    def classes(self, cohort: Cohort, visits: Array, elapsed: Array) -> Array:
+        """Give a number that rises, between two visits, as any clock passes a cut."""
+        passed = self.class_of(elapsed)
+        for cuts, at_visit in self.read_clocks(cohort, visits):
+            passed += np.searchsorted(cuts, at_visit + elapsed - self.slack)
+        return passed
+
+    def read_clocks(self, cohort: Cohort, visits: Array) -> list[tuple[Array, Array]]:
+        """Give the cuts of each of the `clocks`, and its time at some visits."""
+        return [
+            (np.array(c.cuts), getattr(cohort.summaries(c.position, visits), c.which))
+            for c in self.clocks
+        ]
 
     def shortest_in(self, classes: Array) -> Array:
         """Give the gap time that stands for each class."""
@@ -132,7 +153,7 @@ class Timeline:
         n_visits = len(cohort.visits.since) / len(cohort)
         supports = self.supports.values()
         shared = sum(len(s.shared_times) + s.grid.n_bins * s.has_rate for s in supports)
-        own = sum(s.at_visits + len(s.gaps) + len(s.cuts) / 2 for s in supports)
+        own = sum(s.at_visits + len(s.gaps) + s.n_cuts / 2 for s in supports)
         return 2 + 0.7 * shared + n_visits * (1 + own)
 
 

@@ -70,7 +70,7 @@ class UntidyInputMixin(Stored):
         self._past = past
 
     def _with_past_columns(self, table: Table, *, reset: bool) -> Table:
-        """Read X's columns alone as subjects at baseline."""
+        """Fill in the past, or what a search found, as for subjects at baseline."""
         past = self._past
         if past is None:
             return table
@@ -79,10 +79,10 @@ class UntidyInputMixin(Stored):
                 del self._past
             return table
         n_missing = self.n_features_in_ - table.shape[1]  # type: ignore[attr-defined]
-        is_alone = n_missing == len(past.names) > 0 and not (
-            column_names(table) and _has_past(table, past)
-        )
-        return past.complete(table) if is_alone else table
+        if n_missing not in (len(past.names), len(past.found)):
+            return table
+        is_whole = column_names(table) and _has_past(table, past)
+        return table if is_whole else past.complete(table, len(past.names) - n_missing)
 
 
 def _has_past(table: Table, past: Past) -> bool:

@@ -23,25 +23,32 @@ from . import constants
 @recorded("GapTime")
 @dataclass(frozen=True)
 class GapTime:
-    """The time since the last visit, as a flag for each cut that it has reached."""
+    """The time since a visit or a record, as a flag for each cut that it has reached.
+
+    A blank is longer ago than any, and has a flag of its own.
+    """
 
     cuts: tuple[float, ...]
     varies_between_cuts: bool
+    has_blanks: bool = False
 
     @classmethod
-    def of(cls, past: Past, label: str, values: ColumnValues) -> Self:
-        """Cut at the classes of gap time, or at every value if there are few."""
-        distinct = np.unique(finite_or_missing(label, values))
-        if len(distinct) <= max(constants.FEW_GAPS, len(past.cuts) + 1):
-            # The past's own cuts come first, so that they outlast any repeats.
-            return cls((*past.cuts, *distinct[1:].tolist()), False)
-        return cls(past.cuts, True)
+    def of(cls, cuts: tuple[float, ...], label: str, values: ColumnValues) -> Self:
+        """Cut at the clock's classes, or at every value if there are few."""
+        times = finite_or_missing(label, values)
+        distinct, has_blanks = np.unique(times[times >= 0]), bool(np.isnan(times).any())
+        if len(distinct) <= max(constants.FEW_GAPS, len(cuts) + 1):
+            # The clock's own cuts come first, so that they outlast any repeats.
+            return cls((*cuts, *distinct[1:].tolist()), False, has_blanks)
+        return cls(cuts, True, has_blanks)
 
     def expand(self, label: str, values: ColumnValues) -> list[Array]:
-        """Give the flags, then the gap time itself if they do not tell all."""
-        gap = np.nan_to_num(finite_or_missing(label, values))
+        """Give the flags, then the time itself if they do not tell all."""
+        times = finite_or_missing(label, values)
+        gap = np.nan_to_num(times, nan=self.has_blanks * max(self.cuts, default=0))
         # A table of float32 can hold a hair less than the cut.
         flags = [gap >= cut * (1 - 1e-6) for cut in self.cuts]
+        flags += [np.isnan(times)] * self.has_blanks
         return [*flags, gap] if self.varies_between_cuts else flags
 
 
@@ -56,9 +63,10 @@ class Encoder:
 
     def fit_transform(self, X: Table, past: Past | None = None) -> Array:
         """Learn the encoding, and return the features of X."""
+        clocks = {} if past is None else past.cuts_by_position
         self._columns: list[Covariate | GapTime] = [
-            GapTime.of(past, *column)
-            if past is not None and past.has_gap and position == past.n_columns
+            GapTime.of(clocks[position], *column)
+            if position in clocks
             else read_covariate(*column)
             for position, column in enumerate(iter_columns(X))
         ]
@@ -83,7 +91,7 @@ class Encoder:
         self._centre, self._scale = centre[first], (half_range * spread)[first]
         self.is_flag = is_flag[first]
         # Features of one category share a penalty: the levels of a column that has
-        # over two, each step of the gap time alone, and all the rest (-1).
+        # over two, each step of a clock alone, and all the rest (-1).
         self.category = sources[self._kept]
         return features if first.all() else features[first]
 
@@ -101,7 +109,7 @@ class Encoder:
             many_levels = isinstance(column, Levels) and len(expanded) > 2
             rows += expanded
             if isinstance(column, GapTime):
-                sources += range(-2, -2 - len(expanded), -1)
+                sources += range(-2 - len(sources), -2 - len(rows), -1)
             else:
                 sources += [position if many_levels else -1] * len(expanded)
         raw = np.array(rows, dtype=float).reshape(len(rows), X.shape[0])

@@ -1,17 +1,21 @@
 """Covariates, target, history and weights, matched to each other and kept together."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import groupby, pairwise
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from .._columns.covariates import holds_numbers
 from .._columns.series import as_series, read_labels, read_numbers
 from .._columns.tables import (
     append_columns,
     assemble_rows,
+    column_at,
+    column_labels,
     convert_like,
     drop_columns,
     iter_columns,
@@ -23,8 +27,9 @@ from .._formulas.runs import changes
 from .._pickles import recorded
 from .._utils.machine import check_memory
 from .._utils.messages import show_values
-from .._utils.typing import Array, Table
-from .past import Past, choose_past
+from .._utils.typing import Array, Column, Table
+from .past import EARLIER_VALUES, GAP_COLUMN, Past, PastSetting, Recalled
+from .summaries import CLOCKS, OF_ANY_COLUMN, Records, Summaries
 from .transitions import DROPOUT, START, Transition
 from .visits import Visits
 
@@ -56,6 +61,7 @@ class Cohort:
 
     `past` is the history's setting of who sees the `past_columns`. X ends with the
     columns that only the history had, and `added` has their cell until measured.
+    `earlier` has the records up to baseline of each column of the history.
     `labels` tell the user who each subject is, and `label_name` what kind they are.
     """
 
@@ -72,11 +78,12 @@ class Cohort:
     row_counts: RowCounts | None
     ordinal: Array | None
     notes: dict[str, Any]
-    past: bool | None = False
+    past: PastSetting = False
     past_columns: Past | None = None
     added: dict[str, pd.Series] = field(default_factory=dict)
     labels: Array | None = None
     label_name: str = "position"
+    earlier: dict[Any, Records] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -133,9 +140,11 @@ class Cohort:
 
     @property
     def is_baseline_only(self) -> bool:
-        """Whether this is the paper's case: no exits, no dropout and no changes."""
+        """Whether this is the paper's case: no exits, dropout, changes or summaries."""
         leaves = self.exited.any() or self.dropped.any()
-        return not (self.has_events or leaves or self.later_visits)
+        return not (
+            self.has_events or leaves or self.later_visits or self.past == "all"
+        )
 
     @property
     def unit(self) -> str:
@@ -165,29 +174,79 @@ class Cohort:
             return X
         return with_unmeasured(convert_like(X, self.given_X), self.added)
 
-    def layout_of_past(self, cuts: Any = ()) -> Past:
+    def layout_of_past(self, *, is_seen: bool = True) -> Past:
         """Give the columns of the past, which any part of the cohort shares."""
-        past = self.past_columns or choose_past(self.X, None)
-        return replace(past, cuts=tuple(map(float, cuts)))
+        return self.past_columns if is_seen and self.past_columns else Past.none(self.X)
 
-    def covariates(self, rows: Array | None = None, gap: Array | None = None) -> Table:
-        """Give X as it stands from some visits on, by default from all.
+    def summaries(self, position: int, rows: Array) -> Summaries:
+        """Summarise a column of the history, as of some visits."""
+        label, visits = column_labels(self.X)[position], self.visits
+        # New subjects, as in `score`, may have no history of it.
+        earlier = self.earlier.get(label) or Records(*np.empty((3, 0), int))
+        return Summaries(earlier, visits.columns.get(label), visits, rows)
 
-        With `gap`, the time since each of them, the past's columns follow.
+    def list_summaries(self, kinds: Iterable[str]) -> list[Recalled]:
+        """List those that suit each column of the history, and whose names are free."""
+        labels, listed = column_labels(self.X), []
+        taken = set(map(str, labels))
+        for position, label in enumerate(labels):
+            if label in self.earlier:
+                is_quantity = holds_numbers(column_at(self.X, position))
+                is_flag = label in self.added and self.added[label].notna().all()
+                listed += [
+                    Recalled(f"{label}_{which}", position, which, is_flag=bool(is_flag))
+                    for which in kinds
+                    if (is_quantity or which in (*OF_ANY_COLUMN, *CLOCKS))
+                    and f"{label}_{which}" not in taken
+                ]
+        return listed
+
+    def recall(
+        self, recalled: Iterable[Recalled], rows: Array, elapsed: Array | float = 0
+    ) -> Iterator[Column]:
+        """Give columns of the past at some visits, or some time after them."""
+        labels, visits = column_labels(self.X), self.visits
+        for position, group in groupby(recalled, attrgetter("position")):
+            summaries = None
+            for own in group:
+                if own.which == "previous" and labels[position] in visits.columns:
+                    yield visits.previous(labels[position], rows)
+                elif own.which in EARLIER_VALUES:
+                    yield take_cells(column_at(self.X, position), visits.subject[rows])
+                else:
+                    summaries = summaries or self.summaries(position, rows)
+                    values = getattr(summaries, own.which)
+                    yield own.in_classes(values + elapsed) if own.cuts else values
+
+    def covariates(
+        self,
+        rows: Array | None = None,
+        past: Past | None = None,
+        gap: Array | None = None,
+        elapsed: Array | None = None,
+    ) -> Table:
+        """Give X as it stands from some visits on, by default from all, and any `past`.
+
+        `gap` is the time since each of them, by default 0. If it stands for a class,
+        `elapsed` is the time itself.
         """
-        if rows is None and self.later_visits is None and gap is None:
+        past = past or Past.none(self.X)
+        if rows is None and self.later_visits is None and not past.names:
             return self.X
-        visits, past = self.visits, {}
-        if rows is None:
-            rows = np.arange(len(visits.since))
+        visits = self.visits
+        rows = np.arange(len(visits.since)) if rows is None else rows
+        gap = np.zeros(len(rows)) if gap is None else np.array(gap)
         now = {label: visits.current(label, rows) for label in visits.columns}
-        if gap is not None:
-            past = self.layout_of_past().columns(self.X, visits, rows, gap)
-        return assemble_rows(self.X, visits.subject[rows], now, past)
+        recalled = [f for f in past.features if isinstance(f, Recalled)]
+        columns = self.recall(recalled, rows, gap if elapsed is None else elapsed)
+        added = {GAP_COLUMN: gap} if past.has_gap else {}
+        added |= dict(zip((own.name for own in recalled), columns, strict=True))
+        table = assemble_rows(self.X, visits.subject[rows], now, added)
+        return past.complete(table, len(added))
 
     def seen_by_theta(self, rows: Array, gap: Array) -> Table:
         """Give those rows as a user's function gets them."""
-        return self.covariates(rows, gap if self.past is True else None)
+        return self.covariates(rows, self.layout_of_past(is_seen=bool(self.past)), gap)
 
     def without_repeats(self) -> Self:
         """Forget the visits at which no value changed."""
@@ -203,6 +262,9 @@ class Cohort:
         }
         fields["transitions"] = {k: t.take(rows) for k, t in self.transitions.items()}
         fields["later_visits"] = self.later_visits and self.later_visits.take(rows)
+        fields["earlier"] = {
+            k: records.take(rows) for k, records in self.earlier.items()
+        }
         return replace(self, X=take_rows(self.X, rows), **fields)
 
     def divide(self, size: float) -> Iterator[tuple[slice, Self]]:

@@ -1,69 +1,153 @@
-"""The columns that tell a learner of the past."""
+"""The columns that a model sees beside X: the past, and what a search has found."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from .._columns.series import as_series, read_labels
-from .._columns.tables import column_at, column_labels, insert_columns, take_cells
+from .._columns.covariates import CovariateBasis, numbers_if_any
+from .._columns.series import as_series, is_blank, read_labels
+from .._columns.tables import column_at, column_labels, insert_columns
 from .._pickles import recorded
 from .._utils.typing import Array, Column, Table
+from .summaries import Records, Summaries
 from .visits import Measured, Visits
 
 GAP_COLUMN = "time_since_visit"
+EARLIER_VALUES = "previous", "baseline"
+
+PastSetting: TypeAlias = bool | Literal["all"] | None
 
 
 @recorded("Recalled")
 @dataclass(frozen=True)
 class Recalled:
-    """The "previous" or "baseline" value of the column of X at `position`."""
+    """The "previous" or "baseline" value of X's column at `position`, or a summary.
+
+    A clock with `cuts` is seen in their classes, and otherwise as of the latest visit.
+    The 0 of a column that `is_flag` of the history alone is no record.
+    """
 
     name: str
     position: int
     which: str
+    cuts: tuple[float, ...] = ()
+    is_flag: bool = False
+
+    def in_classes(self, clock: Array) -> Array:
+        """Round times down to the cuts; a class includes its upper one."""
+        lower = np.append(0.0, self.cuts)[np.searchsorted(self.cuts, clock)]
+        return np.where(np.isnan(clock), np.nan, lower)
+
+    def from_table(self, table: Table) -> Column:
+        """Give it for subjects whose only records are the table's own values."""
+        column = column_at(table, self.position)
+        if self.which in EARLIER_VALUES:
+            return column
+        series = as_series(column, self.name)
+        values = numbers_if_any(series)
+        values = np.where(is_blank(series), np.nan, 1.0) if values is None else values
+        values = np.where(self.is_flag & (values == 0), np.nan, values)
+        known = np.flatnonzero(~np.isnan(values))
+        records = Records(known, np.zeros(len(known)), values[known])
+        rows = np.arange(len(values))
+        summaries = Summaries(records, None, Visits.unchanging(len(rows)), rows)
+        return getattr(summaries, self.which)
+
+
+@recorded("Combination")
+@dataclass(frozen=True)
+class Combination:
+    """The "product" of some `parts` of X, or the "count" or "any" of those with a sign.
+
+    A flag's sign is that of its rarer value.
+    """
+
+    name: str
+    how: str
+    parts: CovariateBasis = field(compare=False)
+    signs: tuple[float, ...] = ()
+
+    def from_table(self, table: Table) -> Array:
+        """Compute it from a table that begins with X."""
+        return self.from_parts(self.parts.transform(table))
+
+    def from_parts(self, parts: Array) -> Array:
+        """Compute it from the features of `parts`."""
+        if self.how == "product":
+            return parts.prod(axis=0)
+        count = (parts * np.array(self.signs)[:, None] > 0).sum(axis=0, dtype=float)
+        return count if self.how == "count" else np.minimum(count, 1)
+
+
+Feature: TypeAlias = Recalled | Combination
 
 
 @recorded("Past")
 @dataclass(frozen=True)
 class Past:
-    """Which columns follow the `n_columns` of X. It holds nobody's data.
+    """Which columns follow the `n_columns` of X, for one model. It holds nobody's data.
 
-    `cuts` divide the gap times into classes.
+    They are the gap time, whose classes the `cuts` divide, what is `recalled` for all
+    who see the past, and what a search has `found`.
     """
 
     n_columns: int
     has_gap: bool = True
     recalled: tuple[Recalled, ...] = ()
     cuts: tuple[float, ...] = ()
+    found: tuple[Feature, ...] = ()
+
+    @classmethod
+    def none(cls, X: Table) -> Self:
+        """Give the layout of X alone."""
+        return cls(X.shape[1], has_gap=False)
+
+    @property
+    def features(self) -> tuple[Feature, ...]:
+        """The added columns, but for the gap time."""
+        return *self.recalled, *self.found
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the added columns."""
-        return (GAP_COLUMN,) * self.has_gap + tuple(r.name for r in self.recalled)
+        return (GAP_COLUMN,) * self.has_gap + tuple(f.name for f in self.features)
 
-    def complete(self, table: Table) -> Table:
-        """Insert the past of a subject at baseline, in a table that begins with X."""
+    @property
+    def cuts_by_position(self) -> dict[int, tuple[float, ...]]:
+        """The cuts of each column that is seen in classes."""
+        numbered = enumerate(self.features, self.n_columns + self.has_gap)
+        clocks = {k: f.cuts for k, f in numbered if isinstance(f, Recalled) and f.cuts}
+        return clocks | ({self.n_columns: self.cuts} if self.has_gap else {})
+
+    def with_cuts(self, cuts: Array, clocks: Iterable[Recalled] = ()) -> Self:
+        """Take the classes of the gap time, and of any other clocks."""
+        by_name = {clock.name: clock for clock in clocks}
+        recalled = tuple(by_name.get(own.name, own) for own in self.recalled)
+        return replace(self, recalled=recalled, cuts=tuple(map(float, cuts)))
+
+    def with_found(self, features: Iterable[Feature]) -> Self:
+        """Add the features whose names are new. Combinations of columns come last."""
+        new = {f.name: f for f in features if f.name not in self.names}
+        every = *self.found, *new.values()
+        found = sorted(every, key=lambda feature: isinstance(feature, Combination))
+        return replace(self, found=tuple(found))
+
+    def complete(self, table: Table, n_given: int = 0) -> Table:
+        """Insert the past of a subject at baseline, in a table that begins with X.
+
+        The first `n_given` of its columns are there already.
+        """
+        if not (missing := self.names[n_given:]):
+            return table
         added: dict[str, Column] = {GAP_COLUMN: np.zeros(table.shape[0])}
-        added |= {r.name: column_at(table, r.position) for r in self.recalled}
-        return insert_columns(table, self.n_columns, {n: added[n] for n in self.names})
-
-    def columns(
-        self, X: Table, visits: Visits, rows: Array, gap: Array
-    ) -> dict[str, Column]:
-        """Give the past at some visits, of subjects whose baseline is X."""
-        added: dict[str, Column] = {GAP_COLUMN: np.array(gap)} if self.has_gap else {}
-        labels, subjects = column_labels(X), visits.subject[rows]
-        for recalled in self.recalled:
-            label = labels[recalled.position]
-            if recalled.which == "previous" and label in visits.columns:
-                added[recalled.name] = visits.previous(label, rows)
-            else:
-                baseline = column_at(X, recalled.position)
-                added[recalled.name] = take_cells(baseline, subjects)
-        return added
+        added |= {f.name: f.from_table(table) for f in self.features[-len(missing) :]}
+        position = self.n_columns + n_given
+        return insert_columns(table, position, {name: added[name] for name in missing})
 
 
-def choose_past(X: Table, visits: Visits | None) -> Past:
+def choose_past(X: Table, visits: Visits | None, summaries: Iterable[Recalled]) -> Past:
     """Leave out what says nothing new, and what the user has a column for."""
     labels = column_labels(X)
     taken, recalled = set(map(str, labels)), []
@@ -74,7 +158,7 @@ def choose_past(X: Table, visits: Visits | None) -> Past:
                 for which in _worth_recalling(visits.columns[label], visits.since)
                 if f"{label}_{which}" not in taken
             ]
-    return Past(X.shape[1], GAP_COLUMN not in taken, tuple(recalled))
+    return Past(X.shape[1], GAP_COLUMN not in taken, (*recalled, *summaries))
 
 
 def _worth_recalling(column: Measured, since: Array) -> list[str]:

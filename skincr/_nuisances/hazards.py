@@ -33,7 +33,7 @@ from .._intervals.support import Support, Timeline
 from .._learners.constants import MAX_CHANCE
 from .._model.cohort import Cohort
 from .._model.constants import FINE_BINS
-from .._model.past import GAP_COLUMN
+from .._model.past import GAP_COLUMN, Past
 from .._model.transitions import DROPOUT, KINDS, TREATED, WAITING
 from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
@@ -52,18 +52,25 @@ class Rates(NamedTuple):
     ahead: Array
 
 
-class _Seen(NamedTuple):
-    """What a row of a model's table depends on."""
+class Seen(NamedTuple):
+    """What a row of a model's table depends on: a `visit`, and the `gap` time since.
+
+    Only a visit model sees the `time`.
+    """
 
     visit: Array
     gap: Array
     state: Array
+    time: Array | None = None
 
-    def table(
-        self, cohort: Cohort, name: str, sees_past: bool, more: dict[str, Array]
-    ) -> Table:
-        """Give X, any past and `more`, and the treatment so far if there may be any."""
-        X = cohort.covariates(self.visit, self.gap if sees_past else None)
+    def table(self, cohort: Cohort, name: str, support: Support, past: Past) -> Table:
+        """Give X, the past, what tells visits apart, and any treatment so far."""
+        gap, more = self.gap, {}
+        if self.time is None:
+            gap = support.shortest_in(support.class_of(gap))
+        else:
+            more = _visit_columns(cohort, support, self.time, gap, past)
+        X = cohort.covariates(self.visit, past, gap, self.gap - support.slack)
         if KINDS[name].source != WAITING:
             start = cohort.time[cohort.visits.subject[self.visit]]
             treated = self.state > WAITING
@@ -75,23 +82,30 @@ class _Seen(NamedTuple):
 @recorded("Hazard")
 @dataclass(frozen=True, eq=False)
 class Hazard:
-    """The fitted models of a `transition`: `between` visits, and at them."""
+    """The fitted models of a `transition`, `between` visits and at them.
+
+    Each sees its own `past`.
+    """
 
     transition: str
     between: FittedHazard
-    sees_past: bool = False
+    past: Past
     at_visits: FittedChance | None = None
-    sees_past_at_visits: bool = False
+    past_at_visits: Past | None = None
 
     @property
     def model(self) -> Learner:
         """The user's hazard model, fitted."""
         return self.between.model
 
-    def at_baseline(self, X: Table, like: Cohort) -> Array:
+    @property
+    def pasts(self) -> list[Past]:
+        """What each of the models sees beside X."""
+        return [self.past, *filter(None, [self.past_at_visits])]
+
+    def at_baseline(self, X: Table) -> Array:
         """Give the increases of -log S, (bins, rows), of rows that never change."""
-        seen = like.layout_of_past().complete(X) if self.sees_past else X
-        return self.between.increments(seen)
+        return self.between.increments(self.past.complete(X))
 
     def read(self, cohort: Cohort, support: Support, intervals: Intervals) -> Rates:
         """Predict the hazard of each interval; 0 for other transitions' atoms."""
@@ -106,12 +120,10 @@ class Hazard:
         shared = shared[support.is_atom(time[shared])]
         rate[shared] = increase[shared] / counts[bins[shared]]
         own = np.flatnonzero(is_atom & intervals.by_visit)
-        if self.at_visits is not None and len(own):
+        if self.at_visits and self.past_at_visits and len(own):
             gap = support.listed_gap(intervals.gap[own])
-            sees_past = self.sees_past_at_visits
-            seen = _Seen(intervals.visit[own], gap, intervals.state[own])
-            more = _visit_columns(cohort, support, time[own], gap, sees_past)
-            X = seen.table(cohort, self.transition, sees_past, more)
+            seen = Seen(intervals.visit[own], gap, intervals.state[own], time[own])
+            X = seen.table(cohort, self.transition, support, self.past_at_visits)
             rate[own] = -np.log1p(-self.at_visits.predict(X).clip(0, MAX_CHANCE))
         return Rates(rate, np.maximum(ahead, 0))
 
@@ -124,15 +136,16 @@ class Hazard:
         bins: Array,
     ) -> tuple[Array, Array]:
         """Give the increase of -log S over each interval's bin, and from it on."""
-        classes = support.class_of(time - intervals.since)
+        gap = time - intervals.since
+        classes = support.classes(cohort, intervals.visit, gap)
         is_new = changes(intervals.visit, classes, intervals.state)
         first, row = np.flatnonzero(is_new), np.cumsum(is_new) - 1
         increase, later = np.zeros((2, len(intervals)))
         size = 4 * block_size(cohort.X.shape[1], len(support.right_edges))
         for rows in row_blocks(len(first), size):
-            gap = support.shortest_in(classes[at := first[rows]])
-            seen = _Seen(intervals.visit[at], gap, intervals.state[at])
-            X = seen.table(cohort, self.transition, self.sees_past, {})
+            at = first[rows]
+            seen = Seen(intervals.visit[at], gap[at], intervals.state[at])
+            X = seen.table(cohort, self.transition, support, self.past)
             delta = np.minimum(self.between.increments(X), _LARGEST_INCREMENT)
             part = slice(*np.searchsorted(row, [rows.start, rows.stop]))
             cells = bins[part], row[part] - rows.start
@@ -159,41 +172,45 @@ def fit_transition(
 ) -> Hazard:
     """Fit a transition's hazard model, and any visit model."""
     subjects = table.thinned(task.rows, cohort)
-    cohort, unfitted = cohort.take(subjects), learners.hazards[name]
+    cohort = cohort.take(subjects)
     rows, visits = (part.take(subjects) for part in table)
-    seen = _training_rows(cohort, rows, name, unfitted.sees_past, {})
+    unfitted = learners.hazards[name].with_cuts(support.cuts, support.clocks)
+    seen = _training_rows(cohort, rows, name, support, unfitted.past, None)
     if not supports_entry(unfitted.model):
         seen = replace(seen, time=_snapped(rows, support), entry=None)
-    model = unfitted.prepared(cohort, support.cuts)
+    model = unfitted.prepared(cohort)
     parameter, edges = f"{KINDS[name].role}_model", support.right_edges
     between = fit_hazard(model, seen, edges, task.seed, parameter, task.place)
-    hazard = Hazard(name, between, unfitted.sees_past)
+    hazard = Hazard(name, between, unfitted.past)
     if learners.visit is None or len(visits.subject) == 0:
         return hazard
-    sees_past = learners.visit.sees_past
-    more = _visit_columns(cohort, support, visits.time, visits.gap, sees_past)
-    seen = _training_rows(cohort, visits, name, sees_past, more)
-    model = learners.visit.prepared(cohort, support.gaps)
-    chance = fit_chance(model, seen, task.seed, task.place)
-    return replace(hazard, at_visits=chance, sees_past_at_visits=sees_past)
+    unfitted = learners.visit.with_cuts(support.gaps, ())
+    seen = _training_rows(cohort, visits, name, support, unfitted.past, visits.time)
+    chance = fit_chance(unfitted.prepared(cohort), seen, task.seed, task.place)
+    return replace(hazard, at_visits=chance, past_at_visits=unfitted.past)
 
 
 def _training_rows(
-    cohort: Cohort, rows: AtRiskRows, name: str, sees_past: bool, more: dict[str, Array]
+    cohort: Cohort,
+    rows: AtRiskRows,
+    name: str,
+    support: Support,
+    past: Past,
+    time: Array | None,
 ) -> HazardRows:
     visit = cohort.visits.bounds[rows.subject] + rows.number
-    X = _Seen(visit, rows.gap, rows.state).table(cohort, name, sees_past, more)
+    X = Seen(visit, rows.gap, rows.state, time).table(cohort, name, support, past)
     weights = None if cohort.weights is None else cohort.weights[rows.subject]
     groups = cohort.units[rows.subject]
     return HazardRows(X, rows.event, rows.time, rows.entry, weights, groups)
 
 
 def _visit_columns(
-    cohort: Cohort, support: Support, time: Array, gap: Array, sees_past: bool
+    cohort: Cohort, support: Support, time: Array, gap: Array, past: Past
 ) -> dict[str, Array]:
     """Give what tells one visit from another, where it varies."""
     columns = {}
-    if len(support.gaps) and not sees_past:
+    if len(support.gaps) and not past.has_gap:
         columns[GAP_COLUMN] = gap
     if support.at_visits or len(support.gaps):
         columns[TIME_COLUMN] = time

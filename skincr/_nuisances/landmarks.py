@@ -17,9 +17,10 @@ from .._intervals.interventions import IntervenedHazards
 from .._intervals.support import Timeline
 from .._model import constants
 from .._model.cohort import Cohort
+from .._model.past import Past
 from .._model.transitions import DROPOUT, START, WAITING
 from .._pickles import recorded
-from .._utils.typing import Array, Table
+from .._utils.typing import Array
 from .hazards import Block, Hazard, Task
 from .learners import Unfitted
 
@@ -118,13 +119,15 @@ def is_landmark(intervals: Intervals) -> Array:
 class Predictor:
     """Outcome models, and the basis of covariates that corrects them.
 
-    Subject i is predicted by `models[model_of[i]]`, and without that by the first.
+    Subject i is predicted by `models[model_of[i]]`, and without that by the first. The
+    models see a `past`, and the basis has its own.
     """
 
     models: list[FittedOutcome]
     model_of: Array | None
-    sees_past: bool
+    past: Past
     basis: CovariateBasis
+    past_of_basis: Past
 
     def predict(
         self, cohort: Cohort, intervals: Intervals, *, starts_now: bool = False
@@ -141,25 +144,20 @@ class Predictor:
                 own = own[self.model_of[intervals.subject[first]] == number]
             for rows in row_blocks(len(own), block_size(cohort.X.shape[1], 3)):
                 some = intervals.take(first[own[rows]])
-                seen = outcome_rows(cohort, some, self.sees_past, starts_now=starts_now)
+                seen = outcome_rows(cohort, some, self.past, starts_now=starts_now)
                 predicted[own[rows]] = model.predict(seen)
         return predicted[np.cumsum(is_new) - 1]
 
 
 def outcome_rows(
-    cohort: Cohort, intervals: Intervals, sees_past: bool, *, starts_now: bool = False
+    cohort: Cohort, intervals: Intervals, past: Past, *, starts_now: bool = False
 ) -> OutcomeRows:
     """Give what the outcome model sees as some intervals begin."""
-    X = cohort.covariates(intervals.visit, intervals.gap if sees_past else None)
+    X = cohort.covariates(intervals.visit, past, intervals.gap)
     treated = (intervals.state > WAITING) | starts_now
     start = intervals.begin if starts_now else cohort.time[intervals.subject]
     start = np.where(treated, start, cohort.horizon)
     return OutcomeRows(X, start, treated, intervals.begin)
-
-
-def basis_table(cohort: Cohort, visits: Array) -> Table:
-    """Give the covariates from some visits on, with any earlier values."""
-    return cohort.covariates(visits, None if cohort.past is False else 0.0 * visits)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,9 +170,8 @@ class Predicted:
     @cached_property
     def basis(self) -> Array:
         """The basis at every visit, (features, visits)."""
-        cohort = self.block.cohort
-        visits = np.arange(len(cohort.visits.since))
-        return self.predictor.basis.transform(basis_table(cohort, visits))
+        X = self.block.cohort.covariates(past=self.predictor.past_of_basis)
+        return self.predictor.basis.transform(X)
 
     @cached_property
     def waiting(self) -> Array:
@@ -288,19 +285,21 @@ def fit_on_landmarks(
             f"Nobody in the training rows of {task.place} has a known outcome. Choose "
             "an earlier horizon, or use fewer folds."
         )
+    support = timeline.supports[START]
+    unfitted = unfitted.with_cuts(support.cuts, support.clocks)
     rows = replace(
-        outcome_rows(sample, intervals, unfitted.sees_past),
+        outcome_rows(sample, intervals, unfitted.past),
         outcome=sample.outcome[intervals.subject],
         weights=weights,
         groups=sample.units[intervals.subject],
     )
-    model = unfitted.prepared(cohort, timeline.supports[START].cuts)
-    grid = timeline.grid
+    model, grid = unfitted.prepared(cohort), timeline.grid
     outcome = fit_outcome(model, rows, grid, task.seed, task.place)
     targets = np.array([rows.outcome, rows.treated])
-    X = basis_table(sample, intervals.visit)
+    past = cohort.layout_of_past(is_seen=cohort.past is not False)
+    X = sample.covariates(intervals.visit, past)
     basis = CovariateBasis(X, targets, constants.BASIS_SIZE)
-    predictor = Predictor([outcome], None, unfitted.sees_past, basis)
+    predictor = Predictor([outcome], None, unfitted.past, basis, past)
 
     halves = [np.flatnonzero(parts[intervals.subject] % 2 == k) for k in (1, 0)]
     if outcome.may_memorise and all(map(len, halves)):

@@ -17,22 +17,26 @@ from .._learners import (
 )
 from .._model.cohort import Cohort
 from .._model.constants import DROPOUTS_PER_EFFECT
+from .._model.past import Past, Recalled
 from .._model.transitions import KINDS, WAITING
 from .._utils.typing import Array, Learner
 
 
 class Unfitted(NamedTuple):
-    """An unfitted model, and whether it is shown the past."""
+    """An unfitted model, and the columns that it sees beside X."""
 
     model: Learner
-    sees_past: bool = False
+    past: Past
 
-    def prepared(self, cohort: Cohort, cuts: Array) -> Learner:
+    def prepared(self, cohort: Cohort) -> Learner:
         """Give the model to fit."""
-        if not self.sees_past:
+        if not self.past.names:
             return self.model
-        layout = cohort.layout_of_past(cuts)
-        return with_past(self.model, layout, everyone=cohort.past is True)
+        return with_past(self.model, self.past, everyone=bool(cohort.past))
+
+    def with_cuts(self, cuts: Array, clocks: tuple[Recalled, ...]) -> "Unfitted":
+        """Tell it of the classes on each clock."""
+        return self._replace(past=self.past.with_cuts(cuts, clocks))
 
     @property
     def is_default_hazard(self) -> bool:
@@ -82,7 +86,8 @@ def choose_learners(
 
     def unfitted(parameter: str, model: Learner) -> Unfitted:
         wants_past = given[parameter] is None or sees_past(model)
-        return Unfitted(model, wants_past if cohort.past is None else cohort.past)
+        is_seen = wants_past if cohort.past is None else bool(cohort.past)
+        return Unfitted(model, cohort.layout_of_past(is_seen=is_seen))
 
     outcome, hazards = None, {}
     if "outcome_model" in defaults:

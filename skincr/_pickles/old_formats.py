@@ -208,7 +208,7 @@ def _estimator(old: Record) -> Record:
         fingerprints=None,
         cap=fit.get("cap", 1e300),
         is_augmented=is_augmented,
-        folds=[_fold(fold, fit["folds"]) for fold in fit["folds"]],
+        folds=[_fold(fold, fit["folds"], fit["cohort"]) for fold in fit["folds"]],
         known=known,
         seed=fit["seed"],
     )
@@ -289,7 +289,11 @@ def _jumps(parts: Record | None, grid: Record) -> Array:
     return np.unique(times)
 
 
-def _fold(old: Record, folds: list[Record]) -> Record:
+def _fold(old: Record, folds: list[Record], cohort: Record) -> Record:
+    def past(is_seen: bool) -> Record:
+        none = _part("Past", n_columns=cohort["X"].shape[1], has_gap=False)
+        return (is_seen and cohort["past_columns"]) or none
+
     hazards = {}
     for name, hazard in {"start": old["hazard"], "dropout": old.get("dropout")}.items():
         if hazard is not None:
@@ -298,14 +302,18 @@ def _fold(old: Record, folds: list[Record]) -> Record:
                 "Hazard",
                 transition=name,
                 between=hazard.get("between", hazard),
-                sees_past=between,
+                past=past(between),
                 at_visits=hazard.get("at_visits"),
-                sees_past_at_visits=at_visits,
+                past_at_visits=past(at_visits),
             )
     sample = old.get("sample")
     if sample is not None and "predictor" not in sample:
         sample = _part("ValueSample", **_only(sample, "subjects", "parts"))
         sample["predictor"] = _predictor(old, folds)
+    if sample is not None:
+        predictor = sample["predictor"]
+        predictor["past"] = past(predictor.pop("sees_past"))
+        predictor["past_of_basis"] = past(cohort["past"] is not False)
     kept = _only(old, "rows", "outcome")
     return _part("Nuisances", hazards=hazards, sample=sample, **kept)
 

@@ -106,7 +106,7 @@ class Facts:
     def sees_past(self) -> bool:
         """Whether a model of starting was shown the past."""
         hazard = self.fit.folds[0].hazards[START]
-        return hazard.sees_past or hazard.sees_past_at_visits
+        return any(past.has_gap or past.recalled for past in hazard.pasts)
 
     @property
     def cap(self) -> float | None:

@@ -27,6 +27,7 @@ from .._columns.tables import column_names, iter_columns, read_table
 from .._findings import Finding, Found, check
 from .._model.cohort import Cohort, with_unmeasured
 from .._model.past import choose_past
+from .._model.summaries import OF_ANY_COLUMN, OF_QUANTITIES
 from .._pickles import unpack
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_COLUMNS
@@ -181,7 +182,7 @@ def read_cohort(
     check_aligned({"X": X, "y": y, "sample_weight": sample_weight})
     check_paired(history, target)
     findings = target.findings
-    later_visits = row_counts = None
+    of_history: dict[str, Any] = {"later_visits": None, "row_counts": None}
     n_own = table.shape[1]
     added = {}
     if like is not None:
@@ -190,9 +191,7 @@ def read_cohort(
         added = unmeasured_columns(history, table)
         table = with_unmeasured(table, added)
     if history is not None:
-        table, later_visits, row_counts, found = read_history(
-            history, table, target, n_own
-        )
+        table, of_history, found = read_history(history, table, target, n_own)
         findings = findings + found
     labels, label_name = _labels(target, X, y)
     cohort = Cohort(
@@ -205,18 +204,19 @@ def read_cohort(
         exited=follow_up.exited,
         has_events=follow_up.competing is not None,
         ties=target.ties,
-        later_visits=later_visits,
-        row_counts=row_counts,
         ordinal=None,
         notes=target.notes | ({"in_days": True} if target.in_days else {}),
-        past=history is not None and history._past,
-        past_columns=None if history is None else choose_past(table, later_visits),
         added=added,
         labels=labels,
         label_name=label_name,
+        **of_history,
     )
     if like is not None:
         cohort = replace(cohort, past=like.past, past_columns=like.past_columns)
+    elif history is not None:
+        kinds = (*OF_QUANTITIES, *OF_ANY_COLUMN) if cohort.past == "all" else ()
+        past = choose_past(table, cohort.later_visits, cohort.list_summaries(kinds))
+        cohort = replace(cohort, past_columns=past)
     return cohort.take(np.arange(n)), findings
 
 

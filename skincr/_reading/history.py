@@ -17,6 +17,7 @@ from .._columns.series import (
 )
 from .._columns.tables import read_frame
 from .._findings import Finding, Found, check, warn_of
+from .._model.past import PastSetting
 from .._pickles import Stored, recorded
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_HISTORY_ROWS
@@ -221,11 +222,14 @@ class History(Stored):
         diagnoses, each name is a flag that is 0 until its first row.
     value : str, optional
         With `name`, the column of results.
-    past : bool, optional
+    past : bool or "all", optional
         Who sees the past: ``time_since_visit``, and ``<column>_previous`` and
         ``<column>_baseline`` for what changes. By default skincr's spline learners
-        do. With True, every learner does, and so do functions such as theta; with
-        False, none. A column of yours with such a name wins.
+        do, with any summaries that they find to matter. With True, every learner sees
+        those three, and so do functions such as theta; with False, none sees any.
+        With "all", they all also see the summaries of each column's records so far:
+        ``<column>_count`` and ``_time_since``, and for numbers ``_change``, ``_mean``,
+        ``_min`` and ``_max``. A column of yours with such a name wins.
 
     Examples
     --------
@@ -242,7 +246,7 @@ class History(Stored):
     # No __len__, shape or __array__: scikit-learn would slice it by rows.
 
     _tables: tuple[HistoryTable, ...]
-    _past: bool | None
+    _past: PastSetting
 
     def __init__(
         self,
@@ -253,7 +257,7 @@ class History(Stored):
         baseline: str | None = None,
         name: str | None = None,
         value: str | None = None,
-        past: bool | None = None,
+        past: PastSetting = None,
     ) -> None:
         self._past = read_past(past)
         if name is not None:
@@ -275,7 +279,7 @@ class History(Stored):
         id: str,
         columns: Iterable[str] | Mapping[str, str],
         baseline: str | None = None,
-        past: bool | None = None,
+        past: PastSetting = None,
     ) -> Self:
         """Make flags that turn on when something happens, such as a relapse.
 
@@ -291,7 +295,7 @@ class History(Stored):
             renames them.
         baseline : str, optional
             The column that holds the subject's time zero, if times are not since then.
-        past : bool, optional
+        past : bool or "all", optional
             Who sees the past, as in :class:`History`.
 
         Returns
@@ -361,7 +365,7 @@ class History(Stored):
         return cls._of(tables, pasts[0])
 
     @classmethod
-    def _of(cls, tables: Iterable[HistoryTable], past: bool | None) -> Self:
+    def _of(cls, tables: Iterable[HistoryTable], past: PastSetting) -> Self:
         history = cls.__new__(cls)
         history._tables, history._past = tuple(tables), past
         return history
@@ -395,8 +399,10 @@ class History(Stored):
         return f"History({n_rows:,} {rows} for {n:,} {subjects}: {names})"
 
 
-def read_past(past: Any) -> bool | None:
+def read_past(past: Any) -> PastSetting:
     """Check the setting of who sees the past."""
+    if isinstance(past, str) and past == "all":
+        return "all"
     if not isinstance(past, bool | np.bool_ | None):
-        raise TypeError(f"past must be True, False or None; got {past!r}.")
+        raise TypeError(f"past must be True, False, 'all' or None; got {past!r}.")
     return None if past is None else bool(past)

@@ -15,6 +15,7 @@ from .._columns.series import (
 )
 from .._columns.tables import read_frame, select_columns, take_rows
 from .._findings import Finding, Found, check
+from .._model.past import PastSetting
 from .._utils.messages import show_values
 from .._utils.settings import MAX_HISTORY_ROWS
 from .._utils.typing import Array, Column, Table
@@ -37,7 +38,7 @@ def from_intervals(
     competing: str | Column | None = None,
     outcome: str | None = None,
     clusters: str | None = None,
-    past: bool | None = None,
+    past: PastSetting = None,
 ) -> tuple[Table, Array, History | None]:
     """Turn a table with several rows per subject into ``X``, ``y`` and a history.
 
@@ -76,7 +77,7 @@ def from_intervals(
         it. A blank means dropout.
     clusters : str, optional
         Labels of groups of subjects who are not independent.
-    past : bool, optional
+    past : bool or "all", optional
         Who sees the past, as in :class:`History`.
 
     Returns
@@ -279,7 +280,7 @@ def _history_of(
     covariates: dict[Any, pd.Series],
     id: str,
     time: str,
-    past: bool | None,
+    past: PastSetting,
 ) -> History | None:
     """Make a visit of each first row, and each row at which a covariate changes."""
     measured = {}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from .._columns.covariates import holds_quantities
+from .._columns.covariates import finite_or_missing, holds_quantities
 from .._columns.series import (
     as_text,
     holds_durations,
@@ -18,6 +18,8 @@ from .._columns.series import (
     read_numbers,
 )
 from .._findings import Finding, Found, check
+from .._formulas.runs import changes
+from .._model.summaries import Records
 from .._model.visits import Visits
 from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array
@@ -115,6 +117,40 @@ class CarriedForward:
             findings = _conflicting_values(self.name, message)
             codes[position[clash]] = -1
         return at, codes, findings
+
+    def records(self, rows: MeasuredRows, *, counts_x: bool, strict: bool) -> Records:
+        """List the records up to baseline among `rows`, with any that were superseded.
+
+        X's value is the record of those who have none, if it `counts_x`. Unless
+        `strict`, an old value that is no finite number is passed over.
+        """
+        rows = rows.select(rows.time <= 0)
+        is_text = self.values.dtype != float
+        values = np.ones(len(rows.time))
+        if rows.values is not None:
+            rows = rows.select(~is_blank(rows.values))
+            values = np.zeros(len(rows.time))
+            if not is_text:
+                label = f"history's column {self.name!r}"
+                values = _old_numbers(rows.values, label, strict=strict)
+        rows, values = rows.select(~np.isnan(values)), values[~np.isnan(values)]
+        has_none = np.bincount(rows.subject, minlength=len(self.baseline)) == 0
+        from_x = np.flatnonzero(has_none & (self.baseline >= 0) & counts_x)
+        given = (
+            0.0 * from_x if is_text else self.values.to_numpy()[self.baseline[from_x]]
+        )
+        subject, time = (
+            np.append(rows.subject, from_x),
+            np.append(rows.time, 0 * from_x),
+        )
+        order = np.lexsort((time, subject))
+        is_first = changes(subject[order], time[order])
+        # Several values at one time are one record: their mean, in any order of rows.
+        number, first = np.cumsum(is_first) - 1, order[is_first]
+        means = np.bincount(number, np.append(values, given)[order]) / np.bincount(
+            number
+        )
+        return Records(subject[first], time[first], means + (np.nan if is_text else 0))
 
     def decode(self, codes: Array, firsts: Array) -> pd.Series:
         """Give values in X's dtype, widened only if it cannot hold them.
@@ -293,6 +329,18 @@ def _without_superseded(rows: MeasuredRows, unknown: Array) -> MeasuredRows:
     latest = np.full(len(unknown), -np.inf)
     np.maximum.at(latest, rows.subject[may_fill], rows.time[may_fill])
     return rows.select(~earlier | may_fill & (rows.time == latest[rows.subject]))
+
+
+def _old_numbers(values: pd.Series, label: str, *, strict: bool) -> Array:
+    try:
+        numbers = read_numbers(values, f"The {label}", words=True)
+    except (TypeError, ValueError):
+        if strict:
+            raise
+        numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float)
+    if strict:
+        return finite_or_missing(label, numbers)
+    return np.where(np.isinf(numbers), np.nan, numbers)
 
 
 def _as_numbers(

@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
 from itertools import pairwise
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -58,11 +59,9 @@ class MatchedRows:
     inside: Array
 
 
-def _match_rows(
-    tables: tuple[HistoryTable, ...], target: Target
-) -> tuple[MatchedRows, list[Finding]]:
+def _match_rows(history: History, target: Target) -> tuple[MatchedRows, list[Finding]]:
     """Match the rows of all tables, end to end."""
-    follow_up = target.follow_up
+    tables, follow_up = history._tables, target.follow_up
     horizon = follow_up.horizon
     if any(table.in_days not in (None, target.in_days) for table in tables):
         raise TypeError(
@@ -88,7 +87,8 @@ def _match_rows(
         raise ValueError(
             f"The history has no measurement inside follow-up. {_spans(known, horizon)}"
         )
-    findings += _history_before_baseline(known, horizon)
+    if history._past != "all":  # under which earlier rows have a use of their own
+        findings += _history_before_baseline(known, horizon)
     bounds = np.cumsum([0, *(len(table.who) for table in tables)])
     for table, (low, high) in zip(tables, pairwise(bounds), strict=True):
         own = MatchedRows(subject[low:high], time[low:high], rows.inside[low:high])
@@ -273,19 +273,19 @@ def unmeasured_columns(history: History, X: Table) -> dict[str, pd.Series]:
 
 def read_history(
     history: History, X: Table, target: Target, n_own: int
-) -> tuple[Table, Visits | None, RowCounts, list[Finding]]:
+) -> tuple[Table, dict[str, Any], list[Finding]]:
     """Carry the history's values forward from X, whose first `n_own` are the user's.
 
-    Gives X with the values of time 0, and the visits, or None without later ones.
+    Gives X with the values of time 0, and the fields of a cohort that tell of the rest.
     """
-    rows, findings = _match_rows(history._tables, target)
+    rows, findings = _match_rows(history, target)
     ids = np.asarray(target.ids)
     names = column_names(X) or []
     findings += _near_names(names[:n_own], history._names)
     findings += _unseen_in_fit(history._names, names)
     visits, visit = _list_visits(rows, X.shape[0])
     used = rows.inside.copy()
-    at_baseline = {}
+    at_baseline, earlier = {}, {}
     updated = set(history._names)
     for position, (label, name) in enumerate(zip(column_labels(X), names, strict=True)):
         if name not in updated:
@@ -297,6 +297,9 @@ def read_history(
         measured = MeasuredRows(at, rows.subject[at], rows.time[at], visit[at], values)
         column = CarriedForward.of(given, measured, name, ids, is_own=position < n_own)
         used[column.rows.position] = True
+        if history._past is not False:
+            counts_x, strict = position < n_own, history._past == "all"
+            earlier[label] = column.records(measured, counts_x=counts_x, strict=strict)
         at, codes, conflicts = column.place(visits)
         findings += infinite_measurements(column) + other_units_in_history(column)
         findings += conflicts
@@ -309,10 +312,12 @@ def read_history(
     n_measured = int(np.count_nonzero(np.bincount(rows.subject[used])))
     n_ignored = int(np.sum(~np.isnan(rows.time) & ~used))
     counts = RowCounts(int(used.sum()), n_ignored, unmeasured=len(ids) - n_measured)
+    later = visits if len(visits.since) > len(ids) else None
     if _are_markers(visits, target):
         counts = replace(counts, markers=int(visits.repeats.sum()))
-        return X, visits.without_repeats(), counts, findings
-    return X, visits if len(visits.since) > len(ids) else None, counts, findings
+        later = visits.without_repeats()
+    fields = {"later_visits": later, "row_counts": counts, "earlier": earlier}
+    return X, fields | {"past": history._past}, findings
 
 
 def _list_visits(rows: MatchedRows, n_subjects: int) -> tuple[Visits, Array]:
@@ -395,12 +400,16 @@ def _are_near(first: str, second: str) -> bool:
 
 
 def _are_markers(visits: Visits, target: Target) -> bool:
-    """Tell whether the rows that change nothing are only there to mark the start.
+    """Tell whether the rows that change nothing only mark the start, or the exit.
 
     As visits they would foretell it perfectly, and theta would do nothing. Rows after
-    the start are no evidence either way: such tables are also cut where it stops.
+    the start are no evidence against that: such tables are also cut where it stops.
     """
     subject, since = visits.subject[visits.repeats], visits.since[visits.repeats]
-    start = target.follow_up.time[subject]
-    at_start = (since == start) & target.follow_up.treated[subject]
-    return bool(at_start.sum() > NEARLY_ALL * np.sum(at_start | (since < start)))
+    follow_up = target.follow_up
+    start = follow_up.time[subject]
+    at_start = (since == start) & follow_up.treated[subject]
+    if at_start.sum() > NEARLY_ALL * np.sum(at_start | (since < start)):
+        return True
+    at_exit = since == follow_up.end[subject]
+    return bool(at_exit.sum() >= _FEW and (at_exit | at_start).mean() > NEARLY_ALL)

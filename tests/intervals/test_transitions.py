@@ -12,6 +12,7 @@ from skincr._engine.closed_form import choose_kernel
 from skincr._engine.kernel import Training
 from skincr._intervals.interventions import Constant, Cuts, Deadline, Varying
 from skincr._intervals.strategies import Batch
+from skincr._model.past import Past
 from skincr._model.transitions import KINDS, START, TREATED, Kind, Ranks, Transition
 from skincr._nuisances.hazards import Block, Task
 from skincr._nuisances.learners import Learners, Unfitted
@@ -50,7 +51,9 @@ def block():
 
     kernel = choose_kernel(cohort, "auto", 0)[0]
     cohort, timeline = kernel.cohort, kernel.timeline
-    models = dict.fromkeys(timeline.supports, Unfitted(ProportionalHazard()))
+    models = dict.fromkeys(
+        timeline.supports, Unfitted(ProportionalHazard(), Past.none(cohort.X))
+    )
     training = Training(kernel, Learners(models, None, None), kernel.at_risk())
     task = Task(np.arange(N), 0, "all rows")
     hazards = {name: kernel.fit_hazard(training, name, task) for name in models}

@@ -49,13 +49,13 @@ def test_the_past_is_the_gap_time_and_each_columns_own_earlier_values(convert):
     cohort = read(convert(X), convert(VISITS))
     names = ("time_since_visit", "lab_previous", "lab_baseline")
     assert cohort.layout_of_past().names == names
-    seen = cohort.covariates(np.arange(6), np.arange(6) / 10)
+    seen = cohort.covariates(np.arange(6), cohort.layout_of_past(), np.arange(6) / 10)
     assert type(seen) is type(convert(X))
     assert_array_equal(seen["time_since_visit"], np.arange(6) / 10)
     assert_array_equal(seen["lab"], [1, 3, 3, 3, 2, 7])
     assert_array_equal(seen["lab_previous"], [1, 1, 1, 3, 2, 2])
     assert_array_equal(seen["lab_baseline"], [1, 1, 1, 1, 2, 2])
-    twice = cohort.take(np.array([1, 0, 1])).covariates(np.arange(8), np.zeros(8))
+    twice = cohort.take(np.array([1, 0, 1])).covariates(past=cohort.layout_of_past())
     assert_array_equal(twice["lab_previous"], [2, 2, 1, 1, 1, 3, 2, 2])
 
 
@@ -63,7 +63,7 @@ def test_new_subjects_get_the_columns_of_the_fitted_ones():
     fitted = read(past=True)
     other = read(visits=VISITS[["id", "day", "ill"]], like=fitted)
     assert other.past is True
-    assert_array_equal(other.covariates([1], np.ones(1)), [[50, 1, 0, 1, 1, 1]])
+    assert_array_equal(other.seen_by_theta([1], np.ones(1)), [[50, 1, 0, 1, 1, 1]])
 
 
 def test_a_column_of_the_users_wins():

@@ -125,7 +125,7 @@ PEOPLE_Y = make_event_target(
 def described(X, y, history):
     cohort = read_cohort(X, y, None, history)
     states = np.arange(len(cohort.visits.since))
-    seen = cohort.covariates(states, np.zeros(len(states)))
+    seen = cohort.covariates(states, cohort.layout_of_past())
     who = cohort.visits.subject
     return seen.assign(
         since=cohort.visits.since,
