@@ -120,7 +120,7 @@ class OutcomeRows(LearnerRows):
             cohort.treated,
             outcome=cohort.outcome,
             weights=cohort.weights,
-            groups=cohort.units,
+            groups=cohort.kept_together,
         )
 
     def table(self, ends_with_treatment: bool) -> Table:

@@ -306,7 +306,9 @@ class ClosedForm(Kernel):
     def fit_hazard(self, training: Training, name: str, task: Task) -> Hazard:
         own, grid = self.cohort.take(task.rows), self.timeline.grid
         time = np.append(grid.nodes, grid.horizon)[grid.bin_of(own.time, own.treated)]
-        rows = HazardRows(own.X, own.treated, time, None, own.weights, own.units)
+        rows = HazardRows(
+            own.X, own.treated, time, None, own.weights, own.kept_together
+        )
         model, edges = training.learners.hazards[name].model, grid.edges[1:]
         fitted = fit_hazard(model, rows, edges, task.seed, "hazard_model", task.place)
         return Hazard(name, fitted, Past.none(own.X))

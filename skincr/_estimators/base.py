@@ -42,6 +42,7 @@ from .._learners import SplineOutcome
 from .._model.grid import TimeGrid
 from .._model.outcomes import OUTCOME
 from .._model.transitions import DROPOUT
+from .._nuisances.clusters import learns_within_clusters
 from .._nuisances.folds import Split, make_splits
 from .._nuisances.learners import Learners, choose_learners
 from .._pickles import Record, Stored
@@ -60,7 +61,7 @@ from .._reading.history import History
 from .._strategies.forms import read_theta
 from .._utils.machine import check_memory, explaining_memory
 from .._utils.parallel import start_runner
-from .._utils.settings import draw_seed
+from .._utils.settings import draw_seed, is_integer
 from .._utils.typing import Column, Learner, Seed, Table, Theta
 
 if TYPE_CHECKING:
@@ -440,6 +441,8 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         given = read_theta(self.theta)
         check_size(len(as_read), len(given))
         cap = read_cap(self.weight_cap, as_read)
+        if is_integer(resampling.cv) and learns_within_clusters(as_read):
+            as_read = replace(as_read, splits_clusters=True)
         kernel, on_timeline = choose_kernel(as_read, self.time_grid, seed)
         cohort, timeline = kernel.cohort, kernel.timeline
         learners = choose_learners(vars(self), self._default_learners, cohort, timeline)

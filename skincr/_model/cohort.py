@@ -84,6 +84,7 @@ class Cohort:
     labels: Array | None = None
     label_name: str = "position"
     earlier: dict[Any, Records] = field(default_factory=dict)
+    splits_clusters: bool = False
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -97,6 +98,11 @@ class Cohort:
     def units(self) -> Array:
         """Each subject's independent unit: their cluster, or else themselves."""
         return np.arange(len(self)) if self.clusters is None else self.clusters
+
+    @property
+    def kept_together(self) -> Array:
+        """The units that folds and learners keep whole, unless it `splits_clusters`."""
+        return np.arange(len(self)) if self.splits_clusters else self.units
 
     @property
     def course(self) -> list[Transition]:

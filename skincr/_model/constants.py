@@ -10,8 +10,19 @@ MOST_PERIODS = 256  # with more, times are as good as continuous
 MOST_GAPS = 32  # each such atom adds an interval to every visit
 MOST_CUTS = 6  # each class of gap times adds a row to every visit
 MOST_CANDIDATE_CUTS = 200  # a finer search moves a cut by less than its error
-VISITS_TO_CUT = 100_000  # enough to place the cuts
+MOST_CLOCKS = 3  # and so does each class on each of these
+MOST_ADDED_EDGES = 40  # of time; each adds an interval to every subject
+MOST_SCHEDULED_EDGES = 128  # likewise, where the classes of gap time are bins of time
+SHARE_ON_SCHEDULE = 0.25  # of those at risk, with a visit at the very same time
+ROWS_TO_CUT = 400_000  # enough to place the cuts
+ROUNDS_OF_RATES = 8  # in which the classes of several clocks share out the rate
 FEATURES_TO_CUT = 8  # a rough rate only has to tell who leaves first
+
+# Folds split clusters that a column names, if their members start at their own times.
+SHARE_NAMED = 0.25  # of the subjects, as small hospitals may share a level
+LARGE_CLUSTER = 10  # members; the effect of a smaller one is shrunk away
+MOST_BETWEEN_CLUSTERS = 0.5  # of the variance in starts; joint adoption gives 1
+MOST_TIES = 2.0  # times as many tied starts within clusters as chance gives
 
 # Fitting the hazards.
 ENOUGH_ROWS = 1_500_000  # more take gigabytes, so subjects are thinned,

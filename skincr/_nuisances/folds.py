@@ -23,6 +23,8 @@ Split = tuple[Array, Array]
 def make_splits(cv: Any, n_repeats: int, cohort: Cohort, seed: int) -> list[Split]:
     """List the splits of every repeat, one repeat after another."""
     check_count(n_repeats, "n_repeats", 1, MAX_REPEATS)
+    if cohort.splits_clusters:
+        cohort = replace(cohort, clusters=None)
     if is_integer(cv) and cv == 1:
         everyone = np.arange(len(cohort))
         repeats = [[(everyone, everyone)]] * n_repeats

@@ -201,7 +201,7 @@ def _training_rows(
     visit = cohort.visits.bounds[rows.subject] + rows.number
     X = Seen(visit, rows.gap, rows.state, time).table(cohort, name, support, past)
     weights = None if cohort.weights is None else cohort.weights[rows.subject]
-    groups = cohort.units[rows.subject]
+    groups = cohort.kept_together[rows.subject]
     return HazardRows(X, rows.event, rows.time, rows.entry, weights, groups)
 
 

@@ -49,7 +49,7 @@ def draw_subjects(
     chosen = in_order[np.arange(n) * len(training) // n]
     # Mixed, but with each unit's rows together. Unshuffled splits, ours and a learner's
     # own, then keep units whole, and do not part early exits from late ones.
-    mixed = pd.factorize(cohort.units[chosen])[0] * GOLDEN_RATIO % 1
+    mixed = pd.factorize(cohort.kept_together[chosen])[0] * GOLDEN_RATIO % 1
     order = np.argsort(mixed, kind="stable")
     return chosen[order], (constants.N_PARTS * mixed[order]).astype(int)
 
@@ -291,7 +291,7 @@ def fit_on_landmarks(
         outcome_rows(sample, intervals, unfitted.past),
         outcome=sample.outcome[intervals.subject],
         weights=weights,
-        groups=sample.units[intervals.subject],
+        groups=sample.kept_together[intervals.subject],
     )
     model, grid = unfitted.prepared(cohort), timeline.grid
     outcome = fit_outcome(model, rows, grid, task.seed, task.place)
