@@ -36,7 +36,7 @@ from .._model.outcomes import Outcome
 from .._model.past import Past
 from .._model.transitions import START, WAITING, Transition
 from .._nuisances.folds import Nuisances
-from .._nuisances.hazards import Block, Hazard, Task
+from .._nuisances.hazards import Block, Hazard, Loans, Task
 from .._nuisances.learners import Unfitted
 from .._nuisances.value_learning import Values
 from .._nuisances.values import until_settled
@@ -311,7 +311,8 @@ class ClosedForm(Kernel):
         )
         model, edges = training.learners.hazards[name].model, grid.edges[1:]
         fitted = fit_hazard(model, rows, edges, task.seed, "hazard_model", task.place)
-        return Hazard(name, fitted, Past.none(own.X))
+        loans = Loans.of(fitted, rows, self.timeline.supports[name])
+        return Hazard(name, fitted, Past.none(own.X), borrowed=loans)
 
     def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:
         rows = OutcomeRows.at_horizon(self.cohort.take(task.rows))

@@ -21,11 +21,13 @@ from .._columns.tables import (
     block_size,
     column_names,
     row_blocks,
+    sample_rows,
+    take_rows,
     treatment_columns,
 )
 from .._formulas.closed_form import accumulate
 from .._formulas.influence import RatioTerms, last_weights
-from .._formulas.runs import Runs, changes
+from .._formulas.runs import Runs, changes, ratio
 from .._intervals.at_risk import AtRiskRows, AtRiskTable
 from .._intervals.intervals import Intervals, cut_into_intervals
 from .._intervals.interventions import NO_CHANGE, AtRisk, IntervenedHazards
@@ -39,6 +41,7 @@ from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
 from .learners import Learners
 
+_PROBE_ROWS = 16
 _LARGEST_INCREMENT = 300.0  # the chance of passing it is 0 to a float, as it is beyond
 
 
@@ -79,12 +82,47 @@ class Seen(NamedTuple):
         return append_columns(X, more) if more else X
 
 
+@recorded("Loans")
+@dataclass(frozen=True, eq=False)
+class Loans:
+    """Each bin has a `share` of the increase in its `lender`, which may be itself."""
+
+    lender: Array
+    share: Array
+
+    @classmethod
+    def of(cls, model: FittedHazard, rows: HazardRows, support: Support) -> Self | None:
+        """Lend one event's worth, and keep the total; None if no bin is in need."""
+        size = len(support.right_edges)
+        counted = rows.time[rows.event & (rows.weights_or_ones > 0)]
+        counts = np.bincount(support.bin_of(counted), minlength=size)
+        possible = support.bin_of(np.append(support.grid.starts, support.atoms))
+        needy, lenders = (
+            np.setdiff1d(possible, support.bin_of(counted)),
+            counts.nonzero()[0],
+        )
+        if len(needy) and len(lenders):  # a model with a smooth baseline needs no loan
+            probe = take_rows(rows.X, sample_rows(rows.X, _PROBE_ROWS))
+            needy = needy[~model.increments(probe)[needy].any(axis=1)]
+        if len(needy) == 0 or len(lenders) == 0:
+            return None
+        times, lender = support.right_edges, np.arange(size)
+        distance = np.abs(times[needy, None] - times[lenders]) / support.slack
+        lender[needy] = lenders[distance.round(-1).argmin(axis=1)]
+        counts[needy] = 1
+        return cls(
+            lender,
+            ratio(counts, np.bincount(lender, counts, size)[lender]) + (counts == 0),
+        )
+
+
 @recorded("Hazard")
 @dataclass(frozen=True, eq=False)
 class Hazard:
     """The fitted models of a `transition`, `between` visits and at them.
 
-    Each sees its own `past`.
+    Each sees its own `past`. A bin to which the model gives no hazard, only because its
+    few events were held out, has `borrowed` from a neighbour.
     """
 
     transition: str
@@ -92,6 +130,7 @@ class Hazard:
     past: Past
     at_visits: FittedChance | None = None
     past_at_visits: Past | None = None
+    borrowed: Loans | None = None
 
     @property
     def model(self) -> Learner:
@@ -147,6 +186,8 @@ class Hazard:
             seen = Seen(intervals.visit[at], gap[at], intervals.state[at])
             X = seen.table(cohort, self.transition, support, self.past)
             delta = np.minimum(self.between.increments(X), _LARGEST_INCREMENT)
+            if self.borrowed is not None:
+                delta = delta[self.borrowed.lender] * self.borrowed.share[:, None]
             part = slice(*np.searchsorted(row, [rows.start, rows.stop]))
             cells = bins[part], row[part] - rows.start
             increase[part] = delta[cells]
@@ -181,7 +222,9 @@ def fit_transition(
     model = unfitted.prepared(cohort)
     parameter, edges = f"{KINDS[name].role}_model", support.right_edges
     between = fit_hazard(model, seen, edges, task.seed, parameter, task.place)
-    hazard = Hazard(name, between, unfitted.past)
+    hazard = Hazard(
+        name, between, unfitted.past, borrowed=Loans.of(between, seen, support)
+    )
     if learners.visit is None or len(visits.subject) == 0:
         return hazard
     unfitted = learners.visit.with_cuts(support.gaps, ())
