@@ -101,6 +101,11 @@ def _merge(
     entry = np.where(intervals.end[first] > begin, begin, begin - moment)
     if support.is_atom(np.zeros(1))[0]:  # which an entry of 0 would include
         entry[entry == 0] = moment / 2
+    if support.ties_with_visits:  # a visit's day is at risk under its own measurements
+        opens = (intervals.gap[first] <= support.slack) & (begin > support.slack)
+        entry[opens] = begin[opens] - moment
+        closes = np.roll(opens, -1)
+        time[closes] = np.roll(entry, -1)[closes]
     by_visit = intervals.by_visit[first]
     listed = support.listed_gap(intervals.gap[first])
     subject = intervals.subject[first]

@@ -1,18 +1,13 @@
 """Infer from a cohort where each of its transitions can happen."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
 from scipy.special import xlogy
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import PoissonRegressor
 
 from .._columns.clock import TIED
-from .._columns.covariates import CovariateBasis
 from .._formulas.runs import changes
 from .._model import constants
 from .._model.cohort import Cohort
@@ -20,8 +15,8 @@ from .._model.constants import FEWEST_EVENTS
 from .._model.grid import TimeGrid, build_grid
 from .._model.transitions import Kind, Transition
 from .._reading.follow_up import is_coarse
-from .._utils.parallel import single_threaded
-from .._utils.typing import Array, Table
+from .._utils.typing import Array
+from .classes import Spans, cut_clocks, finer_edges
 from .support import Support, edges_around, is_among
 
 
@@ -79,13 +74,17 @@ def infer_support(cohort: Cohort, transition: Transition, time_grid: Any) -> Sup
     left = gaps.until[gaps.event]
     atoms = _shared_atoms(left, transition, periods, horizon)
     stray = left[~is_among(left, atoms, gaps.slack)]
-    if isinstance(time_grid, str) and time_grid == "auto":
+    if is_auto := isinstance(time_grid, str) and time_grid == "auto":
         # Lengths are exact, so bins need only follow the shape of the rate.
         n_bins = int(max(8, math.ceil(len(cohort) ** 0.2)) * kind.share_of_bins)
         time_grid = n_bins if len(stray) else max(len(periods), n_bins)
     binned = stray if len(stray) else events
     grid = build_grid(time_grid, binned, np.ones(len(binned), bool), horizon)
-    return Support(
+    is_tied = gaps.event & gaps.is_later & (gaps.span <= gaps.slack)
+    is_tied &= ~is_among(gaps.until, atoms, gaps.slack)
+    if kind.precedes_visits:  # so it ends the time after the visit before
+        gaps = replace(gaps, event=gaps.event & ~is_tied | np.roll(is_tied, -1))
+    support = Support(
         grid,
         right_edges=edges_around(atoms, grid, len(stray) > 0),
         has_rate=len(stray) > 0,
@@ -94,8 +93,89 @@ def infer_support(cohort: Cohort, transition: Transition, time_grid: Any) -> Sup
         at_baseline=bool(at_baseline),
         at_visits=at_visits,
         gaps=fixed_gaps,
-        cuts=_cuts(cohort, gaps, atoms, periods, at_visits, kind),
+        ties_with_visits=bool(is_tied.any()) and not kind.precedes_visits,
     )
+    return _with_classes(
+        support, cohort, gaps, periods, kind, is_auto and len(stray) > 0
+    )
+
+
+def _with_classes(
+    support: Support,
+    cohort: Cohort,
+    gaps: _Gaps,
+    periods: Array,
+    kind: Kind,
+    may_refine: bool,
+) -> Support:
+    """Cut time, and then each clock, where the rate changes."""
+    step = max(_step(gaps), 10 * support.atom_length)
+    off_atoms = gaps.event & ~support.is_atom(gaps.until)
+    if may_refine:
+        spans = Spans.of(gaps.since, gaps.until, off_atoms, step)
+        support = support.with_edges(
+            finer_edges(spans, support.grid.edges, support.atoms)
+        )
+    if len(periods) == 1 or not gaps.is_later.any():
+        return support
+    # Unlike a dropout with no row, a start can come in the visit's own period or day.
+    # That is then the first of the time at risk after the visit, on every clock.
+    if len(periods):
+        step = float(np.median(np.diff(periods)))
+        shift = 0 if kind.precedes_visits else step
+        events, offset = gaps.event, step / 2 - shift
+    else:
+        shift = step * support.ties_with_visits
+        events, offset = off_atoms, -2 * support.atom_length * support.ties_with_visits
+
+    def with_cuts(support: Support) -> Support:
+        edges = (
+            periods if len(periods) else np.union1d(support.grid.edges, support.atoms)
+        )
+        n_rows = len(events) + len(cohort) * len(edges)
+        is_used = cohort.one_in(math.ceil(n_rows / constants.ROWS_TO_CUT))
+        rows = np.flatnonzero(is_used[cohort.visits.subject[gaps.visit]])
+        since, end = gaps.since[rows], (gaps.until + shift * events)[rows]
+        begin = np.minimum(since + shift * support.at_visits, end)
+        spans = Spans.of(begin, end, events[rows], step)
+        edges = edges if len(periods) else edges + shift
+        cuts, clocks = cut_clocks(cohort, spans, gaps.visit[rows], since, edges, offset)
+        return replace(support, cuts=cuts, clocks=clocks)
+
+    support = with_cuts(support)
+    scheduled = _scheduled_edges(gaps, support, offset) if may_refine else ()
+    if 0 < len(scheduled) <= constants.MOST_SCHEDULED_EDGES:
+        return with_cuts(support.with_edges(np.union1d(support.grid.edges, scheduled)))
+    return support
+
+
+def _scheduled_edges(gaps: _Gaps, support: Support, offset: float) -> Array:
+    """Give the times at which most people's classes change together.
+
+    There the clocks and time are one. A model's baseline then takes the effect of the
+    classes, which a wider bin would average away.
+    """
+    if support.n_cuts == 0:
+        return np.empty(0)
+    times, counts = _distinct(gaps.since[gaps.is_later], gaps.slack)
+    at_risk = np.searchsorted(np.sort(gaps.since), times + gaps.slack)
+    at_risk -= np.searchsorted(np.sort(gaps.until), times + gaps.slack)
+    times = times[
+        counts > np.maximum(constants.SHARE_ON_SCHEDULE * at_risk, FEWEST_EVENTS)
+    ]
+    if len(times) == 0:
+        return times
+    cuts = np.hstack(
+        [
+            offset,
+            support.cuts,
+            *(c.cuts for c in support.clocks if c.which == "time_since"),
+        ]
+    )
+    edges = np.unique(np.append(0, times)[:, None] + cuts)
+    margin = 5 * support.atom_length
+    edges = edges[(edges > margin) & (edges < support.grid.horizon - margin)]
+    return edges[~is_among(edges, support.grid.edges, margin)]
 
 
 def support_on_grid(cohort: Cohort, transition: Transition, grid: TimeGrid) -> Support:
@@ -222,116 +302,6 @@ def _crowded_gaps(gaps: _Gaps) -> Array:
     return np.sort(distinct[most[counts[most] > 0]])
 
 
-def _cuts(
-    cohort: Cohort,
-    gaps: _Gaps,
-    atoms: Array,
-    periods: Array,
-    at_visits: bool,
-    kind: Kind,
-) -> Array:
-    """Cut the gap times into classes, from the time after the later visits."""
-    if len(periods) == 1 or not gaps.is_later.any():
-        return np.empty(0)
-    stride = math.ceil(gaps.is_later.sum() / constants.VISITS_TO_CUT)
-    used = gaps.is_later & cohort.one_in(stride)[cohort.visits.subject[gaps.visit]]
-    spans, events = gaps.span[used], gaps.event[used]
-    if len(periods) == 0:
-        events &= ~is_among(gaps.until[used], atoms, gaps.slack)
-        step, shift, offset = _step(gaps), 0.0, 0.0
-    else:
-        step = float(np.median(np.diff(periods)))
-        # Unlike a dropout with no row, a start can come in the visit's own period.
-        shift = 0 if kind.precedes_visits else step
-        spans, offset = spans + shift * events, step / 2 - shift
-    least, ones = shift * at_visits, np.ones(len(spans))
-    # The crude rate is cheap, and a pattern that it lacks is not worth a search.
-    if len(find_cuts(spans, ones, spans[events], least, step)) == 0:
-        return np.empty(0)
-    rates = relative_rates(cohort.covariates(gaps.visit[used]), spans - least, events)
-    return find_cuts(spans, rates, spans[events], least, step) + offset
-
-
-def relative_rates(X: Table, spans: Array, events: Array) -> Array:
-    """Give each row's rate under a quick linear model.
-
-    Those at high risk leave first, so a crude rate falls with the gap time even where
-    nobody's own does. That needs no cuts.
-    """
-    timed = spans > 0
-    if np.count_nonzero(events & timed) < 2 * FEWEST_EVENTS:
-        return np.ones(len(spans))
-    share = spans * timed / spans[timed].sum()
-    basis = CovariateBasis(
-        X, (events - share * events.sum())[None], constants.FEATURES_TO_CUT
-    )
-    features = basis.transform(X).T
-    if features.shape[1] == 0:
-        return np.ones(len(spans))
-    n_events = np.count_nonzero(events & timed)
-    model = PoissonRegressor(alpha=1 / n_events, solver="newton-cholesky")
-    with single_threaded, warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # rough rates will do
-        relative = events[timed] / (share[timed] * n_events)
-        return model.fit(features[timed], relative, share[timed]).predict(features)
-
-
-def find_cuts(
-    spans: Array, rates: Array, events: Array, least: float, step: float
-) -> Array:
-    """Split the gap times greedily, by the likelihood of a piecewise constant rate.
-
-    After each visit someone was at risk from the gap time `least` to one of the
-    `spans`, at one of the relative `rates`. `events` are the gap times of the events,
-    which come in multiples of `step`.
-    """
-    order = np.argsort(spans)
-    events = np.sort(events)
-    spans = np.maximum(spans[order], least)
-    rates = rates[order]
-    if len(events) < 2 * FEWEST_EVENTS:
-        return np.empty(0)
-    # A class ends at its last event, or just before the first event of the next.
-    seen = np.unique(events[:: -(-len(events) // constants.MOST_CANDIDATE_CUTS)])
-    inner = np.union1d(seen, seen - step)
-    inner = inner[(inner > least + step / 2) & (inner < spans[-1] - step / 2)]
-    edges = np.concatenate([[least], inner, spans[-1:]])
-
-    shorter = np.searchsorted(spans, edges)
-    ended = np.append(0, np.cumsum(rates * spans))[shorter]
-    passed = np.append(0, np.cumsum(rates))[shorter]
-    time_at_risk = ended + edges * (rates.sum() - passed)
-    counts = np.searchsorted(events, edges + step / 2)
-    counts[0] = 0
-    chosen = [0, len(edges) - 1]
-    while len(chosen) < constants.MOST_CUTS + 2:
-        gains = np.zeros(len(edges))
-        for low, high in pairwise(sorted(chosen)):
-            part = slice(low, high + 1)
-            gains[low + 1 : high] = _gains(counts[part], time_at_risk[part])
-        # Rounded, so that the unit of time does not decide between equal gains.
-        if gains[best := int(np.argmax(gains.round(6)))] <= constants.DECISIVE:
-            break
-        chosen.append(best)
-    return edges[sorted(chosen)[1:-1]]
-
-
 def excess(observed: float, expected: float) -> float:
     """Give the gain in log-likelihood from not holding a count to its expectation."""
     return xlogy(observed, observed / max(expected, 1e-300)) - observed + expected
-
-
-def _gains(counts: Array, time_at_risk: Array) -> Array:
-    """Score a cut at each inner edge, given the running totals at all edges."""
-    total, time = (
-        counts[-1] - counts[0],
-        max(time_at_risk[-1] - time_at_risk[0], 1e-300),
-    )
-    left, share = (
-        counts[1:-1] - counts[0],
-        (time_at_risk[1:-1] - time_at_risk[0]) / time,
-    )
-    observed = np.array([left, total - left])
-    expected = np.maximum(total * np.array([share, 1 - share]), 1e-300)
-    is_sound = (np.maximum(observed, expected) >= FEWEST_EVENTS).all(axis=0)
-    return is_sound * xlogy(observed, observed / expected).sum(axis=0)

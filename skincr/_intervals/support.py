@@ -1,7 +1,8 @@
 """Where each transition can happen: continuously, at fixed times, or after visits."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
@@ -32,7 +33,8 @@ class Support:
     hazard model gives all these, read at `right_edges`.
 
     A visit model gives the chance `at_baseline`, which is time 0 of the clock,
-    `at_visits` after it, and at some fixed `gaps` after a visit.
+    `at_visits` after it, and at some fixed `gaps` after a visit. Without one, it may
+    still have `ties_with_visits`, as when times are whole days.
     """
 
     grid: TimeGrid
@@ -45,6 +47,15 @@ class Support:
     gaps: Array = field(default_factory=_nothing)
     cuts: Array = field(default_factory=_nothing)
     clocks: tuple[Recalled, ...] = ()
+    ties_with_visits: bool = False
+
+    def with_edges(self, edges: Array) -> Self:
+        """Take other bins of time."""
+        if np.array_equal(edges, self.grid.edges):
+            return self
+        grid = self.grid.with_edges(edges)
+        right_edges = edges_around(self.atoms, grid, self.has_rate)
+        return replace(self, grid=grid, right_edges=right_edges)
 
     @property
     def has_visit_model(self) -> bool:

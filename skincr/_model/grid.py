@@ -16,8 +16,8 @@ from .._utils.typing import Array
 class TimeGrid:
     """Bin j is (edges[j], edges[j + 1]], counted from 0; the first includes 0.
 
-    Every bin holds an event, so without events there are none. `starts` are their
-    sorted times, and bin j holds starts[bounds[j]:bounds[j + 1]].
+    `starts` are the sorted times of the events, and bin j holds
+    starts[bounds[j]:bounds[j + 1]]. Only `with_edges` leaves a bin empty.
     """
 
     edges: Array
@@ -38,6 +38,12 @@ class TimeGrid:
         """The last edge."""
         return float(self.edges[-1])
 
+    def with_edges(self, edges: Array) -> "TimeGrid":
+        """Bin the same events anew. A lull may then have a bin, and so a rate of 0."""
+        passed = np.searchsorted(self.starts, edges[1:] * (1 + 1e-12), side="right")
+        nodes = (edges[:-1] + edges[1:]) / 2
+        return TimeGrid(edges, nodes, self.starts, np.append(0, passed))
+
     def bin_of(self, time: Array, treated: Array) -> Array:
         """Give each subject's bin, and m for the untreated."""
         return np.where(treated, np.searchsorted(self.edges[1:], time), self.n_bins)
@@ -45,7 +51,7 @@ class TimeGrid:
     def quantiles_within_bins(self, levels: Array) -> Array:
         """Give observed times at quantile levels of each bin, shape (m, levels)."""
         offsets = np.rint(np.outer(np.diff(self.bounds) - 1, levels)).astype(int)
-        return self.starts[self.bounds[:-1, None] + offsets]
+        return self.starts.take(self.bounds[:-1, None] + offsets, mode="clip")
 
 
 def build_grid(time_grid: Any, time: Array, treated: Array, horizon: float) -> TimeGrid:
