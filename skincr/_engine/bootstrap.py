@@ -10,7 +10,8 @@ from .._inference import Estimates, from_replicates
 from .._intervals.strategies import Strategies
 from .._learners import KaplanMeierHazard, KnownHazard, ProportionalHazard, SplineHazard
 from .._model.outcomes import OUTCOME
-from .._nuisances.hazards import Hazard, Task
+from .._nuisances.hazard_fitting import Task
+from .._nuisances.hazards import Hazard
 from .._nuisances.learners import Learners
 from .._utils.parallel import Runner
 from .._utils.settings import derive_seed

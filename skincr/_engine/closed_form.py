@@ -36,7 +36,8 @@ from .._model.outcomes import Outcome
 from .._model.past import Past
 from .._model.transitions import START, WAITING, Transition
 from .._nuisances.folds import Nuisances
-from .._nuisances.hazards import Block, Hazard, Loans, Task
+from .._nuisances.hazard_fitting import Task
+from .._nuisances.hazards import Block, Hazard, Loans
 from .._nuisances.learners import Unfitted
 from .._nuisances.value_learning import Values
 from .._nuisances.values import until_settled

@@ -19,7 +19,7 @@ from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Quantity
 from .._model.transitions import DROPOUT, KINDS
 from .._nuisances.folds import Nuisances, Split
-from .._nuisances.hazards import Task
+from .._nuisances.hazard_fitting import Task
 from .._nuisances.learners import Learners
 from .._nuisances.value_learning import ValueLearner, Values
 from .._pickles import recorded

@@ -20,7 +20,8 @@ from .._model.cohort import Cohort
 from .._model.outcomes import Outcome
 from .._model.transitions import START, WAITING
 from .._nuisances.folds import Nuisances
-from .._nuisances.hazards import Block, Hazard, Task, fit_transition
+from .._nuisances.hazard_fitting import Task, fit_transition
+from .._nuisances.hazards import Block, Hazard
 from .._nuisances.landmarks import Predicted, fit_on_landmarks
 from .._nuisances.learners import Learners, Unfitted
 from .._nuisances.value_learning import Values

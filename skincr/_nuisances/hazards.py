@@ -1,7 +1,7 @@
-"""Fit each transition's hazard, and read it on the intervals of some subjects."""
+"""Each transition's fitted hazard, read on the intervals of some subjects."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
@@ -11,9 +11,6 @@ from .._adapters import (
     FittedChance,
     FittedHazard,
     HazardRows,
-    fit_chance,
-    fit_hazard,
-    supports_entry,
 )
 from .._columns.tables import (
     TIME_COLUMN,
@@ -28,18 +25,15 @@ from .._columns.tables import (
 from .._formulas.closed_form import accumulate
 from .._formulas.influence import RatioTerms, last_weights
 from .._formulas.runs import Runs, changes, ratio
-from .._intervals.at_risk import AtRiskRows, AtRiskTable
 from .._intervals.intervals import Intervals, cut_into_intervals
 from .._intervals.interventions import NO_CHANGE, AtRisk, IntervenedHazards
 from .._intervals.support import Support, Timeline
 from .._learners.constants import MAX_CHANCE
 from .._model.cohort import Cohort
-from .._model.constants import FINE_BINS
 from .._model.past import GAP_COLUMN, Past
 from .._model.transitions import DROPOUT, KINDS, TREATED, WAITING
 from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
-from .learners import Learners
 
 _PROBE_ROWS = 16
 _LARGEST_INCREMENT = 300.0  # the chance of passing it is 0 to a float, as it is beyond
@@ -195,59 +189,6 @@ class Hazard:
         return increase, later
 
 
-class Task(NamedTuple):
-    """One fit of a learner: its training `rows`, seed, and `place` for errors."""
-
-    rows: Array
-    seed: int
-    place: str
-
-
-def fit_transition(
-    name: str,
-    learners: Learners,
-    cohort: Cohort,
-    support: Support,
-    table: AtRiskTable,
-    task: Task,
-) -> Hazard:
-    """Fit a transition's hazard model, and any visit model."""
-    subjects = table.thinned(task.rows, cohort)
-    cohort = cohort.take(subjects)
-    rows, visits = (part.take(subjects) for part in table)
-    unfitted = learners.hazards[name].with_cuts(support.cuts, support.clocks)
-    seen = _training_rows(cohort, rows, name, support, unfitted.past, None)
-    if not supports_entry(unfitted.model):
-        seen = replace(seen, time=_snapped(rows, support), entry=None)
-    model = unfitted.prepared(cohort)
-    parameter, edges = f"{KINDS[name].role}_model", support.right_edges
-    between = fit_hazard(model, seen, edges, task.seed, parameter, task.place)
-    hazard = Hazard(
-        name, between, unfitted.past, borrowed=Loans.of(between, seen, support)
-    )
-    if learners.visit is None or len(visits.subject) == 0:
-        return hazard
-    unfitted = learners.visit.with_cuts(support.gaps, ())
-    seen = _training_rows(cohort, visits, name, support, unfitted.past, visits.time)
-    chance = fit_chance(unfitted.prepared(cohort), seen, task.seed, task.place)
-    return replace(hazard, at_visits=chance, past_at_visits=unfitted.past)
-
-
-def _training_rows(
-    cohort: Cohort,
-    rows: AtRiskRows,
-    name: str,
-    support: Support,
-    past: Past,
-    time: Array | None,
-) -> HazardRows:
-    visit = cohort.visits.bounds[rows.subject] + rows.number
-    X = Seen(visit, rows.gap, rows.state, time).table(cohort, name, support, past)
-    weights = None if cohort.weights is None else cohort.weights[rows.subject]
-    groups = cohort.kept_together[rows.subject]
-    return HazardRows(X, rows.event, rows.time, rows.entry, weights, groups)
-
-
 def _visit_columns(
     cohort: Cohort, support: Support, time: Array, gap: Array, past: Past
 ) -> dict[str, Array]:
@@ -261,22 +202,6 @@ def _visit_columns(
             columns["at_baseline"] = (time == 0).astype(float)
     taken = column_names(cohort.X) or ()
     return {name: values for name, values in columns.items() if name not in taken}
-
-
-def _snapped(rows: AtRiskRows, support: Support) -> Array:
-    """Move times to a fine grid, since a forest's memory grows with the distinct ones.
-
-    Events go to the middle of their bin, and those who passed that count as at risk.
-    """
-    if not support.has_rate:
-        return rows.time
-    edges = np.append(0, support.right_edges)
-    steps = np.arange(FINE_BINS * (len(edges) - 1) + 1) / FINE_BINS
-    fine = np.interp(steps, np.arange(len(edges)), edges)
-    above = np.searchsorted(fine, rows.time).clip(1, len(fine) - 1)
-    middle = (fine[above - 1] + fine[above]) / 2
-    time = np.where(rows.event, middle, fine[above - (rows.time < middle)])
-    return np.where(support.is_atom(rows.time), rows.time, time)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,8 @@ from .._model.past import Past
 from .._model.transitions import DROPOUT, START, WAITING
 from .._pickles import recorded
 from .._utils.typing import Array
-from .hazards import Block, Hazard, Task
+from .hazard_fitting import Task
+from .hazards import Block, Hazard
 from .learners import Unfitted
 
 INTERCEPT, PREDICTION = 0, 1  # their places among the features

@@ -14,7 +14,8 @@ from skincr._intervals.interventions import Constant, Cuts, Deadline, Varying
 from skincr._intervals.strategies import Batch
 from skincr._model.past import Past
 from skincr._model.transitions import KINDS, START, TREATED, Kind, Ranks, Transition
-from skincr._nuisances.hazards import Block, Task
+from skincr._nuisances.hazard_fitting import Task
+from skincr._nuisances.hazards import Block
 from skincr._nuisances.learners import Learners, Unfitted
 from skincr._strategies.forms import ThetaFunction
 from skincr.learners import ProportionalHazard
