@@ -35,6 +35,8 @@ def draw_replicates(
     """Give a row per replicate: the estimate for each strategy, then for none."""
     if not groups:
         return None
+    # Random weights would pass for evidence, so a replicate does not search.
+    learners = learners.as_searched(fit.folds[0].hazards)
     training = Training(fit.kernel, learners, fit.kernel.at_risk())
     tasks = ((training, fit.strategies, fit.cap, group, fit.seed) for group in groups)
     replicates = np.vstack(list(runner.map("Bootstrapping", _replicate, tasks)))

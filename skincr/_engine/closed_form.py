@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from .._adapters import HazardRows, OutcomeRows, fit_hazard, fit_outcome
+from .._adapters import HazardRows, OutcomeRows, fit_outcome
 from .._columns.tables import (
     TREATMENT_COLUMNS,
     block_size,
@@ -33,11 +33,10 @@ from .._model.cohort import Cohort
 from .._model.constants import SPANS_PER_BIN
 from .._model.grid import TimeGrid, build_grid, mean_times
 from .._model.outcomes import Outcome
-from .._model.past import Past
 from .._model.transitions import START, WAITING, Transition
 from .._nuisances.folds import Nuisances
-from .._nuisances.hazard_fitting import Task
-from .._nuisances.hazards import Block, Hazard, Loans
+from .._nuisances.hazard_fitting import Task, fit_between_visits
+from .._nuisances.hazards import Block, Hazard, Seen
 from .._nuisances.learners import Unfitted
 from .._nuisances.value_learning import Values
 from .._nuisances.values import until_settled
@@ -272,7 +271,7 @@ def cache_blocks(theta: Array, shape: tuple[int, ...]) -> Iterator[tuple[slice, 
 
 @recorded("ClosedForm")
 class ClosedForm(Kernel):
-    """The kernel for a cohort without exits, dropout or visits. It gains no features.
+    """The kernel for a cohort without exits, dropout or visits. It sees no past.
 
     Each start moves to the mean time of those in its bin, and each subject is one row.
     Deadlines still use intervals.
@@ -307,18 +306,19 @@ class ClosedForm(Kernel):
     def fit_hazard(self, training: Training, name: str, task: Task) -> Hazard:
         own, grid = self.cohort.take(task.rows), self.timeline.grid
         time = np.append(grid.nodes, grid.horizon)[grid.bin_of(own.time, own.treated)]
-        rows = HazardRows(
-            own.X, own.treated, time, None, own.weights, own.kept_together
+        rows = HazardRows(None, own.treated, time, None, own.weights, own.kept_together)
+        seen = Seen(np.arange(len(own)), np.zeros(len(own)), np.zeros(len(own), int))
+        unfitted, support = (
+            training.learners.hazards[name],
+            self.timeline.supports[name],
         )
-        model, edges = training.learners.hazards[name].model, grid.edges[1:]
-        fitted = fit_hazard(model, rows, edges, task.seed, "hazard_model", task.place)
-        loans = Loans.of(fitted, rows, self.timeline.supports[name])
-        return Hazard(name, fitted, Past.none(own.X), borrowed=loans)
+        return fit_between_visits(name, unfitted, own, support, seen, rows, task)
 
     def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:
-        rows = OutcomeRows.at_horizon(self.cohort.take(task.rows))
+        own, model = self.cohort.take(task.rows), model.with_found(fold.found)
+        rows = replace(OutcomeRows.at_horizon(own), X=model.past.complete(own.X))
         grid = self.timeline.grid
-        outcome = fit_outcome(model.model, rows, grid, task.seed, task.place)
+        outcome = fit_outcome(model.prepared(own), rows, grid, task.seed, task.place)
         return replace(fold, outcome=outcome)
 
     def block_size(self) -> float:

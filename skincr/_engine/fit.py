@@ -17,9 +17,10 @@ from .._intervals.strategies import Fingerprints, Strategies
 from .._intervals.support import Timeline
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Quantity
-from .._model.transitions import DROPOUT, KINDS
+from .._model.transitions import KINDS
 from .._nuisances.folds import Nuisances, Split
 from .._nuisances.hazard_fitting import Task
+from .._nuisances.hazards import Hazard
 from .._nuisances.learners import Learners
 from .._nuisances.value_learning import ValueLearner, Values
 from .._pickles import recorded
@@ -74,23 +75,35 @@ class Fit:
     def cross_fitted(
         self, runner: Runner, learners: Learners, splits: list[Split]
     ) -> Self:
-        """Fit the learners on each fold's training rows.
-
-        The outcome model needs the hazard of dropout, so those share a task.
-        """
+        """Fit the hazards on each fold's training rows, and then the outcome model."""
         training = Training(self.kernel, learners, self.kernel.at_risk())
-        names = [*(name for name in learners.hazards if name != DROPOUT), DROPOUT]
+        trains = list(enumerate(train for train, _ in splits))
         tasks = (
-            (training, name, train, self.seed, k)
-            for name in names
-            for k, (train, _) in enumerate(splits)
+            (training, name, self._task(KINDS[name].role, k, train))
+            for name in learners.hazards
+            for k, train in trains
         )
-        fitted, folds = list(runner.map("Fitting", _fit_part, tasks)), []
-        for k, (_, test) in enumerate(splits):
-            parts = fitted[k :: len(splits)]
-            hazards = {name: h for part in parts for name, h in part.hazards.items()}
-            folds.append(replace(parts[-1], rows=test, hazards=hazards))
+        fitted = list(runner.map("Fitting", _fit_hazard, tasks))
+        folds = [
+            Nuisances(test, {h.transition: h for h in fitted[k :: len(splits)]})
+            for k, (_, test) in enumerate(splits)
+        ]
+        if learners.outcome is not None:
+            training = replace(training, at_risk={})  # which need not be sent again
+            asked = (
+                (training, folds[k], self._task("outcome", k, rows))
+                for k, rows in trains
+            )
+            outcomes = runner.map("Fitting", _fit_outcome, asked)
+            folds = [
+                replace(new, hazards=old.hazards)
+                for new, old in zip(outcomes, folds, strict=True)
+            ]
         return replace(self, folds=folds)
+
+    def _task(self, role: str, k: int, rows: Array) -> Task:
+        place = "all rows" if len(rows) == len(self.cohort) else f"fold {k + 1}"
+        return Task(rows, derive_seed(self.seed, role, k), place)
 
     def read(self, theta: Theta) -> Strategies:
         """Make strategies ready; None means those of `fit`."""
@@ -174,19 +187,14 @@ class FitResults:
     findings: list[Finding]
 
 
-def _fit_part(
-    training: Training, name: str, rows: Array, seed: int, k: int
-) -> Nuisances:
-    """Fit one transition in fold k, and with dropout also the outcome."""
-    kernel, learners, fold = training.kernel, training.learners, Nuisances(rows[:0], {})
-    place = "all rows" if len(rows) == len(kernel.cohort) else f"fold {k + 1}"
-    if name in learners.hazards:
-        task = Task(rows, derive_seed(seed, KINDS[name].role, k), place)
-        fold.hazards[name] = kernel.fit_hazard(training, name, task)
-    if name != DROPOUT or learners.outcome is None:
-        return fold
-    task = Task(rows, derive_seed(seed, "outcome", k), place)
-    return kernel.fit_outcome(learners.outcome, fold, task)
+def _fit_hazard(training: Training, name: str, task: Task) -> Hazard:
+    return training.kernel.fit_hazard(training, name, task)
+
+
+def _fit_outcome(training: Training, fold: Nuisances, task: Task) -> Nuisances:
+    assert training.learners.outcome is not None
+    fitted = training.kernel.fit_outcome(training.learners.outcome, fold, task)
+    return replace(fitted, hazards={})  # the caller has them
 
 
 class _Work(NamedTuple):

@@ -18,7 +18,7 @@ from .._intervals.strategies import Batch, Strategies, find_cuts_of
 from .._intervals.support import Support, Timeline
 from .._model.cohort import Cohort
 from .._model.outcomes import Outcome
-from .._model.transitions import START, WAITING
+from .._model.transitions import DROPOUT, START, WAITING
 from .._nuisances.folds import Nuisances
 from .._nuisances.hazard_fitting import Task, fit_transition
 from .._nuisances.hazards import Block, Hazard
@@ -205,8 +205,11 @@ class Kernel:
         return fit_transition(name, learners, self.cohort, support, table, task)
 
     def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:
-        """Add the outcome model to a fold, which has the hazard of any dropout."""
-        fitted = fit_on_landmarks(model, self.cohort, self.timeline, fold.hazards, task)
+        """Add the outcome model to a fold, with the features found for its hazards."""
+        dropout = {k: hazard for k, hazard in fold.hazards.items() if k == DROPOUT}
+        fitted = fit_on_landmarks(
+            model, self.cohort, self.timeline, dropout, fold.found, task
+        )
         return Nuisances(fold.rows, fold.hazards, *fitted)
 
     def block_size(self) -> float:

@@ -132,7 +132,9 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             fit = replace(fit, n_jobs=self.n_jobs)
             groups = group_replicates(learners, resampling.n_bootstrap)
             n_tasks = fit.count_tasks([test for _, test in splits], fit.is_augmented)
-            n_tasks += len(splits) * len({*learners.hazards, DROPOUT}) + len(groups)
+            n_tasks += len(splits) * (len(learners.hazards) + fit.is_augmented) + len(
+                groups
+            )
             request = Request(
                 fit.strategies,
                 fit.main_outcomes,

@@ -64,3 +64,13 @@ def ratio(numerator: Any, denominator: Any) -> Array:
     """Divide by a total, and give 0 where there is nothing in it."""
     zeros = np.zeros(np.broadcast(numerator, denominator).shape)
     return np.divide(numerator, denominator, out=zeros, where=denominator > 0)
+
+
+def variance_of_sum(parts: Array, units: Array, weights: Array) -> float:
+    """Estimate it from independent units, whose means are in proportion to weight."""
+    sums, shares = (
+        np.bincount(units, parts),
+        np.bincount(units, weights) / weights.sum(),
+    )
+    sums -= shares * sums.sum()
+    return float(ratio(sums @ sums, 1 - shares @ shares))

@@ -28,7 +28,7 @@ from .._pickles import recorded
 from .._utils.machine import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Column, Table
-from .past import EARLIER_VALUES, GAP_COLUMN, Past, PastSetting, Recalled
+from .past import GAP_COLUMN, VALUES, Past, PastSetting, Recalled
 from .summaries import CLOCKS, OF_ANY_COLUMN, Records, Summaries
 from .transitions import DROPOUT, START, Transition
 from .visits import Visits
@@ -217,7 +217,9 @@ class Cohort:
             for own in group:
                 if own.which == "previous" and labels[position] in visits.columns:
                     yield visits.previous(labels[position], rows)
-                elif own.which in EARLIER_VALUES:
+                elif own.which == "current" and labels[position] in visits.columns:
+                    yield visits.current(labels[position], rows)
+                elif own.which in VALUES:
                     yield take_cells(column_at(self.X, position), visits.subject[rows])
                 else:
                     summaries = summaries or self.summaries(position, rows)

@@ -30,6 +30,18 @@ ENOUGH_EVENTS = 20_000  # but only while the hazard's squared error stays neglig
 DROPOUTS_PER_EFFECT = 10  # the usual rule of events per variable
 FINE_BINS = 4  # distinct times a bin for a forest, whose memory grows with them
 
+# Searching for features.
+FEWEST_EVENTS_TO_SEARCH = 30  # fewer could not pass the threshold
+EVENTS_TO_SEARCH = 5_000, 25_000  # the fewest and the most that are looked at
+OTHERS_PER_EVENT = 3  # more would add little information
+N_SHAPES = 4  # in which a summary is tried, and for which the threshold allows
+MOST_COMBINED = (
+    400  # encoded covariates in products and groups, which cost their square
+)
+MOST_GROUPS = 3  # of flags, in a round
+MOST_FOUND_A_ROUND = 3  # a refit between rounds shows which of the rest were proxies
+ROUNDS_OF_SEARCH = 3  # each costs a fit
+
 # Learning the values, whose errors cost precision only.
 LARGEST_WEIGHT = 20.0  # heavier ones would hand the regressions to a few subjects
 LANDMARKS_PER_SUBJECT = 8  # they share an outcome, so more say little

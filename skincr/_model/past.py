@@ -15,7 +15,7 @@ from .summaries import Records, Summaries
 from .visits import Measured, Visits
 
 GAP_COLUMN = "time_since_visit"
-EARLIER_VALUES = "previous", "baseline"
+VALUES = "current", "previous", "baseline"
 
 PastSetting: TypeAlias = bool | Literal["all"] | None
 
@@ -23,7 +23,7 @@ PastSetting: TypeAlias = bool | Literal["all"] | None
 @recorded("Recalled")
 @dataclass(frozen=True)
 class Recalled:
-    """The "previous" or "baseline" value of X's column at `position`, or a summary.
+    """One of the `VALUES` of X's column at `position`, or one of its summaries.
 
     A clock with `cuts` is seen in their classes, and otherwise as of the latest visit.
     The 0 of a column that `is_flag` of the history alone is no record.
@@ -43,7 +43,7 @@ class Recalled:
     def from_table(self, table: Table) -> Column:
         """Give it for subjects whose only records are the table's own values."""
         column = column_at(table, self.position)
-        if self.which in EARLIER_VALUES:
+        if self.which in VALUES:
             return column
         series = as_series(column, self.name)
         values = numbers_if_any(series)
@@ -77,7 +77,7 @@ class Combination:
         """Compute it from the features of `parts`."""
         if self.how == "product":
             return parts.prod(axis=0)
-        count = (parts * np.array(self.signs)[:, None] > 0).sum(axis=0, dtype=float)
+        count = (parts * np.array(self.signs)[:, None] > 0.5).sum(axis=0, dtype=float)
         return count if self.how == "count" else np.minimum(count, 1)
 
 

@@ -18,6 +18,7 @@ OF_QUANTITIES = "change", "mean", "min", "max"
 OF_ANY_COLUMN = "count", "time_since"
 # A value at baseline may be a mere state, and a table may repeat a value at each visit.
 CLOCKS = "time_since", "time_since_event", "time_since_change"
+SEARCHED = *OF_QUANTITIES, "size_of_change", "count", *CLOCKS
 _NAME = "The history"
 
 

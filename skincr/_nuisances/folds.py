@@ -10,6 +10,7 @@ from sklearn.model_selection import GroupKFold, KFold
 
 from .._adapters import FittedOutcome
 from .._model.cohort import Cohort
+from .._model.past import Feature
 from .._pickles import recorded
 from .._utils.messages import count_rows
 from .._utils.settings import MAX_REPEATS, check_count, is_integer
@@ -128,6 +129,12 @@ class Nuisances:
     hazards: dict[str, Hazard]
     outcome: FittedOutcome | None = None
     sample: ValueSample | None = None
+
+    @property
+    def found(self) -> list[Feature]:
+        """The features that the search found for any hazard."""
+        pasts = (past for hazard in self.hazards.values() for past in hazard.pasts)
+        return [feature for past in pasts for feature in past.found]
 
     def for_rows(self, rows: Array) -> Self:
         """Keep what is needed to evaluate some held-out rows."""

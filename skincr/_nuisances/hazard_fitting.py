@@ -1,11 +1,15 @@
 """Fit the models of one transition to its at-risk table."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._adapters import (
+    FittedChance,
+    FittedHazard,
     HazardRows,
     fit_chance,
     fit_hazard,
@@ -14,12 +18,15 @@ from .._adapters import (
 from .._intervals.at_risk import AtRiskRows, AtRiskTable
 from .._intervals.support import Support
 from .._model.cohort import Cohort
-from .._model.constants import FINE_BINS
+from .._model.constants import FINE_BINS, ROUNDS_OF_SEARCH
 from .._model.past import Past
 from .._model.transitions import KINDS
-from .._utils.typing import Array
+from .._utils.typing import Array, Learner
 from .hazards import Hazard, Loans, Seen
-from .learners import Learners
+from .learners import Learners, Unfitted
+from .search import Expected, Search
+
+Fitted = TypeVar("Fitted", FittedHazard, FittedChance)
 
 
 class Task(NamedTuple):
@@ -43,36 +50,90 @@ def fit_transition(
     cohort = cohort.take(subjects)
     rows, visits = (part.take(subjects) for part in table)
     unfitted = learners.hazards[name].with_cuts(support.cuts, support.clocks)
-    seen = _training_rows(cohort, rows, name, support, unfitted.past, None)
+    seen = Seen(cohort.visits.bounds[rows.subject] + rows.number, rows.gap, rows.state)
+    target = _target(cohort, rows)
     if not supports_entry(unfitted.model):
-        seen = replace(seen, time=_snapped(rows, support), entry=None)
-    model = unfitted.prepared(cohort)
-    parameter, edges = f"{KINDS[name].role}_model", support.right_edges
-    between = fit_hazard(model, seen, edges, task.seed, parameter, task.place)
-    hazard = Hazard(
-        name, between, unfitted.past, borrowed=Loans.of(between, seen, support)
-    )
+        target = replace(target, time=_snapped(rows, support), entry=None)
+    hazard = fit_between_visits(name, unfitted, cohort, support, seen, target, task)
     if learners.visit is None or len(visits.subject) == 0:
         return hazard
+
+    def expect(chance: FittedChance, rows: HazardRows) -> Expected:
+        return Expected(predicted := chance.predict(rows.X), predicted)
+
+    visit = cohort.visits.bounds[visits.subject] + visits.number
+    seen = Seen(visit, visits.gap, visits.state, visits.time)
     unfitted = learners.visit.with_cuts(support.gaps, ())
-    seen = _training_rows(cohort, visits, name, support, unfitted.past, visits.time)
-    chance = fit_chance(unfitted.prepared(cohort), seen, task.seed, task.place)
-    return replace(hazard, at_visits=chance, past_at_visits=unfitted.past)
+    fit = partial(fit_chance, seed=task.seed, place=task.place)
+    chance, past, _ = _fit_searching(
+        name, unfitted, cohort, support, seen, _target(cohort, visits), fit, expect
+    )
+    return replace(hazard, at_visits=chance, past_at_visits=past)
 
 
-def _training_rows(
-    cohort: Cohort,
-    rows: AtRiskRows,
+def fit_between_visits(
     name: str,
+    unfitted: Unfitted,
+    cohort: Cohort,
     support: Support,
-    past: Past,
-    time: Array | None,
-) -> HazardRows:
-    visit = cohort.visits.bounds[rows.subject] + rows.number
-    X = Seen(visit, rows.gap, rows.state, time).table(cohort, name, support, past)
+    seen: Seen,
+    target: HazardRows,
+    task: Task,
+) -> Hazard:
+    """Fit a hazard model to a `target`, whose X is made from what is `seen`."""
+
+    def fit(model: Learner, rows: HazardRows) -> FittedHazard:
+        parameter, edges = f"{KINDS[name].role}_model", support.right_edges
+        return fit_hazard(model, rows, edges, task.seed, parameter, task.place)
+
+    expect = partial(_expected, support)
+    between, past, rows = _fit_searching(
+        name, unfitted, cohort, support, seen, target, fit, expect
+    )
+    return Hazard(name, between, past, borrowed=Loans.of(between, rows, support))
+
+
+def _fit_searching(
+    name: str,
+    unfitted: Unfitted,
+    cohort: Cohort,
+    support: Support,
+    seen: Seen,
+    target: HazardRows,
+    fit: Callable[[Learner, HazardRows], Fitted],
+    expect: Callable[[Fitted, HazardRows], Expected],
+) -> tuple[Fitted, Past, HazardRows]:
+    """Fit a model, and fit it again for as long as the search finds features."""
+    clocks = support.clocks if seen.time is None else ()
+    search = Search(cohort, seen.visit, seen.gap - support.slack, target.event, clocks)
+    n_rounds = ROUNDS_OF_SEARCH * unfitted.searches
+    while True:
+        rows = replace(target, X=seen.table(cohort, name, support, unfitted.past))
+        fitted = fit(unfitted.prepared(cohort), rows)
+        found = n_rounds and search.find(unfitted.past, rows, partial(expect, fitted))
+        if not found:
+            return fitted, unfitted.past, rows
+        unfitted, n_rounds = unfitted.with_found(found), n_rounds - 1
+
+
+def _target(cohort: Cohort, rows: AtRiskRows) -> HazardRows:
     weights = None if cohort.weights is None else cohort.weights[rows.subject]
     groups = cohort.kept_together[rows.subject]
-    return HazardRows(X, rows.event, rows.time, rows.entry, weights, groups)
+    return HazardRows(None, rows.event, rows.time, rows.entry, weights, groups)
+
+
+def _expected(support: Support, model: FittedHazard, rows: HazardRows) -> Expected:
+    """Add up each row's hazard in the bins, and its chances at the atoms."""
+    delta, edges = model.increments(rows.X), support.right_edges[:, None]
+    entry = np.zeros(len(rows.time)) if rows.entry is None else rows.entry
+    left = np.vstack([[0], edges[:-1]])
+    shares = (np.minimum(rows.time, edges) - np.maximum(entry, left)).clip(0)
+    count = np.einsum("br,br->r", shares / support.sizes[0][:, None], delta)
+    atoms, bins = support.atoms[:, None], support.bin_of(support.atoms)
+    at_risk = (entry < atoms - support.slack) | (entry == 0)
+    at_risk &= atoms <= rows.time + support.slack
+    chances = -np.expm1(-delta[bins] / support.sizes[1][bins, None])
+    return Expected(count + (at_risk * chances).sum(axis=0), delta.sum(axis=0))
 
 
 def _snapped(rows: AtRiskRows, support: Support) -> Array:

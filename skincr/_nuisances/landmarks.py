@@ -17,7 +17,7 @@ from .._intervals.interventions import IntervenedHazards
 from .._intervals.support import Timeline
 from .._model import constants
 from .._model.cohort import Cohort
-from .._model.past import Past
+from .._model.past import Feature, Past
 from .._model.transitions import DROPOUT, START, WAITING
 from .._pickles import recorded
 from .._utils.typing import Array
@@ -275,6 +275,7 @@ def fit_on_landmarks(
     cohort: Cohort,
     timeline: Timeline,
     dropout: dict[str, Hazard],
+    found: list[Feature],
     task: Task,
 ) -> tuple[FittedOutcome, ValueSample]:
     """Fit the outcome model, and prepare the step to the values."""
@@ -287,7 +288,7 @@ def fit_on_landmarks(
             "an earlier horizon, or use fewer folds."
         )
     support = timeline.supports[START]
-    unfitted = unfitted.with_cuts(support.cuts, support.clocks)
+    unfitted = unfitted.with_cuts(support.cuts, support.clocks).with_found(found)
     rows = replace(
         outcome_rows(sample, intervals, unfitted.past),
         outcome=sample.outcome[intervals.subject],
@@ -297,9 +298,9 @@ def fit_on_landmarks(
     model, grid = unfitted.prepared(cohort), timeline.grid
     outcome = fit_outcome(model, rows, grid, task.seed, task.place)
     targets = np.array([rows.outcome, rows.treated])
-    past = cohort.layout_of_past(is_seen=cohort.past is not False)
+    past = cohort.layout_of_past(is_seen=cohort.past is not False).with_found(found)
     X = sample.covariates(intervals.visit, past)
-    basis = CovariateBasis(X, targets, constants.BASIS_SIZE)
+    basis = CovariateBasis(X, targets, constants.BASIS_SIZE + len(past.found))
     predictor = Predictor([outcome], None, unfitted.past, basis, past)
 
     halves = [np.flatnonzero(parts[intervals.subject] % 2 == k) for k in (1, 0)]

@@ -1,7 +1,7 @@
 """The unfitted learners of a fit, checked against the cohort."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._adapters import choose_hazard_model, choose_outcome_model, choose_visit_model
@@ -17,16 +17,23 @@ from .._learners import (
 )
 from .._model.cohort import Cohort
 from .._model.constants import DROPOUTS_PER_EFFECT
-from .._model.past import Past, Recalled
+from .._model.past import Feature, Past, Recalled
 from .._model.transitions import KINDS, WAITING
 from .._utils.typing import Array, Learner
+from .hazards import Hazard
+
+_SPLINES = SplineHazard | SplineOutcome
 
 
 class Unfitted(NamedTuple):
-    """An unfitted model, and the columns that it sees beside X."""
+    """An unfitted model, and the columns that it sees beside X.
+
+    If it `searches`, it also gets those that its residuals call for.
+    """
 
     model: Learner
     past: Past
+    searches: bool = False
 
     def prepared(self, cohort: Cohort) -> Learner:
         """Give the model to fit."""
@@ -37,6 +44,12 @@ class Unfitted(NamedTuple):
     def with_cuts(self, cuts: Array, clocks: tuple[Recalled, ...]) -> "Unfitted":
         """Tell it of the classes on each clock."""
         return self._replace(past=self.past.with_cuts(cuts, clocks))
+
+    def with_found(self, features: Iterable[Feature]) -> "Unfitted":
+        """Show it more features, unless it is a user's own, whose columns must stay."""
+        if not isinstance(self.model, _SPLINES):
+            return self
+        return self._replace(past=self.past.with_found(features))
 
     @property
     def is_default_hazard(self) -> bool:
@@ -59,6 +72,19 @@ class Learners:
         named = {KINDS[name].role: model for name, model in self.hazards.items()}
         every = {"outcome": self.outcome} | named | {"visit": self.visit}
         return {role: unfitted.model for role, unfitted in every.items() if unfitted}
+
+    def as_searched(self, hazards: Mapping[str, Hazard]) -> "Learners":
+        """Give each model what was found for these hazards, and no further search."""
+
+        def settled(unfitted: Unfitted, pasts: Iterable[Past | None]) -> Unfitted:
+            found = (feature for past in pasts if past for feature in past.found)
+            return unfitted.with_found(found)._replace(searches=False)
+
+        between = {k: settled(u, [hazards[k].past]) for k, u in self.hazards.items()}
+        at_visits = [hazard.past_at_visits for hazard in hazards.values()]
+        return replace(
+            self, hazards=between, visit=self.visit and settled(self.visit, at_visits)
+        )
 
     @property
     def may_underfit(self) -> bool:
@@ -87,7 +113,8 @@ def choose_learners(
     def unfitted(parameter: str, model: Learner) -> Unfitted:
         wants_past = given[parameter] is None or sees_past(model)
         is_seen = wants_past if cohort.past is None else bool(cohort.past)
-        return Unfitted(model, cohort.layout_of_past(is_seen=is_seen))
+        past = cohort.layout_of_past(is_seen=is_seen)
+        return Unfitted(model, past, searches=isinstance(model, _SPLINES))
 
     outcome, hazards = None, {}
     if "outcome_model" in defaults:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..._columns.tables import row_blocks
-from ..._formulas.runs import ratio
+from ..._formulas.runs import ratio, variance_of_sum
 from ..._utils.typing import Array
 from ..base import safe_exp
 from ..proportional_hazard import pilot_baseline
@@ -96,13 +96,11 @@ class Likelihood:
         effects = np.ones(len(terms.coef))
         if self.units is None or np.ptp(self.units) == 0:
             return replace(terms, design_effect=effects)
-        shares = np.bincount(self.units, self.weights) / self.weights.sum()
         for term, feature in enumerate(terms.feature):
             values = self._by_row(features[feature], terms.time_feature[term])
             parts = around.score * (values - values.mean())
-            sums = np.bincount(self.units, parts)
-            sums -= shares * sums.sum()  # an effect that is not yet fitted is no noise
-            effects[term] = ratio(sums @ sums / (1 - shares @ shares), parts @ parts)
+            variance = variance_of_sum(parts, self.units, self.weights)
+            effects[term] = ratio(variance, parts @ parts)
         return replace(terms, design_effect=np.maximum(effects, 1))
 
     def _by_row(self, feature: Array, time_feature: int) -> Array:
