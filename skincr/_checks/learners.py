@@ -1,5 +1,7 @@
 """Signs of what is amiss with the learners: before they are fitted, and after."""
 
+from typing import Any
+
 import numpy as np
 
 from .._adapters import hazard_uses_weights
@@ -15,7 +17,7 @@ from .._nuisances.folds import Nuisances, Split
 from .._nuisances.learners import Learners
 from .._utils.composites import describe
 from .._utils.typing import Array
-from .underfitting import underfitting
+from .underfitting import check_hazards
 from .weights import deciding_covariate
 
 _LARGEST_GAIN = 0.03  # in the Brier skill of who is still waiting
@@ -29,13 +31,19 @@ def check_settings(fit: Fit, learners: Learners, splits: list[Split]) -> list[Fi
 
 
 def check_learners(
-    fit: Fit, evaluation: Evaluation, learners: Learners, splits: list[Split]
+    fit: Fit,
+    evaluation: Evaluation,
+    learners: Learners,
+    splits: list[Split],
+    time_grid: Any,
 ) -> list[Finding]:
     """Run the checks of the fitted learners, which need no strategy."""
     scores = evaluation.scores
     assert scores is not None
     findings = _treatment_ignored(fit.folds) + _unscaled_columns(fit.folds)
-    findings += _overfitting(fit, scores) or underfitting(fit, scores, learners, splits)
+    findings += _overfitting(fit, scores) or check_hazards(
+        fit, scores, learners, splits, time_grid
+    )
     findings += _certain_starts(fit.cohort, scores)
     return findings + _unlikely_to_stay(fit.cohort, evaluation.hazards[DROPOUT])
 

@@ -1,145 +1,296 @@
-"""Signs that a hazard model misses a pattern.
+"""Signs that a hazard misses a pattern, and the harm that this does.
 
-If a hazard is right, martingale residuals are unrelated to any function of the past.
-That screen is cheap, but in a large cohort it finds every harmless flaw too. So when it
-fires, the fit is compared with one that has the default hazard model.
+A screen of the residuals is cheap, but in a large cohort it finds every harmless flaw
+too. So when one fires, the models are fitted again with what was missed, and only a
+result that moves draws a warning.
 """
 
-from dataclasses import replace
-from itertools import compress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.stats import norm
 
-from .._columns.covariates import CovariateBasis
-from .._columns.tables import sample_rows
+from .._engine.closed_form import choose_kernel
 from .._engine.fit import Fit
-from .._engine.scores import Scores
+from .._engine.scores import Model, Moments, Scores
 from .._findings import Finding, Found, check
 from .._formulas.runs import ratio
 from .._inference import Estimates
-from .._learners import SplineHazard
-from .._model.cohort import Cohort
-from .._model.transitions import KINDS
+from .._intervals.at_risk import joined
+from .._intervals.inferring import misfits_time
+from .._model.outcomes import UPTAKE
+from .._model.transitions import START
+from .._nuisances.clusters import members_start_apart
 from .._nuisances.folds import Split
-from .._nuisances.learners import Learners, Unfitted
+from .._nuisances.learners import Learners, Unfitted, flexible_learners
 from .._strategies.forms import Axis, GivenTheta, label_array
 from .._utils.composites import describe
 from .._utils.parallel import Runner, single_threaded
 from .._utils.typing import Array
+from .screen import Screen
 
-_MOST_FEATURES, _MOST_PAIRED, _MOST_CELLS = 200, 8, 1_000_000
 _HARM = 1.25  # standard errors, at which a 95% interval covers in three samples of four
+_CLUSTERS_DIFFER = 4.0  # z
+_UNMEASURED = "The harm could not be measured"
+
+
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A fit, with what made it and its held-out scores."""
+
+    fit: Fit
+    learners: Learners
+    splits: list[Split]
+    given_scores: Scores | None = None
+
+    @cached_property
+    def moments(self) -> dict[Model, Moments]:
+        scores = self.given_scores or self.fit.evaluate_and_score(self._runner).scores
+        assert scores is not None
+        return {model: joined(drawn) for model, drawn in scores.moments.items()}
+
+    @cached_property
+    def screens(self) -> dict[Model, Screen]:
+        return {k: Screen(self.fit.cohort, own) for k, own in self.moments.items()}
+
+    def unfitted(self, model: Model) -> Unfitted:
+        own = self.learners.hazards[model.transition]
+        return self.learners.visit or own if model.at_visits else own
+
+    def refitted(self, learners: Learners, **changes: Any) -> "_Trial":
+        fit = replace(self.fit, **changes).cross_fitted(
+            self._runner, learners, self.splits
+        )
+        return _Trial(fit, learners, self.splits)
+
+    def with_columns(self, columns: dict[str, Array]) -> "_Trial":
+        """Fit the flexible learners, with more covariates."""
+        fit, cohort = self.fit, self.fit.cohort.with_columns(columns)
+        learners = flexible_learners(cohort, fit.timeline, has_outcome=fit.is_augmented)
+        learners = learners.with_found(fit.folds[0].hazards, searches=True)
+        return self.refitted(learners, kernel=replace(fit.kernel, cohort=cohort))
+
+    @property
+    def _runner(self) -> Runner:
+        return Runner(self.fit.n_jobs)
+
+
+def check_hazards(
+    fit: Fit, scores: Scores, learners: Learners, splits: list[Split], time_grid: Any
+) -> list[Finding]:
+    """Give the first flaw that does harm, since mending it changes all the rest."""
+    ours = _Trial(replace(fit, verbose=0), learners, splits, scores)
+    if findings := _coarse_bins(ours, time_grid):
+        return findings
+    best = ours
+    with single_threaded:
+        suspects = [
+            model
+            for model, screen in ours.screens.items()
+            if not ours.unfitted(model).is_default
+            and (screen.fails_simple_shapes() or screen.fails_trees)
+        ]
+    if suspects:
+        try:
+            best = ours.refitted(_with_defaults(ours, suspects))
+            harm = _harm(ours.fit, best.fit, f"the default {_roles(suspects)}")
+        except (TypeError, ValueError):  # it cannot read these covariates, or overflows
+            harm = _UNMEASURED
+        if harm:
+            return underfitting(ours, suspects, harm)
+    return _clusters_differ(ours, best) or _missed_pattern(ours, best)
+
+
+def _with_defaults(ours: _Trial, suspects: list[Model]) -> Learners:
+    fit, learners = ours.fit, ours.learners
+    flexible = flexible_learners(fit.cohort, fit.timeline, has_outcome=False)
+    hazards = {
+        m.transition: flexible.hazards[m.transition]
+        for m in suspects
+        if not m.at_visits
+    }
+    visit = flexible.visit if any(m.at_visits for m in suspects) else learners.visit
+    return replace(learners, hazards=learners.hazards | hazards, visit=visit)
+
+
+def _roles(models: list[Model]) -> str:
+    roles = dict.fromkeys("visit" if model.at_visits else "hazard" for model in models)
+    return f"{' and '.join(roles)} model"
 
 
 @check("fit")
-def underfitting(
-    fit: Fit, scores: Scores, learners: Learners, splits: list[Split]
-) -> Found:
-    """A hazard model of yours misses a pattern, and the default would move a result by
-    over {_HARM} standard errors.
+def underfitting(ours: _Trial, suspects: list[Model], harm: str) -> Found:
+    """A hazard, dropout or visit model of yours misses a pattern, and the default would
+    move a result by over {_HARM} standard errors.
     """
-    if not learners.may_underfit:
-        return
-    fires = _screen(scores.residuals, fit.cohort)
-    fired = compress(learners.hazards.items(), fires)
-    suspects = {name: own for name, own in fired if not own.is_default_hazard}
-    if not suspects:
-        return
-    who = " and ".join(
-        f"{KINDS[name].role}_model {describe(s.model)}" for name, s in suspects.items()
-    )
-    advice = (
-        "Use SplineHazard(), which is the default of IncrementalEffectEstimator, or "
-        "mix yours with it in a StackedHazard. balance() shows what is left unadjusted."
-    )
-    if fit.cohort.past is None and not all(s.past.names for s in suspects.values()):
+    own = {model.role: ours.unfitted(model) for model in suspects}
+    who = " and ".join(f"{role}_model {describe(u.model)}" for role, u in own.items())
+    advice = "Leave visit_model out, to use the default. " * ("visit" in own)
+    if set(own) != {"visit"}:
+        advice += (
+            "Use SplineHazard(), which is the default of IncrementalEffectEstimator, "
+            "or mix yours with it in a StackedHazard. "
+        )
+    if ours.fit.cohort.past is None and not all(u.past.names for u in own.values()):
         advice = (
             "It does not see the time since the last visit, or earlier values: to let "
-            f"it, pass past=True to the History. {advice}"
+            f"it, pass past=True to the History, or past='all'. {advice}"
         )
-    default = Unfitted(
-        SplineHazard(), fit.cohort.layout_of_past(is_seen=fit.cohort.past is not False)
+    with single_threaded:
+        about = _about([ours.screens[model] for model in suspects]) or "in the data"
+    yield Finding(
+        f"{who} underfits: it misses a pattern {about}. {harm}. {advice}balance() "
+        "shows what is left unadjusted.",
+        shareable=f"{who} misses a pattern, which can bias the estimates.",
     )
-    hazards = learners.hazards | dict.fromkeys(suspects, default)
-    flexible = replace(learners, hazards=hazards, outcome=None)
-    ours = replace(fit, verbose=0)
-    try:
-        refits = fit.cross_fitted(Runner(fit.n_jobs), flexible, splits).folds
-        pairs = zip(fit.folds, refits, strict=True)
-        folds = [replace(fold, hazards=refit.hazards) for fold, refit in pairs]
-        harm = _harm(ours, replace(ours, folds=folds))
-    except (TypeError, ValueError):  # it cannot read these covariates, or they overflow
-        harm = "The harm could not be measured"
-    if harm:
+
+
+@check("fit")
+def _missed_pattern(ours: _Trial, best: _Trial) -> Found:
+    """Boosted trees find a pattern that the default hazard, dropout or visit model
+    misses too, and adding it moves a result by over {_HARM} standard errors.
+    """
+    with single_threaded:
+        failed = {k: screen for k, screen in best.screens.items() if screen.fails_trees}
+        patterns = [row for screen in failed.values() for row in screen.pattern()]
+    if not failed:
+        return
+    columns = {f"missed pattern {k}": row for k, row in enumerate(patterns)}
+    if harm := _harm_without(ours, best, columns, "that pattern added"):
+        who = " and ".join(dict.fromkeys(model.role for model in failed))
+        with single_threaded:
+            about = _about(list(failed.values()))
         yield Finding(
-            f"{who} underfits: it misses a pattern in the data. {harm}. {advice}",
-            shareable=f"{who} misses a pattern, which can bias the estimates.",
+            f"The {who} model misses a pattern {about}. {harm}. Add a column that says "
+            "how these act together, as the rule that clinicians follow would. Or use "
+            "trees, as in ClassifierHazard(HistGradientBoostingClassifier()), with "
+            "past='all' in any History.",
+            shareable=f"The {who} model misses a pattern that biases the estimates.",
         )
 
 
-@single_threaded
-def _screen(residuals: Array, cohort: Cohort) -> list[bool]:
-    """Tell, for each transition, whether its residuals follow some feature."""
-    visits = sample_rows(residuals, _MOST_CELLS // max(cohort.X.shape[1], 20))
-    X = cohort.covariates(
-        visits, cohort.layout_of_past(is_seen=cohort.past is not False)
+def _about(screens: list[Screen]) -> str:
+    names = (
+        name for screen in screens if screen.fails_trees for name in screen.columns()
     )
-    weights = cohort.weights_or_ones[cohort.visits.subject[visits]]
-    residuals = residuals[visits].transpose(1, 2, 0) * weights
-    basis = CovariateBasis(X, residuals[:, 0].copy(), _MOST_FEATURES)
-    features = _bends(basis.transform(X).astype(np.float32))
-    squares = features**2
-    fires = []
-    # The floors make a statistic 0 where its residuals are all 0, or only rounding.
-    for sums in residuals:
-        simple, with_outcome = sums[:2], sums[2:4]
-        single = simple.T.astype(np.float32)
-        # Less their part that is due to the outcome's mere level.
-        level = (with_outcome[0] @ simple[0]) / (simple[0] @ simple[0] + 1e-300)
-        alone = np.vstack([simple, with_outcome - level * simple, sums[4:]])
-        noise = (alone**2).sum(axis=1) + 1e-20 * (sums**2).sum(axis=1)
-        z = np.append(
-            alone.sum(axis=1) / np.sqrt(noise + 1e-300),
-            features @ single / np.sqrt(squares @ single**2 + 1e-30),
+    listed = ", ".join(dict.fromkeys(names))
+    return listed and f"in {listed}"
+
+
+@check("fit")
+def _clusters_differ(ours: _Trial, best: _Trial) -> Found:
+    """Clusters differ in how soon their members start, no model knows that, and
+    allowing for it moves an estimate by over {_HARM} standard errors.
+    """
+    cohort = ours.fit.cohort
+    if cohort.splits_clusters or not members_start_apart(cohort):
+        return
+    drawn = joined([own for k, own in best.moments.items() if k.transition == START])
+    subject = cohort.visits.subject[drawn.visit]
+    # Each half of a cluster is judged by the other, and so not by its own starts.
+    half = 2 * cohort.units + np.random.default_rng(0).integers(2, size=len(cohort))
+    size, weights = 2 * cohort.units.max() + 2, cohort.weights_or_ones[subject]
+    observed, expected = (
+        np.bincount(half[subject], weights * counts, size)
+        for counts in (drawn.observed, drawn.expected)
+    )
+    agreement = (
+        ratio(observed - expected, np.sqrt(observed + expected))
+        .reshape(-1, 2)
+        .prod(axis=1)
+    )
+    if (
+        agreement.sum()
+        <= _CLUSTERS_DIFFER * np.sqrt(np.count_nonzero(agreement)) * 2 / 3
+    ):
+        return
+    keenness = np.log((observed + 1) / (expected + 1))[half ^ 1]
+    columns = {"keenness of the cluster": keenness[cohort.visits.subject]}
+    if harm := _harm_without(ours, best, columns, "that allowed for", uptake=False):
+        yield Finding(
+            "The clusters differ in how soon their members start, beyond what X "
+            f"explains, and clusters= alone does not adjust for that. {harm}. Add the "
+            "cluster to X as text or a categorical, and pass a number of folds as cv.",
+            shareable="Clusters differ in how soon people start, and the estimates are "
+            "not adjusted for that.",
         )
-        n_tests = len(z) - (not sums[4].any())  # most cohorts have no classes of gaps
-        fires.append(bool(np.abs(z).max() > norm.isf(0.025 / n_tests)))
-    return fires
 
 
-def _bends(linear: Array) -> Array:
-    """Add curves, steps and products to standardised covariates, all centred."""
-    first, second = np.triu_indices(min(len(linear), _MOST_PAIRED), k=1)
-    shapes = linear, np.abs(linear), np.sin(2 * linear), linear > 0.7, linear < -0.7
-    features = np.vstack([*shapes, linear[first] * linear[second]])
-    features -= features.mean(axis=1, keepdims=True)
-    return features * (np.abs(features).max(axis=1, keepdims=True, initial=0) > 1e-5)
+@check("fit")
+def _coarse_bins(ours: _Trial, time_grid: Any) -> Found:
+    """With follow-up, events crowd within the bins of your `time_grid`, and the default
+    bins would move a result by over {_HARM} standard errors.
+    """
+    fit, cohort = ours.fit, ours.fit.cohort
+    if isinstance(time_grid, str) or fit.kernel.rounds_to_bins:
+        return
+    supports = fit.timeline.supports.items()
+    if any(misfits_time(cohort, cohort.transitions[k], own) for k, own in supports):
+        finer = ours.refitted(
+            ours.learners, kernel=choose_kernel(cohort, "auto", fit.seed)[0]
+        )
+        if harm := _harm(fit, finer.fit, "the default bins"):
+            yield Finding(
+                "time_grid is too coarse: within its bins, observed and expected "
+                f"events do not agree. {harm}. Leave time_grid out.",
+                shareable="Too coarse bins of time bias the estimates.",
+            )
 
 
-def _harm(ours: Fit, default: Fit) -> str:
-    """Describe the largest move of an estimate or a contrast, if it matters."""
+def _harm_without(
+    ours: _Trial,
+    best: _Trial,
+    columns: dict[str, Array],
+    what: str,
+    *,
+    uptake: bool = True,
+) -> str:
+    try:
+        return _harm(ours.fit, best.with_columns(columns).fit, what, uptake=uptake)
+    except (
+        TypeError,
+        ValueError,
+    ):  # only the user's learners can read these covariates
+        return _UNMEASURED
+
+
+def _harm(ours: Fit, better: Fit, what: str, *, uptake: bool = True) -> str:
+    """Describe the largest move of a result, if it matters; uptakes come last."""
     given = ours.strategies.given
-    picked = np.unique(np.linspace(0, len(given) - 1, 8).round().astype(int))
+    usable = np.arange(len(given))
+    if better.cohort.X.shape[1] > ours.cohort.X.shape[1]:  # a function would see more
+        usable = usable[ours.strategies.is_constant]
+    picked = np.unique(
+        usable[np.linspace(0, len(usable) - 1, min(len(usable), 8)).round().astype(int)]
+    )
     # Halving and doubling too, since evaluate() may be asked for them later.
     members = [*(given.members[k] for k in picked), 0.5, 2.0]
     names = [given.axis.describe(np.array([k])) for k in picked]
     names += ["theta = 0.5", "theta = 2"]
-    theta = ours.read(GivenTheta(Axis(label_array(names), "theta", "named"), members))
+    theta = GivenTheta(Axis(label_array(names), "theta", "named"), members)
+    also = [UPTAKE] * (uptake and ours.is_augmented)
 
     def estimates(fit: Fit) -> list[Estimates]:
-        levels = fit.estimate(fit.terms(fit.evaluate(theta, *fit.main_outcomes)))
-        return [levels, levels.relative_to(levels.references)]
+        evaluation = fit.evaluate(fit.read(theta), *fit.main_outcomes, *also)
+        levels, *uptakes = map(
+            fit.estimate, [fit.terms(evaluation), *evaluation.phi[1:]]
+        )
+        return [levels, levels.relative_to(levels.references), *uptakes]
 
-    a, b = estimates(ours), estimates(default)
-    old, new = (np.array([e.values[:-1] for e in pair]) for pair in (a, b))
-    errors = np.min([[e.std_errors()[:-1] for e in pair] for pair in (a, b)], axis=0)
+    a, b = estimates(ours), estimates(better)
+    old, new = (np.array([e.values[:-1] for e in results]) for results in (a, b))
+    errors = np.min(
+        [[e.std_errors()[:-1] for e in results] for results in (a, b)], axis=0
+    )
     moves = ratio(np.abs(new - old), errors)
+    if moves[:2].max() >= _HARM:
+        moves = moves[:2]
     kind, k = np.unravel_index(np.argmax(moves), moves.shape)
     if moves[kind, k] < _HARM:
         return ""
     return (
-        f"With the default hazard model, the {('estimate', 'contrast')[kind]} for "
-        f"{names[k]} moves from {old[kind, k]:.4g} to {new[kind, k]:.4g}, which is "
+        f"With {what}, the {('estimate', 'contrast', 'uptake')[kind]} for {names[k]} "
+        f"moves from {old[kind, k]:.4g} to {new[kind, k]:.4g}, which is "
         f"{moves[kind, k]:.1f} standard errors"
     )

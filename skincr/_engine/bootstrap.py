@@ -36,7 +36,7 @@ def draw_replicates(
     if not groups:
         return None
     # Random weights would pass for evidence, so a replicate does not search.
-    learners = learners.as_searched(fit.folds[0].hazards)
+    learners = learners.with_found(fit.folds[0].hazards, searches=False)
     training = Training(fit.kernel, learners, fit.kernel.at_risk())
     tasks = ((training, fit.strategies, fit.cap, group, fit.seed) for group in groups)
     replicates = np.vstack(list(runner.map("Bootstrapping", _replicate, tasks)))

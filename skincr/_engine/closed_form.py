@@ -46,7 +46,7 @@ from .._utils.parallel import single_threaded
 from .._utils.settings import derive_seed
 from .._utils.typing import Array, Table
 from .kernel import Evaluation, HeldOut, Kernel, Refits, Request, Training, Weighed
-from .scores import NEAR_CERTAIN, Scores
+from .scores import NEAR_CERTAIN, Model, Moments, Scores
 
 _CELLS_IN_CACHE = 65_536
 _FUNCTIONS_AT_ONCE = 16
@@ -151,18 +151,20 @@ class Binned(HeldOut):
         outcome = self.fold.outcome
         delta = self.delta
         own = self.bins
-        result = Scores.zeros(cohort, self.timeline, request.screening)
+        result = Scores.zeros(cohort)
         bins, sampling = np.arange(len(delta))[:, None], cohort.weights_or_ones
         survival = np.exp(-accumulate(delta))
         result.totals[0] = {"hazard": sum_waiting(survival, bins < own, sampling)}
         result.near_certain[:] = ((delta > NEAR_CERTAIN) & (bins <= own)).any(axis=0)
-        if request.screening:  # which needs few digits, and float32 is much faster
-            expected = (1 - np.exp(-delta.astype(np.float32))) * (bins <= own)
-            residuals = (bins == own) - expected
-            mu = self.mu[:-1] if request.outcomes else 0
-            shapes = np.array([np.ones(len(delta)), np.linspace(-1, 1, len(delta))])
-            sums = shapes @ residuals, shapes @ (residuals * mu)
-            result.residuals[:, 0, :4] = np.vstack(sums).T
+        if request.screening:
+            k, i = np.nonzero(bins <= own)
+            chances, share = -np.expm1(-delta[k, i]), request.screening[START]
+            rows, *counts = Moments.draw(k == own[i], chances, share)
+            k, i = k[rows], i[rows]
+            time = self.timeline.grid.nodes[k]
+            guess = self.mu[k, i] if request.outcomes else 0 * time
+            drawn = Moments(i, time, time, 0 * k, guess, *counts)
+            result.moments[Model(START, at_visits=False)] = [drawn]
         if outcome is not None:
             result.outcome[:, 0] = sampling
             result.outcome[:, 1] = outcome.predict(OutcomeRows.at_horizon(cohort))

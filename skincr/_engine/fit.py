@@ -30,7 +30,7 @@ from .._utils.parallel import Runner, start_runner
 from .._utils.settings import MAX_INFLUENCE_VALUES, derive_seed, is_number
 from .._utils.typing import Array, Theta
 from .kernel import Evaluation, HeldOut, Kernel, Request, Training
-from .scores import Scores
+from .scores import Scores, shares_to_screen
 
 _ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
 MOST_BYTES_KEPT = 500e6  # between questions, for all the fits in a process
@@ -126,6 +126,14 @@ class Fit:
         with start_runner(n_jobs, self.verbose, n_tasks) as runner:
             request = Request(strategies, list(outcomes), self.cap)
             return evaluate_folds(runner, self.kernel, self.folds, request)
+
+    def evaluate_and_score(self, runner: Runner) -> Evaluation:
+        """Evaluate the strategies of `fit`, and give what the checks need."""
+        screening = shares_to_screen(self.cohort)
+        request = Request(
+            self.strategies, self.main_outcomes, self.cap, True, screening
+        )
+        return evaluate_folds(runner, self.kernel, self.folds, request)
 
     def count_tasks(self, held_out: list[Array], has_outcomes: bool) -> int:
         """Count the tasks that evaluating these folds will take."""
@@ -225,7 +233,7 @@ def evaluate_folds(
 
     total = Evaluation.zeros(cohort, request)
     if request.scoring:
-        total.scores = Scores.zeros(cohort, kernel.timeline, request.screening)
+        total.scores = Scores.zeros(cohort)
     numbers = [k for k, _ in chunks([fold.rows for fold in folds])]
     pairs = zip(map(list, work.tasks), numbers, strict=True)
     tasks = ((blocks, request, values[k]) for blocks, k in pairs)

@@ -41,14 +41,14 @@ Weighed: TypeAlias = tuple[int, Batch, Array]  # a refit's number, and a batch's
 class Request(NamedTuple):
     """What to compute: without `outcomes` no phi, and without `strategies` no weights.
 
-    `screening` adds to the scores what the check for underfitting needs.
+    `screening` adds to the scores the moments of a share of each transition's events.
     """
 
     strategies: Strategies | None
     outcomes: list[Outcome]
     cap: float
     scoring: bool = False
-    screening: bool = False
+    screening: dict[str, float] | None = None
 
 
 @dataclass(eq=False)
@@ -139,7 +139,9 @@ class HeldOut:
         result, block = Evaluation.zeros(self.cohort, request), self.block
         result.hazards |= block.by_horizon
         if request.scoring:
-            result.scores = score_intervals(block, self.predicted, request.screening)
+            result.scores = score_intervals(
+                block, self.predicted, request.screening or {}
+            )
         if request.strategies is None:
             return result
         valuations, at_risk, cap = [], block.at_risk(), request.cap

@@ -1,13 +1,14 @@
 """How the learners did on subjects that they had not seen."""
 
-from dataclasses import dataclass, field
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from .._formulas.runs import ratio
 from .._formulas.scores import BrierSums, sum_chances
-from .._intervals.support import Support, Timeline
+from .._intervals.support import Support
 from .._learners.constants import MAX_CHANCE, MAX_INCREMENT
 from .._model.cohort import Cohort
 from .._model.constants import LARGEST_WEIGHT
@@ -17,7 +18,58 @@ from .._nuisances.landmarks import Predicted, is_landmark
 from .._utils.typing import Array
 
 _SPANS = 32  # a hazard is scored as the chance within this share of the horizon
+_MOMENTS_PER_EVENT = 3  # more would add little information
+_EVENTS_TO_SCREEN = 10_000
 NEAR_CERTAIN = MAX_INCREMENT - 1e-9
+
+
+class Model(NamedTuple):
+    """One of a transition's two models."""
+
+    transition: str
+    at_visits: bool
+
+    @property
+    def role(self) -> str:
+        """The first word of its parameter."""
+        return "visit" if self.at_visits else KINDS[self.transition].role
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Held-out events, and moments at risk drawn in proportion to the fitted hazard.
+
+    If that is right, nothing in the past tells the `observed` from the `expected`.
+    Each lies an `elapsed` time after a `visit`, and has a `guess` of the outcome.
+    """
+
+    visit: Array
+    time: Array
+    elapsed: Array
+    state: Array
+    guess: Array
+    observed: Array
+    expected: Array
+
+    @staticmethod
+    def draw(
+        happened: Array, expected: Array, share: float
+    ) -> tuple[Array, Array, Array]:
+        """Choose a share of the events, and some moments for each, with counts."""
+        luck = np.random.default_rng(0).random(len(happened))
+        chance = _MOMENTS_PER_EVENT * share * expected
+        is_event, is_drawn = happened & (1000 * luck % 1 < share), luck < chance
+        rows = np.flatnonzero(is_event | is_drawn)
+        counts = is_drawn[rows] * np.maximum(chance[rows], 1) / _MOMENTS_PER_EVENT
+        return rows, 1.0 * is_event[rows], counts
+
+
+def shares_to_screen(cohort: Cohort) -> dict[str, float]:
+    """Give the share of each transition's events that the check of hazards needs."""
+    counts = {name: t.happened.sum() for name, t in cohort.transitions.items()}
+    return {
+        k: min(max(_EVENTS_TO_SCREEN / max(n, 1), 0.1), 1) for k, n in counts.items()
+    }
 
 
 @dataclass(eq=False)
@@ -26,21 +78,19 @@ class Scores:
 
     `outcome` has the weight of a subject's predictions, and their weighted mean and
     variance. `near_certain` is positive for those to whom an atom gave a chance of
-    starting that was capped. `residuals` is by visit and transition: observed less
-    expected events, alone and times a trend in time, then both times the predicted
-    outcome, and then times how recent the last visit was. It is empty unless screening.
+    starting that was capped. `moments` has those of each block in the first repeat.
     """
 
     outcome: Array
     near_certain: Array
-    residuals: Array
+    moments: dict[Model, list[Moments]] = field(default_factory=dict)
     totals: dict[int, dict[str, Array]] = field(default_factory=dict)
+    _n_added: int = 0
 
     @classmethod
-    def zeros(cls, cohort: Cohort, timeline: Timeline, screening: bool) -> Self:
+    def zeros(cls, cohort: Cohort) -> Self:
         """Start one that those of blocks are added to."""
-        shape = len(cohort.visits.since), len(timeline.supports), 5 * screening
-        return cls(np.zeros((len(cohort), 3)), np.zeros(len(cohort)), np.zeros(shape))
+        return cls(np.zeros((len(cohort), 3)), np.zeros(len(cohort)))
 
     def add(
         self, part: Self, fold: int, rows: Array, visits: Array, share: float
@@ -48,7 +98,11 @@ class Scores:
         """Count a share of a fold's part, whose subjects have these rows and visits."""
         self.outcome[rows] += share * part.outcome
         self.near_certain[rows] += share * part.near_certain
-        self.residuals[visits] += share * part.residuals
+        self._n_added += len(rows)
+        for model, drawn in part.moments.items():
+            if self._n_added <= len(self.outcome):
+                renumbered = (replace(own, visit=visits[own.visit]) for own in drawn)
+                self.moments.setdefault(model, []).extend(renumbered)
         ours = self.totals.setdefault(fold, {})
         for name, by_cell in part.totals[0].items():
             ours[name] = ours.get(name, 0) + by_cell
@@ -89,11 +143,11 @@ def scoring_span(support: Support) -> float:
 
 
 def score_intervals(
-    block: Block, predicted: Predicted | None, screening: bool
+    block: Block, predicted: Predicted | None, screening: Mapping[str, float]
 ) -> Scores:
     """Score a block by what happened in each interval."""
     cohort, timeline = block.cohort, block.timeline
-    result = Scores.zeros(cohort, timeline, screening)
+    result = Scores.zeros(cohort)
     means = [np.zeros(len(state.intervals)) for state in block.states]
     if predicted is not None:
         means = [predicted.waiting, predicted.treated]
@@ -102,7 +156,9 @@ def score_intervals(
     for name in timeline.supports:
         for state, mean in zip(block.states, means, strict=True):
             if KINDS[name].censors or state.transition == name:
-                for role, by_cell in _score_state(result, block, name, state, mean):
+                for role, by_cell in _score_state(
+                    result, block, name, state, mean, screening
+                ):
                     totals[role] = totals.get(role, 0) + by_cell
     if not timeline.has_visit_model:
         del totals["visit"]
@@ -110,7 +166,12 @@ def score_intervals(
 
 
 def _score_state(
-    result: Scores, block: Block, name: str, state: Sojourns, mean: Array
+    result: Scores,
+    block: Block,
+    name: str,
+    state: Sojourns,
+    mean: Array,
+    screening: Mapping[str, float],
 ) -> list[tuple[str, Array]]:
     """Give the sums of one transition's two models, and enter the rest in `result`."""
     cohort, support, kind = block.cohort, block.timeline.supports[name], KINDS[name]
@@ -123,11 +184,13 @@ def _score_state(
     time = intervals.inside(support.slack)
     classes = support.class_of(time - intervals.since)
     n_shared = len(support.right_edges) * (len(support.cuts) + 1)
+    # With such ties, a day's starts go with the time at risk that follows them.
+    ahead = 4 * support.atom_length * support.ties_with_visits * intervals.is_continuous
     # The visit model has a cell for baseline and one for later, in each transition.
     cell = np.where(
         intervals.by_visit & is_atom,
         n_shared + 2 * kind.code + (time > 0),
-        support.bin_of(time) + len(support.right_edges) * classes,
+        support.bin_of(time + ahead) + len(support.right_edges) * classes,
     )
     weights = cohort.weights_or_ones[intervals.subject]
     n_cells = n_shared + 2 * len(KINDS)
@@ -135,14 +198,16 @@ def _score_state(
     if name == START:
         is_capped = is_atom & ~intervals.by_visit & (rate > NEAR_CERTAIN)
         result.near_certain[intervals.subject[is_capped]] = 1
-    if result.residuals.size:
+    if name in screening:
         expected = np.where(intervals.is_continuous, rate * intervals.length, chance)
-        residual = (happened - expected) * ~intervals.by_visit
-        trend, recency = 2 * time / cohort.horizon - 1, (classes == 0) - 0.5
-        shapes = 1, trend, mean, mean * trend, recency * (len(support.cuts) > 0)
-        own = result.residuals[:, list(block.timeline.supports).index(name)]
-        for k, shape in enumerate(shapes):
-            own[:, k] += np.bincount(intervals.visit, residual * shape, len(own))
+        expected *= is_atom | intervals.is_continuous
+        rows, *counts = Moments.draw(happened, expected, screening[name])
+        seen = intervals.visit, intervals.begin, time - intervals.since, intervals.state
+        fields = [*(values[rows] for values in (*seen, mean)), *counts]
+        for at_visits in (False, True):
+            if (own := (intervals.by_visit & is_atom)[rows] == at_visits).any():
+                drawn = Moments(*(values[own] for values in fields))
+                result.moments.setdefault(Model(name, at_visits), []).append(drawn)
     return [(kind.role, by_cell[:, :n_shared]), ("visit", by_cell[:, n_shared:])]
 
 

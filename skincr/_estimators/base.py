@@ -29,10 +29,8 @@ from .._engine.fit import (
     bytes_to_evaluate,
     bytes_to_fit,
     check_size,
-    evaluate_folds,
     read_cap,
 )
-from .._engine.kernel import Request
 from .._findings import Finding, warn_of
 from .._inference import UniformBand
 from .._inference.plots import Words, draw_balance
@@ -135,19 +133,12 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             n_tasks += len(splits) * (len(learners.hazards) + fit.is_augmented) + len(
                 groups
             )
-            request = Request(
-                fit.strategies,
-                fit.main_outcomes,
-                fit.cap,
-                scoring=True,
-                screening=learners.may_underfit,
-            )
             with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
                 fit = fit.cross_fitted(runner, learners, splits)
-                evaluation = evaluate_folds(runner, fit.kernel, fit.folds, request)
+                evaluation = fit.evaluate_and_score(runner)
                 replicates = draw_replicates(runner, learners, fit, groups)
             weighting = Weighting(fit, evaluation)
-            found = check_learners(fit, evaluation, learners, splits)
+            found = check_learners(fit, evaluation, learners, splits, self.time_grid)
             found += check_weights(weighting)
             warn_of(found)
 

@@ -64,7 +64,8 @@ class Spans:
         at_risk = _passed(edges, low, rate) - _passed(edges, high, rate)
         is_cut = np.isin(edges, fixed)
         is_cut[[0, -1]] = True
-        added, first_gain = [], 0.0
+        added: list[int] = []
+        first_gain = 0.0
         while len(added) < most:
             # Rounded, so that the unit of time does not decide between equal gains.
             gains = _gains(counts, at_risk, is_cut).round(6)
@@ -201,7 +202,8 @@ def cut_clocks(
     )
     rates *= spans.event.sum() / (rates @ (spans.end - spans.begin))
     model = [(np.zeros(len(visits)), edges)]
-    spans, found = replace(spans, rate=rates).fitted(model), {}
+    spans = replace(spans, rate=rates).fitted(model)
+    found: dict[Recalled | None, Array] = {}
     while len(found) < constants.MOST_CLOCKS:
         tried = {
             c: cuts for c in origins if c in left and len(cuts := find(spans, c)[0])

@@ -109,7 +109,7 @@ def _with_classes(
     may_refine: bool,
 ) -> Support:
     """Cut time, and then each clock, where the rate changes."""
-    step = max(_step(gaps), 10 * support.atom_length)
+    step = _resolution(gaps, support)
     off_atoms = gaps.event & ~support.is_atom(gaps.until)
     if may_refine:
         spans = Spans.of(gaps.since, gaps.until, off_atoms, step)
@@ -176,6 +176,19 @@ def _scheduled_edges(gaps: _Gaps, support: Support, offset: float) -> Array:
     margin = 5 * support.atom_length
     edges = edges[(edges > margin) & (edges < support.grid.horizon - margin)]
     return edges[~is_among(edges, support.grid.edges, margin)]
+
+
+def misfits_time(cohort: Cohort, transition: Transition, support: Support) -> bool:
+    """Tell whether a rate is clearly not constant within the bins that a user chose."""
+    gaps = _Gaps.of(cohort, transition)
+    is_stray = gaps.event & is_among(gaps.until, support.grid.starts, gaps.slack)
+    spans = Spans.of(gaps.since, gaps.until, is_stray, _resolution(gaps, support))
+    edges = support.grid.edges
+    return support.has_rate and finer_edges(spans, edges, support.atoms) is not edges
+
+
+def _resolution(gaps: _Gaps, support: Support) -> float:
+    return max(_step(gaps), 10 * support.atom_length)
 
 
 def support_on_grid(cohort: Cohort, transition: Transition, grid: TimeGrid) -> Support:

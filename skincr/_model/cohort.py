@@ -13,6 +13,7 @@ from .._columns.covariates import holds_numbers
 from .._columns.series import as_series, read_labels, read_numbers
 from .._columns.tables import (
     append_columns,
+    as_column_like,
     assemble_rows,
     column_at,
     column_labels,
@@ -31,7 +32,7 @@ from .._utils.typing import Array, Column, Table
 from .past import GAP_COLUMN, VALUES, Past, PastSetting, Recalled
 from .summaries import CLOCKS, OF_ANY_COLUMN, Records, Summaries
 from .transitions import DROPOUT, START, Transition
-from .visits import Visits
+from .visits import Measured, Visits
 
 
 @recorded("RowCounts")
@@ -255,6 +256,23 @@ class Cohort:
     def seen_by_theta(self, rows: Array, gap: Array) -> Table:
         """Give those rows as a user's function gets them."""
         return self.covariates(rows, self.layout_of_past(is_seen=bool(self.past)), gap)
+
+    def with_columns(self, columns: dict[str, Array]) -> Self:
+        """Append covariates to X, each with a number for every visit."""
+        visits, past = self.visits, self.past_columns
+        X = append_columns(
+            self.X, {k: v[visits.bounds[:-1]] for k, v in columns.items()}
+        )
+        past = past and replace(past, n_columns=X.shape[1])
+        if self.later_visits is None:
+            return replace(self, X=X, past_columns=past)
+        every = np.arange(len(visits.since))
+        measured = {
+            k: Measured(every, as_column_like(X, k, pd.Series(v)))
+            for k, v in columns.items()
+        }
+        visits = replace(visits, columns=visits.columns | measured)
+        return replace(self, X=X, past_columns=past, later_visits=visits)
 
     def without_repeats(self) -> Self:
         """Forget the visits at which no value changed."""

@@ -52,10 +52,11 @@ class Unfitted(NamedTuple):
         return self._replace(past=self.past.with_found(features))
 
     @property
-    def is_default_hazard(self) -> bool:
-        """Whether it is the flexible default."""
-        is_spline = type(self.model) is SplineHazard
-        return is_spline and vars(self.model) == vars(SplineHazard())
+    def is_default(self) -> bool:
+        """Whether it is one of the flexible defaults, as it comes."""
+        kind = type(self.model)
+        is_spline = kind in (SplineHazard, SplineOutcome)
+        return is_spline and vars(self.model) == vars(kind())
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,23 +74,22 @@ class Learners:
         every = {"outcome": self.outcome} | named | {"visit": self.visit}
         return {role: unfitted.model for role, unfitted in every.items() if unfitted}
 
-    def as_searched(self, hazards: Mapping[str, Hazard]) -> "Learners":
-        """Give each model what was found for these hazards, and no further search."""
+    def with_found(
+        self, hazards: Mapping[str, Hazard], *, searches: bool
+    ) -> "Learners":
+        """Give each model what was found for these hazards; it may then search on."""
 
-        def settled(unfitted: Unfitted, pasts: Iterable[Past | None]) -> Unfitted:
+        def shown(unfitted: Unfitted, pasts: Iterable[Past | None]) -> Unfitted:
             found = (feature for past in pasts if past for feature in past.found)
-            return unfitted.with_found(found)._replace(searches=False)
+            return unfitted.with_found(found)._replace(
+                searches=searches and unfitted.searches
+            )
 
-        between = {k: settled(u, [hazards[k].past]) for k, u in self.hazards.items()}
+        between = {k: shown(u, [hazards[k].past]) for k, u in self.hazards.items()}
         at_visits = [hazard.past_at_visits for hazard in hazards.values()]
         return replace(
-            self, hazards=between, visit=self.visit and settled(self.visit, at_visits)
+            self, hazards=between, visit=self.visit and shown(self.visit, at_visits)
         )
-
-    @property
-    def may_underfit(self) -> bool:
-        """Whether any hazard model could do worse than the default."""
-        return not all(model.is_default_hazard for model in self.hazards.values())
 
     @property
     def read_covariates_themselves(self) -> bool:
@@ -134,6 +134,18 @@ def choose_learners(
         hazards[name] = unfitted(parameter, model)
     visit = unfitted("visit_model", choose_visit_model(given["visit_model"]))
     return Learners(hazards, visit if timeline.has_visit_model else None, outcome)
+
+
+def flexible_learners(
+    cohort: Cohort, timeline: Timeline, *, has_outcome: bool
+) -> Learners:
+    """Give the spline learners for every role."""
+    defaults: dict[str, type] = {
+        f"{k.role}_model": SplineHazard for k in KINDS.values()
+    }
+    defaults |= {"outcome_model": SplineOutcome} if has_outcome else {}
+    given = dict.fromkeys([*defaults, "visit_model"])
+    return choose_learners(given, defaults, cohort, timeline)
 
 
 def _for_few_dropouts(default: Learner, n_dropouts: int, n_columns: int) -> Learner:

@@ -31,9 +31,9 @@ from .._utils.typing import Array
 
 
 class Expected(NamedTuple):
-    """A model's `count` of events in some rows, and each row's relative `rate`."""
+    """The `events` that a model expects in some rows, and their relative `rate`."""
 
-    count: Array
+    events: Array
     rate: Array
 
 
@@ -128,21 +128,23 @@ class Search:
 
     def _scores(self, shapes: Array, known: Array, expected: Expected) -> list[Array]:
         """Give each shape's score and its variance, net of what is known; and that."""
-        weighted = known * (self._weight * expected.count)
+        weighted = known * (self._weight * expected.events)
         gram = weighted @ known.T
         gram[np.diag_indices_from(gram)] += 1e-9 * gram.trace() + 1e-300
         net = shapes - np.linalg.solve(gram, weighted @ shapes.T).T @ known
-        residual = self._weight * (self._event - expected.count)
-        variance = (
-            net**2 @ (self._weight**2 * expected.count) + self._weight.mean() ** 2
-        )
+        residual = self._weight * (self._event - expected.events)
+        # Besides the events' own noise, there is that of looking at only some rows.
+        noise = self._weight * expected.events
+        noise *= self._weight_of_event + self._is_sampled * noise
+        # The last term keeps a shape with no information from winning by a fluke.
+        variance = net**2 @ noise + self._weight_of_event.mean() ** 2
         return [net @ residual, variance, net]
 
     def _test(self, shapes: Array, known: Array, expected: Expected) -> float:
         """Give the best shape's squared z. The rows of a unit may act as one."""
         score, variance, net = self._scores(shapes, known, expected)
         best = int(np.argmax(score**2 / variance))
-        residual = self._weight * (self._event - expected.count)
+        residual = self._weight * (self._event - expected.events)
         by_unit = variance_of_sum(net[best] * residual, self._unit, self._weight)
         return score[best] ** 2 / max(variance[best], by_unit)
 
@@ -221,7 +223,7 @@ class Search:
     def _propose_products(self, expected: Expected) -> Iterator[Proposal]:
         """Yield the most promising pairs, of which the learner tries only a few."""
         parts = self._parts.astype(np.float32)
-        residual = self._weight * (self._event - expected.count)
+        residual = self._weight * (self._event - expected.events)
         score = parts * residual.astype(np.float32) @ parts.T
         parts **= 2
         variance = parts * (residual**2).astype(np.float32) @ parts.T + 1
@@ -240,7 +242,7 @@ class Search:
         design = np.vstack([has, known])
         gram = design @ design.T + 1e-6 * np.eye(len(design))
         effects = np.linalg.solve(gram, design @ np.log(expected.rate + 1e-12))
-        without = expected.count * np.exp(-effects[: len(has)] @ has)
+        without = expected.events * np.exp(-effects[: len(has)] @ has)
         counts = np.array([self._event, without]) * self._weight / self._weight.mean()
         for members in _grow_groups(has, counts):
             yield self._combine("any", flags[members])

@@ -1,0 +1,174 @@
+"""Look for a pattern in a hazard model's held-out martingale residuals.
+
+Boosted shallow trees are no part of the default's own search, so the default can fail.
+They grow on half of the subjects, and are judged on the other half.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.stats import norm
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+from .._columns.covariates import CovariateBasis
+from .._columns.tables import column_labels, row_blocks
+from .._engine.scores import Moments
+from .._formulas.runs import GOLDEN_RATIO, ratio, variance_of_sum
+from .._model.cohort import Cohort
+from .._model.past import Past
+from .._model.summaries import SEARCHED
+from .._model.transitions import WAITING
+from .._utils.typing import Array, Table
+
+_FEWEST_EVENTS = 200  # from half of fewer, trees learn nothing that they could prove
+_MOST_FEATURES, _MOST_SUMMARISED = 128, 20
+_FEW_TREES, _MANY_TREES = 6, 60  # the many are grown only if the few show promise
+_PROMISING, _DECISIVE = 1.5, 3.5  # z; the halves teach each other, so it is too wide
+_LEVEL = 0.05  # of the simple shapes together
+_STRETCHES = 8
+_SHARE_OF_STRONGEST = 0.2  # a column that counts for less is not named
+_ROWS_AT_ONCE = 50_000
+_CLOCKS = "time", "the time since a visit", "treatment"
+
+
+class Screen:
+    """The held-out `moments` of one model, with all columns and summaries at each."""
+
+    def __init__(self, cohort: Cohort, moments: Moments) -> None:
+        self._cohort, self._moments = cohort, moments
+        subject = cohort.visits.subject[moments.visit]
+        self._unit, weights = (
+            cohort.kept_together[subject],
+            cohort.weights_or_ones[subject],
+        )
+        self._residual = weights * (moments.observed - moments.expected)
+        self._weight = weights * (moments.observed + moments.expected)
+
+    def fails_simple_shapes(self) -> bool:
+        """Test each column, each stretch of time, and the predicted outcome."""
+        moments, linear = self._moments, self._features[: -len(_CLOCKS)]
+        ranks = np.searchsorted(np.sort(moments.time), moments.time) / len(moments.time)
+        stretches = (_STRETCHES * ranks).astype(int) == np.arange(_STRETCHES)[:, None]
+        trend, guess = ranks - 0.5, moments.guess - moments.guess.mean()
+        listed = [
+            linear,
+            np.abs(linear),
+            linear * trend,
+            stretches,
+            guess,
+            guess * trend,
+        ]
+        shapes = np.vstack([*listed, self._features[-len(_CLOCKS) :]])
+        shapes = np.vstack([shapes - shapes.mean(axis=1, keepdims=True), 1 + 0 * trend])
+        shapes = shapes[np.abs(shapes).max(axis=1) > 1e-9]
+        z = ratio(shapes @ self._residual, np.sqrt(shapes**2 @ self._residual**2))
+        return bool(np.abs(z).max() > norm.isf(_LEVEL / 2 / len(z)))
+
+    @cached_property
+    def fails_trees(self) -> bool:
+        """Whether trees predict the residuals of subjects that they have not seen."""
+        halves = self._half(self._unit)
+        counts = np.bincount(halves, self._moments.observed * (self._weight > 0), 2)
+        if counts.sum() < _FEWEST_EVENTS or counts.min() < _FEWEST_EVENTS / 4:
+            return False
+        for n_trees, least in (_FEW_TREES, _PROMISING), (_MANY_TREES, _DECISIVE):
+            self._trees = [self._grow(halves != half, n_trees) for half in (0, 1)]
+            parts = self._predict(self._features, self._unit) * self._residual
+            variance = variance_of_sum(parts, self._unit, self._weight)
+            if parts.sum() <= least * np.sqrt(variance):
+                return False
+        return True
+
+    def columns(self) -> list[str]:
+        """Name what the trees rest on, by what is lost when each is shuffled."""
+        rows = np.random.default_rng(0).permutation(len(self._unit))[
+            : _ROWS_AT_ONCE // 5
+        ]
+        features, unit = self._features[:, rows], self._unit[rows]
+        whole, losses = self._predict(features, unit), []
+        for k, own in enumerate(features.copy()):
+            features[k] = np.roll(own, 1)
+            losses.append(np.var(whole - self._predict(features, unit)))
+            features[k] = own
+        order = np.argsort(losses)[::-1]
+        names = [*map(repr, self._encoding[2]), *_CLOCKS]
+        return [
+            names[k] for k in order[:5] if losses[k] > _SHARE_OF_STRONGEST * max(losses)
+        ]
+
+    def pattern(self) -> Array:
+        """Give the trees' predictions soon after every visit and later, (2, visits)."""
+        cohort, moments = self._cohort, self._moments
+        visits, (basis, past, _) = cohort.visits, self._encoding
+        since = np.maximum(visits.since, 0)
+        is_treated = cohort.treated[visits.subject] & (
+            cohort.time[visits.subject] < since
+        )
+        state = is_treated * (moments.state > WAITING).any()
+        gaps = np.quantile(moments.elapsed[moments.observed > 0], [0.25, 0.75])
+        found = np.empty((2, len(since)))
+        for block in row_blocks(len(since), _ROWS_AT_ONCE):
+            rows = np.arange(block.start, block.stop)
+            features = basis.transform(cohort.covariates(rows, past))
+            unit = cohort.kept_together[visits.subject[rows]]
+            for k, gap in enumerate(gaps):
+                clocks = since[rows] + gap, np.full(len(rows), gap), state[rows]
+                found[k, block] = self._predict(np.vstack([features, *clocks]), unit)
+        return found
+
+    @cached_property
+    def _table(self) -> tuple[Past, Table]:
+        cohort = self._cohort
+        past = Past.none(cohort.X)
+        if cohort.past is not False:
+            columns = cohort.visits.columns
+            labels = column_labels(cohort.X)
+            busiest = sorted(columns, key=lambda label: -len(columns[label].visits))
+            wanted = set(busiest[:_MOST_SUMMARISED]) if columns else set(labels)
+            summaries = (
+                s
+                for s in cohort.list_summaries(SEARCHED)
+                if labels[s.position] in wanted
+            )
+            past = cohort.layout_of_past().with_found(summaries)
+        return past, cohort.covariates(self._moments.visit, past)
+
+    @cached_property
+    def _encoding(self) -> tuple[CovariateBasis, Past, list[str]]:
+        # Of too many, those are kept that go with the outcome, and so can confound.
+        past, X = self._table
+        basis = CovariateBasis(X, self._moments.guess[None], _MOST_FEATURES)
+        return basis, past, basis.names(X)
+
+    @cached_property
+    def _features(self) -> Array:
+        moments, features = self._moments, self._encoding[0].transform(self._table[1])
+        # Without later visits, the time since one would only repeat the time.
+        elapsed = moments.elapsed * (self._cohort.later_visits is not None)
+        return np.vstack([features, moments.time, elapsed, moments.state])
+
+    def _half(self, units: Array) -> Array:
+        return (2 * (units * GOLDEN_RATIO % 1)).astype(int)
+
+    def _grow(self, rows: Array, n_trees: int) -> HistGradientBoostingRegressor:
+        rows = rows & (self._weight > 0)
+        trees = HistGradientBoostingRegressor(
+            learning_rate=0.15,
+            max_iter=n_trees,
+            max_depth=4,
+            min_samples_leaf=max(20, rows.sum() // 400),
+            max_bins=63,
+            early_stopping=False,
+            random_state=0,
+        )
+        weights = self._weight[rows]
+        target = self._residual[rows] / weights
+        return trees.fit(self._features[:, rows].T, target, weights / weights.mean())
+
+    def _predict(self, features: Array, units: Array) -> Array:
+        """Predict each half by the trees of the other."""
+        predicted, halves = np.zeros(len(units)), self._half(units)
+        for half, trees in enumerate(self._trees):
+            if (rows := halves == half).any():
+                predicted[rows] = trees.predict(features[:, rows].T)
+        return predicted
