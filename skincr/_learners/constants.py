@@ -46,4 +46,6 @@ SMALLEST_NOISE = 1e-8  # as a share of the outcome's variance, for a perfect fit
 # The background of many covariates
 MOST_WITHOUT_BACKGROUND = 100  # the full model's cost grows as their square
 MOST_CHOSEN = 40  # covariates that go on to the full model, for the same reason
+MANY_FOR_BACKGROUND = 50_000  # rows; of more, the events and a sample of the rest do
+ROWS_PER_EVENT = 6  # in that sample, which then loses a seventh of the information
 MOST_A_ROUND = 10  # a refit between rounds keeps strong ones from hiding others

@@ -33,9 +33,31 @@ def fit_background(
     likelihood: Likelihood, covariates: Array, encoder: Encoder, main: list[Group]
 ) -> Background:
     """Choose covariates, and leave the background as the likelihood's offset."""
+    crude = fit_terms(likelihood, [np.ones(covariates.shape[1])], Terms.of(main))
+    # Of the many rows of a history, most expect next to no event, and say as little.
+    expected = crude.expansion.curvature / (crude.expansion.curvature.sum() + 1e-300)
+    is_event = likelihood.informative()
+    chance = (constants.ROWS_PER_EVENT * is_event.sum() * expected + is_event).clip(
+        0, 1
+    )
+    if len(chance) <= constants.MANY_FOR_BACKGROUND or chance.mean() > 0.5:
+        return _fit(likelihood, covariates, encoder, main, crude)
+    sample, rows = likelihood.sample(chance)
+    crude = fit_terms(sample, [np.ones(len(rows))], crude.terms)
+    background = _fit(sample, covariates[:, rows], encoder, main, crude)
+    likelihood.offset = background.coef @ covariates
+    return background
+
+
+def _fit(
+    likelihood: Likelihood,
+    covariates: Array,
+    encoder: Encoder,
+    main: list[Group],
+    fit: PenalisedFit,
+) -> Background:
     n_covariates = len(covariates)
     ones = np.ones(covariates.shape[1])
-    fit = fit_terms(likelihood, [ones], Terms.of(main))
     everything = Terms.of([Group(range(n_covariates))])
     everything = likelihood.with_design_effects(
         list(covariates), everything, fit.expansion
