@@ -143,39 +143,39 @@ def _with_classes(
         return replace(support, cuts=cuts, clocks=clocks)
 
     support = with_cuts(support)
-    scheduled = _scheduled_edges(gaps, support, offset) if may_refine else ()
-    if 0 < len(scheduled) <= constants.MOST_SCHEDULED_EDGES:
-        return with_cuts(support.with_edges(np.union1d(support.grid.edges, scheduled)))
+    if not (may_refine and support.n_cuts):
+        return support
+    schedule = _schedule(gaps)
+    if len(schedule) * (support.n_cuts + 1) > constants.MOST_SCHEDULED_EDGES:
+        schedule = schedule[:0]
+    support = support.with_edges(_edges_at_cuts(support, schedule, offset))
+    if len(schedule) and len(with_cuts(support).cuts) == 0:  # the bins now tell it all
+        return replace(support, cuts=np.empty(0))
     return support
 
 
-def _scheduled_edges(gaps: _Gaps, support: Support, offset: float) -> Array:
-    """Give the times at which most people's classes change together.
-
-    There the clocks and time are one. A model's baseline then takes the effect of the
-    classes, which a wider bin would average away.
-    """
-    if support.n_cuts == 0:
-        return np.empty(0)
+def _schedule(gaps: _Gaps) -> Array:
+    """Give the times after baseline at which many of those at risk have a visit."""
     times, counts = _distinct(gaps.since[gaps.is_later], gaps.slack)
     at_risk = np.searchsorted(np.sort(gaps.since), times + gaps.slack)
     at_risk -= np.searchsorted(np.sort(gaps.until), times + gaps.slack)
-    times = times[
+    return times[
         counts > np.maximum(constants.SHARE_ON_SCHEDULE * at_risk, FEWEST_EVENTS)
     ]
-    if len(times) == 0:
-        return times
-    cuts = np.hstack(
-        [
-            offset,
-            support.cuts,
-            *(c.cuts for c in support.clocks if c.which == "time_since"),
-        ]
-    )
-    edges = np.unique(np.append(0, times)[:, None] + cuts)
-    margin = 5 * support.atom_length
-    edges = edges[(edges > margin) & (edges < support.grid.horizon - margin)]
-    return edges[~is_among(edges, support.grid.edges, margin)]
+
+
+def _edges_at_cuts(support: Support, schedule: Array, offset: float) -> Array:
+    """Add an edge wherever many people pass a cut together, as after baseline.
+
+    There a clock and time are one. A model's baseline may then take the effect of the
+    classes, which a bin across the cut would average away.
+    """
+    from_baseline = (c.cuts for c in support.clocks if c.which == "time_since")
+    cuts = np.hstack([offset, support.cuts, *from_baseline])
+    margin, old = 5 * support.atom_length, support.grid.edges
+    new = _distinct((np.append(0, schedule)[:, None] + cuts).ravel(), margin)[0]
+    new = new[(new > margin) & (new < old[-1] - margin)]
+    return np.union1d(new, old[~is_among(old, new, margin)])
 
 
 def misfits_time(cohort: Cohort, transition: Transition, support: Support) -> bool:
