@@ -22,20 +22,31 @@ from .._utils.typing import Array, Table
 
 _FEWEST_EVENTS = 200  # from half of fewer, trees learn nothing that they could prove
 _MOST_FEATURES, _MOST_SUMMARISED = 128, 20
-_FEW_TREES, _MANY_TREES = 6, 60  # the many are grown only if the few show promise
+_MOST_IN_TRIPLES, _N_TRIPLES = 16, 2
+_FEW_TREES, _SOME_TREES, _MANY_TREES = 6, 50, 200  # more only if fewer show promise
 _PROMISING, _DECISIVE = 1.5, 3.5  # z; the halves teach each other, so it is too wide
 _LEVEL = 0.05  # of the simple shapes together
 _STRETCHES = 8
+_N_EDGES, _ROWS_FOR_EDGES = 40, 1000
+_MAY_CONFOUND = 0.4  # rough standard errors of bias
 _SHARE_OF_STRONGEST = 0.2  # a column that counts for less is not named
 _ROWS_AT_ONCE = 50_000
 _CLOCKS = "time", "the time since a visit", "treatment"
 
 
-class Screen:
-    """The held-out `moments` of one model, with all columns and summaries at each."""
+def halves_of(codes: Array) -> Array:
+    """Deal codes evenly into the halves 0 and 1, whatever cycle they come in."""
+    return (2 * (codes * GOLDEN_RATIO % 1)).astype(int)
 
-    def __init__(self, cohort: Cohort, moments: Moments) -> None:
-        self._cohort, self._moments = cohort, moments
+
+class Screen:
+    """The held-out `moments` for a `share` of one model's events.
+
+    The trees see all columns and summaries at each.
+    """
+
+    def __init__(self, cohort: Cohort, moments: Moments, share: float) -> None:
+        self._cohort, self._moments, self._share = cohort, moments, share
         subject = cohort.visits.subject[moments.visit]
         self._unit, weights = (
             cohort.kept_together[subject],
@@ -66,17 +77,22 @@ class Screen:
 
     @cached_property
     def fails_trees(self) -> bool:
-        """Whether trees predict the residuals of subjects that they have not seen."""
-        halves = self._half(self._unit)
+        """Whether trees find a pattern, in subjects unseen, that may do harm."""
+        halves = halves_of(self._unit)
         counts = np.bincount(halves, self._moments.observed * (self._weight > 0), 2)
         if counts.sum() < _FEWEST_EVENTS or counts.min() < _FEWEST_EVENTS / 4:
             return False
-        for n_trees, least in (_FEW_TREES, _PROMISING), (_MANY_TREES, _DECISIVE):
-            self._trees = [self._grow(halves != half, n_trees) for half in (0, 1)]
-            parts = self._predict(self._features, self._unit) * self._residual
-            variance = variance_of_sum(parts, self._unit, self._weight)
-            if parts.sum() <= least * np.sqrt(variance):
-                return False
+        self._triples = [self._best_triples(halves != half) for half in (0, 1)]
+        probe = self._features[:, :: -(-len(halves) // _ROWS_FOR_EDGES)]
+        self._edges = [_edges(_with_products(probe, own)) for own in self._triples]
+        if self._grow(_FEW_TREES) <= _PROMISING:
+            return False
+        if (z := self._grow(_SOME_TREES)) <= _DECISIVE or not self._may_harm():
+            return False
+        # The harm is measured by the trees, so they must hold as much of it as can be.
+        some = self._trees
+        if self._grow(_MANY_TREES) < z:
+            self._trees = some
         return True
 
     def columns(self) -> list[str]:
@@ -147,28 +163,81 @@ class Screen:
         elapsed = moments.elapsed * (self._cohort.later_visits is not None)
         return np.vstack([features, moments.time, elapsed, moments.state])
 
-    def _half(self, units: Array) -> Array:
-        return (2 * (units * GOLDEN_RATIO % 1)).astype(int)
+    def _may_harm(self) -> bool:
+        """Tell whether the pattern goes with the outcome, or is large by any measure.
 
-    def _grow(self, rows: Array, n_trees: int) -> HistGradientBoostingRegressor:
-        rows = rows & (self._weight > 0)
-        trees = HistGradientBoostingRegressor(
-            learning_rate=0.15,
-            max_iter=n_trees,
-            max_depth=4,
-            min_samples_leaf=max(20, rows.sum() // 400),
-            max_bins=63,
-            early_stopping=False,
-            random_state=0,
+        Most that a large cohort shows is neither, and not worth another fit.
+        """
+        cohort, moments = self._cohort, self._moments
+        pattern = self._predict(self._features, self._unit)
+        score = pattern @ self._residual
+        error = pattern * score / (pattern**2 @ self._weight / 2)  # of the log hazard
+        subject = cohort.visits.subject[moments.visit]
+        surprise = cohort.outcome[subject] - moments.guess
+        surprise = np.nan_to_num(surprise - np.nanmean(surprise))
+        # Both are sums over the events, of which the moments are a share.
+        bias = abs(error * surprise @ self._weight / 2) / self._share
+        noise = np.sqrt(surprise**2 @ self._weight / 2 / self._share)
+        gain = error @ self._residual / 2 / self._share
+        return bool(bias > _MAY_CONFOUND * noise or gain > np.sqrt(len(cohort)) / 2)
+
+    def _best_triples(self, rows: Array) -> Array:
+        """Choose products of three, for which trees would find no first split."""
+        soft = np.tanh(
+            2 * self._features[: -len(_CLOCKS)][:_MOST_IN_TRIPLES, rows],
+            dtype=np.float32,
         )
-        weights = self._weight[rows]
-        target = self._residual[rows] / weights
-        return trees.fit(self._features[:, rows].T, target, weights / weights.mean())
+        if len(soft) < 3:
+            return np.empty((0, 3), int)
+        first, second = np.triu_indices(len(soft), 1)
+        pairs = soft[first] * soft[second] * self._residual[rows].astype(np.float32)
+        promise = (pairs @ soft.T) ** 2 / (pairs**2 @ soft.T**2 + 1)
+        promise *= second[:, None] < np.arange(len(soft))
+        pair, third = divmod(np.argsort(-promise, axis=None)[:_N_TRIPLES], len(soft))
+        return np.column_stack([first[pair], second[pair], third])
+
+    def _inputs(self, features: Array, half: int) -> Array:
+        """Round to quantiles, which the trees would take far longer to do."""
+        inputs = _with_products(features, self._triples[half])
+        return np.array(list(map(np.searchsorted, self._edges[half], inputs)), float).T
+
+    def _grow(self, n_trees: int) -> float:
+        """Grow trees for each half on the other; give the z of their predictions."""
+        self._trees = []
+        for half in (0, 1):
+            rows = (halves_of(self._unit) != half) & (self._weight > 0)
+            trees = HistGradientBoostingRegressor(
+                learning_rate=0.15,
+                max_iter=n_trees,
+                max_depth=4,
+                min_samples_leaf=max(20, rows.sum() // 400),
+                early_stopping=False,
+                random_state=0,
+            )
+            inputs, weights = (
+                self._inputs(self._features[:, rows], half),
+                self._weight[rows],
+            )
+            trees.fit(inputs, self._residual[rows] / weights, weights / weights.mean())
+            self._trees.append(trees)
+        parts = self._predict(self._features, self._unit) * self._residual
+        variance = variance_of_sum(parts, self._unit, self._weight)
+        return float(ratio(parts.sum(), np.sqrt(variance)))
 
     def _predict(self, features: Array, units: Array) -> Array:
         """Predict each half by the trees of the other."""
-        predicted, halves = np.zeros(len(units)), self._half(units)
+        predicted, halves = np.zeros(len(units)), halves_of(units)
         for half, trees in enumerate(self._trees):
             if (rows := halves == half).any():
-                predicted[rows] = trees.predict(features[:, rows].T)
+                predicted[rows] = trees.predict(self._inputs(features[:, rows], half))
         return predicted
+
+
+def _with_products(features: Array, triples: Array) -> Array:
+    return np.vstack([features, np.tanh(2 * features[triples]).prod(axis=1)])
+
+
+def _edges(features: Array) -> Array:
+    """Give quantiles, from its least value so that a rare flag shows."""
+    places = np.arange(_N_EDGES) * features.shape[1] // _N_EDGES
+    return np.sort(features, axis=1)[:, places]

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._engine.closed_form import choose_kernel
 from .._engine.fit import Fit
-from .._engine.scores import Model, Moments, Scores
+from .._engine.scores import Model, Moments, Scores, shares_to_screen
 from .._findings import Finding, Found, check
 from .._formulas.runs import ratio
 from .._inference import Estimates
@@ -28,7 +28,7 @@ from .._strategies.forms import Axis, GivenTheta, label_array
 from .._utils.composites import describe
 from .._utils.parallel import Runner, single_threaded
 from .._utils.typing import Array
-from .screen import Screen
+from .screen import Screen, halves_of
 
 _HARM = 1.25  # standard errors, at which a 95% interval covers in three samples of four
 _CLUSTERS_DIFFER = 4.0  # z
@@ -52,7 +52,11 @@ class _Trial:
 
     @cached_property
     def screens(self) -> dict[Model, Screen]:
-        return {k: Screen(self.fit.cohort, own) for k, own in self.moments.items()}
+        cohort, shares = self.fit.cohort, shares_to_screen(self.fit.cohort)
+        return {
+            k: Screen(cohort, own, shares[k.transition])
+            for k, own in self.moments.items()
+        }
 
     def unfitted(self, model: Model) -> Unfitted:
         own = self.learners.hazards[model.transition]
@@ -189,7 +193,7 @@ def _clusters_differ(ours: _Trial, best: _Trial) -> Found:
     drawn = joined([own for k, own in best.moments.items() if k.transition == START])
     subject = cohort.visits.subject[drawn.visit]
     # Each half of a cluster is judged by the other, and so not by its own starts.
-    half = 2 * cohort.units + np.random.default_rng(0).integers(2, size=len(cohort))
+    half = 2 * cohort.units + halves_of(np.arange(len(cohort)))
     size, weights = 2 * cohort.units.max() + 2, cohort.weights_or_ones[subject]
     observed, expected = (
         np.bincount(half[subject], weights * counts, size)
@@ -259,8 +263,8 @@ def _harm(ours: Fit, better: Fit, what: str, *, uptake: bool = True) -> str:
     """Describe the largest move of a result, if it matters; uptakes come last."""
     given = ours.strategies.given
     usable = np.arange(len(given))
-    if better.cohort.X.shape[1] > ours.cohort.X.shape[1]:  # a function would see more
-        usable = usable[ours.strategies.is_constant]
+    if is_wider := better.cohort.X.shape[1] > ours.cohort.X.shape[1]:
+        usable = usable[ours.strategies.is_constant]  # a function would see more
     picked = np.unique(
         usable[np.linspace(0, len(usable) - 1, min(len(usable), 8)).round().astype(int)]
     )
@@ -280,9 +284,9 @@ def _harm(ours: Fit, better: Fit, what: str, *, uptake: bool = True) -> str:
 
     a, b = estimates(ours), estimates(better)
     old, new = (np.array([e.values[:-1] for e in results]) for results in (a, b))
-    errors = np.min(
-        [[e.std_errors()[:-1] for e in results] for results in (a, b)], axis=0
-    )
+    errors = np.array([[e.std_errors()[:-1] for e in results] for results in (a, b)])
+    # The flexible outcome model may be far more precise, which is no sign of a bias.
+    errors = errors[0] if is_wider else errors.min(axis=0)
     moves = ratio(np.abs(new - old), errors)
     if moves[:2].max() >= _HARM:
         moves = moves[:2]

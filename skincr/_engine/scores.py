@@ -15,6 +15,7 @@ from .._model.constants import LARGEST_WEIGHT
 from .._model.transitions import KINDS, START
 from .._nuisances.hazards import Block, Sojourns
 from .._nuisances.landmarks import Predicted, is_landmark
+from .._utils.settings import derive_seed
 from .._utils.typing import Array
 
 _SPANS = 32  # a hazard is scored as the chance within this share of the horizon
@@ -56,7 +57,8 @@ class Moments:
         happened: Array, expected: Array, share: float
     ) -> tuple[Array, Array, Array]:
         """Choose a share of the events, and some moments for each, with counts."""
-        luck = np.random.default_rng(0).random(len(happened))
+        # Not the seed 0 itself, with which a simulated cohort may have been drawn.
+        luck = np.random.default_rng(derive_seed(0, "moments")).random(len(happened))
         chance = _MOMENTS_PER_EVENT * share * expected
         is_event, is_drawn = happened & (1000 * luck % 1 < share), luck < chance
         rows = np.flatnonzero(is_event | is_drawn)
@@ -202,7 +204,7 @@ def _score_state(
         expected = np.where(intervals.is_continuous, rate * intervals.length, chance)
         expected *= is_atom | intervals.is_continuous
         rows, *counts = Moments.draw(happened, expected, screening[name])
-        seen = intervals.visit, intervals.begin, time - intervals.since, intervals.state
+        seen = intervals.visit, intervals.begin, intervals.gap, intervals.state
         fields = [*(values[rows] for values in (*seen, mean)), *counts]
         for at_visits in (False, True):
             if (own := (intervals.by_visit & is_atom)[rows] == at_visits).any():

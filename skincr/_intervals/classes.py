@@ -59,7 +59,7 @@ class Spans:
         if len(events) < 2 * FEWEST_EVENTS:
             return np.empty(0), 0.0
         edges = _candidates(events, np.append(fixed, [low.min(), high.max()]), step)
-        counts = np.append(0, np.searchsorted(events, edges[1:] + step / 2))
+        counts = np.append(0, np.searchsorted(events, edges[1:] + step / 1000))
         rate = self.rate[known]
         at_risk = _passed(edges, low, rate) - _passed(edges, high, rate)
         is_cut = np.isin(edges, fixed)
@@ -121,7 +121,7 @@ def _candidates(events: Array, given: Array, step: float) -> Array:
     inner = inner[(inner > given[0]) & (inner < given[-1])]
     above = np.searchsorted(given, inner)
     is_apart = np.minimum(given[above] - inner, inner - given[above - 1]) > step / 2
-    is_apart &= np.diff(inner, prepend=-np.inf) > step / 2
+    is_apart &= np.diff(inner, append=np.inf) > step / 2
     return np.union1d(inner[is_apart], given)
 
 

@@ -30,7 +30,7 @@ from .._utils.machine import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Column, Table
 from .past import GAP_COLUMN, VALUES, Past, PastSetting, Recalled
-from .summaries import CLOCKS, OF_ANY_COLUMN, Records, Summaries
+from .summaries import CLOCKS, OF_ANY_COLUMN, EarlierRecords, Summaries
 from .transitions import DROPOUT, START, Transition
 from .visits import Measured, Visits
 
@@ -84,7 +84,7 @@ class Cohort:
     added: dict[str, pd.Series] = field(default_factory=dict)
     labels: Array | None = None
     label_name: str = "position"
-    earlier: dict[Any, Records] = field(default_factory=dict)
+    earlier: dict[Any, EarlierRecords] = field(default_factory=dict)
     splits_clusters: bool = False
 
     def __len__(self) -> int:
@@ -189,7 +189,7 @@ class Cohort:
         """Summarise a column of the history, as of some visits."""
         label, visits = column_labels(self.X)[position], self.visits
         # New subjects, as in `score`, may have no history of it.
-        earlier = self.earlier.get(label) or Records(*np.empty((3, 0), int))
+        earlier = self.earlier.get(label) or EarlierRecords(*np.empty((3, 0), int))
         return Summaries(earlier, visits.columns.get(label), visits, rows)
 
     def list_summaries(self, kinds: Iterable[str]) -> list[Recalled]:

@@ -32,6 +32,12 @@ FINE_BINS = 4  # distinct times a bin for a forest, whose memory grows with them
 
 # Searching for features.
 FEWEST_EVENTS_TO_SEARCH = 30  # fewer could not pass the threshold
+FEWEST_EVENTS_FOR_RULES = 1_000  # fewer place weights and thresholds too roughly
+WIDTHS_OF_STEP = np.array([0.3, 0.15, 0.07, 0.03])  # in standard deviations of a score
+MOST_IN_CRITERIA = 30  # numbers, whose pairs of thresholds cost their square
+SHARE_OF_STRONGEST = 0.1  # a weaker effect would add mostly noise to a rule
+TOLL_OF_TUNING = 6  # what the best of many thresholds adds to a squared z by luck
+NEARLY_AS_GOOD = 0.85  # of the best squared z; then the simpler proposal wins
 EVENTS_TO_SEARCH = 5_000, 25_000  # the fewest and the most that are looked at
 OTHERS_PER_EVENT = 3  # more would add little information
 N_SHAPES = 4  # in which a summary is tried, and for which the threshold allows

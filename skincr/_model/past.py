@@ -11,7 +11,7 @@ from .._columns.series import as_series, is_blank, read_labels
 from .._columns.tables import column_at, column_labels, insert_columns
 from .._pickles import recorded
 from .._utils.typing import Array, Column, Table
-from .summaries import Records, Summaries
+from .summaries import EarlierRecords, Summaries
 from .visits import Measured, Visits
 
 GAP_COLUMN = "time_since_visit"
@@ -50,7 +50,7 @@ class Recalled:
         values = np.where(is_blank(series), np.nan, 1.0) if values is None else values
         values = np.where(self.is_flag & (values == 0), np.nan, values)
         known = np.flatnonzero(~np.isnan(values))
-        records = Records(known, np.zeros(len(known)), values[known])
+        records = EarlierRecords(known, np.zeros(len(known)), values[known])
         rows = np.arange(len(values))
         summaries = Summaries(records, None, Visits.unchanging(len(rows)), rows)
         return getattr(summaries, self.which)
@@ -59,15 +59,17 @@ class Recalled:
 @recorded("Combination")
 @dataclass(frozen=True)
 class Combination:
-    """The "product" of some `parts` of X, or the "count" or "any" of those with a sign.
+    """The "product" of some `parts` of X, or their "score" with some `weights`.
 
-    A flag's sign is that of its rarer value.
+    A part is met where its weight, which is then a sign, takes it over its threshold.
+    Of those that are met there is the "count", and whether there is "any".
     """
 
     name: str
     how: str
     parts: CovariateBasis = field(compare=False)
-    signs: tuple[float, ...] = ()
+    weights: tuple[float, ...]
+    thresholds: tuple[float, ...]
 
     def from_table(self, table: Table) -> Array:
         """Compute it from a table that begins with X."""
@@ -77,7 +79,10 @@ class Combination:
         """Compute it from the features of `parts`."""
         if self.how == "product":
             return parts.prod(axis=0)
-        count = (parts * np.array(self.signs)[:, None] > 0.5).sum(axis=0, dtype=float)
+        weighted = parts * np.array(self.weights)[:, None]
+        if self.how == "score":
+            return weighted.sum(axis=0)
+        count = (weighted > np.array(self.thresholds)[:, None]).sum(axis=0, dtype=float)
         return count if self.how == "count" else np.minimum(count, 1)
 
 

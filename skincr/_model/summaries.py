@@ -18,13 +18,13 @@ OF_QUANTITIES = "change", "mean", "min", "max"
 OF_ANY_COLUMN = "count", "time_since"
 # A value at baseline may be a mere state, and a table may repeat a value at each visit.
 CLOCKS = "time_since", "time_since_event", "time_since_change"
-SEARCHED = *OF_QUANTITIES, "size_of_change", "count", *CLOCKS
+SEARCHED = "count", "size_of_change", *OF_QUANTITIES, *CLOCKS  # the first wins a tie
 _NAME = "The history"
 
 
-@recorded("Records")
+@recorded("EarlierRecords")
 @dataclass(frozen=True, eq=False)
-class Records:
+class EarlierRecords:
     """A covariate's records up to baseline, in order of `subject` and `time`.
 
     The `values` of text are NaN.
@@ -47,7 +47,11 @@ class Summaries:
     """
 
     def __init__(
-        self, earlier: Records, later: Measured | None, visits: Visits, rows: Array
+        self,
+        earlier: EarlierRecords,
+        later: Measured | None,
+        visits: Visits,
+        rows: Array,
     ) -> None:
         self._earlier, self._visits, self._rows = earlier, visits, rows
         self._later = later or Measured(np.arange(0), np.empty(0))
@@ -117,8 +121,8 @@ class Summaries:
 
     @cached_property
     def _number(self) -> Array:
-        first = np.searchsorted(self._subject, self._subject)
-        return np.arange(len(first)) - first + 1.0
+        places = np.arange(len(self._subject))
+        return places - np.maximum.accumulate(places * changes(self._subject)) + 1.0
 
     @cached_property
     def _now(self) -> Array:

@@ -15,6 +15,7 @@ from .._adapters import (
     fit_hazard,
     supports_entry,
 )
+from .._formulas.closed_form import accumulate
 from .._intervals.at_risk import AtRiskRows, AtRiskTable
 from .._intervals.support import Support
 from .._model.cohort import Cohort
@@ -24,7 +25,7 @@ from .._model.transitions import KINDS
 from .._utils.typing import Array, Learner
 from .hazards import Hazard, Loans, Seen
 from .learners import Learners, Unfitted
-from .search import Expected, Search
+from .search import Expected, FeatureSearch
 
 Fitted = TypeVar("Fitted", FittedHazard, FittedChance)
 
@@ -105,7 +106,9 @@ def _fit_searching(
 ) -> tuple[Fitted, Past, HazardRows]:
     """Fit a model, and fit it again for as long as the search finds features."""
     clocks = support.clocks if seen.time is None else ()
-    search = Search(cohort, seen.visit, seen.gap - support.slack, target.event, clocks)
+    search = FeatureSearch(
+        cohort, seen.visit, seen.gap - support.slack, target.event, clocks
+    )
     n_rounds = ROUNDS_OF_SEARCH * unfitted.searches
     while True:
         rows = replace(target, X=seen.table(cohort, name, support, unfitted.past))
@@ -124,16 +127,22 @@ def _target(cohort: Cohort, rows: AtRiskRows) -> HazardRows:
 
 def _expected(support: Support, model: FittedHazard, rows: HazardRows) -> Expected:
     """Add up each row's hazard in the bins, and its chances at the atoms."""
-    delta, edges = model.increments(rows.X), support.right_edges[:, None]
-    entry = np.zeros(len(rows.time)) if rows.entry is None else rows.entry
-    left = np.vstack([[0], edges[:-1]])
-    shares = (np.minimum(rows.time, edges) - np.maximum(entry, left)).clip(0)
-    count = np.einsum("br,br->r", shares / support.sizes[0][:, None], delta)
-    atoms, bins = support.atoms[:, None], support.bin_of(support.atoms)
-    at_risk = (entry < atoms - support.slack) | (entry == 0)
-    at_risk &= atoms <= rows.time + support.slack
-    chances = -np.expm1(-delta[bins] / support.sizes[1][bins, None])
-    return Expected(count + (at_risk * chances).sum(axis=0), delta.sum(axis=0))
+    delta, (widths, n_atoms) = model.increments(rows.X), support.sizes
+    rate, by_atoms = delta.sum(axis=0), np.isfinite(n_atoms)
+    delta[by_atoms] = -np.expm1(-delta[by_atoms])
+    totals, every = accumulate(delta), np.arange(len(rate))
+    edges, atoms, slack = support.right_edges, support.atoms, support.slack
+
+    def by(time: Array) -> Array:
+        bins = support.bin_of(time)
+        atoms_left = np.subtract(
+            *np.searchsorted(atoms, [edges[bins] + slack, time + slack])
+        )
+        left = (edges[bins] - time) / widths[bins] + atoms_left / n_atoms[bins]
+        return totals[bins, every] - left * delta[bins, every]
+
+    before = 0 if rows.entry is None else by(rows.entry) * (rows.entry > 0)
+    return Expected(np.maximum(by(rows.time) - before, 0), rate)
 
 
 def _snapped(rows: AtRiskRows, support: Support) -> Array:

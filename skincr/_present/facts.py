@@ -1,5 +1,6 @@
 """What is true of a fit. The summary and the report only put it into words."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -107,6 +108,15 @@ class Facts:
         """Whether a model of starting was shown the past."""
         hazard = self.fit.folds[0].hazards[START]
         return any(past.has_gap or past.recalled for past in hazard.pasts)
+
+    @property
+    def found(self) -> list[str]:
+        """The features that the search found in over half of the folds."""
+        folds = self.fit.folds
+        counts = Counter(
+            k for fold in folds for k in dict.fromkeys(f.name for f in fold.found)
+        )
+        return [name for name, count in counts.items() if 2 * count > len(folds)]
 
     @property
     def cap(self) -> float | None:

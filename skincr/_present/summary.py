@@ -16,6 +16,7 @@ from .._columns.covariates import (
     read_covariates,
 )
 from .._columns.series import read_labels
+from .._columns.tables import column_labels
 from .._engine.fit import Fit
 from .._inference.results import (
     Result,
@@ -298,6 +299,8 @@ def _notes(facts: Facts) -> Iterator[str]:
         )
     if reading := _how_time_was_read(fit):
         yield f"Starts were read as coming {reading}."
+    if found := facts.found:
+        yield f"The default models found these to matter: {show_values(found, 6)}."
     if n_capped.any():
         count = _counted(int(n_capped.max()), "subject")
         if np.ptp(n_capped[n_capped > 0]) > 0:
@@ -335,7 +338,13 @@ def _how_time_was_read(fit: Fit) -> str:
         ways.append(
             f"at a rate that changes with the time since a visit (at {cuts}{unit})"
         )
-    elif ways and support.has_rate:
+    labels = column_labels(fit.cohort.X)
+    for clock in support.clocks:
+        cuts = show_values(float(f"{cut:.3g}") for cut in clock.cuts)
+        what = "changed" if clock.which == "time_since_change" else "was recorded"
+        since = f"{labels[clock.position]!r} {what} (at {cuts}{unit})"
+        ways.append(f"at a rate that changes with the time since {since}")
+    if ways and support.has_rate and not support.n_cuts:
         ways.append("at any other time")
     return ", and ".join(ways)
 

@@ -19,7 +19,7 @@ from .._columns.series import (
 )
 from .._findings import Finding, Found, check
 from .._formulas.runs import changes
-from .._model.summaries import Records
+from .._model.summaries import EarlierRecords
 from .._model.visits import Visits
 from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array
@@ -118,7 +118,9 @@ class CarriedForward:
             codes[position[clash]] = -1
         return at, codes, findings
 
-    def records(self, rows: MeasuredRows, *, counts_x: bool, strict: bool) -> Records:
+    def records(
+        self, rows: MeasuredRows, *, counts_x: bool, strict: bool
+    ) -> EarlierRecords:
         """List the records up to baseline among `rows`, with any that were superseded.
 
         X's value is the record of those who have none, if it `counts_x`. Unless
@@ -150,7 +152,9 @@ class CarriedForward:
         means = np.bincount(number, np.append(values, given)[order]) / np.bincount(
             number
         )
-        return Records(subject[first], time[first], means + (np.nan if is_text else 0))
+        return EarlierRecords(
+            subject[first], time[first], means + (np.nan if is_text else 0)
+        )
 
     def decode(self, codes: Array, firsts: Array) -> pd.Series:
         """Give values in X's dtype, widened only if it cannot hold them.

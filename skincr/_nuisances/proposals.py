@@ -1,0 +1,253 @@
+"""The features that the search tries: summaries, and combinations of covariates."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, xlogy
+
+from .._columns.covariates import CovariateBasis
+from .._formulas.runs import ratio
+from .._model import constants
+from .._model.past import Combination, Feature
+from .._utils.typing import Array, Table
+
+_IS_FLAGGED = 0.5  # standardised, a flag's rarer value is over 1, and the other below 0
+
+
+class Proposal(NamedTuple):
+    """A feature and its `values`. The model is taken to follow the `known` already.
+
+    It has `n_tuned` weights or thresholds that were set on the very same rows.
+    """
+
+    feature: Feature
+    values: Array
+    known: Array
+    n_tuned: int = 0
+
+
+class EventCounts(NamedTuple):
+    """Each row's weighted events, `observed` and `expected`, and its relative `rate`.
+
+    The model has been given the features that are `known`; the first is a constant.
+    """
+
+    observed: Array
+    expected: Array
+    rate: Array
+    known: Array
+
+    @property
+    def residuals(self) -> Array:
+        return self.observed - self.expected
+
+    @property
+    def log_rate(self) -> Array:
+        return np.log(self.rate + 1e-12)
+
+    def effects(self, columns: Array) -> Array:
+        """Read the model's linear effects of some columns off its rates."""
+        design = np.vstack([columns, self.known])
+        return regress(self.log_rate, design, np.ones(len(self.rate)))[: len(columns)]
+
+    def without(self, columns: Array) -> Array:
+        """Give the events that would be expected, were those effects not known."""
+        expected = self.expected * np.exp(-self.effects(columns) @ columns)
+        return expected * ratio(self.observed.sum(), expected.sum())
+
+
+def regress(outputs: Array, design: Array, weights: Array) -> Array:
+    """Give least-squares coefficients, also if the design repeats itself."""
+    weighted = design * weights
+    gram = weighted @ design.T
+    gram[np.diag_indices_from(gram)] += 1e-9 * gram.trace() + 1e-300
+    return np.linalg.solve(gram, weighted @ outputs.T)
+
+
+class Combiner:
+    """Proposes combinations of the `parts` of X, which are its encoded covariates."""
+
+    def __init__(self, X: Table, event: Array) -> None:
+        self._basis = CovariateBasis(X, 1.0 * event[None], constants.MOST_COMBINED)
+        self.parts, self._names = self._basis.transform(X), self._basis.names(X)
+        positions = self._basis.positions
+        _, first, counts = np.unique(positions, return_index=True, return_counts=True)
+        # One part stands for a column with few values, or for a number with blanks.
+        self._singles = singles = first[counts <= 2]
+        is_flag = np.array([len(pd.unique(self.parts[k])) <= 3 for k in singles], bool)
+        self.flags, self._numbers = singles[is_flag], singles[~is_flag]
+
+    def groups(self, counts: EventCounts) -> Iterator[Proposal]:
+        """Yield groups of flags of which any will do, or of which the count matters."""
+        flags = self.flags
+        has = self.parts[flags] * self._signs[flags, None] > _IS_FLAGGED
+        for members in _grow_groups(
+            has, np.array([counts.observed, counts.without(has)])
+        ):
+            yield self._combine("any", flags[members])
+            yield self._combine("count", flags[members])
+        # Small effects are each shrunk away, and may still add up.
+        yield self._combine("count", flags)._replace(known=counts.known[:0])
+
+    def products(self, counts: EventCounts, least: float) -> Iterator[Proposal]:
+        """Yield the most promising pairs, of which the learner tries only a few."""
+        promise = np.triu(_promise_of_pairs(self.parts, counts), 1).ravel()
+        for best in np.argsort(-promise)[: 2 * constants.MOST_FOUND_A_ROUND]:
+            if promise[best] > least:
+                yield self._combine("product", np.array(divmod(best, len(self.parts))))
+
+    def rules(self, counts: EventCounts, least: float) -> Iterator[Proposal]:
+        """Yield what a guideline might say: a score, or a count of criteria."""
+        effects = counts.effects(self.parts[self._singles])
+        sizes = np.abs(effects) * self.parts[self._singles].std(axis=1)
+        is_strong = sizes > constants.SHARE_OF_STRONGEST * sizes.max(initial=0)
+        if len(strong := self._singles[is_strong]) > 1:
+            parts, crude = self.parts[strong], counts.without(self.parts[strong])
+            score = self._combine("score", strong, effects[is_strong])
+            if _best_split(score.values, counts.residuals, counts.expected)[1] > least:
+                weights = _sharpened(parts, effects[is_strong], counts.observed, crude)
+                yield self._combine("score", strong, weights)._replace(
+                    n_tuned=len(strong)
+                )
+            yield score
+            # A threshold shows best against a rate that knows no covariate at all.
+            crude, signs = (
+                ratio(counts.expected, counts.rate),
+                np.sign(effects[is_strong]),
+            )
+            crude *= ratio(counts.observed.sum(), crude.sum())
+            cuts = [
+                _best_split(v, counts.observed - crude, crude)[0]
+                for v in signs[:, None] * parts
+            ]
+            yield self._combine("count", strong, signs, np.array(cuts))
+        yield from self._two_criteria(counts, least)
+
+    def _two_criteria(self, counts: EventCounts, least: float) -> Iterator[Proposal]:
+        """Yield the best pair of thresholds, though neither may matter alone."""
+        numbers = self._numbers[: constants.MOST_IN_CRITERIA]
+        if len(numbers) < 2:
+            return
+        levels = np.array([-0.8, 0, 0.8])
+        steps = (self.parts[numbers, None] > levels[:, None]).reshape(
+            -1, len(counts.rate)
+        )
+        steps = steps - (steps @ counts.expected / counts.expected.sum())[:, None]
+        owner = np.repeat(numbers, len(levels))
+        promise = _promise_of_pairs(steps, counts) * (owner[:, None] < owner)
+        pair = np.array(divmod(promise.argmax(), len(owner)))
+        if promise.max() < least:
+            return
+        parts, cuts = self.parts[owner[pair]], levels[pair % len(levels)]
+        crude = counts.without(np.vstack([parts, parts.prod(axis=0)]))
+        for k in (0, 1, 0, 1):  # each threshold in turn, on both sides of the other
+            is_above = parts[1 - k] > cuts[1 - k]
+            cuts[k] = _best_split(parts[k], counts.observed - crude, crude, is_above)[0]
+        yield self._combine("count", owner[pair], np.ones(2), cuts)
+
+    @cached_property
+    def _signs(self) -> Array:
+        """The sign of each part's rarer values."""
+        return np.where(self.parts.max(axis=1) >= -self.parts.min(axis=1), 1.0, -1.0)
+
+    def _combine(
+        self,
+        how: str,
+        numbers: Array,
+        weights: Array | None = None,
+        thresholds: Array | None = None,
+    ) -> Proposal:
+        """Propose a combination of parts, each of which the model has by itself."""
+        weights = self._signs[numbers] if weights is None else weights
+        name = f"{how} of {', '.join(self._names[k] for k in numbers)}"
+        n_tuned = 0 if thresholds is None else len(thresholds)
+        if thresholds is None:
+            thresholds = np.full(len(numbers), _IS_FLAGGED)
+        else:
+            name += " past a threshold"
+        settings = tuple(weights.tolist()), tuple(thresholds.tolist())
+        feature = Combination(name, how, self._basis.select(numbers), *settings)
+        parts = self.parts[numbers]
+        return Proposal(feature, feature.from_parts(parts), parts, n_tuned)
+
+
+def _promise_of_pairs(features: Array, counts: EventCounts) -> Array:
+    """Give the squared z of each product of two features, roughly."""
+    features, residuals = (
+        features.astype(np.float32),
+        counts.residuals.astype(np.float32),
+    )
+    scores = features * residuals @ features.T
+    features **= 2
+    return scores**2 / (features * residuals**2 @ features.T + 1)
+
+
+def _best_split(
+    values: Array, residuals: Array, expected: Array, side: Array | None = None
+) -> tuple[float, float]:
+    """Give the threshold that best explains some residuals, and its squared z.
+
+    Its effect may differ between the rows on one `side` and the rest.
+    """
+    order = np.argsort(values)
+    values, z_squared = values[order], np.zeros(len(values))
+    for is_in in [True] if side is None else [side, ~side]:
+        scores, weights = (np.cumsum((v * is_in)[order]) for v in (residuals, expected))
+        share = ratio(weights, weights[-1])
+        variance = share * (1 - share) * weights[-1] + 1
+        z_squared += (scores - share * scores[-1]) ** 2 / variance
+    best = np.argmax(z_squared[:-1] * (np.diff(values) > 0))
+    return float(values[best : best + 2].mean()), float(z_squared[best])
+
+
+def _sharpened(parts: Array, weights: Array, observed: Array, expected: Array) -> Array:
+    """Turn a score until a threshold on it fits best, by ever steeper logistic steps.
+
+    Linear effects give its direction only roughly, and those near the threshold would
+    be put on the wrong side.
+    """
+    weights = weights / (weights @ parts).std()
+    cut = _best_split(weights @ parts, observed - expected, expected)[0]
+    design, direction = (
+        np.vstack([parts, -np.ones(len(observed))]),
+        np.append(weights, cut),
+    )
+    for width in np.repeat(constants.WIDTHS_OF_STEP, 3):
+        above = expit(direction @ design / width)
+        sides = np.array([1 - above, above])
+        low, high = regress(ratio(observed, expected), sides, expected)
+        rate = np.maximum([low, high] @ sides, 1e-3)
+        slopes = design * ((high - low) * sides.prod(axis=0) / width)
+        direction += (
+            regress(ratio(observed, expected) - rate, slopes, expected / rate) / 2
+        )
+        direction /= (direction[:-1] @ parts).std()
+    return direction[:-1]
+
+
+def _grow_groups(has: Array, counts: Array) -> Iterator[Array]:
+    """Yield groups of flags, each grown while one rate fits those with any of them.
+
+    `counts` are each row's observed and expected events.
+    """
+    is_free, flags = np.ones(len(has), bool), has.T.astype(np.float32)
+    for _ in range(constants.MOST_GROUPS):
+        total, members, best = counts.sum(axis=1, keepdims=True), [], -np.inf
+        is_in, inside = np.zeros(has.shape[1], bool), np.zeros((2, 1))
+        while is_free.any():
+            grown = inside + (counts * ~is_in).astype(np.float32) @ flags
+            sides = np.array([grown, total - grown]).clip(1e-9)
+            fit = xlogy(sides[:, 0], sides[:, 0] / sides[:, 1]).sum(axis=0)
+            k = int(np.argmax(np.where(is_free, fit, -np.inf)))
+            if fit[k] < best + 1:  # Akaike's toll
+                break
+            members.append(k)
+            best, inside, is_free[k] = fit[k], grown[:, [k]], False
+            is_in |= has[k]
+        if len(members) > 1:
+            yield np.sort(members)
+        for side in (is_in, ~is_in):
+            counts[1, side] *= ratio(*counts[:, side].sum(axis=1))
