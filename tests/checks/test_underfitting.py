@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LogisticRegressionCV
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression, LogisticRegressionCV
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from skincr import IncrementalIPWEstimator, make_target
-from skincr._checks import learners
+from skincr import History, IncrementalIPWEstimator, ReliabilityWarning, make_target
+from skincr._checks import underfitting
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import (
     ClassifierHazard,
@@ -20,7 +21,15 @@ from skincr.learners import (
     ProportionalHazard,
 )
 
-from ..helpers import LINEAR, assert_frequency, confounded, fit, messages, quick
+from ..helpers import (
+    LINEAR,
+    assert_frequency,
+    assert_near_truth,
+    confounded,
+    fit,
+    messages,
+    quick,
+)
 
 
 @pytest.mark.parametrize(
@@ -83,7 +92,7 @@ def test_a_flaw_that_is_significant_but_harmless_does_not_warn():
 @pytest.mark.filterwarnings("ignore:Few subjects")
 @pytest.mark.slow
 def test_right_models_seldom_fail_the_screen_and_cost_a_refit():
-    with mock.patch.object(learners, "_harm", return_value="") as harm:
+    with mock.patch.object(underfitting, "_harm", return_value="") as harm:
         for seed in range(15):
             fit(*make_cohort(1000, design="periods", random_state=seed), *LINEAR, cv=2)
             quick(*make_follow_up(1000, random_state=seed))
@@ -107,3 +116,52 @@ def test_balance_is_the_standardised_difference_of_the_weighted_cohort():
     total = rate + theta - 1
     mean = theta * rate / total * -np.expm1(-total) + np.exp(-total)
     assert_allclose(flat.loc["x"], (mean[1] - mean[0]) / mean.sum(axis=0), atol=0.02)
+
+
+def three_way(n=4000):
+    """The confounder is whether an odd number of three columns are high."""
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(
+        rng.normal(size=(n, 5)), columns=["age", "bmi", "crp", "dbp", "egfr"]
+    )
+    rule = (X[["bmi", "crp", "dbp"]] > 0).sum(axis=1).to_numpy() % 2
+    time = rng.exponential(np.exp(0.8 - 1.6 * rule))
+    return X, make_target(time, rule + 0.3 * rng.normal(size=n), horizon=1), rule
+
+
+def test_the_default_is_checked_and_the_warning_names_the_columns():
+    X, y, rule = three_way()
+    with pytest.warns(ReliabilityWarning, match="Add a column") as caught:
+        wrong = fit(X, y, cv=2).effect_curve_.contrast()
+    (warning,) = (w.message for w in caught if w.message.code == "missed_pattern")
+    assert set(re.findall(r"'(\w+)',? ?", str(warning).split(".")[0])) == {
+        "bmi",
+        "crp",
+        "dbp",
+    }
+    assert (np.abs(wrong.estimate) > 4 * wrong.std_error).all()
+    assert_near_truth(fit(X.assign(rule=rule), y, cv=2).effect_curve_.contrast(), 0, 3)
+
+
+def test_the_default_dropout_model_is_checked_too():
+    X, y, rule = three_way()
+    rng = np.random.default_rng(1)
+    outcome = np.where(rng.random(len(y)) < 0.1 + 0.6 * rule, np.nan, y["outcome"])
+    y = make_target(rng.exponential(size=len(y)), outcome, end_time=1, horizon=1)
+    assert "The dropout model misses a pattern in" in messages(X, y, cv=2)
+
+
+def test_a_users_visit_model_is_screened():
+    rng, n = np.random.default_rng(0), 2000
+    first, second, time = *rng.normal(size=(2, n)), rng.uniform(0.05, 0.15, n)
+    change = np.abs(second - first)
+    start = np.where(rng.random(n) < expit(2 * change - 2), time, np.nan)
+    y = make_target(start, change + 0.5 * rng.normal(size=n), horizon=1, ids=range(n))
+    visits = pd.DataFrame({"id": range(n), "t": time, "lab": second})
+    options = {"history": History(visits, id="id", time="t"), "cv": 2}
+    data = pd.DataFrame({"lab": first}), y, LINEAR[0]
+    text = messages(*data, visit_model=LogisticRegression(), **options)
+    assert re.search(
+        "visit_model LogisticRegression underfits.*Leave visit_model out", text
+    )
+    assert_near_truth(fit(*data, **options).effect_curve_.contrast(), 0, 3)

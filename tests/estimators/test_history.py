@@ -135,13 +135,26 @@ def test_cutting_intervals_in_two_changes_nothing(seed):
     assert_same_curve(*fits, rtol=0)
 
 
+def by_summaries(t, X):
+    kinds = "change", "mean", "min", "max", "count", "time_since"
+    return 1 + sum(X[f"marker_{kind}"].abs() for kind in kinds) / 20
+
+
+@pytest.fixture(scope="module", params=[None, "all"])
+def with_past(request, model):
+    if request.param is None:
+        return model
+    history = History(VISITS, id="id", time="time", past="all")
+    return fit(X, Y, history=history, cv=2, theta={"twice": 2, "all": by_summaries})
+
+
 @few_seeds
 @given(st.floats(0.3, 1.5))
-def test_nothing_looks_ahead(model, time):
-    fit_, fold = model._fit, model._fit.folds[0]
+def test_nothing_looks_ahead(with_past, time):
+    fit_, fold = with_past._fit, with_past._fit.folds[0]
 
     def read(visits):
-        history = History(visits, id="id", time="time")
+        history = History(visits, id="id", time="time", past=fit_.cohort.past)
         cohort = read_cohort(X, Y, None, history, like=fit_.cohort)
         block = Block.of(cohort, fit_.timeline, fold.hazards)
         _, batch = fit_.strategies.batches()

@@ -66,7 +66,8 @@ def test_a_visit_model_is_the_users_and_a_blind_one_gives_a_wrong_answer():
     assert isinstance(right.visit_models_[0], LogisticRegression)
     assert_near_truth(right.effect_curve_.contrast(), 0, 3)
     assert abs(right.balance(at="start").loc["lab", "adjusted"]) < 0.02
-    blind = quick(X, y, visit_model=DummyClassifier(), **kept)
+    with pytest.warns(match="visit_model DummyClassifier underfits"):
+        blind = quick(X, y, visit_model=DummyClassifier(), **kept)
     assert blind.balance(at="start").loc["lab", "adjusted"] > 0.2
 
 

@@ -50,6 +50,9 @@ WITHOUT_FORMAT = {
 
 # Results that were wrong in a release, and the words of the changelog that say so.
 CORRECTED = {"unequal clusters' limits": "clusters of unequal sizes"}
+# The same, for one result of a stored object. In this cohort nobody drops out before
+# their only visit, which the search finds and the release did not.
+CORRECTED_IN_STORED = {("0.2", "History"): {"fit": "depends on a summary of the past"}}
 # Roots, which a release found only to within 1e-6 of the share.
 SOLVED = {"theta", "at uptake"}
 
@@ -105,7 +108,10 @@ def test_the_defaults_stay_within_a_fraction_of_a_standard_error():
 def test_the_changelog_lists_every_correction():
     changelog = " ".join((ROOT / "CHANGELOG.md").read_text("utf-8").split())
     assert "## 0.2" in changelog
-    assert [words for words in CORRECTED.values() if words not in changelog] == []
+    listed = [
+        w for own in (CORRECTED, *CORRECTED_IN_STORED.values()) for w in own.values()
+    ]
+    assert [words for words in listed if words not in changelog] == []
 
 
 @pytest.mark.parametrize(("version", "name"), PICKLES)
@@ -118,7 +124,8 @@ def test_a_released_pickle_opens_and_works_also_when_stored_again(version, name)
             assert value.get_params().keys() == clone(value).get_params().keys()
         expected = RELEASED[version]["stored"][name]
         tested_below = ["uptake"] * ((version, name) == ("0.2", "classifier"))
-        assert_same_results(USES[version](name, value), expected, tested_below)
+        but = [*tested_below, *CORRECTED_IN_STORED.get((version, name), ())]
+        assert_same_results(USES[version](name, value), expected, but)
 
 
 @pytest.fixture(scope="module")

@@ -18,7 +18,8 @@ from skincr._pickles.old_paths import OLD_PATHS
 from skincr._pickles.records import KIND
 from skincr.datasets import make_follow_up
 
-from ..helpers import ROOT
+from ..helpers import ROOT, fit
+from ..nuisances.cohorts import target, with_flags
 from .program_0_2 import when_worst
 from .record import FOLDER
 from .test_promises import PICKLES, WITHOUT_FORMAT
@@ -55,7 +56,14 @@ def fresh():
 def everything(fresh):
     """An object of every class that can be stored, under its name."""
     opened = {key: pickle.loads(content) for key, content in PICKLES.items()}
-    return opened | {("today", "fit"): fresh, ("today", "report"): fresh.report()}
+    rng, X, has_any = with_flags(1000)
+    y = target(rng, 3.0 * has_any, whole_days=True)
+    today = {
+        "fit": fresh,
+        "report": fresh.report(),
+        "found": fit(X, y, cv=2, time_grid=400),
+    }
+    return opened | {("today", name): value for name, value in today.items()}
 
 
 def test_a_pickle_names_nothing_private_but_the_two_functions(everything):
