@@ -1,0 +1,79 @@
+"""The standing test of the defaults: fit them to random worlds, and judge each."""
+
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from skincr import IncrementalEffectEstimator, StartWithin
+
+from . import study
+from .worlds import BASIC, WIDER, World, draw_traits
+
+THETA = [0.5, 2]
+WINDOW = 182
+WRONG = 3.3  # standard errors; luck takes one of five answers so far in 1 world of 200
+
+
+def distance(curve, truth) -> np.ndarray:
+    return (curve.estimate - truth) / np.maximum(curve.std_error, 1e-9)
+
+
+def judge(options: dict[str, list], n: int, sample: int, seed: int) -> study.Record:
+    """Give the z of the changes, the uptakes and any deadline; NaN if not asked."""
+    traits = draw_traits(seed, options)
+    world = World(traits, n, [seed, sample])
+    usual = world.truth(1)[0]
+    risks, uptakes = np.transpose([world.truth(theta) for theta in THETA])
+    z, error, began = np.full(5, np.nan), "", time.process_time()
+    model = IncrementalEffectEstimator(theta=THETA, random_state=0)
+    with study.reliability_warnings() as caught:
+        try:
+            model.fit(world.X, world.y, history=world.history)
+            z[:2] = distance(model.effect_curve_.contrast(), risks - usual)
+            z[2:4] = distance(model.uptake_curve(), uptakes)
+            # Elsewhere a deadline may lack support. Its warning excuses it alone.
+            if traits["starts"] == "any time" and traits["timing"] == "flat":
+                with study.reliability_warnings() as of_deadline:
+                    change = model.evaluate(StartWithin(WINDOW)).contrast()
+                if not of_deadline:
+                    z[4:] = distance(change, world.truth(1, WINDOW)[0] - usual)
+        except Exception as raised:  # a crash is one of the verdicts
+            error = f"{type(raised).__name__}: {raised}"
+    codes = " ".join(dict.fromkeys(warning.message.code for warning in caught))
+    verdict = "wrong in silence" if (np.abs(z) > WRONG).any() else "sound"
+    verdict = "crash" if error else "warns" if codes else verdict
+    seconds = time.process_time() - began
+    return {"z": z, "verdict": verdict, "detail": error or codes, "seconds": seconds}
+
+
+def main() -> None:
+    parser = study.make_parser(__doc__, n_samples=60)
+    parser.add_argument("--n", type=int, default=20_000)
+    parser.add_argument("--basic", action="store_true", help="only the basic traits")
+    parser.add_argument("--sample", type=int, default=1, help="another of each world")
+    options = parser.parse_args()
+    traits = BASIC if options.basic else WIDER
+    name = f"defaults {options.basic} {options.n} {options.sample}"
+    results = study.simulate(
+        name, partial(judge, traits, options.n, options.sample), options
+    )
+    seeds = range(options.first_seed, options.first_seed + options.samples)
+    table = pd.DataFrame([draw_traits(seed, traits) for seed in seeds], seeds)
+    z = results.pop("z")
+    table = table.assign(worst_z=np.fmax.reduce(np.abs(z), axis=1), **results)
+    print(
+        table.round(1).to_string(),
+        table["verdict"].value_counts().to_string(),
+        sep="\n",
+    )
+    # The answers of one world go together, so the worlds give the error.
+    counts, covered = np.isfinite(z).sum(axis=1), (np.abs(z) < 1.96).sum(axis=1)
+    share = covered.sum() / counts.sum()
+    error = study.monte_carlo_error(covered - share * counts) / counts.mean()
+    print(f"{share:.1%} ± {100 * error:.1f} of {counts.sum()} intervals cover")
+
+
+if __name__ == "__main__":
+    main()

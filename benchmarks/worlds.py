@@ -1,0 +1,318 @@
+"""Random cohorts in which every assumption holds, and whose answers are known.
+
+A seed draws a world's traits, and then its people. Covariates do not respond to the
+treatment, so each truth is an integral over the sample's own paths.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skincr import History, make_event_target
+
+N_DAYS = 364
+DAYS = np.arange(N_DAYS)
+
+
+def carried(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    last = np.maximum.accumulate(np.where(seen, DAYS, 0), axis=1)
+    return np.take_along_axis(values, last, axis=1)
+
+
+def days_since(happened: np.ndarray) -> np.ndarray:
+    return DAYS - np.maximum.accumulate(np.where(happened, DAYS, -10_000), axis=1)
+
+
+def first_time(rng: np.random.Generator, rate: np.ndarray) -> np.ndarray:
+    """Invert a hazard that is constant within each day."""
+    total, needed = np.cumsum(rate, axis=1), rng.exponential(size=len(rate))
+    day = (total < needed[:, None]).sum(axis=1)
+    at = np.arange(len(rate)), np.minimum(day, N_DAYS - 1)
+    unused = (total[at] - needed) / np.maximum(rate[at], 1e-300)
+    return np.where(day < N_DAYS, day + 1 - unused, np.inf)
+
+
+@dataclass
+class People:
+    """Their `columns` at baseline, and a `lab` value on each day, as last `seen`.
+
+    `dated` has each column of the history: its values, and the days of its records.
+    Each driver gives a score that raises the rates of both the start and the event.
+    """
+
+    rng: np.random.Generator
+    columns: dict[str, Any]
+    lab: np.ndarray
+    seen: np.ndarray
+    dated: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+
+    @property
+    def previous(self) -> np.ndarray:
+        return carried(np.column_stack([self.lab[:, 0], self.lab[:, :-1]]), self.seen)
+
+    def add_flags(self) -> np.ndarray:
+        """Add rare diagnoses that go together, and give the quarter that matter."""
+        n, rng = len(self.lab), self.rng
+        frailty, k = rng.normal(size=(n, 1)), rng.choice([30, 80])
+        luck = rng.random((n, k))
+        has = luck < np.exp(rng.uniform(np.log(0.008), np.log(0.1), k) + 0.6 * frailty)
+        self.columns |= {f"dx{j}": has[:, j].astype(int) for j in range(k)}
+        return has[:, : k // 4]
+
+    def add_numbers(self, k: int) -> np.ndarray:
+        values = self.rng.normal(size=(k, len(self.lab), 1)).round(2)
+        self.columns |= {f"test{j}": values[j, :, 0] for j in range(k)}
+        return values
+
+    def linear(self):
+        return 0.6 * self.lab
+
+    def rule(self):
+        is_old = self.columns["age"][:, None] > self.rng.integers(55, 66)
+        return 1.5 * ((self.lab > 0.3) & is_old)
+
+    def flags(self):
+        return 1.3 * self.add_flags().any(axis=1, keepdims=True) + 0.2 * self.lab
+
+    def running_mean(self):
+        return np.cumsum(self.lab * self.seen, axis=1) / np.cumsum(self.seen, axis=1)
+
+    def change(self):
+        return 0.9 * np.abs(self.lab - self.previous)
+
+    def admission(self):
+        admitted = self.rng.random(self.lab.shape) < 1.0 / N_DAYS
+        admitted[:, 0], self.columns["admissions"] = False, 0
+        self.dated["admissions"] = np.cumsum(admitted, axis=1), admitted
+        fading = np.exp(-days_since(admitted) / self.rng.choice([15, 40]))
+        return np.log1p(12 * fading) + 0.2 * self.lab
+
+    def two_flags(self):
+        return 1.5 * (self.add_flags().sum(axis=1, keepdims=True) >= 2) + 0.2 * self.lab
+
+    def hidden_pair(self):
+        """Two of many columns matter, but neither does alone."""
+        first, second = self.add_numbers(20)[[7, 15]]
+        return 0.6 * (first * second).clip(-3, 3)
+
+    def three_signs(self):
+        signs = self.add_numbers(6)[:3] > self.rng.uniform(-0.5, 0.3, (3, 1, 1))
+        return 1.5 * signs.all(axis=0)
+
+    def stage(self):
+        """Let the lab value matter in a few of the stages."""
+        stages = self.rng.integers(12, size=len(self.lab))
+        self.columns["stage"] = [f"S{k}" for k in stages]
+        return 0.9 * self.lab * (stages[:, None] % 3 == 0)
+
+    def ever_high(self):
+        return 1.3 * (np.maximum.accumulate(self.lab, axis=1) > 1.2)
+
+    def sharp_fall(self):
+        return 1.5 * (self.lab - self.previous < -0.7) + 0.2 * self.lab
+
+    def many_tests(self):
+        return 0.8 * np.log(np.cumsum(self.seen, axis=1))
+
+    def share_high(self):
+        """No summary holds this one."""
+        n_high = np.cumsum((self.lab > 0.5) & self.seen, axis=1)
+        return 1.8 * n_high / np.cumsum(self.seen, axis=1)
+
+
+def _early(rng: np.random.Generator) -> np.ndarray:
+    noon = DAYS + 0.5
+    return np.exp(-(np.log(noon / rng.choice([2, 6])) ** 2) / 2) / noon + 1e-4
+
+
+TIMINGS = {
+    "flat": lambda rng: np.ones(N_DAYS),
+    "early": _early,
+    "late": lambda rng: 0.03 + np.exp(-(((DAYS - rng.uniform(100, 250)) / 40) ** 2)),
+    "window": lambda rng: 1.0 * (7 * rng.integers(6, 20) > DAYS),
+    "campaigns": lambda rng: 0.1 + (DAYS // 7 % 13 < 2),
+}
+AT_BASELINE = (
+    "linear",
+    "rule",
+    "flags",
+    "two_flags",
+    "hidden_pair",
+    "three_signs",
+    "stage",
+)
+# The worlds on which the search for features was built.
+BASIC: dict[str, list] = {
+    "clock": ["exact", "dates", "days elapsed", "weeks"],
+    "visits": ["none", "scheduled", "jittered", "when ill"],
+    "starts": ["any time", "at visits", "after visits"],
+    "timing": ["flat", "early", "late"],
+    "driver": ["linear", "rule", "flags", "running_mean", "change", "admission"],
+    "sites": ["none", "none", "column", "column and clusters"],
+    "dropout": ["none", "informative", "closing date"],
+    "effect": [1.0, 0.5, 1.4],
+}
+WIDER = BASIC | {
+    "timing": list(TIMINGS),
+    "driver": [
+        *AT_BASELINE,
+        "running_mean",
+        "change",
+        "admission",
+        "ever_high",
+        "sharp_fall",
+        "many_tests",
+        "share_high",
+    ],
+    "instrument": ["none", "distance", "any programme"],
+}
+
+
+def draw_traits(seed: int, options: dict[str, list]) -> dict[str, Any]:
+    rng = np.random.default_rng([seed, 0])
+    traits = {name: kinds[rng.integers(len(kinds))] for name, kinds in options.items()}
+    if traits["visits"] == "none" and traits["driver"] not in AT_BASELINE:
+        traits["visits"] = "jittered"
+    if traits["visits"] == "none" or traits["clock"] in ("weeks", "days elapsed"):
+        traits["starts"] = "any time"
+    is_brief = traits["timing"] == "early" or traits["driver"] == "admission"
+    if traits["clock"] == "weeks" and is_brief:
+        traits["clock"] = "dates"  # weeks would hide what drives the start
+    if traits["starts"] == "at visits" and traits["timing"] == "early":
+        traits["timing"] = "flat"  # nearly everybody would start on day 0
+    return traits
+
+
+class World:
+    """`X`, `y` and any `history` of a sample, with its `truth`."""
+
+    def __init__(self, traits: dict[str, Any], n: int, seed: Any) -> None:
+        self._traits, self._rng = traits, np.random.default_rng(seed)
+        self._step = step = 7 if traits["clock"] == "weeks" else 1
+        rng = self._rng
+        level = rng.normal(size=(n, 1)) + rng.normal(0, 0.04, (n, N_DAYS)).cumsum(
+            axis=1
+        )
+        seen = self._visits(level)
+        lab = carried((0.8 * level + rng.normal(0, 0.6, level.shape)).round(2), seen)
+        columns = {"age": rng.integers(35, 90, n), "sex": rng.choice(["f", "m"], n)}
+        people = People(rng, columns | {"lab": lab[:, 0]}, lab, seen)
+        if traits["visits"] != "none":
+            people.dated["lab"] = lab, seen
+        score = np.broadcast_to(getattr(people, traits["driver"])(), lab.shape)
+        score = score[:, DAYS // step * step]  # a panel records each week's first day
+        age = (columns["age"][:, None] - 62) / 16
+        site, keen, sick = self._sites(people)
+        keen = keen + self._instrument(people)
+
+        since = days_since(seen)
+        soon = (since >= 1) & (since <= 10)
+        where = {"any time": 1, "at visits": seen + 0.004, "after visits": soon + 0.03}
+        starting = TIMINGS[traits["timing"]](rng) * where[traits["starts"]]
+        starting = starting * np.exp(score - 0.2 * age + keen)
+        starting *= rng.choice([0.3, 0.7, 1.2]) / np.median(starting.sum(axis=1))
+        dying = np.exp(score + 0.3 * age + sick + 0.3 * level)
+        self._starting, self._dying = (
+            starting,
+            dying * (0.2 / np.median(dying.sum(axis=1))),
+        )
+        self.X = pd.DataFrame(people.columns)
+        self._follow(people, age, site)
+
+    def truth(self, theta: float, window: int | None = None) -> tuple[float, float]:
+        """Give the risk and the uptake, under a multiplier and any deadline."""
+        step, dying = self._step, self._dying
+        waiting = np.exp(-theta * np.cumsum(self._starting, axis=1))
+        if window:
+            waiting *= np.clip(
+                1 - (DAYS // step + 1) / (window // step + (step > 1)), 0, 1
+            )
+        starts, total = -np.diff(waiting, axis=1, prepend=1), np.cumsum(dying, axis=1)
+        before = (
+            total - dying / 2 if step == 1 else (total - dying)[:, DAYS // step * step]
+        )
+        after = self._traits["effect"] * (total[:, -1:] - before)
+        alive = (starts * np.exp(-before - after)).sum(axis=1)
+        alive += waiting[:, -1] * np.exp(-total[:, -1])
+        return 1 - alive.mean(), (starts * np.exp(-before)).sum(axis=1).mean()
+
+    def _visits(self, level: np.ndarray) -> np.ndarray:
+        rng, step, kind = self._rng, self._step, self._traits["visits"]
+        gap, seen = rng.choice([28, 56, 91]), np.zeros(level.shape, bool)
+        if kind == "scheduled":
+            seen |= DAYS % gap == 0
+        elif kind == "jittered":
+            days = rng.integers(gap, size=(len(level), N_DAYS // gap + 1))
+            seen = np.repeat(days, gap, axis=1)[:, :N_DAYS] // step * step == DAYS % gap
+        elif kind == "when ill":
+            chance = step * np.exp(0.5 * level) / gap
+            seen = (rng.random(level.shape) < chance) & (DAYS % step == 0)
+        seen[:, 0] = True
+        return seen
+
+    def _sites(self, people: People) -> tuple[Any, Any, Any]:
+        """Give each person's hospital, and its effects on the start and the event."""
+        if self._traits["sites"] == "none":
+            return None, 0.0, 0.0
+        k = self._rng.choice([40, 150])
+        site = self._rng.integers(k, size=len(people.lab))
+        keen, other = self._rng.normal(size=(2, k, 1))[:, site]
+        people.columns["site"] = [f"H{number}" for number in site]
+        return site, 0.5 * keen, 0.25 * keen + 0.2 * other
+
+    def _instrument(self, people: People) -> Any:
+        """Add what moves the start alone. It is still part of the hazard."""
+        n, kind = len(people.lab), self._traits.get("instrument")
+        if kind == "distance":
+            people.columns["distance"] = distance = self._rng.lognormal(2, 1, n).round(
+                1
+            )
+            return -0.6 * np.log1p(distance[:, None])
+        if kind == "any programme":
+            has = self._rng.random((n, 12)) < 0.05
+            people.columns |= {f"programme{j}": has[:, j] for j in range(12)}
+            return 1.5 * has.any(axis=1, keepdims=True)
+        return 0.0
+
+    def _follow(self, people: People, age: np.ndarray, site: Any) -> None:
+        """Draw the start, the event and dropout, and record them on the clock."""
+        rng, traits, step, n = self._rng, self._traits, self._step, len(age)
+        start = first_time(rng, self._starting)
+        if traits["starts"] == "at visits":
+            day = np.minimum(start, N_DAYS - 1).astype(int)
+            start = np.where(people.seen[np.arange(n), day], np.floor(start), start)
+        if step > 1:  # a start opens its week
+            start = np.floor(start / step) * step
+        treated = np.clip(DAYS + 1 - start[:, None], 0, 1)
+        event = first_time(rng, self._dying * (1 + (traits["effect"] - 1) * treated))
+        lost = np.full(n, np.inf)
+        if traits["dropout"] == "informative":
+            score = 0.4 * people.lab - 0.2 * age - 0.5 * (start[:, None] <= DAYS)
+            lost = first_time(rng, 0.2 / N_DAYS * np.exp(score))
+        elif traits["dropout"] == "closing date":
+            lost = rng.uniform(30, 3 * N_DAYS, n)
+        if step > 1:  # the others close theirs
+            lost = np.ceil(lost / step) * step
+        end = followed = np.minimum(np.minimum(event, lost), N_DAYS)
+        start, died = np.where(start < end, start, np.nan), event <= end
+        if traits["clock"] == "dates":
+            start, end = np.floor(start), np.floor(end)
+        elif traits["clock"] != "exact":
+            start, end = np.ceil(start), np.ceil(end / step) * step
+        self.y = make_event_target(
+            start,
+            end,
+            died,
+            horizon=N_DAYS,
+            ids=np.arange(n) if people.dated else None,
+            clusters=site if traits["sites"] == "column and clusters" else None,
+            ties="exit_first" if step > 1 else None,
+        )
+        tables = []
+        for name, (values, recorded) in people.dated.items():
+            who, day = np.nonzero(recorded & (DAYS > 0))
+            table = pd.DataFrame({"id": who, "day": day, name: values[who, day]})
+            tables.append(History(table[day < followed[who]], id="id", time="day"))
+        self.history = History.combine(*tables) if tables else None
