@@ -23,7 +23,7 @@ from .._utils.typing import Array, Table
 _FEWEST_EVENTS = 200  # from half of fewer, trees learn nothing that they could prove
 _MOST_FEATURES, _MOST_SUMMARISED = 128, 20
 _MOST_IN_TRIPLES, _N_TRIPLES = 16, 2
-_FEW_TREES, _SOME_TREES, _MANY_TREES = 6, 50, 200  # more only if fewer show promise
+_FEW_TREES, _SOME_TREES, _MANY_TREES = 4, 50, 200  # more only if fewer show promise
 _PROMISING, _DECISIVE = 1.5, 3.5  # z; the halves teach each other, so it is too wide
 _LEVEL = 0.05  # of the simple shapes together
 _STRETCHES = 8

@@ -88,7 +88,7 @@ def check_hazards(
     if findings := _coarse_bins(ours, time_grid):
         return findings
     best = ours
-    with single_threaded:
+    with single_threaded.with_openmp():
         suspects = [
             model
             for model, screen in ours.screens.items()
@@ -141,7 +141,7 @@ def underfitting(ours: _Trial, suspects: list[Model], harm: str) -> Found:
             "It does not see the time since the last visit, or earlier values: to let "
             f"it, pass past=True to the History, or past='all'. {advice}"
         )
-    with single_threaded:
+    with single_threaded.with_openmp():
         about = _about([ours.screens[model] for model in suspects]) or "in the data"
     yield Finding(
         f"{who} underfits: it misses a pattern {about}. {harm}. {advice}balance() "
@@ -155,7 +155,7 @@ def _missed_pattern(ours: _Trial, best: _Trial) -> Found:
     """Boosted trees find a pattern that the default hazard, dropout or visit model
     misses too, and adding it moves a result by over {_HARM} standard errors.
     """
-    with single_threaded:
+    with single_threaded.with_openmp():
         failed = {k: screen for k, screen in best.screens.items() if screen.fails_trees}
         patterns = [row for screen in failed.values() for row in screen.pattern()]
     if not failed:
@@ -163,7 +163,7 @@ def _missed_pattern(ours: _Trial, best: _Trial) -> Found:
     columns = {f"missed pattern {k}": row for k, row in enumerate(patterns)}
     if harm := _harm_without(ours, best, columns, "that pattern added"):
         who = " and ".join(dict.fromkeys(model.role for model in failed))
-        with single_threaded:
+        with single_threaded.with_openmp():
             about = _about(list(failed.values()))
         yield Finding(
             f"The {who} model misses a pattern {about}. {harm}. Add a column that says "

@@ -4,9 +4,12 @@ One rough model serves them all: a rate that is constant in each class of each c
 a cut is kept only if it adds to those that there are already.
 """
 
+import heapq
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -58,7 +61,7 @@ class Spans:
         events = np.sort(high[self.event[known]])
         if len(events) < 2 * FEWEST_EVENTS:
             return np.empty(0), 0.0
-        edges = _candidates(events, np.append(fixed, [low.min(), high.max()]), step)
+        edges = _candidates(events, fixed, (low.min(), high.max()), step)
         counts = np.append(0, np.searchsorted(events, edges[1:] + step / 1000))
         rate = self.rate[known]
         at_risk = _passed(edges, low, rate) - _passed(edges, high, rate)
@@ -111,13 +114,16 @@ class Spans:
         )
 
 
-def _candidates(events: Array, given: Array, step: float) -> Array:
+def _candidates(
+    events: Array, fixed: Array, ends: tuple[float, float], step: float
+) -> Array:
     """List edges: a class ends at its last event, or just before the next's first."""
     stride = -(-len(events) // constants.MOST_CANDIDATE_CUTS)
-    # The events on either side of a long lull must be among them.
-    lulls = np.argsort(np.diff(events), kind="stable")[-constants.MOST_CUTS :]
-    seen = np.hstack([events[::stride], events[lulls], events[lulls + 1], events[-1]])
-    inner, given = np.union1d(seen, seen - step), np.unique(given)
+    seen = events[::stride]
+    if len(fixed):  # as in time, where a lull may be total, and needs its very ends
+        lulls = np.argsort(np.diff(events), kind="stable")[-constants.MOST_CUTS :]
+        seen = np.hstack([seen, events[lulls], events[lulls + 1], events[-1]])
+    inner, given = np.union1d(seen, seen - step), np.union1d(fixed, ends)
     inner = inner[(inner > given[0]) & (inner < given[-1])]
     above = np.searchsorted(given, inner)
     is_apart = np.minimum(given[above] - inner, inner - given[above - 1]) > step / 2
@@ -156,7 +162,7 @@ def finer_edges(spans: Spans, edges: Array, atoms: Array) -> Array:
     least_gain = max(2 * DECISIVE, math.sqrt(spans.event.sum()) / 4)
     added = spans.find_cuts(
         np.zeros(len(spans.row)),
-        fixed=np.append(inner, atoms),
+        fixed=np.hstack([0, inner, atoms]),
         most=constants.MOST_ADDED_EDGES,
         least_gain=least_gain,
     )[0]
@@ -182,58 +188,56 @@ def cut_clocks(
 
     The spans follow some `visits`, at the times `since`. Every cut moves by `offset`.
     """
-    origins = _origins(cohort, visits, since)
-    toll = DECISIVE + math.log(len(origins))  # a column's clock is one of many
+    clocks = cohort.list_summaries(CLOCKS)
+    toll = DECISIVE + math.log(1 + len(clocks))  # a column's clock is one of many
 
-    def find(spans: Spans, clock: Recalled | None) -> tuple[Array, float]:
+    def find(
+        spans: Spans, clock: Recalled | None, origin: Array
+    ) -> tuple[Array, float]:
         # From baseline, any clock is time itself.
-        origin = np.where(origins[clock] == 0, np.nan, origins[clock])
+        origin = np.where(origin == 0, np.nan, origin)
         least = DECISIVE + toll * (clock is not None)
         most, fixed = constants.MOST_CUTS, np.empty(0)
         return spans.find_cuts(origin, fixed=fixed, most=most, least_gain=least)
 
     # The crude rate is cheap, and a pattern that it lacks is not worth a search.
-    gains = {clock: gain for clock in origins if (gain := find(spans, clock)[1])}
-    left = sorted(gains, key=lambda clock: -gains[clock])[: 4 * constants.MOST_CLOCKS]
-    if not left:
+    listed = enumerate(_origins(cohort, clocks, visits, since))
+    ranked = ((-gain, k, pair) for k, pair in listed if (gain := find(spans, *pair)[1]))
+    strongest = heapq.nsmallest(4 * constants.MOST_CLOCKS, ranked)
+    origins = dict(pair for *_, pair in sorted(strongest, key=itemgetter(1)))
+    if not origins:
         return Classes(np.empty(0))
-    rates = _relative_rates(
-        cohort.covariates(visits), spans.end - spans.begin, spans.event
-    )
+    X = cohort.covariates(visits, cohort.default_past)
+    rates = _relative_rates(X, spans.end - spans.begin, spans.event)
     rates *= spans.event.sum() / (rates @ (spans.end - spans.begin))
     model = [(np.zeros(len(visits)), edges)]
     spans = replace(spans, rate=rates).fitted(model)
     found: dict[Recalled | None, Array] = {}
     while len(found) < constants.MOST_CLOCKS:
-        tried = {
-            c: cuts for c in origins if c in left and len(cuts := find(spans, c)[0])
-        }
+        tried = {c: cuts for c in origins if len(cuts := find(spans, c, origins[c])[0])}
         if not tried:
             break
         if None in tried:  # it comes first, since more learners see it
             tried = {None: tried[None]}
         fits = {c: spans.fitted([*model, (origins[c], tried[c])]) for c in tried}
-        best = max(fits, key=lambda c: round(fits[c].log_likelihood, 6))
-        spans, left = fits[best], [clock for clock in left if clock != best]
-        model.append((origins[best], tried[best]))
-        found[best] = tried[best] + offset
-    clocks = (replace(c, cuts=tuple(cuts.tolist())) for c, cuts in found.items() if c)
-    return Classes(found.get(None, np.empty(0)), tuple(clocks))
+        best = max(fits, key=lambda clock: round(fits[clock].log_likelihood, 6))
+        model.append((origins.pop(best), tried[best]))
+        spans, found[best] = fits[best], tried[best] + offset
+    kept = (replace(c, cuts=tuple(cuts.tolist())) for c, cuts in found.items() if c)
+    return Classes(found.get(None, np.empty(0)), tuple(kept))
 
 
 def _origins(
-    cohort: Cohort, visits: Array, since: Array
-) -> dict[Recalled | None, Array]:
-    """Tell when each distinct clock last started; under None, the gap time's."""
-    origins: dict[Recalled | None, Array] = {None: since}
-    clocks, seen = cohort.list_summaries(CLOCKS), {hash(since.tobytes())}
+    cohort: Cohort, clocks: list[Recalled], visits: Array, since: Array
+) -> Iterator[tuple[Recalled | None, Array]]:
+    """Yield each distinct clock, and when it last started. None is the gap time."""
+    yield None, since
+    seen = {hash(since.tobytes())}
     for clock, elapsed in zip(clocks, cohort.recall(clocks, visits), strict=True):
         origin = since - elapsed
-        is_new = (key := hash(origin.tobytes())) not in seen
-        if is_new and np.count_nonzero(np.nan_to_num(origin)) >= 2 * FEWEST_EVENTS:
-            origins[clock] = origin
+        if (key := hash(origin.tobytes())) not in seen:
             seen.add(key)
-    return origins
+            yield clock, origin
 
 
 def _relative_rates(X: Table, spans: Array, events: Array) -> Array:

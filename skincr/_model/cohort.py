@@ -185,6 +185,11 @@ class Cohort:
         """Give the columns of the past, which any part of the cohort shares."""
         return self.past_columns if is_seen and self.past_columns else Past.none(self.X)
 
+    @property
+    def default_past(self) -> Past:
+        """What the default learners see of it."""
+        return self.layout_of_past(is_seen=self.past is not False)
+
     def summaries(self, position: int, rows: Array) -> Summaries:
         """Summarise a column of the history, as of some visits."""
         label, visits = column_labels(self.X)[position], self.visits

@@ -298,7 +298,7 @@ def fit_on_landmarks(
     model, grid = unfitted.prepared(cohort), timeline.grid
     outcome = fit_outcome(model, rows, grid, task.seed, task.place)
     targets = np.array([rows.outcome, rows.treated])
-    past = cohort.layout_of_past(is_seen=cohort.past is not False).with_found(found)
+    past = cohort.default_past.with_found(found)
     X = sample.covariates(intervals.visit, past)
     basis = CovariateBasis(X, targets, constants.BASIS_SIZE + len(past.found))
     predictor = Predictor([outcome], None, unfitted.past, basis, past)

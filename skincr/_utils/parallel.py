@@ -93,6 +93,12 @@ class _SingleThreaded(ContextDecorator):
                 self._limit = self._controller.limit(limits=1, user_api="blas")
             self._users += 1
 
+    @contextmanager
+    def with_openmp(self) -> Iterator[None]:
+        """Limit OpenMP too, which is done for each thread of Python apart."""
+        with self, self._controller.limit(limits=1, user_api="openmp"):
+            yield
+
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
