@@ -18,7 +18,7 @@ from .._findings import Finding, Found, check
 from .._formulas.runs import ratio
 from .._inference import Estimates
 from .._intervals.at_risk import joined
-from .._intervals.inferring import misfits_time
+from .._intervals.inferring import fitting_grid
 from .._model.outcomes import UPTAKE
 from .._model.transitions import START
 from .._nuisances.clusters import members_start_apart
@@ -230,7 +230,10 @@ def _coarse_bins(ours: _Trial, time_grid: Any) -> Found:
     if isinstance(time_grid, str) or fit.kernel.rounds_to_bins:
         return
     supports = fit.timeline.supports.items()
-    if any(misfits_time(cohort, cohort.transitions[k], own) for k, own in supports):
+    if any(
+        fitting_grid(cohort, cohort.transitions[k], s) is not s.grid
+        for k, s in supports
+    ):
         finer = ours.refitted(
             ours.learners, kernel=choose_kernel(cohort, "auto", fit.seed)[0]
         )

@@ -23,9 +23,10 @@ from .._formulas.closed_form import (
     weights,
 )
 from .._formulas.influence import NO_CAP, Influence, RatioTerms, follow
+from .._formulas.runs import ratio
 from .._formulas.scores import sum_waiting
 from .._intervals.at_risk import AtRiskTable
-from .._intervals.inferring import support_on_grid
+from .._intervals.inferring import fitting_grid, support_on_grid
 from .._intervals.interventions import Constant, Cuts, IntervenedHazards, Varying
 from .._intervals.strategies import Batch, Scan, Strategies
 from .._intervals.support import Support, Timeline
@@ -188,7 +189,7 @@ class Binned(HeldOut):
         until = outcome.until + self.timeline.slack
         Y = worth[self.bins, np.arange(len(cohort))] * (cohort.time <= until)
         in_time = np.searchsorted(grid.starts, until) - grid.bounds[:-1]
-        worth[:-1] *= (in_time / np.diff(grid.bounds)).clip(0, 1)[:, None]
+        worth[:-1] *= ratio(in_time, np.diff(grid.bounds)).clip(0, 1)[:, None]
         return worth, Y
 
     def _bound(self, theta: Array) -> Array:
@@ -289,7 +290,14 @@ class ClosedForm(Kernel):
     @classmethod
     def infer(cls, cohort: Cohort, time_grid: Any, coin: int) -> Self:
         grid = build_grid(time_grid, cohort.time, cohort.treated, cohort.horizon)
-        supports = {START: support_on_grid(cohort, cohort.transitions[START], grid)}
+        on_grid = partial(support_on_grid, cohort, start := cohort.transitions[START])
+        support = on_grid(grid)
+        if isinstance(
+            time_grid, str
+        ):  # a deadline needs the rate, which a lull dilutes
+            lulled = grid.with_lulls_of(fitting_grid(cohort, start, support))
+            support = support if lulled is grid else on_grid(lulled)
+        supports = {START: support}
         timeline = Timeline(supports, cohort.horizon, cohort.ties, coin)
         return cls(replace(cohort, past=False), timeline)
 

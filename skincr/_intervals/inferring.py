@@ -178,13 +178,17 @@ def _edges_at_cuts(support: Support, schedule: Array, offset: float) -> Array:
     return np.union1d(new, old[~is_among(old, new, margin)])
 
 
-def misfits_time(cohort: Cohort, transition: Transition, support: Support) -> bool:
-    """Tell whether a rate is clearly not constant within the bins that a user chose."""
+def fitting_grid(cohort: Cohort, transition: Transition, support: Support) -> TimeGrid:
+    """Give the support's grid, or a finer one if the rate varies within its bins."""
+    if not support.has_rate:
+        return support.grid
     gaps = _Gaps.of(cohort, transition)
     is_stray = gaps.event & is_among(gaps.until, support.grid.starts, gaps.slack)
+    is_stray &= ~support.is_atom(gaps.until)
     spans = Spans.of(gaps.since, gaps.until, is_stray, _resolution(gaps, support))
-    edges = support.grid.edges
-    return support.has_rate and finer_edges(spans, edges, support.atoms) is not edges
+    return support.with_edges(
+        finer_edges(spans, support.grid.edges, support.atoms)
+    ).grid
 
 
 def _resolution(gaps: _Gaps, support: Support) -> float:

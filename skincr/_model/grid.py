@@ -41,8 +41,16 @@ class TimeGrid:
     def with_edges(self, edges: Array) -> "TimeGrid":
         """Bin the same events anew. A lull may then have a bin, and so a rate of 0."""
         passed = np.searchsorted(self.starts, edges[1:] * (1 + 1e-12), side="right")
-        nodes = (edges[:-1] + edges[1:]) / 2
-        return TimeGrid(edges, nodes, self.starts, np.append(0, passed))
+        bounds, nodes = np.append(0, passed), (edges[:-1] + edges[1:]) / 2
+        nodes[np.diff(bounds) > 0] = mean_times(self.starts, np.unique(bounds))
+        return TimeGrid(edges, nodes, self.starts, bounds)
+
+    def with_lulls_of(self, finer: "TimeGrid") -> "TimeGrid":
+        """Take over the empty bins of a finer grid."""
+        empty = np.flatnonzero(np.diff(finer.bounds) == 0)
+        ends = finer.edges[np.append(empty, empty + 1)]
+        right_edges = np.union1d(self.edges[1:], ends[ends > 0])  # the first may be 0
+        return self.with_edges(np.append(0, right_edges)) if len(empty) else self
 
     def bin_of(self, time: Array, treated: Array) -> Array:
         """Give each subject's bin, and m for the untreated."""

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.worlds import DAYS, days_since
-from skincr import IncrementalIPWEstimator, StartWithin, make_event_target
+from skincr import IncrementalIPWEstimator, StartWithin, make_event_target, make_target
 from skincr._intervals import at_risk
 from skincr.datasets import make_follow_up
 
@@ -41,6 +41,22 @@ def test_a_peak_and_the_desert_after_it_get_rates_of_their_own():
     assert model.time_grid_[-2] == pytest.approx(10, abs=0.05)
     assert_near_truth(model.uptake_curve(), uptakes, 3)
     assert_near_truth(model.evaluate(StartWithin(10)).contrast(), 0, 3)
+
+
+def test_so_they_do_without_follow_up():
+    rng = np.random.default_rng(0)
+    x = rng.choice([-1.0, 1.0], 4000)
+    start = rng.exponential(10 * np.exp(-0.5 * x))
+    y = make_target(np.where(start < 10, start, np.nan), 2 * x, horizon=365)
+    model = unaided(
+        x[:, None], y, theta={"rule": StartWithin(10), "f": lambda t, X: 1 + (t > 5)}
+    )
+    assert_allclose(model.diagnostics()["mean_weight"], 1, atol=0.05)
+    assert_allclose(
+        model.uptake_over_time(StartWithin(10), [10, 50]).to_frame()["estimate"],
+        1,
+        atol=0.05,
+    )
 
 
 def test_a_users_coarse_bins_draw_a_warning_if_they_do_harm():
