@@ -53,6 +53,7 @@ class Screen:
             cohort.weights_or_ones[subject],
         )
         self._residual = weights * (moments.observed - moments.expected)
+        self._trees: list[HistGradientBoostingRegressor] = []
         self._weight = weights * (moments.observed + moments.expected)
 
     def fails_simple_shapes(self) -> bool:

@@ -37,6 +37,7 @@ WIDTHS_OF_STEP = np.array([0.3, 0.15, 0.07, 0.03])  # in standard deviations of 
 MOST_IN_CRITERIA = 30  # numbers, whose pairs of thresholds cost their square
 SHARE_OF_STRONGEST = 0.1  # a weaker effect would add mostly noise to a rule
 TOLL_OF_TUNING = 6  # what the best of many thresholds adds to a squared z by luck
+BAR_FOR_CONFOUNDER = 4.0  # a squared z; the usual 5%, as if it had no rival
 NEARLY_AS_GOOD = 0.85  # of the best squared z; then the simpler proposal wins
 EVENTS_TO_SEARCH = 5_000, 25_000  # the fewest and the most that are looked at
 OTHERS_PER_EVENT = 3  # more would add little information

@@ -66,6 +66,9 @@ class FeatureSearch:
         # An event weighs about 1, so that sums have the size of the evidence.
         self._sampling = cohort.weights_or_ones[subject[rows]]
         self._weight = self._sampling * of_events / self._chance
+        known = cohort.outcome[~cohort.dropped]
+        usual = known.mean() if len(known) else 0
+        self._outcome = np.nan_to_num(cohort.outcome[subject[rows]] - usual)
         self._unit = cohort.kept_together[subject[rows]]
 
     @single_threaded
@@ -100,7 +103,7 @@ class FeatureSearch:
         bar = 2 * (math.log(n_rivals) + DECISIVE_EVIDENCE)
         proposers: list[Proposer] = []
         if summaries:
-            proposers.append(partial(self._propose_summaries, summaries, least=bar))
+            proposers.append(partial(self._propose_summaries, summaries, bar=bar))
         if n_parts and len(self._combiner.flags) > 2:
             proposers.append(self._combiner.groups)
         if n_parts and n_parts + len(past.names) > MOST_PAIRED:
@@ -115,7 +118,7 @@ class FeatureSearch:
         """Take the best proposal, then the best beside that one, while any passes."""
         kept: list[Feature] = []
         while len(kept) < constants.MOST_FOUND_A_ROUND:
-            passed = [(z, p) for p in proposals if (z := self._test(p, counts)) > bar]
+            passed = [(z, p) for p in proposals if (z := self._test(p, counts, bar))]
             if not passed:
                 break
             # Of those that say much the same, the first is the simplest.
@@ -126,27 +129,45 @@ class FeatureSearch:
             proposals = [p for _, p in passed if p.feature.name != best.feature.name]
         return kept
 
-    def _test(self, proposal: Proposal, counts: EventCounts) -> float:
-        """Give the best shape's squared z. The rows of a unit may act as one."""
+    def _test(self, proposal: Proposal, counts: EventCounts, bar: float) -> float:
+        """Give the best shape's squared z, or 0 if it does not pass."""
         known, residuals = np.vstack([counts.known, proposal.known]), counts.residuals
-        net, variances = self._net(_shapes(proposal), known, counts)
-        best = int(np.argmax((net @ residuals) ** 2 / variances))
+        net, variances, bars = self._score(_shapes(proposal), known, counts, bar)
+        if isinstance(
+            proposal.feature, Combination
+        ):  # which has more rivals than it shows
+            bars[:] = bar
+        best = int(np.argmax((net @ residuals) ** 2 / variances / bars))
         parts = net[best] * residuals
-        by_unit = variance_of_sum(parts, self._unit, self._weight)
-        toll = constants.TOLL_OF_TUNING * proposal.n_tuned
-        return parts.sum() ** 2 / max(variances[best], by_unit) - toll
+        # The rows of a unit may act as one.
+        variance = max(
+            variances[best], variance_of_sum(parts, self._unit, self._weight)
+        )
+        z_squared = (
+            parts.sum() ** 2 / variance - constants.TOLL_OF_TUNING * proposal.n_tuned
+        )
+        return z_squared * (z_squared > bars[best])
 
-    def _net(
-        self, shapes: Array, known: Array, counts: EventCounts
-    ) -> tuple[Array, Array]:
-        """Give what the `known` leave of each shape, and the variance of its score."""
+    def _score(
+        self, shapes: Array, known: Array, counts: EventCounts, bar: float
+    ) -> tuple[Array, Array, Array]:
+        """Give what the `known` leave of each shape, its score's variance, and its bar.
+
+        That is lower for a shape that clearly predicts the outcome too. Few do, so it
+        has few rivals, and to miss it costs the most.
+        """
         # The model's own rate stands for the curves and products that it has.
         known, expected = np.vstack([known, _scaled(counts.log_rate)]), counts.expected
-        net = shapes - regress(shapes, known, expected).T @ known
+        every = np.vstack([shapes, self._outcome])
+        every -= regress(every, known, expected).T @ known
+        net, squares, outcome = every[:-1], every[:-1] ** 2, every[-1] * expected
+        # Twice the bar, since a subject's rows share their outcome.
+        confounds = (net @ outcome) ** 2 > 2 * bar * (squares @ outcome**2)
+        bars = np.where(confounds, constants.BAR_FOR_CONFOUNDER, bar)
         # Besides the events' own noise, there is that of looking at only some rows.
         noise = expected * (self._sampling + (1 - self._chance) * expected)
         # The 1 keeps a shape with no information from winning by a fluke.
-        return net, net**2 @ noise + 1
+        return net, squares @ noise + 1, bars
 
     @cached_property
     def _combiner(self) -> Combiner:
@@ -161,7 +182,7 @@ class FeatureSearch:
         return [in_classes.get(own.name, own) for own in listed]
 
     def _propose_summaries(
-        self, summaries: list[Recalled], counts: EventCounts, least: float
+        self, summaries: list[Recalled], counts: EventCounts, bar: float
     ) -> Iterator[Proposal]:
         """Yield those with any promise, a column at a time, since they may be many."""
         for position, group in groupby(summaries, attrgetter("position")):
@@ -172,8 +193,8 @@ class FeatureSearch:
             pairs = zip(own, columns, strict=True)
             proposals = [Proposal(*pair, known[1:]) for pair in pairs]
             shapes = list(map(_shapes, proposals))
-            net, variances = self._net(np.vstack(shapes), known, counts)
-            passes = (net @ counts.residuals) ** 2 > least * variances
+            net, variances, bars = self._score(np.vstack(shapes), known, counts, bar)
+            passes = (net @ counts.residuals) ** 2 > bars * variances
             owner = np.repeat(np.arange(len(own)), list(map(len, shapes)))
             yield from (proposals[k] for k in np.unique(owner[passes]))
 

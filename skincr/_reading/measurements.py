@@ -186,8 +186,8 @@ def _history_before_baseline(known: Array, horizon: float) -> Found:
     """The history has rows before baseline, and none after it."""
     if len(known) >= _FEW and known.min() < 0 and known.max() <= 0:
         yield Finding(
-            "The history has no row after baseline, so it only fills in X. For summaries "
-            "of those rows, pass past='all'. If later rows were meant, check its "
+            "The history has no row after baseline, so it only fills in X. For "
+            "summaries of its rows, pass past='all'. If later ones exist, check its "
             f"times. {_spans(known, horizon)}",
             shareable="The history has no measurement after baseline.",
         )

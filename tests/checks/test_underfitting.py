@@ -152,7 +152,7 @@ def test_the_default_dropout_model_is_checked_too():
 
 
 def test_a_users_visit_model_is_screened():
-    rng, n = np.random.default_rng(0), 2000
+    rng, n = np.random.default_rng(0), 3000
     first, second, time = *rng.normal(size=(2, n)), rng.uniform(0.05, 0.15, n)
     change = np.abs(second - first)
     start = np.where(rng.random(n) < expit(2 * change - 2), time, np.nan)
