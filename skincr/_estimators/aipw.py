@@ -67,8 +67,9 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         "auto" is the larger of 10 and √n · ln(n) / 5. None is the paper's estimator to
         the letter.
     cv : int, splitter or list of splits, default=5
-        Folds for cross-fitting: shuffled, and keeping clusters whole. Each row must
-        be held out once. 1 means no cross-fitting, which suits only simple learners.
+        Folds for cross-fitting: shuffled, and keeping clusters whole, unless a column
+        of X names large ones whose members start apart. Each row must be held out
+        once. 1 means no cross-fitting, which suits only simple learners.
     n_repeats : int, default=1
         How many different splits to average over.
     time_grid : "auto", int or array-like, default="auto"

@@ -40,8 +40,8 @@ from .visits import Measured, Visits
 class RowCounts:
     """How many rows of the history were `used`, and how many lay outside follow-up.
 
-    `markers` counts the rows that only marked a start, and were no visits, and
-    `unmeasured` the subjects without any row that was used.
+    `markers` counts the rows that only marked a start or an exit, and so were no
+    visits, and `unmeasured` the subjects without any row that was used.
     """
 
     used: int
