@@ -121,6 +121,24 @@ def test_a_pair_that_matters_only_together_is_found_among_many():
     assert_near_truth(model.effect_curve_.contrast(), 0, 3)
 
 
+@pytest.mark.parametrize(
+    ("rule", "name"),
+    [
+        (lambda X: X[:, :3] @ [1, 0.7, -1] > 0.5, "score of"),
+        (lambda X: (X[:, :4] > 0.5).sum(axis=1) >= 2, "count of"),
+        (lambda X: (X[:, 0] > 0) != (X[:, 1] > 0.3), "count of column 0, column 1"),
+    ],
+    ids=["a score", "two of four", "one of two"],
+)
+def test_a_rule_of_care_is_found(rule, name):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(6000, 5))
+    time = rng.exponential(np.exp(0.7 - 1.5 * rule(X)))
+    model = fit(X, make_target(time, rule(X) + rng.normal(size=6000), horizon=1), cv=2)
+    assert all(found[0].startswith(name) for found in found_by(model))
+    assert_near_truth(model.effect_curve_.contrast(), 0, 3)
+
+
 @pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
 def test_a_fold_chooses_on_its_training_rows_alone():
     rng, X, has_any = with_flags(4000)
