@@ -30,7 +30,7 @@ _STRETCHES = 8
 _N_EDGES, _ROWS_FOR_EDGES = 40, 1000
 _MAY_CONFOUND = 0.4  # rough standard errors of bias
 _SHARE_OF_STRONGEST = 0.2  # a column that counts for less is not named
-_ROWS_AT_ONCE = 50_000
+_ROWS_AT_ONCE, _ROWS_TO_NAME = 50_000, 10_000
 _CLOCKS = "time", "the time since a visit", "treatment"
 
 
@@ -48,13 +48,11 @@ class Screen:
     def __init__(self, cohort: Cohort, moments: Moments, share: float) -> None:
         self._cohort, self._moments, self._share = cohort, moments, share
         subject = cohort.visits.subject[moments.visit]
-        self._unit, weights = (
-            cohort.kept_together[subject],
-            cohort.weights_or_ones[subject],
-        )
+        self._unit = cohort.kept_together[subject]
+        weights = cohort.weights_or_ones[subject]
         self._residual = weights * (moments.observed - moments.expected)
-        self._trees: list[HistGradientBoostingRegressor] = []
         self._weight = weights * (moments.observed + moments.expected)
+        self._trees: list[HistGradientBoostingRegressor] = []
 
     def fails_simple_shapes(self) -> bool:
         """Test each column, each stretch of time, and the predicted outcome."""
@@ -62,15 +60,8 @@ class Screen:
         ranks = np.searchsorted(np.sort(moments.time), moments.time) / len(moments.time)
         stretches = (_STRETCHES * ranks).astype(int) == np.arange(_STRETCHES)[:, None]
         trend, guess = ranks - 0.5, moments.guess - moments.guess.mean()
-        listed = [
-            linear,
-            np.abs(linear),
-            linear * trend,
-            stretches,
-            guess,
-            guess * trend,
-        ]
-        shapes = np.vstack([*listed, self._features[-len(_CLOCKS) :]])
+        of_columns = self._features, np.abs(linear), linear * trend
+        shapes = np.vstack([*of_columns, stretches, guess, guess * trend])
         shapes = np.vstack([shapes - shapes.mean(axis=1, keepdims=True), 1 + 0 * trend])
         shapes = shapes[np.abs(shapes).max(axis=1) > 1e-9]
         z = ratio(shapes @ self._residual, np.sqrt(shapes**2 @ self._residual**2))
@@ -98,9 +89,7 @@ class Screen:
 
     def columns(self) -> list[str]:
         """Name what the trees rest on, by what is lost when each is shuffled."""
-        rows = np.random.default_rng(0).permutation(len(self._unit))[
-            : _ROWS_AT_ONCE // 5
-        ]
+        rows = np.random.default_rng(0).permutation(len(self._unit))[:_ROWS_TO_NAME]
         features, unit = self._features[:, rows], self._unit[rows]
         whole, losses = self._predict(features, unit), []
         for k, own in enumerate(features.copy()):
@@ -118,10 +107,8 @@ class Screen:
         cohort, moments = self._cohort, self._moments
         visits, (basis, past, _) = cohort.visits, self._encoding
         since = np.maximum(visits.since, 0)
-        is_treated = cohort.treated[visits.subject] & (
-            cohort.time[visits.subject] < since
-        )
-        state = is_treated * (moments.state > WAITING).any()
+        start = np.where(cohort.treated, cohort.time, np.inf)[visits.subject]
+        state = (start < since) * (moments.state > WAITING).any()
         gaps = np.quantile(moments.elapsed[moments.observed > 0], [0.25, 0.75])
         found = np.empty((2, len(since)))
         for block in row_blocks(len(since), _ROWS_AT_ONCE):
@@ -142,11 +129,8 @@ class Screen:
             labels = column_labels(cohort.X)
             busiest = sorted(columns, key=lambda label: -len(columns[label].visits))
             wanted = set(busiest[:_MOST_SUMMARISED]) if columns else set(labels)
-            summaries = (
-                s
-                for s in cohort.list_summaries(SEARCHED)
-                if labels[s.position] in wanted
-            )
+            listed = cohort.list_summaries(SEARCHED)
+            summaries = (own for own in listed if labels[own.position] in wanted)
             past = cohort.layout_of_past().with_found(summaries)
         return past, cohort.covariates(self._moments.visit, past)
 
@@ -174,20 +158,18 @@ class Screen:
         score = pattern @ self._residual
         error = pattern * score / (pattern**2 @ self._weight / 2)  # of the log hazard
         subject = cohort.visits.subject[moments.visit]
-        surprise = cohort.outcome[subject] - moments.guess
-        surprise = np.nan_to_num(surprise - np.nanmean(surprise))
+        unforeseen = cohort.outcome[subject] - moments.guess
+        unforeseen = np.nan_to_num(unforeseen - np.nanmean(unforeseen))
         # Both are sums over the events, of which the moments are a share.
-        bias = abs(error * surprise @ self._weight / 2) / self._share
-        noise = np.sqrt(surprise**2 @ self._weight / 2 / self._share)
+        bias = abs(error * unforeseen @ self._weight / 2) / self._share
+        noise = np.sqrt(unforeseen**2 @ self._weight / 2 / self._share)
         gain = error @ self._residual / 2 / self._share
         return bool(bias > _MAY_CONFOUND * noise or gain > np.sqrt(len(cohort)) / 2)
 
     def _best_triples(self, rows: Array) -> Array:
         """Choose products of three, for which trees would find no first split."""
-        soft = np.tanh(
-            2 * self._features[: -len(_CLOCKS)][:_MOST_IN_TRIPLES, rows],
-            dtype=np.float32,
-        )
+        columns = self._features[: -len(_CLOCKS)][:_MOST_IN_TRIPLES]
+        soft = np.tanh(2 * columns[:, rows], dtype=np.float32)
         if len(soft) < 3:
             return np.empty((0, 3), int)
         first, second = np.triu_indices(len(soft), 1)
@@ -215,10 +197,8 @@ class Screen:
                 early_stopping=False,
                 random_state=0,
             )
-            inputs, weights = (
-                self._inputs(self._features[:, rows], half),
-                self._weight[rows],
-            )
+            inputs = self._inputs(self._features[:, rows], half)
+            weights = self._weight[rows]
             trees.fit(inputs, self._residual[rows] / weights, weights / weights.mean())
             self._trees.append(trees)
         parts = self._predict(self._features, self._unit) * self._residual

@@ -199,11 +199,8 @@ def _clusters_differ(ours: _Trial, best: _Trial) -> Found:
         np.bincount(half[subject], weights * counts, size)
         for counts in (drawn.observed, drawn.expected)
     )
-    agreement = (
-        ratio(observed - expected, np.sqrt(observed + expected))
-        .reshape(-1, 2)
-        .prod(axis=1)
-    )
+    z = ratio(observed - expected, np.sqrt(observed + expected))
+    agreement = z[::2] * z[1::2]  # by chance, with a standard deviation of about 2 / 3
     if (
         agreement.sum()
         <= _CLUSTERS_DIFFER * np.sqrt(np.count_nonzero(agreement)) * 2 / 3

@@ -86,10 +86,8 @@ def _refit(
             counts = np.bincount(drawn, minlength=n_units)[units]
             weighted = counts * cohort.weights_or_ones
         # As clusters, copies of a subject stay together in a learner's inner splits.
-        cohort, rows = (
-            replace(cohort, clusters=cohort.kept_together, splits_clusters=False),
-            np.repeat(rows, counts),
-        )
+        cohort = replace(cohort, clusters=cohort.kept_together, splits_clusters=False)
+        rows = np.repeat(rows, counts)
     kernel, names = replace(training.kernel, cohort=cohort), training.learners.hazards
     task = Task(rows, seed, f"bootstrap sample {number + 1}")
     hazards = {name: kernel.fit_hazard(training, name, task) for name in names}

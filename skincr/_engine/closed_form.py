@@ -318,10 +318,8 @@ class ClosedForm(Kernel):
         time = np.append(grid.nodes, grid.horizon)[grid.bin_of(own.time, own.treated)]
         rows = HazardRows(None, own.treated, time, None, own.weights, own.kept_together)
         seen = Seen(np.arange(len(own)), np.zeros(len(own)), np.zeros(len(own), int))
-        unfitted, support = (
-            training.learners.hazards[name],
-            self.timeline.supports[name],
-        )
+        unfitted = training.learners.hazards[name]
+        support = self.timeline.supports[name]
         return fit_between_visits(name, unfitted, own, support, seen, rows, task)
 
     def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:

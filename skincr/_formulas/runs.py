@@ -68,9 +68,7 @@ def ratio(numerator: Any, denominator: Any) -> Array:
 
 def variance_of_sum(parts: Array, units: Array, weights: Array) -> float:
     """Estimate it from independent units, whose means are in proportion to weight."""
-    sums, shares = (
-        np.bincount(units, parts),
-        np.bincount(units, weights) / weights.sum(),
-    )
+    sums = np.bincount(units, parts)
+    shares = np.bincount(units, weights) / weights.sum()
     sums -= shares * sums.sum()
     return float(ratio(sums @ sums, 1 - shares @ shares))

@@ -95,9 +95,8 @@ def infer_support(cohort: Cohort, transition: Transition, time_grid: Any) -> Sup
         gaps=fixed_gaps,
         ties_with_visits=bool(is_tied.any()) and not kind.precedes_visits,
     )
-    return _with_classes(
-        support, cohort, gaps, periods, kind, is_auto and len(stray) > 0
-    )
+    may_refine = is_auto and support.has_rate
+    return _with_classes(support, cohort, gaps, periods, kind, may_refine)
 
 
 def _with_classes(
@@ -113,9 +112,7 @@ def _with_classes(
     off_atoms = gaps.event & ~support.is_atom(gaps.until)
     if may_refine:
         spans = Spans.of(gaps.since, gaps.until, off_atoms, step)
-        support = support.with_edges(
-            finer_edges(spans, support.grid.edges, support.atoms)
-        )
+        support = _refined(support, spans)
     if len(periods) == 1 or not gaps.is_later.any():
         return support
     # Unlike a dropout with no row, a start can come in the visit's own period or day.
@@ -129,16 +126,14 @@ def _with_classes(
         events, offset = off_atoms, -2 * support.atom_length * support.ties_with_visits
 
     def with_cuts(support: Support) -> Support:
-        edges = (
-            periods if len(periods) else np.union1d(support.grid.edges, support.atoms)
-        )
+        bins = np.union1d(support.grid.edges, support.atoms) + shift
+        edges = periods if len(periods) else bins
         n_rows = len(events) + len(cohort) * len(edges)
         is_used = cohort.one_in(math.ceil(n_rows / constants.ROWS_TO_CUT))
         rows = np.flatnonzero(is_used[cohort.visits.subject[gaps.visit]])
         since, end = gaps.since[rows], (gaps.until + shift * events)[rows]
         begin = np.minimum(since + shift * support.at_visits, end)
         spans = Spans.of(begin, end, events[rows], step)
-        edges = edges if len(periods) else edges + shift
         cuts, clocks = cut_clocks(cohort, spans, gaps.visit[rows], since, edges, offset)
         return replace(support, cuts=cuts, clocks=clocks)
 
@@ -159,9 +154,8 @@ def _schedule(gaps: _Gaps) -> Array:
     times, counts = _distinct(gaps.since[gaps.is_later], gaps.slack)
     at_risk = np.searchsorted(np.sort(gaps.since), times + gaps.slack)
     at_risk -= np.searchsorted(np.sort(gaps.until), times + gaps.slack)
-    return times[
-        counts > np.maximum(constants.SHARE_ON_SCHEDULE * at_risk, FEWEST_EVENTS)
-    ]
+    least = np.maximum(constants.SHARE_ON_SCHEDULE * at_risk, FEWEST_EVENTS)
+    return times[counts > least]
 
 
 def _edges_at_cuts(support: Support, schedule: Array, offset: float) -> Array:
@@ -186,9 +180,11 @@ def fitting_grid(cohort: Cohort, transition: Transition, support: Support) -> Ti
     is_stray = gaps.event & is_among(gaps.until, support.grid.starts, gaps.slack)
     is_stray &= ~support.is_atom(gaps.until)
     spans = Spans.of(gaps.since, gaps.until, is_stray, _resolution(gaps, support))
-    return support.with_edges(
-        finer_edges(spans, support.grid.edges, support.atoms)
-    ).grid
+    return _refined(support, spans).grid
+
+
+def _refined(support: Support, spans: Spans) -> Support:
+    return support.with_edges(finer_edges(spans, support.grid.edges, support.atoms))
 
 
 def _resolution(gaps: _Gaps, support: Support) -> float:

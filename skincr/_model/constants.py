@@ -42,9 +42,7 @@ NEARLY_AS_GOOD = 0.85  # of the best squared z; then the simpler proposal wins
 EVENTS_TO_SEARCH = 5_000, 25_000  # the fewest and the most that are looked at
 OTHERS_PER_EVENT = 3  # more would add little information
 N_SHAPES = 4  # in which a summary is tried, and for which the threshold allows
-MOST_COMBINED = (
-    400  # encoded covariates in products and groups, which cost their square
-)
+MOST_COMBINED = 400  # encoded covariates, whose products cost their square
 MOST_GROUPS = 3  # of flags, in a round
 MOST_FOUND_A_ROUND = 3  # a refit between rounds shows which of the rest were proxies
 ROUNDS_OF_SEARCH = 3  # each costs a fit

@@ -114,10 +114,8 @@ class Combiner:
                 )
             yield score
             # A threshold shows best against a rate that knows no covariate at all.
-            crude, signs = (
-                ratio(counts.expected, counts.rate),
-                np.sign(effects[is_strong]),
-            )
+            crude = ratio(counts.expected, counts.rate)
+            signs = np.sign(effects[is_strong])
             crude *= ratio(counts.observed.sum(), crude.sum())
             cuts = [
                 _best_split(v, counts.observed - crude, crude)[0]
@@ -176,10 +174,8 @@ class Combiner:
 
 def _promise_of_pairs(features: Array, counts: EventCounts) -> Array:
     """Give the squared z of each product of two features, roughly."""
-    features, residuals = (
-        features.astype(np.float32),
-        counts.residuals.astype(np.float32),
-    )
+    features = features.astype(np.float32)
+    residuals = counts.residuals.astype(np.float32)
     scores = features * residuals @ features.T
     features **= 2
     return scores**2 / (features * residuals**2 @ features.T + 1)
@@ -211,10 +207,8 @@ def _sharpened(parts: Array, weights: Array, observed: Array, expected: Array) -
     """
     weights = weights / (weights @ parts).std()
     cut = _best_split(weights @ parts, observed - expected, expected)[0]
-    design, direction = (
-        np.vstack([parts, -np.ones(len(observed))]),
-        np.append(weights, cut),
-    )
+    design = np.vstack([parts, -np.ones(len(observed))])
+    direction = np.append(weights, cut)
     for width in np.repeat(constants.WIDTHS_OF_STEP, 3):
         above = expit(direction @ design / width)
         sides = np.array([1 - above, above])

@@ -96,9 +96,9 @@ class FeatureSearch:
             return [], np.inf
         summaries = [own for own in self._summaries if own.name not in past.names]
         has_rules = n_events >= constants.FEWEST_EVENTS_FOR_RULES
-        n_parts = (
-            len(self._combiner.parts) if self._cohort.X.shape[1] > 2 - has_rules else 0
-        )
+        # The learner pairs two columns by itself, and only a rule can add to that.
+        may_combine = self._cohort.X.shape[1] >= (2 if has_rules else 3)
+        n_parts = len(self._combiner.parts) if may_combine else 0
         n_rivals = constants.N_SHAPES * (len(summaries) + 3) + n_parts**2 / 2
         bar = 2 * (math.log(n_rivals) + DECISIVE_EVIDENCE)
         proposers: list[Proposer] = []
@@ -143,9 +143,8 @@ class FeatureSearch:
         variance = max(
             variances[best], variance_of_sum(parts, self._unit, self._weight)
         )
-        z_squared = (
-            parts.sum() ** 2 / variance - constants.TOLL_OF_TUNING * proposal.n_tuned
-        )
+        toll = constants.TOLL_OF_TUNING * proposal.n_tuned
+        z_squared = parts.sum() ** 2 / variance - toll
         return z_squared * (z_squared > bars[best])
 
     def _score(

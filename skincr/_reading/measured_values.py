@@ -141,10 +141,8 @@ class CarriedForward:
         given = (
             0.0 * from_x if is_text else self.values.to_numpy()[self.baseline[from_x]]
         )
-        subject, time = (
-            np.append(rows.subject, from_x),
-            np.append(rows.time, 0 * from_x),
-        )
+        subject = np.append(rows.subject, from_x)
+        time = np.append(rows.time, 0 * from_x)
         order = np.lexsort((time, subject))
         is_first = changes(subject[order], time[order])
         # Several values at one time are one record: their mean, in any order of rows.
