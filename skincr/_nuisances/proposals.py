@@ -105,24 +105,40 @@ class Combiner:
         sizes = np.abs(effects) * self.parts[self._singles].std(axis=1)
         is_strong = sizes > constants.SHARE_OF_STRONGEST * sizes.max(initial=0)
         if len(strong := self._singles[is_strong]) > 1:
-            parts, crude = self.parts[strong], counts.without(self.parts[strong])
-            score = self._combine("score", strong, effects[is_strong])
-            if _best_split(score.values, counts.residuals, counts.expected)[1] > least:
-                weights = _sharpened(parts, effects[is_strong], counts.observed, crude)
-                yield self._combine("score", strong, weights)._replace(
-                    n_tuned=len(strong)
-                )
-            yield score
-            # A threshold shows best against a rate that knows no covariate at all.
-            crude = ratio(counts.expected, counts.rate)
-            signs = np.sign(effects[is_strong])
-            crude *= ratio(counts.observed.sum(), crude.sum())
-            cuts = [
-                _best_split(v, counts.observed - crude, crude)[0]
-                for v in signs[:, None] * parts
-            ]
-            yield self._combine("count", strong, signs, np.array(cuts))
+            yield from self._scores(counts, strong, effects[is_strong], least)
+            yield from self._criteria(counts, strong, np.sign(effects[is_strong]))
         yield from self._two_criteria(counts, least)
+
+    def _scores(
+        self, counts: EventCounts, numbers: Array, effects: Array, least: float
+    ) -> Iterator[Proposal]:
+        score, parts = self._combine("score", numbers, effects), self.parts[numbers]
+        if _best_split(score.values, counts.residuals, counts.expected)[1] > least:
+            weights = _sharpened(parts, effects, counts.observed, counts.without(parts))
+            yield self._combine("score", numbers, weights)._replace(
+                n_tuned=len(numbers)
+            )
+            yield score
+
+    def _criteria(
+        self, counts: EventCounts, numbers: Array, signs: Array
+    ) -> Iterator[Proposal]:
+        """Yield whether any of some are met, whether any is failed, and their count."""
+        # A threshold shows best against a rate that knows no covariate at all.
+        crude = ratio(counts.expected, counts.rate)
+        crude *= ratio(counts.observed.sum(), crude.sum())
+        values, residuals = (
+            signs[:, None] * self.parts[numbers],
+            counts.observed - crude,
+        )
+        cuts = np.array([_best_split(own, residuals, crude)[0] for own in values])
+        for side in (1, -1):
+            has = side * values > side * cuts[:, None]
+            for own in _grow_groups(has, np.array([counts.observed, crude])):
+                yield self._combine(
+                    "any", numbers[own], side * signs[own], side * cuts[own]
+                )
+        yield self._combine("count", numbers, signs, cuts)
 
     def _two_criteria(self, counts: EventCounts, least: float) -> Iterator[Proposal]:
         """Yield the best pair of thresholds, though neither may matter alone."""

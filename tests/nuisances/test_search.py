@@ -127,8 +127,9 @@ def test_a_pair_that_matters_only_together_is_found_among_many():
         (lambda X: X[:, :3] @ [1, 0.7, -1] > 0.5, "score of"),
         (lambda X: (X[:, :4] > 0.5).sum(axis=1) >= 2, "count of"),
         (lambda X: (X[:, 0] > 0) != (X[:, 1] > 0.3), "count of column 0, column 1"),
+        (lambda X: (X > 1.2).any(axis=1), "any of"),
     ],
-    ids=["a score", "two of four", "one of two"],
+    ids=["a score", "two of four", "one of two", "any of five"],
 )
 def test_a_rule_of_care_is_found(rule, name):
     rng = np.random.default_rng(0)
