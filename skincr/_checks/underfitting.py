@@ -31,6 +31,7 @@ from .._utils.typing import Array
 from .screen import Screen, halves_of
 
 _HARM = 1.25  # standard errors, at which a 95% interval covers in three samples of four
+_HARM_TO_UPTAKE = 2.0  # which may never be asked for
 _CLUSTERS_DIFFER = 4.0  # z
 _UNMEASURED = "The harm could not be measured"
 
@@ -290,9 +291,9 @@ def _harm(ours: Fit, better: Fit, what: str, *, uptake: bool = True) -> str:
     moves = ratio(np.abs(new - old), errors)
     if moves[:2].max() >= _HARM:
         moves = moves[:2]
-    kind, k = np.unravel_index(np.argmax(moves), moves.shape)
-    if moves[kind, k] < _HARM:
+    elif moves.max() < _HARM_TO_UPTAKE:
         return ""
+    kind, k = np.unravel_index(np.argmax(moves), moves.shape)
     return (
         f"With {what}, the {('estimate', 'contrast', 'uptake')[kind]} for {names[k]} "
         f"moves from {old[kind, k]:.4g} to {new[kind, k]:.4g}, which is "
