@@ -40,6 +40,7 @@ def test_the_hpv_cohort_has_the_published_counts(outside_data):
     ]
 
 
+@pytest.mark.slow
 def test_the_hpv_example_gives_the_papers_results(outside_data):
     example = runpy.run_path("03_hpv.py")
     assert round(example["hazard_ratio"], 3) == 0.677
@@ -108,6 +109,7 @@ def as_case(page):
 
 
 @pytest.mark.parametrize("page", [as_case(page) for page in PAGES if code_of(page)])
+@pytest.mark.slow
 def test_the_code_in_the_manual_runs_and_fits_a_model(page, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)  # it must run anywhere
     names = {}

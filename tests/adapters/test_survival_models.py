@@ -144,6 +144,7 @@ def test_a_hazard_that_ignores_the_confounder_misses_the_truth():
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.slow
 def test_every_model_comes_near_the_truth(name):
     assert_confounding_is_removed(MODELS[name](**sensible_settings(name)))
 

@@ -82,6 +82,7 @@ READERS = {
 
 
 @pytest.mark.parametrize("name", READERS)
+@pytest.mark.slow
 def test_every_format_and_reader_gives_the_same_estimate(name, expected, tmp_path):
     suffix = name.split()[0]
     WRITERS[suffix](path := tmp_path / f"register.{suffix}")

@@ -50,6 +50,7 @@ class AllAtOnce(ThreadingBackend):
 @pytest.mark.parametrize(
     "backend", ["loky", "threading", pytest.param(AllAtOnce(), id="all_at_once")]
 )
+@pytest.mark.slow
 def test_workers_give_the_same_numbers(make_estimator, cohort, backend):
     with joblib.parallel_config(backend):
         parallel = make_estimator(theta=THETA, n_jobs=2).fit(*cohort)

@@ -27,6 +27,7 @@ def test_the_authors_r_code_is_matched(n, tolerance):
     assert_allclose(ours.effect_curve_.std_error, theirs["std_error"], rtol=0.03)
 
 
+@pytest.mark.slow
 def test_fine_bins_agree_with_the_papers_equation():
     X, y = make_cohort(2000, random_state=0)
     literal = paper_estimate(X, y, list(PAPER_THETA.values()))

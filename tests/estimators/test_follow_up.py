@@ -97,6 +97,7 @@ def test_predict_gives_the_risk_of_each_row(large):
     assert r2_score(np.diff(expected), np.diff(predicted)) > 0.5
 
 
+@pytest.mark.slow
 def test_weighting_alone_needs_both_hazards(large):
     def estimate(**learners):
         model = IncrementalIPWEstimator(

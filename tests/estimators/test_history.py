@@ -75,6 +75,7 @@ def test_weighting_alone_takes_a_history():
 
 
 @pytest.mark.parametrize("other", COMPARISONS, ids=lambda other: other.program)
+@pytest.mark.slow
 def test_other_programs_are_matched(other):
     curve = other.ours()
     assert abs(curve.estimate[0] - other.risk) < 0.35 * other.std_error

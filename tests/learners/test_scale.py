@@ -44,6 +44,7 @@ def test_large_clusters_do_not_hide_what_varies_within_them():
 
 
 @pytest.mark.parametrize("design", ["nonlinear", "ineligible"])
+@pytest.mark.slow
 def test_terms_chosen_on_part_of_a_large_cohort_leave_no_bias(design):
     X, y = make_cohort(80_000, design=design, random_state=0)
     curve = fit(X, y, DummyRegressor(), cv=2).effect_curve_

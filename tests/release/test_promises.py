@@ -115,6 +115,7 @@ def test_the_changelog_lists_every_correction():
 
 
 @pytest.mark.parametrize(("version", "name"), PICKLES)
+@pytest.mark.slow
 def test_a_released_pickle_opens_and_works_also_when_stored_again(version, name):
     opened = pickle.loads(PICKLES[version, name])
     again = pickle.loads(pickle.dumps(opened))

@@ -133,6 +133,7 @@ def test_no_module_has_a_path_that_old_pickles_name():
     assert not {path.removesuffix(".__init__") for path in paths} & OLD_PATHS
 
 
+@pytest.mark.slow
 def test_importing_skincr_makes_none_of_the_old_modules():
     code = "import sys, skincr; print(*sys.modules)"
     made = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True)
