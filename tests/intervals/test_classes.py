@@ -90,8 +90,8 @@ def test_whole_days_on_a_schedule_make_no_false_cuts():
 
 
 def test_starts_soon_after_scheduled_visits_are_not_averaged_over_a_bin():
-    soon = 0.02 + (days_since(np.array([DAYS % 56 == 0])) < 7)
-    X, y, history = with_labs(600, level, every=56, shape=soon)
+    soon = 0.02 + (days_since(np.array([DAYS % 28 == 0])) < 4)
+    X, y, history = with_labs(200, level, every=28, shape=soon)
     model = unaided(X, y, history)
     hazard, support = (
         model._fit.folds[0].hazards["start"],
@@ -101,7 +101,7 @@ def test_starts_soon_after_scheduled_visits_are_not_averaged_over_a_bin():
     by_day = np.diff(
         np.interp(np.arange(365), [0, *support.right_edges], [0, *accrued])
     )
-    assert by_day[soon[0] > 1].sum() / by_day.sum() == pytest.approx(0.88, abs=0.1)
+    assert by_day[soon[0] > 1].sum() / by_day.sum() == pytest.approx(53 / 59.3, abs=0.1)
 
 
 def test_a_week_whose_only_start_is_held_out_borrows_a_hazard():

@@ -1,14 +1,17 @@
 """The search for features: what it finds, where it looks, and who sees the result."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import LinearRegression
 
 from benchmarks.worlds import carried
 from skincr import IncrementalIPWEstimator, make_target
+from skincr._adapters import fit_hazard
 from skincr._nuisances import hazard_fitting
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import ProportionalHazard, SplineHazard
@@ -96,7 +99,13 @@ def test_the_values_get_the_features_whatever_the_outcome_model():
     y = target(rng, 2.0 * has_any)
     lost = np.where(rng.random(len(y)) < 0.1, np.nan, y["outcome"])
     y = make_target(y["time"], lost, treated=y["treated"], end_time=364, horizon=364)
-    change = unaided(X, y).effect_curve_.contrast()
+    model = unaided(X, y)
+    predictor, change = (
+        model._fit.folds[0].sample.predictor,
+        model.effect_curve_.contrast(),
+    )
+    assert predictor.past_of_basis.names == tuple(found_by(model)[0])
+    assert X.shape[1] in predictor.basis.positions
     assert_near_truth(change, 0, 3)
     # With the confounder in the values, little but the outcome's noise of 0.1 is left.
     assert (change.std_error < 2 * 0.1 / np.sqrt(3000)).all()
@@ -166,6 +175,9 @@ def test_a_users_own_learner_gets_no_feature_and_past_false_hides_the_summaries(
     own = unaided(X, y, history, hazard_model=ProportionalHazard()).hazard_models_[0]
     expected = ["lab", "time_since_visit", "lab_previous", "lab_baseline"]
     assert own.feature_names_in_.tolist() == expected
+    model = fit(X, y, LinearRegression(), history=history, cv=2)
+    assert all(found_by(model))
+    assert model.outcome_models_[0].feature_names_in_[:-3].tolist() == expected
     assert found_by(unaided(*with_labs(1500, ever_high, past=False))) == [[], []]
 
 
@@ -174,6 +186,9 @@ def test_the_bootstrap_keeps_the_features_of_the_fit(any_diagnosis):
     model = IncrementalIPWEstimator(
         SplineHazard(), theta=[2], n_bootstrap=4, random_state=0
     )
-    change = model.fit(X, y).effect_curve_.contrast()
+    with mock.patch.object(hazard_fitting, "fit_hazard", wraps=fit_hazard) as spy:
+        change = model.fit(X, y).effect_curve_.contrast()
+    # The fit's two rounds, and then one fit for each replicate.
+    assert [call.args[1].X.shape[1] for call in spy.call_args_list] == [40] + [41] * 5
     assert abs(change.estimate[0]) < 0.02
     assert change.std_error[0] < 0.02
