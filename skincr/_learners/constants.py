@@ -13,6 +13,7 @@ FEW_GAPS = 8  # so few distinct gap times can each have a flag
 # The pilot fit only shapes the baseline within periods, so a rough one will do.
 MOST_IN_PILOT = 20  # covariates
 EVENTS_IN_PILOT = 2_000
+MOST_BEYOND_PILOT = 5.0  # in the log hazard, above that of any event in its sample
 
 # ClassifierHazard
 MOMENTS_PER_START = 10  # more controls for each case would add little information

@@ -103,7 +103,11 @@ def pilot_baseline(features: Array, risk: RiskSets) -> Array:
         chosen = np.argsort(-promise, kind="stable")[: constants.MOST_IN_PILOT]
     coef = np.zeros(len(features))
     coef[chosen] = fit_linear(some[chosen], sample, alpha=1.0, tolerance=1.0)[0]
-    relative = safe_exp(coef @ features)
+    # A row that the sample lacked may be far out. Sums of rows that come and go would
+    # then lose all the others to rounding.
+    predictor = coef @ features
+    highest = predictor[rows][sample.event].max() + constants.MOST_BEYOND_PILOT
+    relative = safe_exp(np.minimum(predictor, highest))
     return risk.fit_increments(relative, risk.sum_waiting(risk.weights * relative))
 
 

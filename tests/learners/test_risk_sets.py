@@ -8,8 +8,9 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from skincr._learners import sees_past, with_past
-from skincr._learners.risk_sets import make_survival_target
+from skincr._learners import constants, sees_past, with_past
+from skincr._learners.proportional_hazard import pilot_baseline
+from skincr._learners.risk_sets import RiskSets, make_survival_target
 from skincr._model.past import Past, Recalled
 from skincr.learners import (
     ClassifierHazard,
@@ -189,3 +190,16 @@ def test_covariates_that_follow_time_solve_the_score_equation_of_cox(small):
     shares = ((y["entry"] < starts) & (starts <= y["time"])) * relative
     expected = (shares / shares.sum(axis=1, keepdims=True)).sum(axis=0)
     assert_allclose((y["event"] - expected) @ X, 0, atol=1e-3)
+
+
+def test_one_far_out_row_does_not_wipe_out_the_pilots_baseline():
+    rng, n = np.random.default_rng(0), 20_000
+    x, entry = rng.normal(size=n), rng.uniform(0, 1, n)
+    wait = rng.exponential(np.exp(-x))
+    event, time = wait < 0.2, entry + np.minimum(wait, 0.2)
+    risk = RiskSets.of(event, time, entry, np.ones(n))
+    in_pilot = risk.sample(constants.EVENTS_IN_PILOT, 3 * constants.EVENTS_IN_PILOT)[0]
+    unseen = np.setdiff1d(np.flatnonzero(~event), in_pilot)
+    x[unseen[entry[unseen].argmax()]] = 90
+    increments = pilot_baseline(x[None], risk)
+    assert increments[risk.times < 0.9].sum() == pytest.approx(0.9, rel=0.1)
