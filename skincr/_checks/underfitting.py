@@ -168,10 +168,10 @@ def _missed_pattern(ours: _Trial, best: _Trial) -> Found:
             about = _about(list(failed.values()))
         yield Finding(
             f"The {who} model misses a pattern {about}. {harm}. Add a column that says "
-            "how these act together, as the rule that clinicians follow would. Or use "
-            "trees, as in ClassifierHazard(HistGradientBoostingClassifier()), with "
-            "past='all' in any History.",
-            shareable=f"The {who} model misses a pattern that biases the estimates.",
+            "how these act together, as the rule that clinicians follow would. Or try "
+            "HistGradientBoostingClassifier(max_depth=3), in a ClassifierHazard or as "
+            "visit_model, with past='all' in any History.",
+            shareable=f"The {who} model misses a pattern, which can bias estimates.",
         )
 
 
@@ -202,10 +202,8 @@ def _clusters_differ(ours: _Trial, best: _Trial) -> Found:
     )
     z = ratio(observed - expected, np.sqrt(observed + expected))
     agreement = z[::2] * z[1::2]  # by chance, with a standard deviation of about 2 / 3
-    if (
-        agreement.sum()
-        <= _CLUSTERS_DIFFER * np.sqrt(np.count_nonzero(agreement)) * 2 / 3
-    ):
+    by_chance = 2 / 3 * np.sqrt(np.count_nonzero(agreement))
+    if agreement.sum() <= _CLUSTERS_DIFFER * by_chance:
         return
     keenness = np.log((observed + 1) / (expected + 1))[half ^ 1]
     columns = {"keenness of the cluster": keenness[cohort.visits.subject]}
@@ -253,10 +251,7 @@ def _harm_without(
 ) -> str:
     try:
         return _harm(ours.fit, best.with_columns(columns).fit, what, uptake=uptake)
-    except (
-        TypeError,
-        ValueError,
-    ):  # only the user's learners can read these covariates
+    except (TypeError, ValueError):  # only the user's learners can read these columns
         return _UNMEASURED
 
 
