@@ -138,9 +138,11 @@ def measure(
     return list(map(float, answers))
 
 
-def compare(workers: list[subprocess.Popen], case: str, repeats: int) -> None:
+def compare(
+    workers: list[subprocess.Popen], case: str, repeats: int, fits_only: bool
+) -> None:
     """Each round fits anew, so that no question is answered from the round before."""
-    tasks = ["fit", *ASKED.get(case, [])]
+    tasks = ["fit"] if fits_only else ["fit", *ASKED.get(case, [])]
     seconds = np.empty((repeats, len(tasks), 2))
     for repeat, k, turn in np.ndindex(seconds.shape):
         side = (turn + repeat) % 2
@@ -164,6 +166,7 @@ def main() -> None:
     parser.add_argument("commit", help="what to compare the working tree with")
     parser.add_argument("--repeats", type=int, default=11, help="the median counts")
     parser.add_argument("--only", nargs="+", choices=FITS, default=list(FITS))
+    parser.add_argument("--fits-only", action="store_true", help="ask no questions")
     options = parser.parse_args()
     if options.repeats < 1:
         parser.error("--repeats must be at least 1")
@@ -179,7 +182,7 @@ def main() -> None:
             "| --- | --- | ---: | ---: | ---: | ---: |"
         )
         for case in options.only:
-            compare(workers, case, options.repeats)
+            compare(workers, case, options.repeats, options.fits_only)
 
 
 if __name__ == "__main__":

@@ -23,7 +23,7 @@ from .._formulas.closed_form import (
     weights,
 )
 from .._formulas.influence import NO_CAP, Influence, RatioTerms, follow
-from .._formulas.runs import ratio
+from .._formulas.runs import GOLDEN_RATIO, ratio
 from .._formulas.scores import sum_waiting
 from .._intervals.at_risk import AtRiskTable
 from .._intervals.inferring import fitting_grid, support_on_grid
@@ -158,9 +158,11 @@ class Binned(HeldOut):
         result.totals[0] = {"hazard": sum_waiting(survival, bins < own, sampling)}
         result.near_certain[:] = ((delta > NEAR_CERTAIN) & (bins <= own)).any(axis=0)
         if request.screening:
-            k, i = np.nonzero(bins <= own)
-            chances, share = -np.expm1(-delta[k, i]), request.screening[START]
-            rows, *counts = Moments.draw(k == own[i], chances, share)
+            luck = np.arange(len(own)) * GOLDEN_RATIO % 1
+            some = np.flatnonzero(luck < request.screening[START])
+            k, i = np.nonzero(bins <= own[some])
+            i = some[i]
+            rows, *counts = Moments.draw(k == own[i], -np.expm1(-delta[k, i]), 1)
             k, i = k[rows], i[rows]
             time = self.timeline.grid.nodes[k]
             guess = self.mu[k, i] if request.outcomes else 0 * time

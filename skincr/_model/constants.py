@@ -41,6 +41,7 @@ BAR_FOR_CONFOUNDER = 4.0  # a squared z; the usual 5%, as if it had no rival
 NEARLY_AS_GOOD = 0.85  # of the best squared z; then the simpler proposal wins
 EVENTS_TO_SEARCH = 5_000, 25_000  # the fewest and the most that are looked at
 OTHERS_PER_EVENT = 3  # more would add little information
+BINS_TO_SEARCH = 12  # of time, as residuals need only the shape of the rate
 N_SHAPES = 4  # in which a summary is tried, and for which the threshold allows
 MOST_COMBINED = 400  # encoded covariates, whose products cost their square
 MOST_GROUPS = 3  # of flags, in a round

@@ -19,7 +19,7 @@ from .._formulas.closed_form import accumulate
 from .._intervals.at_risk import AtRiskRows, AtRiskTable
 from .._intervals.support import Support
 from .._model.cohort import Cohort
-from .._model.constants import FINE_BINS, ROUNDS_OF_SEARCH
+from .._model.constants import BINS_TO_SEARCH, FINE_BINS, ROUNDS_OF_SEARCH
 from .._model.past import Past
 from .._model.transitions import KINDS
 from .._utils.typing import Array, Learner
@@ -127,6 +127,11 @@ def _target(cohort: Cohort, rows: AtRiskRows) -> HazardRows:
 
 def _expected(support: Support, model: FittedHazard, rows: HazardRows) -> Expected:
     """Add up each row's hazard in the bins, and its chances at the atoms."""
+    if rows.entry is None and len(support.atoms) == 0:  # fewer of many bins will do
+        edges = support.grid.edges
+        stride = -(-len(edges) // BINS_TO_SEARCH)
+        support = support.with_edges(np.union1d(edges[::stride], edges[-1]))
+        model = replace(model, right_edges=support.right_edges)
     delta, (widths, n_atoms) = model.increments(rows.X), support.sizes
     rate, by_atoms = delta.sum(axis=0), np.isfinite(n_atoms)
     delta[by_atoms] = -np.expm1(-delta[by_atoms])

@@ -91,8 +91,11 @@ class Loans:
         counted = rows.time[rows.event & (rows.weights_or_ones > 0)]
         counts = np.bincount(support.bin_of(counted), minlength=size)
         possible = support.bin_of(np.append(support.grid.starts, support.atoms))
-        lenders = np.flatnonzero(counts)
-        needy = np.setdiff1d(possible, lenders)
+        is_possible, lenders = (
+            np.bincount(possible, None, size) > 0,
+            np.flatnonzero(counts),
+        )
+        needy = np.flatnonzero(is_possible & (counts == 0))
         if len(needy) and len(lenders):  # a model with a smooth baseline needs no loan
             probe = take_rows(rows.X, sample_rows(rows.X, _PROBE_ROWS))
             needy = needy[~model.increments(probe)[needy].any(axis=1)]
