@@ -1,5 +1,7 @@
 """Settings as users give them."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -168,7 +170,9 @@ def test_nested_learners_are_seeded_and_global_state_is_untouched(cohort):
     splitter = KFold(2, shuffle=True)
     np.random.seed(0)  # noqa: NPY002
     first, second = (fit(*cohort, search, cv=splitter) for _ in range(2))
-    fit(*cohort, search, cv=splitter, random_state=None).uniform_band()
+    with warnings.catch_warnings():  # unseeded folds draw a warning now and then
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        fit(*cohort, search, cv=splitter, random_state=None).uniform_band()
     assert np.random.random() == np.random.RandomState(0).random()  # noqa: NPY002
     assert_same_curve(first, second, rtol=0)
     assert (
