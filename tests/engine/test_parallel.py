@@ -107,6 +107,8 @@ def test_dask_is_not_sent_the_cohort_once_per_task(dask_client, monkeypatch):
         return sent.count(5000)
 
     monkeypatch.setattr(Cohort, "__reduce_ex__", counted, raising=False)
+    # A screen that fires by chance would fit, and so send, everything again.
+    monkeypatch.setattr("skincr._checks.learners.check_hazards", lambda *_: [])
     assert 0 < copies_sent(cv=10) == copies_sent(cv=2)
 
 
