@@ -105,18 +105,23 @@ def _fit_searching(
     expect: Callable[[Fitted, HazardRows], Expected],
 ) -> tuple[Fitted, Past, HazardRows]:
     """Fit a model, and fit it again for as long as the search finds features."""
-    clocks = support.clocks if seen.time is None else ()
-    search = FeatureSearch(
-        cohort, seen.visit, seen.gap - support.slack, target.event, clocks
-    )
-    n_rounds = ROUNDS_OF_SEARCH * unfitted.searches
-    while True:
+
+    def fit_once(unfitted: Unfitted) -> tuple[Fitted, Past, HazardRows]:
         rows = replace(target, X=seen.table(cohort, name, support, unfitted.past))
-        fitted = fit(unfitted.prepared(cohort), rows)
-        found = n_rounds and search.find(unfitted.past, rows, partial(expect, fitted))
-        if not found:
-            return fitted, unfitted.past, rows
-        unfitted, n_rounds = unfitted.with_found(found), n_rounds - 1
+        return fit(unfitted.prepared(cohort), rows), unfitted.past, rows
+
+    fitted, past, rows = fit_once(unfitted)
+    if not unfitted.searches:
+        return fitted, past, rows
+    clocks = support.clocks if seen.time is None else ()
+    elapsed = seen.gap - support.slack
+    search = FeatureSearch(cohort, seen.visit, elapsed, target.event, clocks)
+    for _ in range(ROUNDS_OF_SEARCH):
+        if not (found := search.find(past, rows, partial(expect, fitted))):
+            break
+        unfitted = unfitted.with_found(found)
+        fitted, past, rows = fit_once(unfitted)
+    return fitted, past, rows
 
 
 def _target(cohort: Cohort, rows: AtRiskRows) -> HazardRows:
