@@ -13,7 +13,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from .._columns.covariates import CovariateBasis
 from .._columns.tables import column_labels, row_blocks
 from .._engine.scores import Moments
-from .._formulas.runs import GOLDEN_RATIO, ratio, variance_of_sum
+from .._formulas.runs import evenly, ratio, variance_of_sum
 from .._model.cohort import Cohort
 from .._model.past import Past
 from .._model.summaries import SEARCHED
@@ -35,8 +35,8 @@ _CLOCKS = "time", "the time since a visit", "treatment"
 
 
 def halves_of(codes: Array) -> Array:
-    """Deal codes evenly into the halves 0 and 1, whatever cycle they come in."""
-    return (2 * (codes * GOLDEN_RATIO % 1)).astype(int)
+    """Deal codes evenly into the halves 0 and 1."""
+    return (2 * evenly(codes)).astype(int)
 
 
 class Screen:

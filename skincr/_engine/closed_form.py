@@ -23,7 +23,7 @@ from .._formulas.closed_form import (
     weights,
 )
 from .._formulas.influence import NO_CAP, Influence, RatioTerms, follow
-from .._formulas.runs import GOLDEN_RATIO, ratio
+from .._formulas.runs import evenly, ratio
 from .._formulas.scores import sum_waiting
 from .._intervals.at_risk import AtRiskTable
 from .._intervals.inferring import fitting_grid, support_on_grid
@@ -158,7 +158,7 @@ class Binned(HeldOut):
         result.totals[0] = {"hazard": sum_waiting(survival, bins < own, sampling)}
         result.near_certain[:] = ((delta > NEAR_CERTAIN) & (bins <= own)).any(axis=0)
         if request.screening:
-            luck = np.arange(len(own)) * GOLDEN_RATIO % 1
+            luck = evenly(np.arange(len(own)))
             some = np.flatnonzero(luck < request.screening[START])
             k, i = np.nonzero(bins <= own[some])
             i = some[i]
@@ -294,9 +294,7 @@ class ClosedForm(Kernel):
         grid = build_grid(time_grid, cohort.time, cohort.treated, cohort.horizon)
         on_grid = partial(support_on_grid, cohort, start := cohort.transitions[START])
         support = on_grid(grid)
-        if isinstance(
-            time_grid, str
-        ):  # a deadline needs the rate, which a lull dilutes
+        if isinstance(time_grid, str):  # a lull would dilute a deadline's rate
             lulled = grid.with_lulls_of(fitting_grid(cohort, start, support))
             support = support if lulled is grid else on_grid(lulled)
         supports = {START: support}

@@ -44,6 +44,11 @@ class Runs:
         return shifted
 
 
+def evenly(numbers: Array) -> Array:
+    """Scatter whole numbers evenly between 0 and 1, in whatever cycle they come."""
+    return numbers * GOLDEN_RATIO % 1
+
+
 def changes(*keys: Array) -> Array:
     """Mark the first entry, and those that differ from the one before in any key."""
     is_new = np.zeros(len(keys[0]), bool)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from .._columns.tables import cross_with_times, row_blocks, sample_rows, take_rows
-from .._formulas.runs import GOLDEN_RATIO
+from .._formulas.runs import evenly
 from .._model.cohort import Cohort
 from .._model.constants import (
     FEW_JUMPS,
@@ -196,7 +196,7 @@ def _sums(strategies: Strategies, cohort: Cohort, visits: Array, times: Array) -
 
 def _scattered(power: int) -> Array:
     """Fill the unit interval evenly, in an order that differs with the power."""
-    return np.arange(PROBED_VISITS, dtype=float) ** power * GOLDEN_RATIO % 1
+    return evenly(np.arange(PROBED_VISITS, dtype=float) ** power)
 
 
 class Jumps(NamedTuple):

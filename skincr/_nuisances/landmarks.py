@@ -10,7 +10,7 @@ import pandas as pd
 from .._adapters import FittedOutcome, OutcomeRows, fit_outcome
 from .._columns.covariates import CovariateBasis
 from .._columns.tables import block_size, row_blocks
-from .._formulas.runs import GOLDEN_RATIO, Runs, changes, ratio
+from .._formulas.runs import Runs, changes, evenly, ratio
 from .._intervals.at_risk import joined
 from .._intervals.intervals import NO_TRANSITION, Intervals
 from .._intervals.interventions import IntervenedHazards
@@ -50,7 +50,7 @@ def draw_subjects(
     chosen = in_order[np.arange(n) * len(training) // n]
     # Mixed, but with each unit's rows together. Unshuffled splits, ours and a learner's
     # own, then keep units whole, and do not part early exits from late ones.
-    mixed = pd.factorize(cohort.kept_together[chosen])[0] * GOLDEN_RATIO % 1
+    mixed = evenly(pd.factorize(cohort.kept_together[chosen])[0])
     order = np.argsort(mixed, kind="stable")
     return chosen[order], (constants.N_PARTS * mixed[order]).astype(int)
 
