@@ -232,8 +232,9 @@ class ValueLearner:
         length = valued.terms.length[first]
         whole_length = np.bincount(landmark, length)[landmark]
         weights = tuned.weights[landmark] * length / whole_length
-        # The gain has the scale of the outcome, and is expected to count in full.
-        on_gain = 0.01 * np.ptp(tuned.level.limits) ** 2 + 1e-300
+        # The gain has the scale of the outcome, and is expected to count in full. If
+        # all outcomes are equal, the limits fix the values, and any scale will do.
+        on_gain = 0.01 * (np.ptp(tuned.level.limits) or 1) ** 2
         penalties = {
             "features": _penalty(len(valued.design.table), INTERCEPT, PREDICTION),
             "gain": Penalty(np.full(1, on_gain), np.zeros(1)),
