@@ -5,17 +5,15 @@ from typing import ClassVar, NamedTuple, NoReturn, Self
 
 import numpy as np
 
-from .._formulas.runs import changes, ranges
+from .._formulas.runs import ranges
 from .._model.cohort import Cohort
-from .._model.transitions import DROPOUT
 from .._pickles import recorded
 from .._strategies.forms import StartWithin, ThetaFunction
 from .._utils.messages import show_values
 from .._utils.typing import Array, Table
+from .conditions import opening_times
 from .intervals import Intervals
 from .support import Support, Timeline
-
-_BISECTIONS = 32
 
 
 @recorded("Cuts")
@@ -187,16 +185,20 @@ def _middle(cuts: Array, values: Array, horizon: float) -> Array:
 @recorded("Deadline")
 @dataclass(frozen=True, eq=False)
 class Deadline(Intervention):
-    """A `rule` whose lengths are numbers, in the unit of the target."""
+    """A `rule` whose lengths are numbers, in the unit of the target.
+
+    Any condition is tried in every bin of time, and at least once in each `step`.
+    """
 
     rule: StartWithin
+    step: float = np.inf
     has_appointments = True
 
     def on(self, at_risk: AtRisk) -> IntervenedHazards:
         """Cut where each window opens and closes, and give out appointments."""
         deadline, intervals, support = self.rule, at_risk.intervals, at_risk.support
         slack, length = support.slack, deadline.length
-        opens = _opening(deadline, at_risk)
+        opens = opening_times(deadline, self.step, at_risk.cohort, intervals, support)
         offsets = np.unique([0, length - deadline.catch_up, length])
         rows = np.tile(np.arange(len(intervals)), len(offsets))
         times = opens[intervals.subject] + offsets[:, None]
@@ -235,41 +237,6 @@ class Deadline(Intervention):
         return super().at(t, X) if self.rule.when is None else self.rule._holds(t, X)
 
 
-def _opening(deadline: StartWithin, at_risk: AtRisk) -> Array:
-    """Find when each subject's window opens; never, if not while they are at risk."""
-    cohort, intervals, slack = at_risk.cohort, at_risk.intervals, at_risk.support.slack
-    if deadline.when is None:
-        return np.full(len(cohort), deadline.after)
-
-    def holds(rows: Array, time: Array) -> Array:
-        if len(rows) == 0:
-            return np.zeros(0, bool)
-        X = cohort.seen_by_theta(intervals.visit[rows], time - intervals.since[rows])
-        return deadline._holds(time, X)
-
-    # At its very end, an interval's covariates may have given way to the next ones.
-    end = np.maximum(intervals.end - 2 * slack, intervals.begin)
-    may_open = end >= deadline.after - slack
-    rows = np.flatnonzero(may_open & ~intervals.are_atoms_of(DROPOUT))
-    low = np.maximum(intervals.begin[rows], deadline.after)
-    high = np.where(holds(rows, low), low, np.inf)
-    later = np.flatnonzero((high > low) & (end[rows] > low))
-    later = later[holds(rows[later], end[rows[later]])]
-    high[later] = end[rows[later]]
-
-    first = np.flatnonzero(high < np.inf)
-    first = first[changes(intervals.subject[rows[first]])]
-    rows, low, high = rows[first], low[first], high[first]
-    k = np.flatnonzero(high > low)
-    for _ in range(_BISECTIONS if len(k) else 0):
-        middle = (low[k] + high[k]) / 2
-        is_past = holds(rows[k], middle)
-        low[k], high[k] = np.where(is_past, [low[k], middle], [middle, high[k]])
-    opens = np.full(len(cohort), np.inf)
-    opens[intervals.subject[rows]] = high
-    return opens
-
-
 def _count_periods(support: Support, time: Array) -> Array:
     """Count the periods up to some times; they go on beyond the horizon."""
     periods, time = support.periods, time + support.slack
@@ -292,5 +259,6 @@ def _refuse(deadline: StartWithin, support: Support) -> NoReturn:
     raise ValueError(
         f"{deadline!r} makes people start at one exact time, but the data have no "
         "moment then at which people do start, such as a visit. That has no reliable "
-        f"estimate. Give a positive {which}, long enough to hold some real starts."
+        f"estimate. Give a positive {which}, long enough to hold some real starts; on "
+        f"whole days, {which}=1 is the last day alone."
     )

@@ -24,6 +24,7 @@ from .._pickles import recorded
 from .._strategies.forms import Axis, GivenTheta, StartWithin, ThetaFunction
 from .._utils.settings import MAX_INTERVENTIONS
 from .._utils.typing import Array, Table
+from .conditions import step_between_trials
 from .interventions import (
     NO_CHANGE,
     AtRisk,
@@ -75,13 +76,13 @@ class Strategies:
     ) -> Self:
         """Tell the forms of theta apart, and try out the user's functions."""
         ready: dict[int, Intervention] = {}
-        functions, conditional = {}, []
+        functions, conditional = {}, {}
         for k, member in enumerate(given.members):
             if isinstance(member, ThetaFunction):
                 functions[k] = member
             elif isinstance(member, StartWithin):
                 ready[k] = Deadline(rule := member._in_numbers(bool(cohort.unit)))
-                conditional += [] if rule.when is None else [rule]
+                conditional |= {} if rule.when is None else {k: rule}
             else:
                 ready[k] = Constant(np.array([member]))
         if functions or conditional:
@@ -89,8 +90,9 @@ class Strategies:
             probed = sample_rows(cohort.visits.since, PROBED_VISITS)
             visits = np.append(scanned, probed)
             X = cohort.seen_by_theta(visits, np.zeros(len(visits)))
-            for rule in conditional:
+            for k, rule in conditional.items():
                 rule._try_on(np.linspace(0, grid.horizon, len(visits)), X)
+                ready[k] = Deadline(rule, step_between_trials(rule, cohort))
         if listed := list(functions.values()):
             rows = with_outliers(np.arange(len(scanned)), X, listed, grid)
             varying = map(Varying, listed, find_cuts(listed, visits[rows]))

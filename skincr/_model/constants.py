@@ -67,3 +67,6 @@ FEW_JUMPS = 8  # more suggest that each subject has their own
 FINE_STEPS = 32  # follow a function that drifts
 SCANNED_VISITS = 64  # are tried at many times,
 PROBED_VISITS = 4096  # and these at a few, to find small subgroups
+TRIALS_TO_SCAN = 512  # visits, and times after each, to see how long a condition holds
+SHARE_TOO_BRIEF = 0.01  # of its spells may slip between two trials
+MOST_TRIALS = 10_000  # by the horizon; one a day for 27 years
