@@ -62,7 +62,7 @@ def infer_support(cohort: Cohort, transition: Transition, time_grid: Any) -> Sup
     """Work out where a transition can happen, from where it did."""
     gaps, horizon, kind = _Gaps.of(cohort, transition), cohort.horizon, transition.kind
     events = transition.duration[transition.happened]
-    periods = _periods(cohort, events)
+    periods = _periods(cohort, events, kind)
     at_once = gaps.event & (gaps.span <= gaps.slack)
     at_visits = _follows_visits(gaps, transition, periods)
     n_at_baseline = np.count_nonzero(at_once & ~gaps.is_later)
@@ -193,7 +193,7 @@ def _resolution(gaps: _Gaps, support: Support) -> float:
 
 def support_on_grid(cohort: Cohort, transition: Transition, grid: TimeGrid) -> Support:
     """Give the support of a hazard that was fitted to the bins of a grid."""
-    periods = _periods(cohort, grid.starts)
+    periods = _periods(cohort, grid.starts, transition.kind)
     atoms = _shared_atoms(grid.starts, transition, periods, cohort.horizon)
     # A bin's increase is a rate unless all of its events are at atoms.
     bins = np.searchsorted(grid.edges[1:], atoms)
@@ -211,10 +211,12 @@ def _distinct(times: Array, slack: float) -> tuple[Array, Array]:
     return times[first], np.diff(first, append=len(times))
 
 
-def _periods(cohort: Cohort, times: Array) -> Array:
+def _periods(cohort: Cohort, times: Array, kind: Kind) -> Array:
     """List the periods, if the events come in a few, and otherwise nothing."""
     horizon, slack = cohort.horizon, TIED * cohort.horizon
     distinct, counts = _distinct(times, slack)
+    if cohort.period and not kind.censors:
+        return _filled(distinct, cohort.period, horizon)
     are_many = len(distinct) > constants.MOST_PERIODS
     if len(times) == 0 or (are_many and counts.max() == 1):
         return np.empty(0)
@@ -241,11 +243,16 @@ def _lattice(times: Array, horizon: float) -> Array:
     """Fill in the empty periods, if times come in equal steps that are coarse."""
     if len(times) < 2:
         return times
-    step, slack = np.diff(times).min(), TIED * horizon
+    step = np.diff(times).min()
     numbers = (times - times[0]) / step
     is_uneven = np.abs(numbers - numbers.round()).max() > 1e-6
     if is_uneven or step < horizon / constants.MOST_PERIODS:
         return np.empty(0)
+    return _filled(times, step, horizon)
+
+
+def _filled(times: Array, step: float, horizon: float) -> Array:
+    slack = TIED * horizon
     lattice = np.arange((times[0] + slack) % step - slack, horizon - 2 * slack, step)
     return np.union1d(np.maximum(lattice[~is_among(lattice, times, slack)], 0), times)
 

@@ -64,6 +64,7 @@ class Cohort:
     columns that only the history had, and `added` has their cell until measured.
     `earlier` has the records up to baseline of each column of the history.
     `labels` tell the user who each subject is, and `label_name` what kind they are.
+    `period` is that of a panel too long for its times to show it.
     """
 
     X: Table
@@ -86,6 +87,7 @@ class Cohort:
     label_name: str = "position"
     earlier: dict[Any, EarlierRecords] = field(default_factory=dict)
     splits_clusters: bool = False
+    period: float | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)

@@ -8,7 +8,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from .._columns.clock import read_horizon, read_times
+from .._columns.clock import TIED, read_horizon, read_times
 from .._columns.covariates import (
     check_not_numbers,
     describe_infinite,
@@ -30,7 +30,7 @@ from .._model.past import choose_past
 from .._model.summaries import OF_ANY_COLUMN, OF_QUANTITIES
 from .._pickles import unpack
 from .._utils.messages import count_rows, show_values
-from .._utils.settings import MAX_COLUMNS
+from .._utils.settings import MAX_COLUMNS, is_number
 from .._utils.typing import Array, Column, Table
 from .follow_up import TIES, FollowUp, Target, follow_to_end, read_outcome
 from .history import History
@@ -95,8 +95,19 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
         None if clusters is None else read_clusters(as_series(clusters, "clusters")),
         ties=TIES[int(_only_value(y, "ties"))],
         in_days=bool(_only_value(y, "in_days")),
+        period=_read_period(y, follow_up) if "period" in names else None,
         ids=read_ids(as_series(y["id"], "id"), "id") if "id" in names else None,
     )
+
+
+def _read_period(y: Any, follow_up: FollowUp) -> float | None:
+    """Give the length of a panel's periods, unless the column is the user's own."""
+    values = as_series(y["period"], "period").drop_duplicates().tolist()
+    if len(values) > 1 or not (is_number(period := values[0]) and period > 0):
+        return None
+    starts = follow_up.time[follow_up.treated]
+    off = np.abs(starts - period * np.round(starts / period))
+    return float(period) if (off <= TIED * follow_up.horizon).all() else None
 
 
 @check("data")
@@ -204,6 +215,7 @@ def read_cohort(
         exited=follow_up.exited,
         has_events=follow_up.competing is not None,
         ties=target.ties,
+        period=target.period,
         ordinal=None,
         notes=target.notes | ({"in_days": True} if target.in_days else {}),
         added=added,

@@ -22,7 +22,7 @@ from .._utils.settings import check_choice
 from .._utils.typing import Array
 
 TIES = ("rounded", "treatment_first", "exit_first")  # stored by position: only append
-_FINEST_COARSE = 1 / 128
+FINEST_COARSE = 1 / 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,13 +93,14 @@ class FollowUp:
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """What a `y` holds. `in_days` is None where it does not say."""
+    """What a `y` holds. `in_days` and `period` are None where it does not say."""
 
     follow_up: FollowUp
     clusters: Array | None
     notes: dict[str, Any] = field(default_factory=dict)
     ties: str = "rounded"
     in_days: bool | None = None
+    period: float | None = None
     ids: Array | None = None
     findings: list[Finding] = field(default_factory=list)
 
@@ -124,7 +125,7 @@ def is_coarse(time: Array, end: Array, horizon: float) -> bool:
     distinct, counts = np.unique(times, return_counts=True)
     if counts[counts > 1].sum() > 0.9 * len(times):  # a few odd times change nothing
         distinct = distinct[counts > 1]
-    return bool((np.diff(distinct) > _FINEST_COARSE * horizon).all())
+    return bool((np.diff(distinct) > FINEST_COARSE * horizon).all())
 
 
 def follow_to_end(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._columns.clock import (
+    TIED,
     Times,
     blame_hours,
     is_nearly_at,
@@ -54,6 +55,13 @@ class IntervalRows:
     def is_last(self) -> Array:
         """Which rows are their subject's last."""
         return np.append(self.is_first[1:], True)
+
+    @property
+    def period(self) -> float | None:
+        """The length of a panel's rows, of which a subject's last may be shorter."""
+        lengths = np.minimum(self.stop, self.horizon) - self.start
+        is_whole = lengths > lengths.max() - TIED * self.horizon
+        return float(lengths.max()) if (is_whole | self.is_last).all() else None
 
     def select(self, kept: Array) -> "IntervalRows":
         """Keep the marked rows."""

@@ -19,7 +19,7 @@ from .._model.past import PastSetting
 from .._utils.messages import show_values
 from .._utils.settings import MAX_HISTORY_ROWS
 from .._utils.typing import Array, Column, Table
-from .follow_up import FollowUp, read_outcome
+from .follow_up import FINEST_COARSE, FollowUp, read_outcome
 from .history import History, read_past
 from .long_rows import IntervalRows, read_interval_rows
 from .target import assemble, notes_on_names, read_clusters
@@ -85,7 +85,8 @@ def from_intervals(
     X : data frame
         Baseline covariates, in order of first appearance, and indexed by id in pandas.
     y : ndarray
-        The target. Exits at a time come before the starts at that time.
+        The target. Exits at a time come before the starts at that time. For a panel of
+        128 periods or more, it has their length in the field ``period``.
     history : History or None
         For ``fit(X, y, history=history)``; None if no covariate changes.
 
@@ -136,6 +137,9 @@ def from_intervals(
     if clusters is not None:
         labels["clusters"] = _one_each(rows, columns[clusters])
     fields = follow_up.fields("exit_first", rows.in_days)
+    if rows.period and rows.period <= FINEST_COARSE * rows.horizon:
+        # Longer periods show in the times, but these would pass for exact dates.
+        fields["period"] = np.full(len(first), rows.period)
     y = assemble(fields, labels, notes, findings + ends.findings)
     X = take_rows(select_columns(frame, covariates, len(columns[id])), first)
     if isinstance(X, pd.DataFrame):
