@@ -16,7 +16,6 @@ from .._model.transitions import DROPOUT
 from .._nuisances.folds import Nuisances, Split
 from .._nuisances.learners import Learners
 from .._utils.composites import describe
-from .._utils.typing import Array
 from .underfitting import check_hazards
 from .weights import deciding_covariate
 
@@ -45,7 +44,7 @@ def check_learners(
         fit, scores, learners, splits, time_grid
     )
     findings += _certain_starts(fit.cohort, scores)
-    return findings + _unlikely_to_stay(fit.cohort, evaluation.hazards[DROPOUT])
+    return findings + _unlikely_to_stay(fit, evaluation)
 
 
 @check("fit")
@@ -150,13 +149,14 @@ def _certain_starts(cohort: Cohort, scores: Scores) -> Found:
 
 
 @check("fit", lasting=True)
-def _unlikely_to_stay(cohort: Cohort, dropout_hazard: Array) -> Found:
+def _unlikely_to_stay(fit: Fit, evaluation: Evaluation) -> Found:
     """Over {_SHARE_WITHOUT_CHANCE:.0%} of subjects have less than a
     {_ALMOST_NO_CHANCE:.0%} chance of not dropping out.
     """
-    unlikely = np.exp(-dropout_hazard) < _ALMOST_NO_CHANCE
+    cohort = fit.cohort
+    unlikely = np.exp(-evaluation.hazards[DROPOUT]) < _ALMOST_NO_CHANCE
     if (share := np.average(unlikely, weights=cohort.weights)) > _SHARE_WITHOUT_CHANCE:
-        cause = deciding_covariate(cohort, dropout_hazard)
+        cause = deciding_covariate(fit, evaluation, DROPOUT)
         decides = (
             f"{cause!r} largely decides who is censored."
             if cause

@@ -15,7 +15,6 @@ from .._engine.kernel import Evaluation
 from .._findings import Finding, Found, check
 from .._formulas.runs import ratio
 from .._inference import from_influence, sum_by_group
-from .._model.cohort import Cohort
 from .._model.transitions import DROPOUT, START
 from .._strategies.forms import StartWithin
 from .._utils.typing import Array
@@ -321,18 +320,19 @@ def _blame(weighting: Weighting, position: int) -> str:
     row = int((w[:, position] * cohort.weights_or_ones).argmax())
     by_dropout = w[row, -1] ** 2 > w[row, position]
     name, what = (DROPOUT, "drops out") if by_dropout else (START, "starts when")
-    cause = deciding_covariate(cohort, weighting.evaluation.hazards[name])
+    cause = deciding_covariate(weighting.fit, weighting.evaluation, name)
     because = f"; {cause!r} largely decides who {what}" if cause else ""
     return f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}{because}."
 
 
-def deciding_covariate(cohort: Cohort, hazard: Array) -> str | None:
+def deciding_covariate(fit: Fit, evaluation: Evaluation, transition: str) -> str | None:
     """Name the baseline covariate that mostly decides a hazard, if one does."""
+    cohort, hazard = fit.cohort, evaluation.hazards[transition]
     rows = sample_rows(hazard, _PROBE_ROWS)
-    ranks = rankdata(hazard[rows])
-    if np.ptp(ranks) == 0:
+    # Ranks alone would not show that the hazards hardly differ, or only by chance.
+    if transition in fit.unskilled or hazard[rows].max() <= 2 * hazard[rows].min():
         return None
-    strongest, name = _DECIDES, None
+    ranks, strongest, name = rankdata(hazard[rows]), _DECIDES, None
     for label, covariate, column in read_covariates(take_rows(cohort.X, rows)):
         for feature in covariate.expand(*column) if covariate else ():
             if np.ptp(order := rankdata(feature)):

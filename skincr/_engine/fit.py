@@ -45,7 +45,7 @@ class Fit:
 
     `strategies` are those of `fit`. It `is_augmented` by values, or else only weights
     the outcomes. `known` holds the influence values of its strategies, once it has
-    them.
+    them. The hazard models of the `unskilled` transitions do not beat an average.
     """
 
     kernel: Kernel
@@ -58,6 +58,7 @@ class Fit:
     known: Array | None = None
     n_jobs: int | None = None
     verbose: int = 0
+    unskilled: tuple[str, ...] = ()
 
     @property
     def cohort(self) -> Cohort:

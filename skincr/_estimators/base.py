@@ -31,6 +31,7 @@ from .._engine.fit import (
     check_size,
     read_cap,
 )
+from .._engine.scores import unskilled
 from .._findings import Finding, warn_of
 from .._inference import UniformBand
 from .._inference.plots import Words, draw_balance
@@ -137,14 +138,15 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
                 fit = fit.cross_fitted(runner, learners, splits)
                 evaluation = fit.evaluate_and_score(runner)
                 replicates = draw_replicates(runner, learners, fit, groups)
+            assert evaluation.scores is not None
+            scores = evaluation.scores.summary(fit.cohort)
+            fit = replace(fit, unskilled=unskilled(scores))
             weighting = Weighting(fit, evaluation)
             found = check_learners(fit, evaluation, learners, splits, self.time_grid)
             found += check_weights(weighting)
             warn_of(found)
 
-        assert evaluation.scores is not None
         terms, diagnostics = fit.terms(evaluation), weighting.to_frame()
-        scores = evaluation.scores.summary(fit.cohort)
         n_capped = evaluation.count_capped(fit.cohort)
         del evaluation, weighting  # the weights are as large as the curve's own matrix
         curve = fit.curve(with_replicates(fit, terms, replicates), fit.strategies.axis)

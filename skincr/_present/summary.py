@@ -18,6 +18,7 @@ from .._columns.covariates import (
 from .._columns.series import read_labels
 from .._columns.tables import column_labels
 from .._engine.fit import Fit
+from .._engine.scores import LEAST_SKILL
 from .._inference.results import (
     Result,
     TextTable,
@@ -245,7 +246,7 @@ def _verdict(role: str, score: float) -> str:
     what = "the variation" if role == "outcome" else "who does so when"
     if np.isnan(score):
         return ""
-    if score < 5e-4:
+    if score < LEAST_SKILL:
         return "no better than the average"
     return f"explains {f'{100 * score:.2g}%' if score < 0.995 else 'all'} of {what}"
 

@@ -223,3 +223,17 @@ def test_a_new_users_slips_are_stopped_or_plain_to_see(outside_data, slip, expec
     except (ValueError, TypeError) as error:
         shown = str(error)
     assert expected in " ".join(shown.split())
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_a_model_no_better_than_the_average_blames_no_covariate():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame(rng.normal(size=(60, 1)), columns=["noise"])
+    y = make_target(rng.exponential(0.4, 60), rng.normal(size=60), horizon=1)
+    hazard = KnownHazard(lambda t, X: 2.5 * t * np.exp(0.7 * X["noise"]))
+    summary = fit(X, y, None, hazard, theta=0).summary()
+    verdict = summary.to_frame("learners").loc["Starting treatment", "verdict"]
+    text = " ".join(summary.to_frame("warnings")["warning"])
+    assert verdict == "no better than the average"
+    assert "The heaviest is" in text
+    assert "largely decides" not in text
