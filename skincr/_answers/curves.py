@@ -13,6 +13,7 @@ from .._columns.series import as_series
 from .._engine.fit import Fit
 from .._engine.kernel import Evaluation
 from .._findings import Finding
+from .._formulas.thin_data import Summands
 from .._inference import EffectCurve, EffectCurves, Sensitivity
 from .._model.outcomes import (
     OUTCOME,
@@ -87,8 +88,9 @@ def mean_curve(fit: Fit, theta: Theta, outcome: Outcome) -> Answer[EffectCurve]:
     """Estimate the mean of an outcome under each strategy."""
     evaluation, findings = ask(fit, theta, outcome)
     phi, axis = evaluation.phi[0], evaluation.strategies.axis
+    added = fit.value_error(evaluation.terms())
     del evaluation  # its weights are as large as phi, and the curve needs as much again
-    curve = fit.curve(fit.estimate(phi), axis, outcome.quantity(fit.cohort))
+    curve = fit.curve(fit.estimate(phi, added), axis, outcome.quantity(fit.cohort))
     return Answer(curve, findings)
 
 
@@ -124,7 +126,8 @@ def _over_time(
     axis = Axis(times, fit.cohort.unit or "time", "family")
     quantity, curves = earlier.quantity(fit.cohort), []
     for g in range(len(given)):
-        estimates = fit.estimate(phi[shown, :, g].T, phi[shown, :, -1].T)
+        columns = [evaluation.terms(k).column(own) for own in (g, -1) for k in shown]
+        estimates = fit.infer(Summands.side_by_side(columns), n_references=len(shown))
         values = np.concatenate([_rising(means[k])[shown] for k in (g, -1)])
         curve = fit.curve(estimates.clipped_to(values), axis, quantity)
         curves.append(replace(curve, _is_over_time=True))
@@ -200,7 +203,7 @@ def sensitivity(fit: Fit, theta: Theta) -> Answer[Sensitivity]:
             outcome = Uptake(worth=fit.read(_Of(_worth, member)).members[0][START])
             faster = fit.read(_Of(_faster, member))
             moved[:, k] = fit.evaluate(faster, outcome).phi[0, :, 0]
-    contrast = fit.curve(fit.estimate(evaluation.phi[0]), axis).contrast()
+    contrast = fit.curve(fit.infer(evaluation.terms()), axis).contrast()
     quantity = Quantity("Share whose start changes", SHARE)
     shares = fit.curve(fit.estimate(moved), axis, quantity)
     return Answer(Sensitivity(shares, contrast), findings)

@@ -18,7 +18,8 @@ from .._columns.tables import (
 )
 from .._engine.fit import Fit
 from .._findings import Finding, Found, check
-from .._inference import EffectCurves, Estimates, from_influence
+from .._formulas.thin_data import Summands
+from .._inference import AddedRows, EffectCurves, Estimates
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Quantity
 from .._strategies.forms import Axis, label_array
@@ -50,14 +51,6 @@ class Subgroups:
         """Average the influence values of group k, column by column."""
         return np.average(phi, 0, self.cohort.weights_or_ones[self.rows[k]])
 
-    def estimate(self, k: int, phi: Array) -> Estimates:
-        """Give those means with their covariance; the last is the reference."""
-        cohort, rows = self.cohort, self.rows[k]
-        clusters = None if cohort.clusters is None else cohort.clusters[rows]
-        weights = cohort.weights_or_ones[rows]
-        estimates = from_influence(phi[:, :-1], phi[:, -1], weights, clusters)
-        return replace(estimates, units=np.unique(cohort.units[rows]))
-
 
 def read_subgroups(fit: Fit, by: Any) -> Subgroups:
     """Split the cohort by a column of X, or by a function of it."""
@@ -88,8 +81,8 @@ def subgroup_curves(
     evaluation, findings = ask(fit, theta, outcome)
     axis, quantity = evaluation.strategies.axis, outcome.quantity(fit.cohort)
     members = tuple(
-        fit.curve(groups.estimate(k, evaluation.phi[0, rows]), axis, quantity)
-        for k, rows in enumerate(groups.rows)
+        fit.curve(fit.infer(evaluation.terms().take(rows), rows), axis, quantity)
+        for rows in groups.rows
     )
     doubtful = [Weighting(fit, evaluation, rows).are_doubtful for rows in groups.rows]
     findings += extreme_weights_in_group(groups.axis, axis, np.array(doubtful))
@@ -164,7 +157,7 @@ def _check_sizes(groups: Subgroups) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Matching:
-    """The solution for each group but the reference, and phi with no intervention.
+    """The solution for each group but the reference, and terms with no intervention.
 
     `outcome` is for everyone, (n,), and `target` is the reference's uptakes, (rows, K).
     """
@@ -173,7 +166,7 @@ class Matching:
     groups: Subgroups
     reference: int
     times: Array
-    outcome: Array
+    outcome: Summands
     target: Array
     solutions: dict[int, Solution]
 
@@ -182,12 +175,14 @@ class Matching:
         members = []
         for k, rows in enumerate(self.groups.rows):
             # Observed, matched, and the first again as the reference of contrasts.
-            phi = np.repeat(self.outcome[rows, None], 3, axis=1)
+            terms = Summands.side_by_side([self.outcome.take(rows)] * 3)
             if solution := self.solutions.get(k):
-                phi[:, 1] = solution.outcome
-                estimates = self._corrected(k, phi, np.outer(solution.worth, [0, 1, 0]))
+                terms.phi[:, 1], terms.weight[:, 1] = solution.outcome, solution.weight
+                slopes = np.outer(solution.worth, [0, 1, 0])
+                added = self.fit.value_error(terms, rows)
+                estimates = self._corrected(k, terms.phi, slopes, added)
             else:
-                estimates = self.groups.estimate(k, phi)
+                estimates = self.fit.infer(terms, rows)
             members.append(self.fit.curve(estimates, _POINTS))
         return EffectCurves(tuple(members), self.groups.axis)
 
@@ -201,20 +196,23 @@ class Matching:
         frame = EffectCurves(ratios, self.groups.axis).to_frame()
         return frame.assign(uptake=np.tile(shares, len(ratios)))
 
-    def _corrected(self, k: int, phi: Array, slopes: Array) -> Estimates:
+    def _corrected(
+        self, k: int, phi: Array, slopes: Array, added: AddedRows | None = None
+    ) -> Estimates:
         """Average a group's phi, (rows, C), allowing for the error in its theta.
 
         That error follows from those in its uptakes and in the reference's. `slopes`,
         (K, C), tell how each column answers to the uptakes.
         """
-        own = self.groups.estimate(k, phi - self.solutions[k].uptakes @ slopes)
-        return own.minus(self.groups.estimate(self.reference, -self.target @ slopes))
+        fit, rows = self.fit, self.groups.rows
+        own = fit.estimate(phi - self.solutions[k].uptakes @ slopes, added, rows[k])
+        return own.minus(fit.estimate(-self.target @ slopes, rows=rows[self.reference]))
 
     def log_theta(self, k: int) -> Estimates:
         """Give the logarithms of a group's multipliers, with 0 as their reference."""
         shape = len(self.groups.rows[k]), len(self.times) + 1
         if k == self.reference:
-            return self.groups.estimate(k, np.zeros(shape))
+            return self.fit.estimate(np.zeros(shape), rows=self.groups.rows[k])
         solution = self.solutions[k]
         logs = np.broadcast_to(np.log(np.append(solution.theta, 1)), shape)
         slopes = np.pad(solution.inverse.T / solution.theta, [(0, 0), (0, 1)])
@@ -227,7 +225,7 @@ def match(fit: Fit, by: Any, label: Any, wanted: Any) -> Answer[Matching]:
     reference = _find(groups.axis, label)
     _check_starts(groups, times)
     as_observed = fit.evaluate(fit.read(1.0), OUTCOME, *uptakes_by(times))
-    outcome, uptakes = as_observed.phi[0, :, -1], as_observed.phi[1:, :, -1].T
+    outcome, uptakes = as_observed.terms().column(-1), as_observed.phi[1:, :, -1].T
     shares = [groups.mean(k, uptakes[rows]) for k, rows in enumerate(groups.rows)]
     goals = {
         k: Goal(rows, shares[reference], _guess(shares[k], shares[reference]))

@@ -14,6 +14,7 @@ from .._columns.series import as_series, read_numbers
 from .._engine.fit import Fit
 from .._engine.kernel import Evaluation
 from .._findings import Finding, Found, check
+from .._formulas.thin_data import Summands
 from .._inference import EffectCurve
 from .._model.outcomes import OUTCOME, UPTAKE, Outcome
 from .._strategies.forms import Axis
@@ -43,14 +44,15 @@ class Goal:
 class Solution:
     """A goal's theta, (K,), and its rows' influence values there.
 
-    `outcome` is (rows,), and `uptakes` (rows, K). With J the Jacobian of the uptakes in
-    theta, and d the gradient of the outcome, `inverse` is J⁻¹ and `worth` is dᵀJ⁻¹: how
-    theta and the outcome answer to a change in the shares. `missed` marks the shares
-    that no theta reached; the rest means nothing then.
+    `outcome` and `weight` are (rows,), and `uptakes` (rows, K). With J the Jacobian of
+    the uptakes in theta, and d the gradient of the outcome, `inverse` is J⁻¹ and
+    `worth` is dᵀJ⁻¹: how theta and the outcome answer to a change in the shares.
+    `missed` marks the shares that no theta reached; the rest means nothing then.
     """
 
     theta: Array
     outcome: Array
+    weight: Array
     uptakes: Array
     inverse: Array
     worth: Array
@@ -90,7 +92,10 @@ def solve(
         theta = fit.read(_as_theta(times, probes.reshape(-1, n_times)))
         evaluation = fit.evaluate(theta, OUTCOME, *uptakes_by(times))
         solutions = [
-            search.step(evaluation.phi[:, search.goal.rows, p:-1:n_goals])
+            search.step(
+                evaluation.phi[:, search.goal.rows, p:-1:n_goals],
+                evaluation.weights[search.goal.rows, p],
+            )
             for p, search in enumerate(searches)
         ]
         if all(search.is_over for search in searches):
@@ -115,7 +120,7 @@ class _Search:
         """Give theta, and then a row with each of its values raised a little."""
         return np.vstack([self._theta, self._theta + np.diag(self._bumps())])
 
-    def step(self, phi: Array) -> Solution:
+    def step(self, phi: Array, weight: Array) -> Solution:
         """Move on, given phi at the probes: (1 + K questions, rows, 1 + K probes)."""
         theta, at = self._theta, phi[:, :, 0]
         slopes = (phi[:, :, 1:] - at[:, :, None]) / self._bumps()
@@ -136,7 +141,7 @@ class _Search:
         if not self.is_over:
             self._propose(excess, jacobian, first=int(np.argmin(is_met)))
         worth = mean_slopes[0] @ inverse
-        return Solution(theta, at[0], at[1:].T, inverse, worth, ~is_met)
+        return Solution(theta, at[0], weight, at[1:].T, inverse, worth, ~is_met)
 
     def _bumps(self) -> Array:
         return _BUMP * np.maximum(self._theta, 0.01)
@@ -167,16 +172,16 @@ def at_uptake(fit: Fit, wanted: Any) -> Answer[EffectCurve]:
     """Estimate the outcome at those theta, allowing for their being estimated."""
     shares = _read_shares(wanted)
     solutions, unchanged, findings = _reach(fit, shares)
-    phi = [
-        solution.outcome - solution.worth[0] * (solution.uptakes[:, 0] - share)
-        for solution, share in zip(solutions, shares, strict=True)
+    columns = [
+        Summands(s.outcome - s.worth[0] * (s.uptakes[:, 0] - share), s.weight)
+        for s, share in zip(solutions, shares, strict=True)
     ]
-    estimates = fit.estimate(np.transpose(phi), unchanged)
+    estimates = fit.infer(Summands.side_by_side([*columns, unchanged]))
     return Answer(fit.curve(estimates, Axis(shares, "uptake", "family")), findings)
 
 
-def _reach(fit: Fit, shares: Array) -> tuple[list[Solution], Array, list[Finding]]:
-    """Give a solution for each share, and the outcome's phi with no intervention."""
+def _reach(fit: Fit, shares: Array) -> tuple[list[Solution], Summands, list[Finding]]:
+    """Give a solution for each share, and the outcome's terms with no intervention."""
     guesses = _guess(fit, shares)[:, None]
     pairs = zip(shares[:, None], guesses, strict=True)
     goals = [Goal(slice(None), share, guess) for share, guess in pairs]
@@ -189,12 +194,12 @@ def _reach(fit: Fit, shares: Array) -> tuple[list[Solution], Array, list[Finding
             "observed one."
         )
     uptakes = np.hstack([s.uptakes * s.inverse for s in solutions])
-    errors = fit.estimate(uptakes, uptakes[:, 0]).std_errors()[:-1]
+    errors = fit.estimate(uptakes).std_errors()
     weights = evaluation.weights[:, [*range(len(theta)), -1]]
     solved = replace(evaluation, strategies=fit.read(theta), weights=weights)
     findings = _flat_uptake(shares, theta, errors)
     findings += check_weights(Weighting(fit, solved))
-    return solutions, evaluation.phi[0, :, -1], findings
+    return solutions, evaluation.terms().column(-1), findings
 
 
 @check("strategies")

@@ -16,6 +16,7 @@ from .._model.transitions import DROPOUT
 from .._nuisances.folds import Nuisances, Split
 from .._nuisances.learners import Learners
 from .._utils.composites import describe
+from .._utils.typing import Array
 from .underfitting import check_hazards
 from .weights import deciding_covariate
 
@@ -44,7 +45,7 @@ def check_learners(
         fit, scores, learners, splits, time_grid
     )
     findings += _certain_starts(fit.cohort, scores)
-    return findings + _unlikely_to_stay(fit, evaluation)
+    return findings + _unlikely_to_stay(fit.cohort, evaluation.hazards[DROPOUT])
 
 
 @check("fit")
@@ -149,14 +150,13 @@ def _certain_starts(cohort: Cohort, scores: Scores) -> Found:
 
 
 @check("fit", lasting=True)
-def _unlikely_to_stay(fit: Fit, evaluation: Evaluation) -> Found:
+def _unlikely_to_stay(cohort: Cohort, dropout_hazard: Array) -> Found:
     """Over {_SHARE_WITHOUT_CHANCE:.0%} of subjects have less than a
     {_ALMOST_NO_CHANCE:.0%} chance of not dropping out.
     """
-    cohort = fit.cohort
-    unlikely = np.exp(-evaluation.hazards[DROPOUT]) < _ALMOST_NO_CHANCE
+    unlikely = np.exp(-dropout_hazard) < _ALMOST_NO_CHANCE
     if (share := np.average(unlikely, weights=cohort.weights)) > _SHARE_WITHOUT_CHANCE:
-        cause = deciding_covariate(fit, evaluation, DROPOUT)
+        cause = deciding_covariate(cohort, dropout_hazard)
         decides = (
             f"{cause!r} largely decides who is censored."
             if cause
@@ -170,5 +170,5 @@ def _unlikely_to_stay(fit: Fit, evaluation: Evaluation) -> Found:
             "drop that covariate if it confounds nothing.",
             shareable="Some subjects have almost no chance of staying to the horizon, "
             f"so the estimates can be far off. {decides}",
-            numbers={"share": share},
+            numbers={"share": share, "decided": DROPOUT if cause else None},
         )

@@ -15,13 +15,17 @@ from .._engine.kernel import Evaluation
 from .._findings import Finding, Found, check
 from .._formulas.runs import ratio
 from .._inference import from_influence, sum_by_group
+from .._model.cohort import Cohort
 from .._model.transitions import DROPOUT, START
 from .._strategies.forms import StartWithin
 from .._utils.typing import Array
+from .design import remains
 
 _SHARE_EFFECTIVE, _ENOUGH_EFFECTIVE, _FEWEST_EFFECTIVE = 0.1, 250, 15
 # Long waits have no largest weight, so a sample tends to lack the ones that matter.
 _SHARE_IF_SLOWED, _ENOUGH_IF_SLOWED = 0.4, 400
+_MOST_MODELLED = 0.15
+_NO_WEIGHT = 1e-9  # rounding leaves some to those who miss a certain appointment
 _LARGEST_ERROR_OF_MEAN = 0.05
 _FEWEST_STAND_INS = 20  # with fewer, the mean of their outcomes is far from normal
 _LARGEST_MISMATCH = 2.0  # the ratio of the stand-ins' weight to the number pushed
@@ -86,6 +90,17 @@ class Weighting:
         return frame
 
     @cached_property
+    def share_modelled(self) -> Array:
+        """What the capped weights lack of averaging 1; NaN without an outcome model."""
+        if not self.fit.is_augmented:
+            return np.full(len(self.strategies), np.nan)
+        mean = self.mean[:-1].copy()
+        for k in np.flatnonzero(self.largest[:-1] > self.fit.cap):
+            capped = np.minimum(self.weights[:, k], self.fit.cap)
+            mean[k] = np.average(capped, weights=self._sampling)
+        return np.maximum(1 - mean, 0)
+
+    @cached_property
     def stand_ins(self) -> StandIns:
         """The counts for the strategies with appointments."""
         people = self._sampling * self.cohort.n_counted / self._sampling.sum()
@@ -97,7 +112,12 @@ class Weighting:
     @property
     def are_doubtful(self) -> Array:
         """Marks the strategies that would draw any warning."""
-        doubtful = self.are_extreme | self.miss_the_mean | self.crowd_one_bin
+        doubtful = (
+            self.are_unfollowed
+            | self.are_extreme
+            | self.miss_the_mean
+            | self.crowd_one_bin
+        )
         doubtful[self.strategies.has_appointments] |= self.stand_ins.are_lacking
         return doubtful
 
@@ -107,20 +127,33 @@ class Weighting:
         table = np.array([self.effective, self.largest, self.mean])
         return np.isclose(table[:, :-1], table[:, -1:], rtol=1e-12, atol=0).all(axis=0)
 
+    @cached_property
+    def are_unfollowed(self) -> Array:
+        """Marks those under which nobody with any weight is left at the horizon."""
+        left = (remains(self.cohort) & (self._sampling > 0))[:, None]
+        largest = self.weights.max(axis=0, where=left, initial=0)
+        return (largest[:-1] < _NO_WEIGHT) & left.any()
+
     @property
     def are_extreme(self) -> Array:
-        """Marks too small an effective sample size."""
+        """Marks those that rest on too few subjects, or on the outcome model."""
         effective = self.effective[:-1]
         pushes = self.strategies.has_appointments
         available = self._sampling.sum() ** 2 / (self._sampling**2).sum()
-        usual = min(_SHARE_EFFECTIVE * available, _ENOUGH_EFFECTIVE)
-        least = max(usual, min(available / 2, _FEWEST_EFFECTIVE))
         # Appointments give many the weight 0 by design, and have their stand-ins.
-        extreme = effective < np.where(pushes, least / 2, least)
+        by_design = np.where(pushes, 2, 1)
+        fewest = min(available / 2, _FEWEST_EFFECTIVE) / by_design
+        usual = min(_SHARE_EFFECTIVE * available, _ENOUGH_EFFECTIVE) / by_design
         if_slowed = min(_SHARE_IF_SLOWED * self.effective[-1], _ENOUGH_IF_SLOWED)
-        for k in np.flatnonzero(~extreme & ~pushes & (effective < if_slowed)):
-            extreme[k] = self._slows(self.weights[:, k])
-        return extreme
+        slows = np.zeros(len(effective), bool)
+        for k in np.flatnonzero(~pushes & (effective < np.maximum(usual, if_slowed))):
+            slows[k] = self._slows(self.weights[:, k])
+        extreme = slows | (effective < usual)
+        if self.fit.widens:  # its intervals allow for the heavy weights that these give
+            extreme = extreme & ~(slows | pushes) | (
+                self.share_modelled > _MOST_MODELLED
+            )
+        return extreme | (effective < fewest)
 
     def _slows(self, weights: Array) -> bool:
         """Tell whether weights favour anyone who never starts, or longer waits."""
@@ -162,9 +195,9 @@ class Weighting:
 
 def check_weights(weighting: Weighting, see: str = _SEE) -> list[Finding]:
     """Run every check of some strategies in the whole cohort; `see` is more advice."""
-    findings = _idle_function(weighting) + _extreme_weights(weighting, see)
-    findings += _mean_weight(weighting) + _coarse_grid(weighting)
-    return findings + _few_stand_ins(weighting)
+    findings = _idle_function(weighting) + _nobody_followed(weighting)
+    findings += _extreme_weights(weighting, see) + _mean_weight(weighting)
+    return findings + _coarse_grid(weighting) + _few_stand_ins(weighting)
 
 
 @check("strategies")
@@ -184,25 +217,46 @@ def _idle_function(weighting: Weighting) -> Found:
 
 
 @check("strategies")
-def _extreme_weights(weighting: Weighting, see: str) -> Found:
-    """The effective sample size is under both {_SHARE_EFFECTIVE:.0%} of the cohort and
-    {_ENOUGH_EFFECTIVE}, or under both half of it and {_FEWEST_EFFECTIVE}. For a
-    deadline, these limits are halved. For a multiplier that slows anyone's start, it
-    also fires under both {_ENOUGH_IF_SLOWED} and {_SHARE_IF_SLOWED:.0%} of the size
-    with no intervention.
-    """
-    if (few := weighting.are_extreme).any():
-        worst = np.flatnonzero(few)[weighting.effective[:-1][few].argmin()]
-        size = weighting.effective[worst]
-        which = weighting.strategies.axis.describe(few)
-        yield Finding(
-            f"Few subjects carry the weight for {which}: the effective sample size is "
-            f"as low as {size:.0f} of {weighting.cohort.n_counted:,}. "
-            f"{_blame(weighting, worst)} {_remedy(weighting, few).capitalize()}{see}.",
-            f"Few subjects carry the weight for {which}, so those estimates and their "
-            "intervals are unreliable.",
-            {"effective_sample_size": size},
+def _nobody_followed(weighting: Weighting) -> Found:
+    """Some are followed to the horizon, but none of them kept to the strategy."""
+    if (none := weighting.are_unfollowed).any():
+        cohort, which = weighting.cohort, weighting.strategies.axis.describe(none)
+        text = (
+            f"Nobody followed the strategy to the end, for {which}: all who reach the "
+            f"horizon ({cohort.show(cohort.horizon)}) departed from it. Nothing in the "
+            "data shows how its survivors fare, so do not rely on its estimate, "
+            "interval or p-value."
         )
+        advice = f"Choose an earlier horizon, or {_remedy(weighting, none)}."
+        yield Finding(f"{text} {advice}", shareable=text)
+
+
+@check("strategies")
+def _extreme_weights(weighting: Weighting, see: str) -> Found:
+    """Over {_MOST_MODELLED:.0%} of an estimate rests on the outcome model alone
+    (`share_modelled`). Or the effective sample size is under {_FEWEST_EFFECTIVE} and
+    half the cohort. Or θ only hastens starts, and that size is under
+    {_ENOUGH_EFFECTIVE} and {_SHARE_EFFECTIVE:.0%} of the cohort. For IPW,
+    `weight_cap=None` and models stored before 0.4, this last rule holds for every
+    strategy, and one that slows starts needs {_ENOUGH_IF_SLOWED} or
+    {_SHARE_IF_SLOWED:.0%} of the size with no intervention. A deadline needs half.
+    """
+    if not (few := weighting.are_extreme & ~weighting.are_unfollowed).any():
+        return
+    worst = np.flatnonzero(few)[weighting.effective[:-1][few].argmin()]
+    size, share = weighting.effective[worst], weighting.share_modelled[few].max()
+    which, modelled = weighting.strategies.axis.describe(few), ""
+    if share > _MOST_MODELLED:
+        modelled = f", and up to {share:.0%} of the estimate rests on the outcome model"
+    blame, decided = _blame(weighting, worst)
+    yield Finding(
+        f"Few subjects carry the weight for {which}: the effective sample size is as "
+        f"low as {size:.0f} of {weighting.cohort.n_counted:,}{modelled}. "
+        f"{blame} {_remedy(weighting, few).capitalize()}{see}.",
+        f"Few subjects carry the weight for {which}, so those estimates and their "
+        "intervals are unreliable.",
+        {"effective_sample_size": size, "share_modelled": share, "decided": decided},
+    )
 
 
 @check("strategies")
@@ -272,7 +326,7 @@ def _few_stand_ins(weighting: Weighting) -> Found:
         yield Finding(
             f"The data cannot support the deadline for {name}. It makes about "
             f"{pushed:,.0f} people start, and {problem}. The estimate rests on the "
-            "outcome model, and its interval is too narrow. "
+            "outcome model, and its interval may not hold. "
             f"{_suggest(weighting.fit, strategies.members[position][START].rule)}",
             shareable=f"Too few people really started when the deadline for {name} "
             "makes others start, so its estimate and interval are unreliable.",
@@ -314,23 +368,22 @@ def _remedy(weighting: Weighting, marked: Array) -> str:
     return " and ".join(advice[int(k)] for k in pushes)
 
 
-def _blame(weighting: Weighting, position: int) -> str:
-    """Name the heaviest subject, and any covariate that makes their record unlikely."""
+def _blame(weighting: Weighting, position: int) -> tuple[str, str | None]:
+    """Name the heaviest subject, and any transition that a covariate decides."""
     w, cohort = weighting.weights, weighting.cohort
     row = int((w[:, position] * cohort.weights_or_ones).argmax())
     by_dropout = w[row, -1] ** 2 > w[row, position]
     name, what = (DROPOUT, "drops out") if by_dropout else (START, "starts when")
-    cause = deciding_covariate(weighting.fit, weighting.evaluation, name)
+    cause = deciding_covariate(cohort, weighting.evaluation.hazards[name])
     because = f"; {cause!r} largely decides who {what}" if cause else ""
-    return f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}{because}."
+    text = f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}{because}."
+    return text, name if cause else None
 
 
-def deciding_covariate(fit: Fit, evaluation: Evaluation, transition: str) -> str | None:
+def deciding_covariate(cohort: Cohort, hazard: Array) -> str | None:
     """Name the baseline covariate that mostly decides a hazard, if one does."""
-    cohort, hazard = fit.cohort, evaluation.hazards[transition]
     rows = sample_rows(hazard, _PROBE_ROWS)
-    # Ranks alone would not show that the hazards hardly differ, or only by chance.
-    if transition in fit.unskilled or hazard[rows].max() <= 2 * hazard[rows].min():
+    if hazard[rows].max() <= 2 * hazard[rows].min():  # which ranks would not show
         return None
     ranks, strongest, name = rankdata(hazard[rows]), _DECIDES, None
     for label, covariate, column in read_covariates(take_rows(cohort.X, rows)):

@@ -9,6 +9,7 @@ from .._columns.tables import row_blocks
 from .._inference import Estimates, from_replicates
 from .._intervals.strategies import Strategies
 from .._learners import KaplanMeierHazard, KnownHazard, ProportionalHazard, SplineHazard
+from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME
 from .._nuisances.hazard_fitting import Task
 from .._nuisances.hazards import Hazard
@@ -44,9 +45,10 @@ def draw_replicates(
     return replicates
 
 
-def with_replicates(fit: Fit, terms: Array, replicates: Array | None) -> Estimates:
-    """Average the terms, and take their covariance from the replicates, if any."""
-    point, cohort = fit.estimate(terms), fit.cohort
+def with_replicates(
+    point: Estimates, cohort: Cohort, replicates: Array | None
+) -> Estimates:
+    """Take the covariance of estimates from the replicates, if there are any."""
     if replicates is None:
         return point
     if cohort.clusters is None:

@@ -67,7 +67,12 @@ class Binned(HeldOut):
             found = None
             for k, outcome in enumerate(request.outcomes):
                 found = self.influence(outcome, theta, request.cap)
-                result.enter_influence(k, batch, found)
+                settled = (
+                    self.weights(theta, outcome.until)
+                    if outcome.until < np.inf
+                    else found.weight
+                )
+                result.enter_influence(k, batch, found._replace(weight=settled))
             weights = found.weight if found else self.weights(theta)
             result.weights[:, batch.positions] = weights[batch.rows].T
         for batch in strategies.batches(np.flatnonzero(strategies.has_appointments)):
@@ -94,9 +99,11 @@ class Binned(HeldOut):
         assert self.fold.outcome is not None
         return self.fold.outcome.means(self.cohort.X)
 
-    def weights(self, theta: Array) -> Array:
-        """Give w before any cap, (strategies, subjects)."""
-        return weights(self.delta, theta, self.bins)
+    def weights(self, theta: Array, until: float = np.inf) -> Array:
+        """Give w before any cap, (strategies, subjects), over the bins up to a time."""
+        m = max(int(np.searchsorted(self.timeline.grid.edges[:-1], until)), 1)
+        theta = theta if theta.ndim == 1 else theta[:m]
+        return weights(self.delta[:m], theta, np.minimum(self.bins, m))
 
     def influence(self, outcome: Outcome, theta: Array, cap: float) -> Influence:
         """Give phi for a batch of multipliers."""

@@ -12,9 +12,18 @@ import pandas as pd
 from .._columns.tables import row_blocks
 from .._findings import Finding
 from .._formulas.influence import NO_CAP
-from .._inference import EffectCurve, Estimates, from_influence
+from .._formulas.thin_data import Summands, usual_cap
+from .._inference import (
+    AddedRows,
+    EffectCurve,
+    Estimates,
+    Sample,
+    from_influence,
+    rows_of_value_error,
+)
 from .._intervals.strategies import Fingerprints, Strategies
 from .._intervals.support import Timeline
+from .._learners import SplineOutcome
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Quantity
 from .._model.transitions import KINDS
@@ -25,6 +34,7 @@ from .._nuisances.learners import Learners
 from .._nuisances.value_learning import ValueLearner, Values
 from .._pickles import recorded
 from .._strategies.forms import Axis, read_theta
+from .._utils.composites import unwrap_fitted
 from .._utils.machine import check_memory
 from .._utils.parallel import Runner, start_runner
 from .._utils.settings import MAX_INFLUENCE_VALUES, derive_seed, is_number
@@ -45,7 +55,7 @@ class Fit:
 
     `strategies` are those of `fit`. It `is_augmented` by values, or else only weights
     the outcomes. `known` holds the influence values of its strategies, once it has
-    them. The hazard models of the `unskilled` transitions do not beat an average.
+    them. If it `widens`, standard errors count the values' error.
     """
 
     kernel: Kernel
@@ -58,7 +68,7 @@ class Fit:
     known: Array | None = None
     n_jobs: int | None = None
     verbose: int = 0
-    unskilled: tuple[str, ...] = ()
+    widens: bool = False
 
     @property
     def cohort(self) -> Cohort:
@@ -153,12 +163,46 @@ class Fit:
         outcome = OUTCOME.observed(self.cohort)[:, None]
         return np.minimum(evaluation.weights, self.cap) * outcome
 
-    def estimate(self, phi: Array, reference: Array | None = None) -> Estimates:
-        """Average influence values; by default the last column is the reference."""
-        if reference is None:
-            phi, reference = phi[:, :-1], phi[:, -1]
+    def value_error(
+        self, terms: Summands, rows: Array | None = None, n_references: int = 1
+    ) -> AddedRows | None:
+        """Give what to add to the `estimate` of terms with weights before the cap."""
+        if not self.widens:
+            return None
+        outcome = self.folds[0].outcome
+        assert outcome is not None
+        trusts = isinstance(unwrap_fitted(outcome.model)[1], SplineOutcome)
+        sample = self._sample(rows)
+        return rows_of_value_error(terms, n_references, sample, self.cap, trusts=trusts)
+
+    def estimate(
+        self,
+        phi: Array,
+        added: AddedRows | None = None,
+        rows: Array | None = None,
+        n_references: int = 1,
+    ) -> Estimates:
+        """Average the influence values of all rows, or of some; references last."""
+        points, references = np.hsplit(phi, [-n_references])
+        sample = self._sample(rows)
+        estimates = from_influence(points, references, sample.shares, sample.clusters)
+        if rows is not None:
+            estimates = replace(estimates, units=np.unique(self.cohort.units[rows]))
+        return added.added_to(estimates) if added else estimates
+
+    def infer(
+        self, terms: Summands, rows: Array | None = None, n_references: int = 1
+    ) -> Estimates:
+        """Take both of those steps."""
+        added = self.value_error(terms, rows, n_references)
+        return self.estimate(terms.phi, added, rows, n_references)
+
+    def _sample(self, rows: Array | None) -> Sample:
         cohort = self.cohort
-        return from_influence(phi, reference, cohort.weights_or_ones, cohort.clusters)
+        rows = np.arange(len(cohort)) if rows is None else rows
+        weights = cohort.weights_or_ones[rows]
+        clusters = None if cohort.clusters is None else cohort.clusters[rows]
+        return Sample(rows, weights / weights.sum(), clusters)
 
     def curve(
         self, estimates: Estimates, axis: Axis, quantity: Quantity | None = None
@@ -251,6 +295,11 @@ def evaluate_folds(
             np.fmin(total.stand_ins, _LARGEST_SHOWN, out=total.stand_ins)
         for whole in (*total.phi, total.weights):
             check_finite(whole, strategies)
+        for k, weights in total.earlier.items():
+            if request.outcomes[k].settled_by:  # by an appointment, without a stand-in
+                weights[:, np.flatnonzero(strategies.has_appointments)] = weights[
+                    :, -1:
+                ]
     return total
 
 
@@ -330,9 +379,7 @@ def read_cap(weight_cap: Any, cohort: Cohort) -> float:
     if weight_cap is None:
         return NO_CAP
     if isinstance(weight_cap, str) and weight_cap == "auto":
-        # The rate of Gruber, Phillips, Lee and van der Laan (2022).
-        n = cohort.n_counted
-        return max(10.0, float(np.sqrt(n) * np.log(n) / 5))
+        return usual_cap(cohort.n_counted)
     if not (is_number(weight_cap) and weight_cap >= 1):
         raise ValueError(
             "weight_cap must be 'auto', None, or the largest weight: a number of at "

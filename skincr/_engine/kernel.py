@@ -10,6 +10,7 @@ import numpy as np
 from .._adapters import OutcomeRows
 from .._columns.tables import TIME_COLUMN, TREATMENT_COLUMNS
 from .._formulas.influence import Influence, stand_ins
+from .._formulas.thin_data import Summands
 from .._intervals.at_risk import AtRiskTable, tabulate_at_risk
 from .._intervals.inferring import infer_support
 from .._intervals.intervals import cut_into_intervals, subjects_at_once
@@ -33,6 +34,7 @@ from .._utils.typing import Array, Table
 from .scores import Scores, score_intervals, scoring_span
 
 _CELLS_AT_ONCE = 1_000_000
+_LARGEST_KEPT = 1e30  # of a weight that is capped anyway, in single precision
 
 Refits: TypeAlias = list[dict[str, Hazard]]
 Weighed: TypeAlias = tuple[int, Batch, Array]  # a refit's number, and a batch's weights
@@ -58,7 +60,8 @@ class Evaluation:
     The last column is for no intervention. `capped` marks where the first outcome met
     the cap. `stand_ins` has, for each strategy with appointments, a subject's share in
     those who are pushed and their weight as a stand-in. `hazards` has their whole
-    hazard of each transition by the horizon.
+    hazard of each transition by the horizon. `earlier` has, by its number, the weights
+    of each outcome that is settled sooner than the target's own.
     """
 
     strategies: Any
@@ -67,6 +70,7 @@ class Evaluation:
     capped: Array
     stand_ins: Array
     hazards: dict[str, Array]
+    earlier: dict[int, Array]
     scores: Scores | None = None
 
     @classmethod
@@ -82,7 +86,16 @@ class Evaluation:
             capped=np.zeros(shape, bool),
             stand_ins=np.zeros((n, n_pushing, 2)),
             hazards={name: np.zeros(n) for name in cohort.transitions},
+            earlier={
+                k: np.zeros(shape, np.float32)
+                for k, outcome in enumerate(request.outcomes)
+                if outcome.settled_by or outcome.until < np.inf
+            },
         )
+
+    def terms(self, number: int = 0) -> Summands:
+        """Give an outcome's phi, with the weights up to when it is settled."""
+        return Summands(self.phi[number], self.earlier.get(number, self.weights))
 
     def add(self, part: Self, rows: Array, share: float) -> None:
         """Count a share of the evaluation of some rows."""
@@ -93,6 +106,9 @@ class Evaluation:
     def enter_influence(self, number: int, batch: Batch, found: Influence) -> None:
         """Fill in one outcome's phi, for a batch."""
         self.phi[number][:, batch.positions] = found.phi[batch.rows].T
+        if number in self.earlier:
+            weights = np.fmin(found.weight[batch.rows].T, _LARGEST_KEPT)
+            self.earlier[number][:, batch.positions] = weights
         if number == 0:
             self.capped[:, batch.positions] = found.capped[batch.rows].T
 
@@ -112,7 +128,8 @@ class Evaluation:
         return self.capped[:, :-1].sum(axis=0, where=counts)
 
     def _averaged(self) -> list[Array]:
-        return [*self.phi, self.weights, self.stand_ins, *self.hazards.values()]
+        by_name = *self.hazards.values(), *self.earlier.values()
+        return [*self.phi, self.weights, self.stand_ins, *by_name]
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,6 @@ from .._utils.typing import Array
 _SPANS = 32  # a hazard is scored as the chance within this share of the horizon
 _MOMENTS_PER_EVENT = 3  # more would add little information
 _EVENTS_TO_SCREEN = 10_000
-LEAST_SKILL = 5e-4  # less is no better than the average
 NEAR_CERTAIN = MAX_INCREMENT - 1e-9
 
 
@@ -65,12 +64,6 @@ class Moments:
         rows = np.flatnonzero(is_event | is_drawn)
         counts = is_drawn[rows] * np.maximum(chance[rows], 1) / _MOMENTS_PER_EVENT
         return rows, 1.0 * is_event[rows], counts
-
-
-def unskilled(summary: dict[str, float]) -> tuple[str, ...]:
-    """Name the transitions whose hazard model predicts no better than the average."""
-    skills = {name: summary.get(f"{k.role}_brier_skill") for name, k in KINDS.items()}
-    return tuple(k for k, v in skills.items() if v is not None and v < LEAST_SKILL)
 
 
 def shares_to_screen(cohort: Cohort) -> dict[str, float]:

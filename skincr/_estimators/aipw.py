@@ -64,8 +64,9 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         by row, or deadlines. By default 25 numbers from 0.5 to 2, evenly spaced in log.
     weight_cap : "auto", float or None, default="auto"
         The largest weight of any subject; beyond it, the outcome model stands in.
-        "auto" is the larger of 10 and √n · ln(n) / 5. None is the paper's estimator to
-        the letter.
+        "auto" is the larger of 10 and √n · ln(n) / 5. Where the data are thin,
+        standard errors also count that model's error. None does neither, and is the
+        paper's estimator to the letter.
     cv : int, splitter or list of splits, default=5
         Folds for cross-fitting: shuffled, and keeping clusters whole, unless a column
         of X names large ones whose members start apart. Each row must be held out

@@ -31,8 +31,8 @@ from .._engine.fit import (
     check_size,
     read_cap,
 )
-from .._engine.scores import unskilled
 from .._findings import Finding, warn_of
+from .._formulas.thin_data import Summands
 from .._inference import UniformBand
 from .._inference.plots import Words, draw_balance
 from .._intervals.inferring import support_on_grid
@@ -138,18 +138,19 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
                 fit = fit.cross_fitted(runner, learners, splits)
                 evaluation = fit.evaluate_and_score(runner)
                 replicates = draw_replicates(runner, learners, fit, groups)
-            assert evaluation.scores is not None
-            scores = evaluation.scores.summary(fit.cohort)
-            fit = replace(fit, unskilled=unskilled(scores))
             weighting = Weighting(fit, evaluation)
             found = check_learners(fit, evaluation, learners, splits, self.time_grid)
             found += check_weights(weighting)
             warn_of(found)
 
+        assert evaluation.scores is not None
         terms, diagnostics = fit.terms(evaluation), weighting.to_frame()
+        scores = evaluation.scores.summary(fit.cohort)
         n_capped = evaluation.count_capped(fit.cohort)
+        added = fit.value_error(Summands(terms, evaluation.weights))
         del evaluation, weighting  # the weights are as large as the curve's own matrix
-        curve = fit.curve(with_replicates(fit, terms, replicates), fit.strategies.axis)
+        estimates = with_replicates(fit.estimate(terms, added), fit.cohort, replicates)
+        curve = fit.curve(estimates, fit.strategies.axis)
         parameters = {k: _snapshot(v) for k, v in self.get_params(deep=False).items()}
         findings += found
         results = FitResults(parameters, curve, diagnostics, scores, n_capped, findings)
@@ -189,13 +190,18 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
                 params[name] = default()
         return super().set_params(**params)
 
-    def diagnostics(self, theta: Theta = None) -> pd.DataFrame:
+    def diagnostics(
+        self, theta: Theta = None, *, modelled: bool = False
+    ) -> pd.DataFrame:
         """Show how hard each intervention leans on a few subjects.
 
         Parameters
         ----------
         theta : float, callable, sequence, mapping or Family, optional
             Interventions; by default those of `fit`.
+        modelled : bool, default=False
+            Whether to add ``share_modelled`` as a last column: the share of the
+            estimate that rests on the outcome model alone. It is blank for IPW.
 
         Returns
         -------
@@ -207,11 +213,17 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             ``n_stand_ins``, the effective number who really started at such times.
         """
         fit = self._fitted()
-        if theta is None:
+        if theta is None and not modelled:
             return self._results.diagnostics.copy()
         weighting = Weighting(fit, fit.evaluate(fit.read(theta)))
-        warn_of(check_weights(weighting, see=""))
-        return weighting.to_frame()
+        if theta is None:
+            frame = self._results.diagnostics
+        else:
+            warn_of(check_weights(weighting, see=""))
+            frame = weighting.to_frame()
+        return (
+            frame.assign(share_modelled=weighting.share_modelled) if modelled else frame
+        )
 
     def heaviest(self, theta: Theta = None, *, n: int = 10) -> pd.DataFrame:
         """List the subjects who have the most influence on an estimate.
@@ -351,8 +363,8 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         -------
         FitSummary
             It prints as text, and as HTML in a notebook. ``to_frame(table)`` exports
-            its "estimates" (the default), "cohort", "covariates", "learners" or
-            "warnings".
+            its "estimates" (the default), "support", "cohort", "covariates",
+            "learners" or "warnings".
         """
         fit = replace(self._fitted(), verbose=0)
         fit.read(None)  # which refuses a function that has changed
@@ -453,6 +465,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         strategies = kernel.prepare(given)
         fingerprints = Fingerprints.of(strategies, cohort, timeline.grid)
         fit = Fit(kernel, strategies, fingerprints, seed, cap, self._is_augmented)
+        fit = replace(fit, widens=fit.is_augmented and self.weight_cap is not None)
         findings += infinite_covariate(table) + check_cohort(as_read.counted())
         findings += on_timeline + check_settings(fit, learners, splits)
         return fit, learners, splits, findings

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse, stats
@@ -22,6 +22,7 @@ _VARIANCE_POWER = 1.5
 _MOST_ROWS_FOR_RADEMACHER = 10_000
 MAX_SIGNS = 100_000_000_000
 _CELLS_PER_BLOCK = 1_000_000
+_FIRST_ADDED = 2**40  # beyond any unit's number
 
 
 @recorded("Estimates")
@@ -29,10 +30,11 @@ _CELLS_PER_BLOCK = 1_000_000
 class Estimates:
     """A column per point of a curve, then one reference for all, or one for each.
 
-    R has a row per independent unit; `units` tells which, unless it has all. `noise` is
-    the standard error that rounding alone could give each column. `degrees_of_freedom`
-    is None without clusters. The values lie in the range `possible`, and `clipping` is
-    what was added to make them so.
+    R has a row per independent unit; `units` tells which, unless it has all. Then come
+    any rows for the values' error, each named by one of the subjects in `added`.
+    `noise` is the standard error that rounding alone could give each column.
+    `degrees_of_freedom` is None without clusters. The values lie in the range
+    `possible`, and `clipping` is what was added to make them so.
     """
 
     values: Array
@@ -44,6 +46,7 @@ class Estimates:
     units: Array | None = None
     possible: tuple[float, float] = ANY
     clipping: Array | float = 0.0
+    added: Array | None = None
 
     @property
     def size(self) -> int:
@@ -54,6 +57,15 @@ class Estimates:
     def references(self) -> Array:
         """Each point's reference column."""
         return self.size + np.arange(self.size) % self.n_references
+
+    @property
+    def row_names(self) -> Array:
+        """A number for each row of R, in order, that other estimates' rows share."""
+        added = np.arange(0) if self.added is None else self.added
+        units = (
+            np.arange(len(self.R) - len(added)) if self.units is None else self.units
+        )
+        return np.append(units, _FIRST_ADDED + added)
 
     @property
     def unclipped(self) -> Array:
@@ -116,21 +128,22 @@ class Estimates:
         errors = self.std_errors(), other.std_errors()
         noise = self.noise + other.noise + 1e-10 * (errors[0] + errors[1])
         values = self.values - other.values
-        units = None
-        df = self.degrees_of_freedom
-        if self.units is None or other.units is None:
-            R = self.R - other.R
+        ours, theirs = self.row_names, other.row_names
+        if np.array_equal(ours, theirs):
+            names, R = ours, self.R - other.R
         else:
-            units = np.union1d(self.units, other.units)
-            R = np.zeros((len(units), len(values)))
-            R[np.searchsorted(units, self.units)] = self.R
-            R[np.searchsorted(units, other.units)] -= other.R
-            if df is not None and other.degrees_of_freedom is not None:
-                # Welch's, as for two independent means. If neither varies, the floor
-                # makes them count equally.
-                a, b = ((e**2).sum() + 1e-150 for e in errors)
-                df = (a + b) ** 2 / (a**2 / df + b**2 / other.degrees_of_freedom)
-                df = min(df, len(units) - 1)
+            names = np.union1d(ours, theirs)
+            R = np.zeros((len(names), len(values)))
+            R[np.searchsorted(names, ours)] = self.R
+            R[np.searchsorted(names, theirs)] -= other.R
+        units = None if self.units is None else names[names < _FIRST_ADDED]
+        df = self.degrees_of_freedom
+        if units is not None and df and other.degrees_of_freedom:
+            # Welch's, as for two independent means. If neither varies, the floor makes
+            # them count equally.
+            a, b = ((e**2).sum() + 1e-150 for e in errors)
+            df = (a + b) ** 2 / (a**2 / df + b**2 / other.degrees_of_freedom)
+            df = min(df, len(units) - 1)
         # Rounding must not pass for variance: at theta = 1, the ratio of two rounding
         # errors would make a test reject.
         same = _column_norms(R) <= noise
@@ -145,6 +158,7 @@ class Estimates:
             R=R,
             noise=noise,
             units=units,
+            added=names[names >= _FIRST_ADDED] - _FIRST_ADDED,
             degrees_of_freedom=df,
             possible=(low - most, high - least),
             clipping=clipping,
@@ -211,12 +225,19 @@ def joint_covariance(members: list[Estimates]) -> Array:
     """Give the covariance of all members' points, one member after another."""
 
     def between(a: Estimates, b: Estimates) -> Array:
-        rows: tuple[Any, ...] = slice(None), slice(None)
-        if a.units is not None and b.units is not None:
-            rows = np.intersect1d(a.units, b.units, True, return_indices=True)[1:]
-        return a.R[rows[0], : a.size].T @ b.R[rows[1], : b.size]
+        ours, theirs = common_rows(a, b)
+        return ours[:, : a.size].T @ theirs[:, : b.size]
 
     return np.block([[between(a, b) for b in members] for a in members])
+
+
+def common_rows(a: Estimates, b: Estimates) -> tuple[Array, Array]:
+    """Give the rows of each one's R that the other has too."""
+    ours, theirs = a.row_names, b.row_names
+    if np.array_equal(ours, theirs):
+        return a.R, b.R
+    _, in_a, in_b = np.intersect1d(ours, theirs, True, return_indices=True)
+    return a.R[in_a], b.R[in_b]
 
 
 def sum_by_group(values: Array, groups: Array, n_groups: int, weights: Array) -> Array:

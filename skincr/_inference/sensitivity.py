@@ -11,6 +11,7 @@ from .._pickles import recorded
 from .._utils.settings import check_confidence_level, is_number
 from .._utils.typing import Array
 from .curve import EffectCurve
+from .estimates import common_rows
 from .plots import Limits, Words, draw
 from .results import Result, TextTable
 
@@ -166,9 +167,8 @@ class Sensitivity(Result):
 
     def _variances(self) -> tuple[Array, Array, Array]:
         """Give the variance of the contrast, the covariance, and that of `moved`."""
-        contrast = self._contrast._estimates.R[:, :-1]
-        moved = self.moved._estimates.R[:, :-1]
-        between = np.einsum("ig,ig->g", contrast, moved)
+        contrast, moved = common_rows(self._contrast._estimates, self.moved._estimates)
+        between = np.einsum("ig,ig->g", contrast, moved)[:-1]
         return self._contrast.std_error**2, between, self.moved.std_error**2
 
     def _summary(self) -> TextTable:

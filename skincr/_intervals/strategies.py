@@ -76,7 +76,8 @@ class Strategies:
     ) -> Self:
         """Tell the forms of theta apart, and try out the user's functions."""
         ready: dict[int, Intervention] = {}
-        functions, conditional = {}, {}
+        functions: dict[int, ThetaFunction] = {}
+        conditional: dict[int, StartWithin] = {}
         for k, member in enumerate(given.members):
             if isinstance(member, ThetaFunction):
                 functions[k] = member

@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from .._checks.weights import Weighting
 from .._columns.tables import iter_columns
 from .._engine.fit import Fit, FitResults
 from .._findings import Finding
@@ -42,6 +43,13 @@ class Counts:
         self.dropped = cohort.dropped.sum()
         self.completed = (~exited & ~cohort.dropped).sum()
         self.clusters = None if clusters is None else len(np.unique(clusters))
+
+
+class Shares(NamedTuple):
+    """The share who start, and that of the estimate which is `modelled`."""
+
+    uptake: Array
+    modelled: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,15 +149,17 @@ class Facts:
         shown = format_pvalue(test.pvalue, test._at_floor)
         return shown if test._at_floor else f"= {shown}"
 
-    def uptake(self, theta: Theta) -> Array:
-        """Estimate the share who start under some strategies."""
+    def shares(self, theta: Theta) -> Shares:
+        """Estimate them under some strategies."""
         fit = self.fit
+        outcomes = [UPTAKE] if fit.is_augmented else []
+        evaluation = fit.evaluate(fit.read(theta), *outcomes)
         if fit.is_augmented:
-            phi = fit.evaluate(fit.read(theta), UPTAKE).phi[0]
-            return fit.estimate(phi).within(SHARE).values[:-1]
-        weights = fit.evaluate(fit.read(theta)).weights[:, :-1]
-        weights = weights * fit.cohort.weights_or_ones[:, None]
-        return ratio(fit.cohort.treated @ weights, weights.sum(axis=0))
+            uptake = fit.estimate(evaluation.phi[0]).within(SHARE).values[:-1]
+        else:
+            weights = evaluation.weights[:, :-1] * fit.cohort.weights_or_ones[:, None]
+            uptake = ratio(fit.cohort.treated @ weights, weights.sum(axis=0))
+        return Shares(uptake, Weighting(fit, evaluation).share_modelled)
 
     def warnings(self, texts: Iterable[str]) -> pd.DataFrame:
         """Tabulate a text for each finding, with its code."""

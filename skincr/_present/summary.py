@@ -18,7 +18,6 @@ from .._columns.covariates import (
 from .._columns.series import read_labels
 from .._columns.tables import column_labels
 from .._engine.fit import Fit
-from .._engine.scores import LEAST_SKILL
 from .._inference.results import (
     Result,
     TextTable,
@@ -53,8 +52,9 @@ class FitSummary(Result):
 
         Parameters
         ----------
-        table : {"estimates", "cohort", "covariates", "learners", "warnings"}
-            Which one; by default the estimates.
+        table : str, default="estimates"
+            Or "support", with the ``share_modelled`` of each estimate, "cohort",
+            "covariates", "learners" or "warnings".
 
         Returns
         -------
@@ -116,7 +116,8 @@ def summarise(facts: Facts) -> FitSummary:
     estimates = _estimates(facts)
     counts = pd.DataFrame(_counts(facts), columns=["", "value", "share"])
     frames = {
-        "estimates": estimates,
+        "estimates": estimates.drop(columns="share_modelled"),
+        "support": estimates[["share_modelled"]],
         "cohort": counts.set_index(""),
         "covariates": _covariates(facts.cohort),
         "learners": _learners(facts),
@@ -232,22 +233,25 @@ def _learners(facts: Facts) -> pd.DataFrame:
     # If everything happens at visits, the hazard model has nothing to learn.
     empty = (k for k, s in supports.items() if not (s.has_rate or len(s.atoms)))
     idle = [KINDS[name].role for name in empty]
+    blamed = (finding.numbers.get("decided") for finding in facts.findings)
+    decided = [KINDS[name].role for name in blamed if name]
     rows = {}
     for role, model in facts.learners.items():
         scores = (v for k, v in facts.results.scores.items() if k.startswith(role))
         if role not in idle:
             score = next(scores, np.nan)
-            rows[subjects[role]] = describe(model), score, _verdict(role, score)
+            verdict = _verdict(role, score, role in decided)
+            rows[subjects[role]] = describe(model), score, verdict
     index = pd.Index(list(rows), name="of")
     return pd.DataFrame(list(rows.values()), index, ["model", "score", "verdict"])
 
 
-def _verdict(role: str, score: float) -> str:
+def _verdict(role: str, score: float, is_decided: bool) -> str:
     what = "the variation" if role == "outcome" else "who does so when"
     if np.isnan(score):
         return ""
-    if score < LEAST_SKILL:
-        return "no better than the average"
+    if score < 5e-4:  # which a few subjects can bring about, though a covariate matters
+        return "unclear" if is_decided else "no better than the average"
     return f"explains {f'{100 * score:.2g}%' if score < 0.995 else 'all'} of {what}"
 
 
@@ -255,11 +259,11 @@ def _estimates(facts: Facts) -> pd.DataFrame:
     given, curve = facts.given, facts.curve
     picked = round_positions(given.axis)
     axis = replace(given.axis, labels=given.axis.labels[picked])
-    uptake = facts.uptake(GivenTheta(axis, [given.members[k] for k in picked]))
+    shares = facts.shares(GivenTheta(axis, [given.members[k] for k in picked]))
     contrasts = prefixed(curve.contrast(), "contrast")
     frame = pd.concat([curve.to_frame(), contrasts], axis=1).iloc[picked]
-    frame.insert(0, "uptake", uptake)
-    return frame
+    frame.insert(0, "uptake", shares.uptake)
+    return frame.assign(share_modelled=shares.modelled)
 
 
 def _estimates_table(frame: pd.DataFrame, facts: Facts) -> TextTable:
@@ -276,6 +280,10 @@ def _estimates_table(frame: pd.DataFrame, facts: Facts) -> TextTable:
     quantity = "Risk" if facts.cohort.has_events else "Mean"
     measure = f"{quantity} (95% interval)"
     header = [first, "Treated", measure, "Change from no intervention"]
+    if facts.fit.is_augmented:
+        header.append("Modelled")
+        for cells, share in zip(rows, frame["share_modelled"], strict=True):
+            cells.append(f"{share:.0%}")
     notes = (textwrap.fill(note, 96) for note in _notes(facts))
     return TextTable("", header, rows, "\n".join(notes))
 
@@ -291,6 +299,8 @@ def _notes(facts: Facts) -> Iterator[str]:
     n_given = len(facts.given)
     scope = f", over all {n_given} interventions" if n_given > 1 else ""
     yield f"Test of no effect{scope}: p {facts.pvalue}"
+    if fit.is_augmented:
+        yield "Modelled (share_modelled) is what rests on the outcome model alone."
     if cohort.has_events and facts.counts.dropped:
         digits = number_format(curve.to_frame())
         method, risk = facts.unadjusted

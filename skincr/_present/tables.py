@@ -256,7 +256,7 @@ class ReportTables:
                 usual = unchanged.to_frame().iloc[0].to_dict()
             frame.loc[added, list(usual)] = list(usual.values())
         if self.shows_uptake:
-            frame.insert(0, "uptake", self.facts.uptake(_as_theta(self.arms)))
+            frame.insert(0, "uptake", self.facts.shares(_as_theta(self.arms)).uptake)
         return frame
 
     def risk_over_time(self) -> EffectCurves | None:
@@ -282,7 +282,8 @@ class ReportTables:
         """Give the diagnostics, but for the largest weight, which is one person's."""
         fit, rules, n = self.fit, self.rules, self.facts.counts.people
         evaluation = fit.evaluate(fit.read(_as_theta(self.arms)), *fit.main_outcomes)
-        frame = Weighting(fit, evaluation).to_frame().drop(columns="max_weight")
+        weighting = Weighting(fit, evaluation)
+        frame = weighting.to_frame().drop(columns="max_weight")
         frame["n_capped"] = evaluation.count_capped(fit.cohort).astype(float)
         # Where weights are near 0 or 1, an effective size is as good as a count.
         size = frame["effective_sample_size"]
@@ -291,6 +292,7 @@ class ReportTables:
         for name in frame.columns.intersection(people_per_unit):
             counts = people_per_unit[name] * frame[name]
             frame.loc[rules.is_small(counts), name] = np.nan
+        frame["share_modelled"] = weighting.share_modelled
         return frame.rename_axis("strategy")
 
     def balance(self) -> pd.DataFrame | None:

@@ -176,7 +176,7 @@ def test_every_later_question_warns_of_a_site_whose_data_end_early():
 def test_a_group_warns_of_weights_that_the_cohort_hides():
     rng = np.random.default_rng(0)
     fast = np.arange(3000) < 300
-    wait = rng.exponential(np.where(fast, 0.33, 3))
+    wait = rng.exponential(np.where(fast, 0.25, 3))
     y = make_target(wait, rng.normal(size=3000), horizon=1)
     model = fit(fast[:, None], y, *LINEAR, theta=0, cv=2)
     assert "column 0 = 1, the data hardly support theta = 0:" in messages(

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from skincr import History
+from skincr import History, StartWithin
 
 from ..helpers import fit
 from . import cohorts
@@ -51,3 +51,14 @@ def test_only_balance_at_the_start_can_see_remission_and_relapse():
     assert model.balance().loc[["crtime", "rltime"]].isna().all(axis=None)
     relapse = model.balance(at="start").loc["rltime"].abs()
     assert relapse["unadjusted"] > max(0.3, 2 * relapse["adjusted"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("read", cohorts.ALL)
+def test_deadlines_have_bounded_weights_and_a_report(read):
+    X, y, *history = read()
+    horizon = y["horizon"][0]
+    arms = {"soon": StartWithin(horizon / 50), "in time": StartWithin(horizon / 2)}
+    model = fit(X, y, history=(*history, None)[0], theta=arms, cv=2)
+    assert model.diagnostics()["max_weight"].max() < 1e4
+    assert np.isfinite(model.report().to_frame()["estimate"]).all()

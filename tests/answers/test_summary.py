@@ -226,14 +226,18 @@ def test_a_new_users_slips_are_stopped_or_plain_to_see(outside_data, slip, expec
 
 
 @pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
-def test_a_model_no_better_than_the_average_blames_no_covariate():
+@pytest.mark.parametrize(("slope", "is_blamed"), [(0.05, False), (0.7, True)])
+def test_a_model_is_no_better_than_the_average_or_has_a_deciding_covariate(
+    slope, is_blamed
+):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(60, 1)), columns=["noise"])
     y = make_target(rng.exponential(0.4, 60), rng.normal(size=60), horizon=1)
-    hazard = KnownHazard(lambda t, X: 2.5 * t * np.exp(0.7 * X["noise"]))
+    hazard = KnownHazard(lambda t, X: 2 * t * np.exp(slope * X["noise"]))
     summary = fit(X, y, None, hazard, theta=0).summary()
-    verdict = summary.to_frame("learners").loc["Starting treatment", "verdict"]
+    row = summary.to_frame("learners").loc["Starting treatment"]
     text = " ".join(summary.to_frame("warnings")["warning"])
-    assert verdict == "no better than the average"
+    assert row["score"] < 0
     assert "The heaviest is" in text
-    assert "largely decides" not in text
+    assert ("largely decides" in text) == is_blamed
+    assert (row["verdict"] == "no better than the average") != is_blamed

@@ -65,8 +65,8 @@ def at_rates(*rates, n=600):
     )
 
 
-def fit_known(X, y, theta):
-    return fit(X, y, LinearRegression(), KNOWN, theta=theta, cv=2)
+def fit_known(X, y, theta, cap=None):
+    return fit(X, y, LinearRegression(), KNOWN, theta=theta, cv=2, weight_cap=cap)
 
 
 # Warnings about the data
@@ -188,7 +188,8 @@ def test_a_warning_on_reading_reaches_a_stored_ipw_fit(read):
 # With a cumulative hazard H and a = 2θ − 1, the mean square of the weights is
 # θ² (1 − exp(−aH)) / a + exp(−aH). For H = 2.5 that leaves an effective 26% of the
 # sample at θ = 0.25, 92% at 0.75, and 23% at 8. The limit is 40% for slowed treatment,
-# and otherwise 10%.
+# and otherwise 10%. Those rules hold without a cap. A cap of 2 leaves 37% to the
+# outcome model at 0.25, and none at 0.75.
 VERDICTS = {0.25: True, 0.75: False, 8: False}
 
 
@@ -217,6 +218,15 @@ def test_a_function_gets_the_verdict_of_its_number(asked_in, written):
     }[asked_in]
     assert verdicts("extreme_weights", ask) == VERDICTS
     assert verdicts("extreme_weights", lambda theta: ask(written(theta))) == VERDICTS
+
+
+@pytest.mark.parametrize("written", [float, as_function])
+def test_a_function_gets_the_verdict_of_its_number_under_a_cap(written):
+    model = fit_known(*at_rates(2.5, 0.625), 1, cap=2)
+    for theta in (0.25, 0.75):
+        codes = listen(model.subgroup_curves, "rate", written(theta))[1]
+        assert ("extreme_weights_in_group" in codes) == VERDICTS[theta]
+        assert ("extreme_weights" in codes) == VERDICTS[theta]
 
 
 def test_a_function_gets_the_verdict_of_its_number_with_follow_up():

@@ -69,10 +69,10 @@ def test_without_a_cap_the_papers_case_is_the_papers_estimator():
     assert (capped.influence_values_ != free.influence_values_).sum() == 1
 
 
-def test_slow_treatment_warns_where_its_intervals_are_known_to_fall_short():
+def test_slow_treatment_warns_where_the_sickest_hardly_ever_wait():
     X, y, _ = make_follow_up(1000, design="fast_track", random_state=0)
-    text = messages(X, y, theta=[0.25, 0.5, 2, 4])
-    assert "Few subjects carry the weight for theta = 0.25:" in text
+    text = messages(X, y, theta=[0, 0.5, 2, 4])
+    assert "Few subjects carry the weight for theta = 0:" in text
 
 
 def test_weighting_alone_caps_only_if_asked():

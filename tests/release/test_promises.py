@@ -53,6 +53,8 @@ CORRECTED = {"unequal clusters' limits": "clusters of unequal sizes"}
 # The same, for one result of a stored object. In this cohort nobody drops out before
 # their only visit, which the search finds and the release did not.
 CORRECTED_IN_STORED = {("0.2", "History"): {"fit": "depends on a summary of the past"}}
+# Results whose standard errors, in the second column, were too small, by their program.
+WIDENED = {"interventions": ["number"], "weights": ["cap auto", "cap 2"]}
 # Roots, which a release found only to within 1e-6 of the share.
 SOLVED = {"theta", "at uptake"}
 
@@ -94,7 +96,13 @@ def test_every_released_name_takes_its_released_arguments(version):
     [(version, part) for version, parts in PROGRAMS.items() for part in parts],
 )
 def test_a_released_program_gives_the_released_numbers(version, part):
-    assert_same_results(part(), RELEASED[version]["program"][part.__name__])
+    results, released = list(part()), RELEASED[version]["program"][part.__name__]
+    widened = WIDENED.get(part.__name__, [])
+    assert_same_results(results, released, widened)
+    for name in widened:
+        now, then = np.array(as_plain(results)[name]), np.array(released[name])
+        assert_allclose(now[:, 0], then[:, 0], 1e-7, err_msg=name)
+        assert (now[:, 1] > then[:, 1] - 1e-12).all(), name
 
 
 def test_the_defaults_stay_within_a_fraction_of_a_standard_error():
@@ -108,6 +116,7 @@ def test_the_defaults_stay_within_a_fraction_of_a_standard_error():
 def test_the_changelog_lists_every_correction():
     changelog = " ".join((ROOT / "CHANGELOG.md").read_text("utf-8").split())
     assert "## 0.2" in changelog
+    assert "Few people follow a strategy" in changelog  # the results that are WIDENED
     listed = [
         w for own in (CORRECTED, *CORRECTED_IN_STORED.values()) for w in own.values()
     ]
