@@ -1,4 +1,4 @@
-"""Bias, coverage and warnings on health records, with long waits and with deadlines.
+"""Bias, coverage and warnings on health records, and with deadlines.
 
 One fit answers all the interventions of a study.
 """
@@ -17,10 +17,9 @@ from skincr import IncrementalEffectEstimator, IncrementalIPWEstimator, StartWit
 from skincr._utils.settings import draw_seed
 from skincr.datasets import make_cohort, make_follow_up, true_effect
 from skincr.datasets._clinic_designs import CLINIC_DESIGNS
-from skincr.datasets._continuous import simulate, true_mean
 from skincr.learners import KaplanMeierHazard
 
-from . import paired, study, unseen, unseen_records, visits
+from . import paired, study, unseen_records, visits
 
 CLINICS = list(CLINIC_DESIGNS)
 OTHER_RECORDS = {
@@ -40,7 +39,6 @@ def is_raised(t, X):
 
 
 HALF_AND_DOUBLE = {"θ = 1/2": 0.5, "θ = 2": 2}
-SLOWER = {"θ = 0": 0, "θ = 1/4": 0.25} | HALF_AND_DOUBLE
 ON_CLINIC = {
     "θ = 0": 0,
     **HALF_AND_DOUBLE,
@@ -79,8 +77,6 @@ def draw(design: str, n: int, seed: int):
     if design in OTHER_RECORDS:
         module, law = OTHER_RECORDS[design]
         return module.draw(law, n, seed)
-    if design == "hidden_frailty":
-        return simulate(unseen.HiddenFrailty(), n, np.random.default_rng(seed))
     if design == "nonlinear":
         return *make_cohort(n, design=design, as_frame=True, random_state=seed), None
     return make_follow_up(n, design=design, random_state=seed)
@@ -92,8 +88,6 @@ def true_values(name: str) -> np.ndarray:
     if design in OTHER_RECORDS:
         module, law = OTHER_RECORDS[design]
         return module.truth(law, list(theta.values()))
-    if design == "hidden_frailty":
-        return np.array([true_mean(unseen.HiddenFrailty(), t) for t in theta.values()])
     return true_effect(theta, design=design)
 
 
@@ -178,10 +172,6 @@ STUDIES = {
     **{f"coverage_{d}": Study(d, 2000, 400) for d in CLINICS[1:]},
     "coverage_waiting_list": Study("waiting_list", 2000, 400, WINDOWS),
     "no_effect": Study("clinic_no_benefit", 5000, 400),
-    **{
-        f"waits_{d}": Study(d, 1000, 400, SLOWER)
-        for d in ("fast_track", "hidden_frailty")
-    },
     **{
         f"wrong_{name}_{d}": Study(
             d, 10_000, 20, TWO_WINDOWS, partial(IncrementalEffectEstimator, **learners)

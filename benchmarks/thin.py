@@ -28,7 +28,7 @@ from skincr.datasets._continuous import (
 )
 from skincr.datasets._forward import carry_forward
 
-from . import study
+from . import study, unseen
 
 
 class Triage(FollowUpDesign):
@@ -112,6 +112,7 @@ class Dialysis(FollowUpDesign):
 
 
 OWN_LAWS = {
+    "hidden_frailty": unseen.HiddenFrailty(),
     "training": Training(),
     "dialysis": Dialysis(),
     "triage": Triage(),
@@ -173,6 +174,7 @@ STUDIES = {
     "villages": Study("fast_track", draw=draw_villages),
     "training": Study("training"),
     "dialysis": Study("dialysis"),
+    "hidden_frailty": Study("hidden_frailty"),
     "own_line": Study("rollout", outcome_model=LinearRegression()),
     "own_forest": Study("fast_track", outcome_model=FOREST),
     "ample_paper": Study("linear", theta=study.PAPER_THETA | {"θ = 1/2": 0.5}),

@@ -74,7 +74,9 @@ def test_a_brief_condition_on_the_time_since_a_visit_is_found():
 
         return StartWithin(90, when=when, before=1)
 
-    assert_allclose(*model.diagnostics([once(1), once(1000)]).to_numpy(), rtol=1e-6)
+    table = model.diagnostics([once(1), once(1000)])
+    assert table["share_pushed"].min() > 0.4  # of those who wait for 30 days more
+    assert_allclose(*table.to_numpy(), rtol=1e-6)
 
 
 def test_a_subjects_own_start_does_not_decide_whether_a_condition_is_seen():

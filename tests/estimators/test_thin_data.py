@@ -191,7 +191,9 @@ def test_heavy_dropout_widens_the_level_and_not_a_small_change():
     y = make_target(
         np.where(start < end, start, np.nan), outcome, horizon=1, end_time=end
     )
-    curve = quick(X, y, theta=[1, 1.001], dropout_model=KNOWN).effect_curve_
+    model = quick(X, y, theta=[1, 1.001], dropout_model=KNOWN)
+    assert model.uptake_curve(0).std_error == 0 < model.uptake_curve(1).std_error
+    curve = model.effect_curve_
     assert (widening(curve) > 1.01).all()
     assert curve.contrast().std_error[1] < 0.002 * curve.std_error[1]
 

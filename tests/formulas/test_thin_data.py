@@ -71,6 +71,16 @@ def test_a_trend_in_the_errors_is_followed_to_the_largest_weight():
     assert doubted == pytest.approx((3 / N) ** 2 * (100**2 - 0.1**2), rel=1e-3)
 
 
+def test_trusted_values_are_not_blamed_for_a_trend_that_chance_explains():
+    doubted = with_trend(0.05, trusts=False) - with_trend(0.05, trusts=True)
+    assert doubted == pytest.approx((3 / N) ** 2 * 0.05**2)
+
+
+def test_weight_that_a_low_cap_takes_off_counts_as_missing():
+    weight, error = [2, 0] * 20, [1, -1, -1, 1] * 10
+    assert variance(weight, error, cap=1.5) > variance(weight, error) == 0
+
+
 @given(st.floats(-100, 100), st.floats(0.01, 100), st.integers(0, 100))
 def test_it_follows_a_shift_and_a_scale_of_the_outcome(shift, scale, seed):
     rng = np.random.default_rng(seed)
