@@ -130,7 +130,8 @@ class EffectCurve(Result):
             Draws of the multiplier bootstrap.
         multiplier : {"auto", "rademacher", "gaussian"}, default="auto"
             "auto" is Rademacher, as in the paper, for up to 10,000 unclustered
-            subjects, and otherwise Gaussian, whose cost does not grow with the data.
+            subjects. It is Gaussian for more, since its cost does not grow with the
+            data, and where thin data widen the intervals.
         random_state : int, RandomState or Generator, optional
             By default a seed fixed at `fit`, so the band is the same each time.
 

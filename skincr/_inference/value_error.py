@@ -23,7 +23,11 @@ class AddedRows(NamedTuple):
     def added_to(self, estimates: Estimates) -> Estimates:
         """Widen estimates, but for any that are exact."""
         rows = self.R * (estimates.std_errors() > 0)
-        return replace(estimates, R=np.vstack([estimates.R, rows]), added=self.subjects)
+        R = np.vstack([estimates.R, rows])
+        # A few rows now carry the variance, and random signs have too short a tail.
+        return replace(
+            estimates, R=R, added=self.subjects, default_multiplier="gaussian"
+        )
 
 
 class Sample(NamedTuple):

@@ -1,6 +1,7 @@
 """Where few follow a strategy, intervals widen and the user is told."""
 
 import pickle
+from dataclasses import replace
 from unittest.mock import patch
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from scipy.stats import norm
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 
@@ -111,6 +113,21 @@ def test_bands_tests_and_bounds_count_it(fast_track):
     bounds = fast_track.sensitivity(0).bounds(gamma=0)
     assert_allclose(bounds["lower"], contrast.to_frame()["lower"])
     assert widening(fast_track.evaluate(0).contrast(scale="ratio")) > 1.2
+
+
+def test_a_test_does_not_reject_what_the_interval_allows():
+    # One subject waits, and carries nearly all of the variance.
+    X, y = at_the_rate(np.log(1000), n=200)
+    y["outcome"][-1] = 0
+    y["treated"][-1], y["time"][-1] = False, 1
+    curve = fit(X, y, None, KNOWN, theta=0, cv=2).effect_curve_.contrast()
+    curve = replace(
+        curve,
+        _estimates=replace(
+            curve._estimates, values=np.append(1.5 * curve.std_error, 0)
+        ),
+    )
+    assert curve.no_effect_test().pvalue == pytest.approx(2 * norm.sf(1.5), abs=0.01)
 
 
 def test_every_outcome_is_judged_by_the_weights_up_to_when_it_is_settled(fast_track):
