@@ -150,9 +150,8 @@ class Weighting:
             slows[k] = self._slows(self.weights[:, k])
         extreme = slows | (effective < usual)
         if self.fit.widens:  # its intervals allow for the heavy weights that these give
-            extreme = extreme & ~(slows | pushes) | (
-                self.share_modelled > _MOST_MODELLED
-            )
+            extreme &= ~(slows | pushes)
+            extreme |= self.share_modelled > _MOST_MODELLED
         return extreme | (effective < fewest)
 
     def _slows(self, weights: Array) -> bool:
@@ -220,12 +219,11 @@ def _idle_function(weighting: Weighting) -> Found:
 def _nobody_followed(weighting: Weighting) -> Found:
     """Some are followed to the horizon, but none of them kept to the strategy."""
     if (none := weighting.are_unfollowed).any():
-        cohort, which = weighting.cohort, weighting.strategies.axis.describe(none)
+        which = weighting.strategies.axis.describe(none)
         text = (
             f"Nobody followed the strategy to the end, for {which}: all who reach the "
-            f"horizon ({cohort.show(cohort.horizon)}) departed from it. Nothing in the "
-            "data shows how its survivors fare, so do not rely on its estimate, "
-            "interval or p-value."
+            "horizon departed from it. Nothing in the data shows how its survivors "
+            "fare, so do not rely on its estimate, interval or p-value."
         )
         advice = f"Choose an earlier horizon, or {_remedy(weighting, none)}."
         yield Finding(f"{text} {advice}", shareable=text)
