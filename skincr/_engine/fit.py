@@ -295,11 +295,10 @@ def evaluate_folds(
             np.fmin(total.stand_ins, _LARGEST_SHOWN, out=total.stand_ins)
         for whole in (*total.phi, total.weights):
             check_finite(whole, strategies)
+        pushes = np.flatnonzero(strategies.has_appointments)
         for k, weights in total.earlier.items():
             if request.outcomes[k].settled_by:  # by an appointment, without a stand-in
-                weights[:, np.flatnonzero(strategies.has_appointments)] = weights[
-                    :, -1:
-                ]
+                weights[:, pushes] = weights[:, -1:]
     return total
 
 

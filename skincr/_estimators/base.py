@@ -216,14 +216,11 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         if theta is None and not modelled:
             return self._results.diagnostics.copy()
         weighting = Weighting(fit, fit.evaluate(fit.read(theta)))
+        last = {"share_modelled": weighting.share_modelled} if modelled else {}
         if theta is None:
-            frame = self._results.diagnostics
-        else:
-            warn_of(check_weights(weighting, see=""))
-            frame = weighting.to_frame()
-        return (
-            frame.assign(share_modelled=weighting.share_modelled) if modelled else frame
-        )
+            return self._results.diagnostics.assign(**last)
+        warn_of(check_weights(weighting, see=""))
+        return weighting.to_frame().assign(**last)
 
     def heaviest(self, theta: Theta = None, *, n: int = 10) -> pd.DataFrame:
         """List the subjects who have the most influence on an estimate.

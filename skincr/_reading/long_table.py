@@ -137,9 +137,9 @@ def from_intervals(
     if clusters is not None:
         labels["clusters"] = _one_each(rows, columns[clusters])
     fields = follow_up.fields("exit_first", rows.in_days)
-    if rows.period and rows.period <= FINEST_COARSE * rows.horizon:
+    if (period := rows.period) and period <= FINEST_COARSE * rows.horizon:
         # Longer periods show in the times, but these would pass for exact dates.
-        fields["period"] = np.full(len(first), rows.period)
+        fields["period"] = np.full(len(first), period)
     y = assemble(fields, labels, notes, findings + ends.findings)
     X = take_rows(select_columns(frame, covariates, len(columns[id])), first)
     if isinstance(X, pd.DataFrame):
