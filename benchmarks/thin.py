@@ -79,7 +79,7 @@ class Rehab(Triage):
         return 0.7 * np.exp(0.6 * L + 0.5 * x[0])
 
 
-# These two were written after the variance was settled.
+# The variance was not tuned on these two.
 class Training(Rollout):
     """Earnings, with enrolment that picks up over time, and a gain that varies."""
 
