@@ -6,7 +6,6 @@ from .hazard import (
     choose_hazard_model,
     fit_hazard,
     hazard_uses_weights,
-    inner_splits,
     supports_entry,
 )
 from .regression import (
@@ -18,3 +17,4 @@ from .regression import (
     fit_chance,
     fit_outcome,
 )
+from .risk_score import inner_splits
