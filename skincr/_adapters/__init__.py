@@ -5,7 +5,6 @@ from .hazard import (
     FittedHazard,
     choose_hazard_model,
     fit_hazard,
-    hazard_uses_weights,
     supports_entry,
 )
 from .regression import (

@@ -11,10 +11,6 @@ _REMEDIES = {
         "It needs numbers: put it in a pipeline after a ColumnTransformer that encodes "
         "text, with remainder='passthrough', or use the default learner."
     ),
-    "'groups' parameter should not be None": (
-        "A group splitter gets no groups inside a search, a calibration or bagging. "
-        "Give it to the search or calibration itself, and use KFold further in."
-    ),
 }
 _WRAP = (
     "Wrap it in a subclass of sklearn.base.BaseEstimator. A hazard model needs "

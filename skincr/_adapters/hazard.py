@@ -13,7 +13,7 @@ from .._columns.tables import (
     take_rows,
     with_text_names,
 )
-from .._learners import KaplanMeierHazard, KnownHazard, constants
+from .._learners import KaplanMeierHazard, KnownHazard, bare, constants, unwrap_fitted
 from .._learners.base import HazardLearner, HazardRows
 from .._learners.calls import fit_learner, shielded
 from .._learners.risk_sets import make_survival_target
@@ -24,8 +24,6 @@ from .._utils.composites import (
     iter_parts,
     may_offer,
     seeded_clone,
-    unwrap_fitted,
-    uses_weights,
 )
 from .._utils.messages import count_rows
 from .._utils.typing import Array, Learner, Table
@@ -80,12 +78,6 @@ def supports_entry(model: Learner) -> bool:
     return all(getattr(m, "supports_entry", False) for m in final_estimators(model))
 
 
-def hazard_uses_weights(model: Learner) -> bool:
-    """Tell whether weights reach the hazard that a model predicts."""
-    own_claims = (getattr(m, "_uses_weights", True) for m in final_estimators(model))
-    return uses_weights(model) and all(own_claims)
-
-
 @recorded("FittedHazard")
 @dataclass(frozen=True, eq=False)
 class FittedHazard:
@@ -119,7 +111,7 @@ def fit_hazard(
     is_cox = any(isinstance(final, CoxPHSurvivalAnalysis) for final in finals)
     remedy = COX_REMEDY if is_cox else ""
     counted = rows.event if rows.weights is None else rows.event * rows.weights
-    if not counted.any() and not isinstance(model, KnownHazard):
+    if not counted.any() and not all(isinstance(m, KnownHazard) for m in finals):
         model = KnownHazard(_NoHazard())  # a fold may well hold out the only dropouts
     X = with_text_names(rows.X)
     y = make_survival_target(rows.event, rows.time, rows.entry)
@@ -127,7 +119,7 @@ def fit_hazard(
         y, right_edges = make_room(times_needed_inside(model), y, right_edges)
     with blaming(name, remedy), config_context(enable_metadata_routing=False):
         fitted = seeded_clone(model, seed)
-        fit_learner(fitted, X, y, rows.weights, rows.groups)
+        fitted = fit_learner(fitted, X, y, rows.weights, rows.groups, rows.past)
         transformers, source = unwrap_fitted(fitted)
         if not isinstance(source, HazardLearner):
             features = _transform(transformers, source, X)
@@ -136,7 +128,7 @@ def fit_hazard(
     # A frozen model is not among the parts: it is the user's own, not a clone.
     if all(any(part is final for part in iter_parts(model)) for final in finals):
         compress_if_large_forest(source)
-    return FittedHazard(fitted, name, remedy, transformers, source, right_edges)
+    return FittedHazard(bare(fitted), name, remedy, transformers, source, right_edges)
 
 
 def _gives_hazard(source: Learner, X: Table, y: Array, weights: Array | None) -> bool:

@@ -23,19 +23,20 @@ from .._columns.tables import (
     treatment_columns,
     with_text_names,
 )
-from .._learners import KnownOutcome, SplineOutcome
+from .._learners import KnownOutcome, SplineOutcome, unwrap_fitted
 from .._learners.base import HazardRows, LearnerRows
 from .._learners.calls import fit_learner, shielded
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid
+from .._model.past import Past
 from .._pickles import recorded
 from .._utils.composites import (
     describe,
     final_estimators,
     iter_parts,
+    leaves,
     may_offer,
     seeded_clone,
-    unwrap_fitted,
 )
 from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array, Learner, Table
@@ -67,19 +68,26 @@ def seeks_treatment(model: Learner) -> bool:
 
 
 def fit_mean(
-    model: Learner, X: Table, y: Array, weights: Array | None, groups: Array, seed: int
+    model: Learner,
+    X: Table,
+    y: Array,
+    weights: Array | None,
+    groups: Array,
+    seed: int,
+    past: Past | None = None,
 ) -> Learner:
     """Fit a seeded clone."""
     counted = y if weights is None else y[weights > 0]
-    if np.ptp(counted) == 0 and not isinstance(model, KnownOutcome):
+    is_known = all(isinstance(m, KnownOutcome) for m in final_estimators(model))
+    if np.ptp(counted) == 0 and not is_known:
         # Classifiers refuse a single class, and regressors return it only roughly.
         model = DummyRegressor(strategy="constant", constant=counted[0])
+        past = None
     if weights is not None:
         weights = weights / weights.mean() if np.ptp(weights) else None
     fitted = seeded_clone(model, seed)
     y = y.astype(int if classifies(fitted) else float)
-    fit_learner(fitted, X, y, weights, groups)
-    return fitted
+    return fit_learner(fitted, X, y, weights, groups, past)
 
 
 def predict_mean(model: Learner, X: Table) -> Array:
@@ -159,7 +167,10 @@ def choose_outcome_model(model: Learner, cohort: Cohort) -> Learner:
 @recorded("FittedOutcome")
 @dataclass(frozen=True, eq=False)
 class FittedOutcome:
-    """The user's fitted `model`, read at the grid's nodes or at every `stride`-th."""
+    """The user's fitted `model`, read at the grid's nodes or at every `stride`-th.
+
+    Its table has the columns of a `past`.
+    """
 
     model: Learner
     name: str
@@ -169,11 +180,20 @@ class FittedOutcome:
     drops_time: bool = False
     is_badly_scaled: bool = False
     ends_with_treatment: bool = False
+    past: Past | None = None
 
     @property
     def may_memorise(self) -> bool:
         """Whether it may predict its training rows far better than others."""
-        return type(self.model) not in (SplineOutcome, KnownOutcome, DummyRegressor)
+        return not self._is_all(SplineOutcome, KnownOutcome, DummyRegressor)
+
+    @property
+    def is_spline(self) -> bool:
+        """Whether it is the default, in any wrapper."""
+        return self._is_all(SplineOutcome)
+
+    def _is_all(self, *kinds: type) -> bool:
+        return all(type(leaf) in kinds for leaf in leaves(unwrap_fitted(self.model)[1]))
 
     def predict(self, rows: OutcomeRows) -> Array:
         """Give each row's mean outcome."""
@@ -185,9 +205,11 @@ class FittedOutcome:
         read = _every(self.stride, len(self.nodes))
         time = np.append(self.nodes[read], self.horizon)
         treated = np.arange(len(time)) < len(read)
-        if type(self.model) is SplineOutcome:
+        X = self.past.complete(X) if self.past else X
+        transformers, final = unwrap_fitted(self.model)
+        if type(final) is SplineOutcome and not transformers:
             with blaming(self.name):
-                return self.model._predict_at_times(with_text_names(X), time, treated)
+                return final._predict_at_times(with_text_names(X), time, treated)
         long_time, repeated = cross_with_times(X, time)
         rows = OutcomeRows(repeated, long_time, np.repeat(treated, X.shape[0]))
         mu = self.predict(rows).reshape(len(time), -1)
@@ -203,18 +225,19 @@ def fit_outcome(
     name = f"outcome_model {describe(model)} on {place}"
     last = seeks_treatment(model)
     with blaming(name):
-        table = rows.table(last)
-        fitted = fit_mean(model, table, rows.outcome, rows.weights, rows.groups, seed)
+        table, y, past = rows.table(last), rows.outcome, rows.past
+        fitted = fit_mean(model, table, y, rows.weights, rows.groups, seed, past)
     adapter = FittedOutcome(
-        fitted, name, grid.nodes, grid.horizon, ends_with_treatment=last
+        fitted, name, grid.nodes, grid.horizon, ends_with_treatment=last, past=past
     )
-    if not adapter.may_memorise:
+    if not (adapter.may_memorise or unwrap_fitted(fitted)[0]):
         return adapter
 
     probe = rows.take(sample_rows(rows.X, _PROBE_ROWS))
     stride = 1
     if rows.now is None and len(rows.time) >= _ROWS_WORTH_THINNING:
-        stride = _widest_stride(adapter.means(probe.X), probe, grid)
+        mu = replace(adapter, past=None).means(probe.X)  # which has the past already
+        stride = _widest_stride(mu, probe, grid)
     return replace(
         adapter,
         stride=stride,
@@ -323,7 +346,7 @@ def fit_chance(model: Learner, rows: HazardRows, seed: int, place: str) -> Fitte
     with blaming(name):
         table = _table_for(model, rows.X)
         y = rows.event.astype(float)
-        fitted = fit_mean(model, table, y, rows.weights, rows.groups, seed)
+        fitted = fit_mean(model, table, y, rows.weights, rows.groups, seed, rows.past)
         shift = _shift(predict_mean(fitted, table), y, rows.weights_or_ones)
     return FittedChance(fitted, name, shift)
 

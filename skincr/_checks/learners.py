@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from .._adapters import hazard_uses_weights
 from .._engine.fit import Fit
 from .._engine.kernel import Evaluation
 from .._engine.scores import Scores
@@ -15,7 +14,7 @@ from .._model.cohort import Cohort
 from .._model.transitions import DROPOUT
 from .._nuisances.folds import Nuisances, Split
 from .._nuisances.learners import Learners
-from .._utils.composites import describe
+from .._utils.composites import describe, uses_weights
 from .._utils.typing import Array
 from .underfitting import check_hazards
 from .weights import deciding_covariate
@@ -67,7 +66,7 @@ def _weights_ignored(cohort: Cohort, learners: Learners) -> Found:
     if cohort.weights is None:
         return
     for name, model in learners.by_role.items():
-        if not hazard_uses_weights(model):
+        if not uses_weights(model):
             yield Finding(
                 f"{name}_model {describe(model)} does not use sample_weight. The "
                 "average is weighted, but that learner describes the sample rather "

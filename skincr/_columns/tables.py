@@ -13,7 +13,7 @@ from scipy import sparse
 from .._utils.machine import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Column, Table
-from .series import as_floats, as_series
+from .series import as_floats, as_series, read_numbers
 
 # The two columns that follow X in what an outcome model sees.
 TREATMENT_COLUMNS = ("treatment_time", "treated")
@@ -291,6 +291,26 @@ def insert_columns(X: Table, position: int, columns: dict[str, Column]) -> Table
         parts = [X[:, :position], type(X)(extra), X[:, position:]]
         return sparse.hstack(parts, format="csr")
     return np.hstack([X[:, :position], extra, X[:, position:]])
+
+
+def prepend_columns(X: Table, source: Table, positions: list[int]) -> Table:
+    """Put some columns of a table of any kind before those of X."""
+    names = column_names(source) or [f"column {k}" for k in range(source.shape[1])]
+    if is_frame(X) and type(X) is type(source):
+        return insert_columns(X, 0, {names[k]: column_at(source, k) for k in positions})
+    values = (column for _, column in iter_columns(source, positions))
+    columns = dict(zip((names[k] for k in positions), values, strict=True))
+    if is_frame(X):
+        if not isinstance(X, pd.DataFrame):
+            X = pd.DataFrame(read_frame(X, None, "X"))
+        return insert_columns(X, 0, columns)
+    for name, column in columns.items():
+        if isinstance(column, pd.Series) and column.dtype.kind in "biufm":
+            columns[name] = read_numbers(column, name)
+        elif isinstance(column, pd.Series):  # text, which only objects can hold
+            columns[name] = column.to_numpy(object)
+            X = (X.toarray() if sparse.issparse(X) else X).astype(object)
+    return insert_columns(X, 0, columns)
 
 
 def _labelled(columns: dict[Any, Column], index: pd.Index) -> dict[Any, Column]:

@@ -331,9 +331,11 @@ class ClosedForm(Kernel):
 
     def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:
         own, model = self.cohort.take(task.rows), model.with_found(fold.found)
-        rows = replace(OutcomeRows.at_horizon(own), X=model.past.complete(own.X))
+        rows = replace(
+            OutcomeRows.at_horizon(own), X=model.past.complete(own.X), past=model.past
+        )
         grid = self.timeline.grid
-        outcome = fit_outcome(model.prepared(own), rows, grid, task.seed, task.place)
+        outcome = fit_outcome(model.model, rows, grid, task.seed, task.place)
         return replace(fold, outcome=outcome)
 
     def block_size(self) -> float:

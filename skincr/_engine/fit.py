@@ -23,7 +23,6 @@ from .._inference import (
 )
 from .._intervals.strategies import Fingerprints, Strategies
 from .._intervals.support import Timeline
-from .._learners import SplineOutcome
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Quantity
 from .._model.transitions import KINDS
@@ -34,7 +33,6 @@ from .._nuisances.learners import Learners
 from .._nuisances.value_learning import ValueLearner, Values
 from .._pickles import recorded
 from .._strategies.forms import Axis, read_theta
-from .._utils.composites import unwrap_fitted
 from .._utils.machine import check_memory
 from .._utils.parallel import Runner, start_runner
 from .._utils.settings import MAX_INFLUENCE_VALUES, derive_seed, is_number
@@ -171,8 +169,7 @@ class Fit:
             return None
         outcome = self.folds[0].outcome
         assert outcome is not None
-        trusts = isinstance(unwrap_fitted(outcome.model)[1], SplineOutcome)
-        sample = self._sample(rows)
+        sample, trusts = self._sample(rows), outcome.is_spline
         return rows_of_value_error(terms, n_references, sample, self.cap, trusts=trusts)
 
     def estimate(

@@ -1,11 +1,11 @@
 """What the learners share: reading their input, and the hazard learners' interface."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -20,7 +20,7 @@ from .._columns.tables import (
 from .._formulas.scores import BrierSums, sum_waiting
 from .._model.past import Past
 from .._pickles import Stored, recorded
-from .._utils.typing import Array, Column, Learner, Table
+from .._utils.typing import Array, Column, Table
 from . import constants
 from .risk_sets import RiskSets, read_survival_target
 
@@ -28,10 +28,7 @@ ROWS_PER_BLOCK = 16_384
 
 
 class UntidyInputMixin(Stored):
-    """Reads covariates of any kind.
-
-    It remembers, through cloning too, which columns hold the past.
-    """
+    """Reads covariates of any kind, and can be told which columns hold the past."""
 
     _wants_past = False  # unless a history shows it to everyone
     _past: Past | None = None
@@ -60,53 +57,20 @@ class UntidyInputMixin(Stored):
         )
         return table
 
-    def __sklearn_clone__(self) -> Self:
-        copy = super().__sklearn_clone__()  # type: ignore[misc]
-        if self._past is not None:
-            copy._past = self._past
-        return copy
-
-    def _learn_past(self, past: Past, *, everyone: bool) -> None:
-        self._past = past
+    def _learn_past(self, past: Past | None) -> None:
+        vars(self).pop("_past", None)
+        if past is not None:
+            self._past = past
 
     def _with_past_columns(self, table: Table, *, reset: bool) -> Table:
         """Fill in the past, or what a search found, as for subjects at baseline."""
-        past = self._past
-        if past is None:
+        if self._past is None:
             return table
-        if reset:
-            if not _has_past(table, past):  # the user refits it on data of their own
-                del self._past
-            return table
-        n_missing = self.n_features_in_ - table.shape[1]  # type: ignore[attr-defined]
-        if n_missing not in (len(past.names), len(past.found)):
-            return table
-        is_whole = column_names(table) and _has_past(table, past)
-        return table if is_whole else past.complete(table, len(past.names) - n_missing)
-
-
-def _has_past(table: Table, past: Past) -> bool:
-    names = column_names(table)
-    end = past.n_columns + len(past.names)
-    if names is None:
-        return table.shape[1] >= end
-    return tuple(names[past.n_columns : end]) == past.names
-
-
-def sees_past(model: Learner) -> bool:
-    """Tell whether a model gets the past when the history does not say who does."""
-    return isinstance(model, UntidyInputMixin) and model._wants_past
-
-
-def with_past(model: Learner, past: Past, *, everyone: bool) -> Learner:
-    """Clone a model that is to be fitted on X, the past, and any further columns.
-
-    A stack hands the past to the members that `sees_past`, or to `everyone`.
-    """
-    copy = clone(model)
-    if isinstance(copy, UntidyInputMixin):
-        copy._learn_past(past, everyone=everyone)
-    return copy
+        if not reset:
+            return self._past.fill(table, self.n_features_in_)  # type: ignore[attr-defined]
+        if not self._past.is_in(table):  # the user refits it on data of their own
+            self._learn_past(None)
+        return table
 
 
 def read_groups(groups: Column | None, n_rows: int) -> Array:
@@ -143,14 +107,17 @@ def drop_weightless(
 
 @dataclass(frozen=True, eq=False)
 class LearnerRows:
-    """A table, to which a subclass adds fields that are None or have a value a row."""
+    """A table with the columns of any `past`. A subclass adds arrays, a value a row."""
 
     X: Table
+    past: Past | None = field(default=None, kw_only=True)
 
     def take(self, rows: Array) -> Self:
         """Copy some rows."""
-        arrays = {
-            k: v[rows] for k, v in vars(self).items() if k != "X" and v is not None
+        arrays: dict[str, Any] = {
+            name: values[rows]
+            for name, values in vars(self).items()
+            if name != "X" and isinstance(values, np.ndarray)
         }
         return replace(self, X=take_rows(self.X, rows), **arrays)
 
@@ -252,7 +219,7 @@ class HazardLearner(UntidyInputMixin, BaseEstimator):
         weights, table, event, time, entry, units = drop_weightless(
             sample_weight, table, event, time, entry, units
         )
-        return HazardRows(table, event, time, entry, weights, units)
+        return HazardRows(table, event, time, entry, weights, units, past=self._past)
 
     def _cumulative(self, X: Table, times: Array) -> Array:
         """Return the cumulative hazard with shape (times, subjects)."""

@@ -17,7 +17,7 @@ from .._columns.tables import (
 from .._formulas.runs import ratio
 from .._model.past import Past
 from .._pickles import recorded
-from .._utils.composites import may_offer, uses_weights
+from .._utils.composites import may_offer
 from .._utils.settings import MAX_BINS, check_count
 from .._utils.typing import Array, Learner, Table
 from . import constants
@@ -131,10 +131,6 @@ class ClassifierHazard(StepHazardLearner):
     def __init__(self, classifier: Learner, *, n_periods: int = 12) -> None:
         self.classifier = classifier
         self.n_periods = n_periods
-
-    @property
-    def _uses_weights(self) -> bool:
-        return uses_weights(self.classifier)
 
     def _fit(self, X: Table, risk: RiskSets) -> Baseline:
         lacking = TypeError(

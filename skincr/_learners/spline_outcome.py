@@ -175,8 +175,6 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
     ) -> Array:
         """Predict for every time and row, (times, rows), without pairing them up."""
         features = self._time.expand(time, treated.astype(float))
-        if self._past is not None:
-            covariates = self._past.complete(covariates)
         return self._to_mean(features.T @ self._loadings(covariates))
 
     def _loadings(self, covariates: Table) -> Array:

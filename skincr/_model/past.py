@@ -8,7 +8,7 @@ import numpy as np
 
 from .._columns.covariates import CovariateBasis, numbers_if_any
 from .._columns.series import as_series, is_blank, read_labels
-from .._columns.tables import column_at, column_labels, insert_columns
+from .._columns.tables import column_at, column_labels, column_names, insert_columns
 from .._pickles import recorded
 from .._utils.typing import Array, Column, Table
 from .summaries import EarlierRecords, Summaries
@@ -95,7 +95,8 @@ class Past:
     """Which columns follow the `n_columns` of X, for one model. It holds nobody's data.
 
     They are the gap time, whose classes the `cuts` divide, what is `recalled` for all
-    who see the past, and what a search has `found`.
+    who see the past, and what a search has `found`. Only skincr's splines see any,
+    unless it `is_shared`: then every learner sees all but those that were found.
     """
 
     n_columns: int
@@ -103,6 +104,7 @@ class Past:
     recalled: tuple[Recalled, ...] = ()
     cuts: tuple[float, ...] = ()
     found: tuple[Feature, ...] = ()
+    is_shared: bool = False
 
     @classmethod
     def none(cls, X: Table) -> Self:
@@ -118,6 +120,11 @@ class Past:
     def names(self) -> tuple[str, ...]:
         """The names of the added columns."""
         return (GAP_COLUMN,) * self.has_gap + tuple(f.name for f in self.features)
+
+    @property
+    def shared(self) -> Self | None:
+        """The part that every learner sees."""
+        return replace(self, found=()) if self.is_shared else None
 
     @property
     def cuts_by_position(self) -> dict[int, tuple[float, ...]]:
@@ -138,6 +145,21 @@ class Past:
         every = *self.found, *new.values()
         found = sorted(every, key=lambda feature: isinstance(feature, Combination))
         return replace(self, found=tuple(found))
+
+    def is_in(self, table: Table) -> bool:
+        """Tell whether a table has these columns in their place, as far as it shows."""
+        stop = self.n_columns + len(self.names)
+        if (names := column_names(table)) is None:
+            return table.shape[1] >= stop
+        return tuple(names[self.n_columns : stop]) == self.names
+
+    def fill(self, table: Table, width: int) -> Table:
+        """Bring a table to its `width`, if it lacks the past or what was found."""
+        n_missing = width - table.shape[1]
+        if n_missing not in (len(self.names), len(self.found)):
+            return table
+        is_whole = column_names(table) and self.is_in(table)
+        return table if is_whole else self.complete(table, len(self.names) - n_missing)
 
     def complete(self, table: Table, n_given: int = 0) -> Table:
         """Insert the past of a subject at baseline, in a table that begins with X.

@@ -107,8 +107,9 @@ def _fit_searching(
     """Fit a model, and fit it again for as long as the search finds features."""
 
     def fit_once(unfitted: Unfitted) -> tuple[Fitted, Past, HazardRows]:
-        rows = replace(target, X=seen.table(cohort, name, support, unfitted.past))
-        return fit(unfitted.prepared(cohort), rows), unfitted.past, rows
+        past = unfitted.past
+        rows = replace(target, X=seen.table(cohort, name, support, past), past=past)
+        return fit(unfitted.model, rows), past, rows
 
     fitted, past, rows = fit_once(unfitted)
     if not unfitted.searches:

@@ -158,7 +158,7 @@ def outcome_rows(
     treated = (intervals.state > WAITING) | starts_now
     start = intervals.begin if starts_now else cohort.time[intervals.subject]
     start = np.where(treated, start, cohort.horizon)
-    return OutcomeRows(X, start, treated, intervals.begin)
+    return OutcomeRows(X, start, treated, intervals.begin, past=past)
 
 
 @dataclass(frozen=True, eq=False)
@@ -295,7 +295,7 @@ def fit_on_landmarks(
         weights=weights,
         groups=sample.kept_together[intervals.subject],
     )
-    model, grid = unfitted.prepared(cohort), timeline.grid
+    model, grid = unfitted.model, timeline.grid
     outcome = fit_outcome(model, rows, grid, task.seed, task.place)
     targets = np.array([rows.outcome, rows.treated])
     past = cohort.default_past.with_found(found)

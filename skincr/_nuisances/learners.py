@@ -12,17 +12,16 @@ from .._learners import (
     ProportionalHazard,
     SplineHazard,
     SplineOutcome,
+    frozen_past,
     sees_past,
-    with_past,
 )
 from .._model.cohort import Cohort
 from .._model.constants import DROPOUTS_PER_EFFECT
 from .._model.past import Feature, Past, Recalled
 from .._model.transitions import KINDS, WAITING
+from .._utils.composites import leaves
 from .._utils.typing import Array, Learner
 from .hazards import Hazard
-
-_SPLINES = SplineHazard | SplineOutcome
 
 
 class Unfitted(NamedTuple):
@@ -35,19 +34,13 @@ class Unfitted(NamedTuple):
     past: Past
     searches: bool = False
 
-    def prepared(self, cohort: Cohort) -> Learner:
-        """Give the model to fit."""
-        if not self.past.names:
-            return self.model
-        return with_past(self.model, self.past, everyone=bool(cohort.past))
-
     def with_cuts(self, cuts: Array, clocks: tuple[Recalled, ...]) -> "Unfitted":
         """Tell it of the classes on each clock."""
         return self._replace(past=self.past.with_cuts(cuts, clocks))
 
     def with_found(self, features: Iterable[Feature]) -> "Unfitted":
-        """Show it more features, unless it is a user's own, whose columns must stay."""
-        if not isinstance(self.model, _SPLINES):
+        """Show more features to any splines in it; other learners' columns stay."""
+        if not _has_splines(self.model):
             return self
         return self._replace(past=self.past.with_found(features))
 
@@ -111,10 +104,12 @@ def choose_learners(
         return defaults[parameter]() if given[parameter] is None else given[parameter]
 
     def unfitted(parameter: str, model: Learner) -> Unfitted:
-        wants_past = given[parameter] is None or sees_past(model)
-        is_seen = wants_past if cohort.past is None else bool(cohort.past)
-        past = cohort.layout_of_past(is_seen=is_seen)
-        return Unfitted(model, past, searches=isinstance(model, _SPLINES))
+        is_shared = given[parameter] is None or bool(cohort.past)
+        is_seen = cohort.past is not False and (is_shared or sees_past(model))
+        past = replace(cohort.layout_of_past(is_seen=is_seen), is_shared=is_shared)
+        if is_seen and (own := frozen_past(model)):
+            past = past.with_found(own.found)
+        return Unfitted(model, past, searches=_has_splines(model))
 
     outcome, hazards = None, {}
     if "outcome_model" in defaults:
@@ -146,6 +141,12 @@ def flexible_learners(
     defaults |= {"outcome_model": SplineOutcome} if has_outcome else {}
     given = dict.fromkeys([*defaults, "visit_model"])
     return choose_learners(given, defaults, cohort, timeline)
+
+
+def _has_splines(model: Learner) -> bool:
+    """Tell whether a model can take any columns: a frozen one has settled its own."""
+    kinds = (isinstance(leaf, SplineHazard | SplineOutcome) for leaf in leaves(model))
+    return any(kinds) and frozen_past(model) is None
 
 
 def _for_few_dropouts(default: Learner, n_dropouts: int, n_columns: int) -> Learner:

@@ -1,21 +1,21 @@
 """Look inside pipelines, searches and wrappers: for seeds, weights and the model."""
 
 from collections.abc import Iterator
+from inspect import Parameter, signature
 from typing import Any
 
-from sklearn.base import clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.ensemble import (
+    BaggingClassifier,
+    BaggingRegressor,
     StackingClassifier,
     StackingRegressor,
-    VotingClassifier,
-    VotingRegressor,
 )
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LogisticRegression, RidgeCV
 from sklearn.model_selection import ParameterGrid
 from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import has_fit_parameter
 from sksurv.ensemble import (
     ComponentwiseGradientBoostingSurvivalAnalysis,
     GradientBoostingSurvivalAnalysis,
@@ -30,7 +30,7 @@ from sksurv.svm import NaiveSurvivalSVM
 from .settings import derive_seed
 from .typing import Learner
 
-_SCORER_WRAPPERS = (
+SCORER_WRAPPERS = (
     as_concordance_index_ipcw_scorer,
     as_cumulative_dynamic_auc_scorer,
     as_integrated_brier_score_scorer,
@@ -42,6 +42,7 @@ _CANNOT_WEIGH = (
     GradientBoostingSurvivalAnalysis,
     NaiveSurvivalSVM,
 )
+_DRAW_BY_WEIGHT = BaggingClassifier, BaggingRegressor
 
 
 def iter_parts(value: Any) -> Iterator[Any]:
@@ -73,70 +74,80 @@ def seeded_clone(model: Learner, seed: int) -> Learner:
 
 
 def final_estimators(model: Learner) -> list[Learner]:
-    """List what may be at the heart of an unfitted model; a search may swap it."""
-    inner = _inner(model)[1]
+    """List what may make the predictions of an unfitted model; a search may swap it."""
+    inner = [model.estimator] if isinstance(model, FrozenEstimator) else []
+    is_thin = isinstance(
+        model, (Pipeline, TransformedTargetRegressor, *SCORER_WRAPPERS)
+    )
+    if is_thin or is_search(model):
+        inner = members(model)
     return [final for part in inner for final in final_estimators(part)] or [model]
 
 
-def unwrap_fitted(model: Learner) -> tuple[list[Learner], Learner]:
-    """Split a fitted model into the transformers of X, and the final estimator."""
-    transformers: list[Learner] = []
-    while True:
-        if isinstance(model, Pipeline):
-            *steps, model = (step for _, step in model.steps)
-            transformers += [s for s in steps if s not in (None, "passthrough")]
-        elif is_search(model):
-            model = model.best_estimator_
-        elif isinstance(model, _SCORER_WRAPPERS):
-            model = model.estimator_
-        elif isinstance(model, FrozenEstimator):
-            model = model.estimator
-        else:
-            return transformers, model
-
-
-def fit_keyword(model: Learner, name: str = "sample_weight") -> str | None:
-    """Give the keyword of `fit` by which a parameter reaches the model, if any does."""
-    prefix, inner = _inner(model)
-    if inner and not isinstance(model, FrozenEstimator):
-        keywords = {fit_keyword(part, name) for part in inner}
-        keyword = keywords.pop() if len(keywords) == 1 else None
-        # A search keeps `groups` for its own splits.
-        if keyword is None or (keyword == "groups" and is_search(model)):
-            return None
-        return prefix + keyword
-    if members := _members(model):
-        # Unaided, they hand weights to every member under that very name.
-        takes = name == "sample_weight" and all(fit_keyword(m) == name for m in members)
-    else:
-        takes = has_fit_parameter(model, name) and not isinstance(model, _CANNOT_WEIGH)
-    return name if takes else None
+def learners_in(value: Any) -> list[Learner]:
+    """List the estimators in some nested lists and pairs."""
+    if isinstance(value, list | tuple):
+        return [found for item in value for found in learners_in(item)]
+    return [value] if hasattr(value, "fit") and not isinstance(value, type) else []
 
 
 def member_parameters(model: Learner) -> dict[str, Any]:
-    """Give the parameters that hold the learners of which a model fits clones."""
-    if isinstance(model, VotingRegressor | VotingClassifier):
-        return {"estimators": model.estimators}
-    if isinstance(model, StackingRegressor | StackingClassifier):
-        final = model.final_estimator
-        if final is None:
-            final = LogisticRegression() if is_classifier(model) else RidgeCV()
-        return {"estimators": model.estimators, "final_estimator": final}
-    if isinstance(model, TransformedTargetRegressor) and model.regressor is not None:
-        return {"regressor": model.regressor}
-    return {}
+    """Give the parameters that hold the learners which a wrapper fits."""
+    if isinstance(model, FrozenEstimator) or not hasattr(model, "get_params"):
+        return {}
+    parameters = model.get_params(deep=False)
+    is_stack = isinstance(model, StackingRegressor | StackingClassifier)
+    if is_stack and model.final_estimator is None:
+        default = LogisticRegression() if is_classifier(model) else RidgeCV()
+        parameters["final_estimator"] = default
+    return {
+        name: value
+        for name, value in parameters.items()
+        if any(may_offer(part, "predict") for part in learners_in(value))
+        or name in ("estimator", "estimators")
+    }
 
 
-def recipients(model: Learner) -> list[Learner]:
-    """List the learners in a model that are each offered weights and groups."""
-    is_host = isinstance(model, Pipeline) or is_search(model)
-    inner = _inner(model)[1] if is_host else _members(model)
-    return [found for part in inner for found in recipients(part)] or [model]
+def members(model: Learner) -> list[Learner]:
+    """List the learners that a model may fit; it is a wrapper if there are any."""
+    if isinstance(model, Pipeline):
+        return [model.steps[-1][1]]
+    if is_search(model):
+        return _candidates(model)
+    return learners_in(list(member_parameters(model).values()))
+
+
+def leaves(model: Learner) -> list[Learner]:
+    """List the learners in a model that wrap no others, or are frozen."""
+    return [leaf for member in members(model) for leaf in leaves(member)] or [model]
+
+
+def takes(model: Learner, name: str, method: str = "fit") -> bool:
+    """Tell whether a method names a parameter, and makes the usual use of it."""
+    if not hasattr(model, method) or isinstance(model, _CANNOT_WEIGH):
+        return False
+    return name in signature(getattr(model, method)).parameters
+
+
+def is_router(model: Learner) -> bool:
+    """Tell whether a wrapper hands on keywords only with metadata routing on."""
+    routing = getattr(type(model), "get_metadata_routing", None)
+    has_own = routing not in (None, BaseEstimator.get_metadata_routing)
+    return has_own and _takes_any_keyword(model) and not is_search(model)
+
+
+def hands_on_keywords(model: Learner) -> bool:
+    """Tell whether a wrapper passes keywords that it does not know to its learners."""
+    has_one = hasattr(model, "estimator")  # with several, each has a prefix of its own
+    return is_router(model) or (has_one and _takes_any_keyword(model))
 
 
 def uses_weights(model: Learner) -> bool:
     """Tell whether weights reach every learner in a model."""
-    return all(map(fit_keyword, recipients(model)))
+    is_given = takes(model, "sample_weight")
+    if isinstance(model, _DRAW_BY_WEIGHT) or not (inner := members(model)):
+        return is_given
+    return (is_given or hands_on_keywords(model)) and all(map(uses_weights, inner))
 
 
 def may_offer(model: Learner, method: str) -> bool:
@@ -156,28 +167,13 @@ def describe(model: Learner) -> str:
 
 
 def is_search(model: Learner) -> bool:
-    """Tell a search by its attributes: other libraries have searches too."""
-    is_frozen = isinstance(model, FrozenEstimator)  # it lends a search's attributes
-    return hasattr(model, "refit") and hasattr(model, "estimator") and not is_frozen
+    """Tell a search by its parameters: other libraries have searches too."""
+    return {"estimator", "refit", "error_score"} <= set(getattr(model, "__dict__", ()))
 
 
-def _inner(model: Learner) -> tuple[str, list[Learner]]:
-    """Give the prefix for fit parameters, and the estimators that they may go to."""
-    if isinstance(model, Pipeline):
-        return f"{model.steps[-1][0]}__", [model.steps[-1][1]]
-    if is_search(model):
-        return "", _candidates(model)
-    if isinstance(model, (*_SCORER_WRAPPERS, FrozenEstimator)):
-        return "", [model.estimator]
-    if isinstance(model, TransformedTargetRegressor) and model.regressor is not None:
-        return "", [model.regressor]
-    return "", []
-
-
-def _members(model: Learner) -> list[Learner]:
-    members = member_parameters(model)
-    named = dict(members.pop("estimators", [])).values()
-    return [member for member in (*named, *members.values()) if hasattr(member, "fit")]
+def _takes_any_keyword(model: Learner) -> bool:
+    parameters = signature(model.fit).parameters.values()
+    return any(parameter.kind is Parameter.VAR_KEYWORD for parameter in parameters)
 
 
 def _candidates(search: Learner) -> list[Learner]:

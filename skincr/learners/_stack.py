@@ -1,34 +1,29 @@
 """A mix of hazard models, weighted by how well each predicts unseen rows."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import minimize, nnls
-from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import FunctionTransformer
 
 from .._adapters import (
     FittedHazard,
     HazardRows,
     choose_hazard_model,
     fit_hazard,
-    hazard_uses_weights,
     inner_splits,
     supports_entry,
 )
-from .._columns.tables import drop_columns, row_blocks
+from .._columns.tables import row_blocks
 from .._formulas.runs import ratio
-from .._learners import constants, sees_past, with_past
+from .._learners import constants
 from .._learners.base import HazardLearner
 from .._model.grid import TimeGrid, build_grid
-from .._model.past import Past
-from .._pickles import Stored, recorded
+from .._pickles import recorded
 from .._utils.settings import check_count
 from .._utils.typing import Array, Column, Learner, Table
 
-_STRIP = "without the past"
 # For each inner fold: the members fitted on the other folds, and its own rows.
 HeldOutFits = Iterable[tuple[list[FittedHazard], HazardRows]]
 
@@ -67,8 +62,6 @@ class StackedHazard(HazardLearner):
     [0.0, 1.0]
     """
 
-    _shows_past_to_all = False
-
     def __init__(self, estimators: list[tuple[str, Learner]], *, cv: int = 3) -> None:
         self.estimators = estimators
         self.cv = cv
@@ -77,23 +70,6 @@ class StackedHazard(HazardLearner):
     def supports_entry(self) -> bool:  # type: ignore[override]
         """Whether all members have delayed entry."""
         return all(map(supports_entry, self._members().values()))
-
-    @property
-    def _uses_weights(self) -> bool:
-        return all(map(hazard_uses_weights, self._members().values()))
-
-    @property
-    def _wants_past(self) -> bool:  # type: ignore[override]
-        return any(map(sees_past, self._members().values()))
-
-    def _learn_past(self, past: Past, *, everyone: bool) -> None:
-        self._past, self._shows_past_to_all = past, everyone
-
-    def __sklearn_clone__(self) -> Self:
-        copy = super().__sklearn_clone__()
-        if self._shows_past_to_all:
-            copy._shows_past_to_all = True
-        return copy
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Get the parameters; with `deep`, also the members and theirs, by name."""
@@ -137,7 +113,7 @@ class StackedHazard(HazardLearner):
             chosen = choose_hazard_model(
                 model, f"The member {name!r},", at_risk.X.shape[1], needs_entry=is_exact
             )
-            members[f"its member {name!r}"] = self._given_its_columns(chosen)
+            members[f"its member {name!r}"] = chosen
         splits = inner_splits(at_risk.event, at_risk.groups, n_folds)
         n_bins = constants.MOST_STACK_BINS
         if is_exact:
@@ -158,7 +134,7 @@ class StackedHazard(HazardLearner):
         mix = (likeliest_mix if is_exact else closest_mix)(held_out, grid, len(members))
         self._fitted = fit_all(at_risk, "all its rows")
         self._times = None if is_exact else grid.nodes
-        self.estimators_ = [_bare(member.model) for member in self._fitted]
+        self.estimators_ = [member.model for member in self._fitted]
         self.weights_ = mix
         return self
 
@@ -172,15 +148,6 @@ class StackedHazard(HazardLearner):
                 f"names, none of them with '__'; got {self.estimators!r}."
             )
         return dict(self.estimators)
-
-    def _given_its_columns(self, member: Learner) -> Learner:
-        if self._past is None:
-            return member
-        if self._shows_past_to_all or sees_past(member):
-            return with_past(member, self._past, everyone=self._shows_past_to_all)
-        first = self._past.n_columns
-        strip = FunctionTransformer(_WithoutPast(first, first + len(self._past.names)))
-        return Pipeline([(_STRIP, strip), ("member", member)])
 
     def _cumulative(self, X: Table, times: Array) -> Array:
         mix = zip(self.weights_, self._fitted, strict=True)
@@ -198,11 +165,6 @@ class StackedHazard(HazardLearner):
         increments = -np.log(np.clip(waits, 1e-300, 1))  # finite, if waits underflow
         totals = np.cumsum(np.vstack([np.zeros(X.shape[0]), increments]), axis=0)
         return totals[np.searchsorted(self._times, times, side="right")]
-
-
-def _bare(member: Learner) -> Learner:
-    is_wrapped = isinstance(member, Pipeline) and _STRIP in member.named_steps
-    return member[-1] if is_wrapped else member
 
 
 def _is_named(estimators: Any) -> bool:
@@ -309,15 +271,3 @@ def _share_of_a_time(grid: TimeGrid) -> Array:
     _, time, ties = np.unique(grid.starts, return_inverse=True, return_counts=True)
     pairs = np.add.reduceat(ties[time], grid.bounds[:-1])
     return (pairs / np.diff(grid.bounds) ** 2)[:, None]
-
-
-@recorded("WithoutPast")
-@dataclass(frozen=True)
-class _WithoutPast(Stored):
-    """Takes the columns of the past out of a table again."""
-
-    first: int
-    stop: int
-
-    def __call__(self, table: Table) -> Table:
-        return drop_columns(table, self.first, self.stop)

@@ -23,7 +23,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
-from skincr._adapters import FittedOutcome, OutcomeRows, hazard_uses_weights
+from skincr._adapters import FittedOutcome, OutcomeRows
 from skincr._adapters.errors import blaming
 from skincr._adapters.regression import fit_mean, predict_mean
 from skincr._pickles import convert
@@ -144,13 +144,11 @@ def test_frozen_members_stay_as_they_are():
     ],
     ids=["search", "calibration"],
 )
-def test_a_group_splitter_out_of_reach_is_told_where_to_go(host):
+def test_a_group_splitter_gets_the_groups_at_any_depth(host):
     def inner(cv):
         return GridSearchCV(LogisticRegression(), [{}], cv=cv)
 
-    with pytest.raises(ValueError, match="Give it to the search or calibration itself"):
-        fitted(host(inner(GroupKFold(2)), 2), None)
-    model = fitted(host(inner(KFold(2)), GroupKFold(2)), None)
+    model = fitted(host(inner(GroupKFold(2)), GroupKFold(2)), None)
     assert np.abs(predict_mean(model, X) - 0.5 - 0.3 * X[:, 1]).mean() < 0.06
 
 
@@ -189,7 +187,7 @@ def test_a_stack_of_classifiers_gives_a_hazard_and_takes_weights():
         ClassifierHazard(model, n_periods=3).fit(X, y, weights)
         for model in (StackingClassifier([("a", logistic)], cv=2), logistic)
     )
-    assert hazard_uses_weights(stacked)
+    assert uses_weights(stacked)
     assert_allclose(
         stacked.classifier_.estimators_[0][-1].coef_, alone.classifier_[-1].coef_
     )

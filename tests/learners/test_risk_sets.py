@@ -1,5 +1,7 @@
 """Hazards from ragged at-risk rows, where short ones have high rates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,8 @@ from sklearn.base import clone
 from sklearn.linear_model import LogisticRegression
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
-from skincr._learners import constants, sees_past, with_past
+from skincr._learners import constants, sees_past
+from skincr._learners.calls import fit_learner
 from skincr._learners.proportional_hazard import pilot_baseline
 from skincr._learners.risk_sets import RiskSets, make_survival_target
 from skincr._model.past import Past, Recalled
@@ -57,10 +60,9 @@ CLASSIFIER = ClassifierHazard(LogisticRegression())
 STACK = StackedHazard([("flat", KaplanMeierHazard()), ("spline", SplineHazard())], cv=2)
 
 
-def fit(model, X, y, groups, *, everyone=True, **options):
-    return clone(with_past(model, PAST, everyone=everyone)).fit(
-        X, y, groups=groups, **options
-    )
+def fit(model, X, y, groups, *, everyone=True, sample_weight=None):
+    past = replace(PAST, is_shared=everyone)
+    return fit_learner(clone(model), X, y, sample_weight, groups, past)
 
 
 @pytest.fixture(scope="module")
@@ -157,8 +159,9 @@ def test_x_alone_is_a_subject_at_baseline(container):
     names = ["lab", "time_since_visit", "lab_previous", "later"]
     X = pd.DataFrame(rng.normal(size=(200, 4)), columns=names)
     past = Past(1, recalled=(Recalled("lab_previous", 0, "previous"),))
-    model = with_past(SplineOutcome(), past, everyone=False)
-    model.fit(container(X), X @ [1, 2, 3, 4])
+    model = fit_learner(
+        SplineOutcome(), container(X), X @ [1, 2, 3, 4], None, None, past
+    )
     alone = model.predict(container(X[["lab", "later"]].clip(-1, 1)))
     assert_allclose(alone, X[["lab", "later"]].clip(-1, 1) @ [4, 4], atol=0.01)
 
@@ -168,8 +171,8 @@ def test_the_gap_time_is_a_step_function():
     cuts, rates = np.array([0, 1, 14, 400.0]), np.array([0.1, 3, 0.3, 1])
     level = rng.integers(4, size=8000)
     y = make_survival_target(np.ones(8000), rng.exponential(1 / rates[level]))
-    model = with_past(ProportionalHazard(), Past(0, cuts=(1, 14, 400)), everyone=False)
-    model.fit(cuts[level, None], y)
+    past = Past(0, cuts=(1, 14, 400), is_shared=True)
+    model = fit_learner(ProportionalHazard(), cuts[level, None], y, None, None, past)
     hazard = model.predict_cumulative_hazard([[0.5], [13], [14], [900]], [1])
     assert_allclose(hazard[:, 0], rates, rtol=0.1)
 

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from skincr._learners import with_past
+from skincr._learners.calls import fit_learner
 from skincr._model.past import Past
 from skincr.learners import SplineOutcome
 
@@ -31,8 +31,7 @@ def visits(n, seed, intercept):
 
 
 def fit(X, started, subject, weights=None):
-    model = with_past(SplineOutcome(), Past(2), everyone=False)
-    return model.fit(X, started, weights, subject)
+    return fit_learner(SplineOutcome(), X, started, weights, subject, Past(2))
 
 
 def test_weighted_chances_are_calibrated_at_each_gap_time_and_for_blanks():
