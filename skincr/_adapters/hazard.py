@@ -1,6 +1,6 @@
 """Fit any hazard model, mend a baseline that it lacks, and read it on the bins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn import config_context
@@ -8,14 +8,12 @@ from sklearn.utils import get_tags
 from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from .._columns.tables import (
-    read_table,
     sample_rows,
     take_rows,
     with_text_names,
 )
 from .._learners import KaplanMeierHazard, KnownHazard, bare, constants, unwrap_fitted
 from .._learners.base import HazardLearner, HazardRows
-from .._learners.calls import fit_learner, shielded
 from .._learners.risk_sets import make_survival_target
 from .._pickles import Stored, recorded
 from .._utils.composites import (
@@ -28,7 +26,7 @@ from .._utils.composites import (
 from .._utils.messages import count_rows
 from .._utils.typing import Array, Learner, Table
 from .errors import blaming, check_is_estimator
-from .risk_score import CalibratedScore
+from .risk_score import FEWEST_TO_CALIBRATE, CalibratedScore, Examples, transformed
 from .survival import (
     COX_REMEDY,
     check_cox_fit,
@@ -46,9 +44,7 @@ _PROBE_TIMES = 64
 _TOLERANCE = 0.05  # as a share of the events, for reading the hazard at few times
 
 
-def choose_hazard_model(
-    model: Learner, parameter: str, n_columns: int, *, needs_entry: bool
-) -> Learner:
+def choose_hazard_model(model: Learner, parameter: str, n_columns: int) -> Learner:
     """Check the user's model before any fitting, and return the one to fit."""
     check_is_estimator(model, parameter)
     finals = final_estimators(model)
@@ -62,13 +58,6 @@ def choose_hazard_model(
                 "Use one from scikit-survival or skincr.learners; a classifier works "
                 "as ClassifierHazard(classifier)."
             )
-    if needs_entry and not supports_entry(model):
-        raise TypeError(
-            f"{parameter} {describe(model)} has no delayed entry, which a history and "
-            "any dropout model need. Use SplineHazard (the default), ProportionalHazard"
-            " for a Cox model, or ClassifierHazard(classifier) for trees and boosting. "
-            "A learner of your own declares it with supports_entry = True."
-        )
     # They all need a column, and without one they all come down to this.
     return KaplanMeierHazard() if foreign and n_columns == 0 else model
 
@@ -93,7 +82,7 @@ class FittedHazard:
     def increments(self, X: Table) -> Array:
         """Give delta with shape (bins, subjects)."""
         with blaming(self.name, self.remedy):
-            X = _transform(self.transformers, self.source, with_text_names(X))
+            X = transformed(self.transformers, self.source, with_text_names(X))
             return _increments(self.source, X, self.right_edges)
 
 
@@ -113,30 +102,56 @@ def fit_hazard(
     counted = rows.event if rows.weights is None else rows.event * rows.weights
     if not counted.any() and not all(isinstance(m, KnownHazard) for m in finals):
         model = KnownHazard(_NoHazard())  # a fold may well hold out the only dropouts
-    X = with_text_names(rows.X)
-    y = make_survival_target(rows.event, rows.time, rows.entry)
-    if not all(hasattr(final, "predict_cumulative_hazard") for final in finals):
-        y, right_edges = make_room(times_needed_inside(model), y, right_edges)
+    rows = replace(rows, X=with_text_names(rows.X))
+    if _lacks_entry(model, rows) and np.count_nonzero(counted) < FEWEST_TO_CALIBRATE:
+        model = KaplanMeierHazard()
     with blaming(name, remedy), config_context(enable_metadata_routing=False):
-        fitted = seeded_clone(model, seed)
-        fitted = fit_learner(fitted, X, y, rows.weights, rows.groups, rows.past)
+        examples, own_edges = _examples_for(model, rows, right_edges)
+        fitted = examples.teach(
+            seeded_clone(model, seed), rows.X, rows.groups, rows.past
+        )
         transformers, source = unwrap_fitted(fitted)
+        is_hazard = not _lacks_entry(model, rows)
         if not isinstance(source, HazardLearner):
-            features = _transform(transformers, source, X)
-            if not _gives_hazard(source, features, y, rows.weights):
-                source = CalibratedScore(source, features, y, rows.weights, rows.groups)
+            features = take_rows(
+                transformed(transformers, source, rows.X), examples.rows
+            )
+            check_cox_fit(source, features)
+            is_hazard = is_hazard and _gives_hazard(source, features, examples)
+        if not is_hazard:
+            source = CalibratedScore(transformers, source, examples, rows)
+            transformers, own_edges = [], right_edges
     # A frozen model is not among the parts: it is the user's own, not a clone.
     if all(any(part is final for part in iter_parts(model)) for final in finals):
-        compress_if_large_forest(source)
-    return FittedHazard(bare(fitted), name, remedy, transformers, source, right_edges)
+        compress_if_large_forest(unwrap_fitted(fitted)[1])
+    return FittedHazard(bare(fitted), name, remedy, transformers, source, own_edges)
 
 
-def _gives_hazard(source: Learner, X: Table, y: Array, weights: Array | None) -> bool:
+def _lacks_entry(model: Learner, rows: HazardRows) -> bool:
+    # A stack is ours, and leaves the question to each of its members.
+    is_ours = all(isinstance(final, HazardLearner) for final in final_estimators(model))
+    return rows.entry is not None and not (is_ours or supports_entry(model))
+
+
+def _examples_for(
+    model: Learner, rows: HazardRows, right_edges: Array
+) -> tuple[Examples, Array]:
+    """Give what a model can be fitted on, and the edges on the clock of that."""
+    if _lacks_entry(model, rows):
+        return Examples.without_entry(model, rows), right_edges
+    y = make_survival_target(rows.event, rows.time, rows.entry)
+    if not all(
+        hasattr(m, "predict_cumulative_hazard") for m in final_estimators(model)
+    ):
+        y, right_edges = make_room(times_needed_inside(model), y, right_edges)
+    return Examples(np.arange(len(y)), y, rows.weights), right_edges
+
+
+def _gives_hazard(source: Learner, X: Table, examples: Examples) -> bool:
     """Tell whether a fitted model's own hazard can be used, or only its score."""
-    if not hasattr(source, "predict_cumulative_hazard"):
-        check_cox_fit(source, X)
-        if not gives_chances(source, X):
-            return False
+    if not (hasattr(source, "predict_cumulative_hazard") or gives_chances(source, X)):
+        return False
+    _, y, weights = examples
     enters_late = "entry" in (y.dtype.names or ()) and y["entry"].any()
     return not (enters_late and _miscounts_events(source, X, y, weights))
 
@@ -145,13 +160,6 @@ def _gives_hazard(source: Learner, X: Table, y: Array, weights: Array | None) ->
 class _NoHazard(Stored):
     def __call__(self, t: Array, X: Table) -> float:
         return 0.0
-
-
-def _transform(transformers: list[Learner], source: Learner, X: Table) -> Table:
-    X = shielded(transformers[0] if transformers else source, X)
-    for transformer in transformers:
-        X = read_table(transformer.transform(X))
-    return X
 
 
 def _increments(source: Learner, X: Table, right_edges: Array) -> Array:

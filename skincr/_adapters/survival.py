@@ -8,8 +8,15 @@ from enum import IntEnum
 from typing import Any
 
 import numpy as np
-from sksurv.ensemble import ExtraSurvivalTrees, RandomSurvivalForest
+from sksurv.ensemble import (
+    ComponentwiseGradientBoostingSurvivalAnalysis,
+    ExtraSurvivalTrees,
+    GradientBoostingSurvivalAnalysis,
+    RandomSurvivalForest,
+)
 from sksurv.linear_model import CoxPHSurvivalAnalysis
+from sksurv.svm import FastKernelSurvivalSVM, MinlipSurvivalAnalysis, NaiveSurvivalSVM
+from sksurv.tree import SurvivalTree
 
 from .._columns.tables import sample_rows, take_rows
 from .._learners import constants
@@ -24,6 +31,17 @@ COX_REMEDY = (
     "CoxPHSurvivalAnalysis(alpha=0.01)), or skincr.learners.ProportionalHazard()."
 )
 LARGEST_WHOLE_FOREST = 200_000_000  # bytes; a smaller one is not worth the time
+# Their time or memory grows as the square of the rows.
+_QUADRATIC = (
+    SurvivalTree,
+    RandomSurvivalForest,
+    ComponentwiseGradientBoostingSurvivalAnalysis,
+    GradientBoostingSurvivalAnalysis,
+    FastKernelSurvivalSVM,
+    MinlipSurvivalAnalysis,
+    NaiveSurvivalSVM,
+)
+_ROWS_IN_SECONDS, _ROWS_PER_ROOT = 2_400, 12
 
 
 def gives_chances(model: Learner, X: Table) -> bool:
@@ -123,6 +141,13 @@ def make_room(need: TimesNeeded, y: Array, right_edges: Array) -> tuple[Array, A
     if "entry" in (y.dtype.names or ()):
         y["entry"] = (y["entry"] > 0) * (y["entry"] + shift) / unit
     return y, (right_edges + shift) / unit
+
+
+def most_rows(model: Learner, n_rows: int) -> int:
+    """Give the size of a sample whose cost is in proportion to a table's `n_rows`."""
+    if any(isinstance(part, _QUADRATIC) for part in iter_parts(model)):
+        return max(_ROWS_IN_SECONDS, int(_ROWS_PER_ROOT * n_rows**0.5))
+    return max(_ROWS_IN_SECONDS, n_rows)
 
 
 def compress_if_large_forest(model: Learner) -> None:

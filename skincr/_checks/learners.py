@@ -14,8 +14,8 @@ from .._model.cohort import Cohort
 from .._model.transitions import DROPOUT
 from .._nuisances.folds import Nuisances, Split
 from .._nuisances.learners import Learners
-from .._utils.composites import describe, uses_weights
-from .._utils.typing import Array
+from .._utils.composites import describe
+from .._utils.typing import Array, Column
 from .underfitting import check_hazards
 from .weights import deciding_covariate
 
@@ -65,14 +65,28 @@ def _weights_ignored(cohort: Cohort, learners: Learners) -> Found:
     """There are sampling weights, and [a learner](learners.md) does not use them."""
     if cohort.weights is None:
         return
-    for name, model in learners.by_role.items():
-        if not uses_weights(model):
+    for name, own in learners.by_role.items():
+        if not own.uses_weights:
             yield Finding(
-                f"{name}_model {describe(model)} does not use sample_weight. The "
+                f"{name}_model {describe(own.model)} does not use sample_weight. The "
                 "average is weighted, but that learner describes the sample rather "
                 "than the population. Use one that takes weights, such as the default.",
                 shareable=True,
             )
+
+
+@check("fit")
+def unweighted_score(fitted: Cohort, sample_weight: Column | None) -> Found:
+    """`fit` had sampling weights, and `score` has none."""
+    if fitted.weights is not None and sample_weight is None:
+        yield Finding(
+            "fit had sample_weight, but score has none, so it describes the sample "
+            "rather than the population. A search over a pipeline, and cross_validate, "
+            "hand weights to score only after sklearn.set_config("
+            "enable_metadata_routing=True): then pass them as sample_weight=, with no "
+            "prefix. For an unweighted score, pass weights of 1.",
+            shareable=True,
+        )
 
 
 @check("fit")

@@ -19,6 +19,7 @@ from .._formulas.runs import ratio
 from .._inference import Estimates
 from .._intervals.at_risk import joined
 from .._intervals.inferring import fitting_grid
+from .._learners import sees_past
 from .._model.outcomes import UPTAKE
 from .._model.transitions import START
 from .._nuisances.clusters import members_start_apart
@@ -137,7 +138,9 @@ def underfitting(ours: _Trial, suspects: list[Model], harm: str) -> Found:
             "Use SplineHazard(), which is the default of IncrementalEffectEstimator, "
             "or mix yours with it in a StackedHazard. "
         )
-    if ours.fit.cohort.past is None and not all(u.past.names for u in own.values()):
+    if ours.fit.cohort.past is None and not all(
+        u.past.is_shared or sees_past(u.model) for u in own.values()
+    ):
         advice = (
             "It does not see the time since the last visit, or earlier values: to let "
             f"it, pass past=True to the History, or past='all'. {advice}"

@@ -13,7 +13,6 @@ from .._model.outcomes import OUTCOME
 from .._nuisances.hazard_fitting import Task
 from .._nuisances.hazards import Hazard
 from .._nuisances.learners import Learners
-from .._utils.composites import uses_weights
 from .._utils.parallel import Runner
 from .._utils.settings import derive_seed
 from .._utils.typing import Array
@@ -78,7 +77,7 @@ def _refit(
     seed, cohort = derive_seed(seed, "replicate", number), training.kernel.cohort
     rng, units, rows = np.random.default_rng(seed), cohort.units, np.arange(len(cohort))
     n_units = units.max() + 1
-    if all(map(uses_weights, training.learners.by_role.values())):
+    if all(own.uses_weights for own in training.learners.by_role.values()):
         weighted = rng.exponential(size=n_units)[units] * cohort.weights_or_ones
         cohort = replace(cohort, weights=weighted / weighted.mean())
     else:

@@ -23,8 +23,7 @@ from .._utils.typing import Array, Learner, Table
 from . import constants
 from .base import Baseline, StepHazardLearner
 from .calls import fit_learner
-from .encoding import Encoder
-from .proportional_hazard import pilot_baseline
+from .proportional_hazard import Pilot
 from .risk_sets import RiskSets
 
 
@@ -53,7 +52,7 @@ def sampled_moments(
     X: Table, past: Past | None, risk: RiskSets, periods: Array
 ) -> ClassifierRows:
     """Give the starts, and moments of waiting in proportion to the baseline hazard."""
-    baseline = pilot_baseline(_features(X, past), risk)
+    baseline = Pilot.of(X, past, risk).baseline
     starts = np.flatnonzero(risk.event)
     time_at_risk = risk.time_at_risk(baseline)
     n_moments = max(constants.MOMENTS_PER_START * len(starts), len(time_at_risk))
@@ -76,17 +75,6 @@ def sampled_moments(
     typical = np.bincount(periods, counts * baseline * ~risk.is_exact)
     scales = (density * typical / np.bincount(periods, counts)).clip(1e-9)
     return ClassifierRows(row[order], period[order], order >= len(waiting), scales)
-
-
-def _features(X: Table, past: Past | None) -> Array:
-    """Encode X if we can: what suits a classifier may be free text, or very wide."""
-    nothing = np.empty((0, X.shape[0]))
-    if X.shape[1] > constants.MOST_COLUMNS_TO_ENCODE:
-        return nothing
-    try:
-        return Encoder().fit_transform(X, past)
-    except (TypeError, ValueError):
-        return nothing
 
 
 @recorded("ClassifierHazard")

@@ -13,11 +13,11 @@ FEW_GAPS = 8  # so few distinct gap times can each have a flag
 # The pilot fit only shapes the baseline within periods, so a rough one will do.
 MOST_IN_PILOT = 20  # covariates
 EVENTS_IN_PILOT = 2_000
+MOST_COLUMNS_TO_ENCODE = 200  # a wider table is costly, so its pilot has no covariates
 MOST_BEYOND_PILOT = 5.0  # in the log hazard, above that of any event in its sample
 
 # ClassifierHazard
 MOMENTS_PER_START = 10  # more controls for each case would add little information
-MOST_COLUMNS_TO_ENCODE = 200  # a wider table is costly, so its pilot has no covariates
 
 # SplineHazard
 FINE_PERIODS = 32  # in which effects that change with time are read, to look smooth

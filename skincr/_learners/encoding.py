@@ -95,6 +95,11 @@ class Encoder:
         self.category = sources[self._kept]
         return features if first.all() else features[first]
 
+    @property
+    def is_clock(self) -> Array:
+        """Marks the features of the time since a visit or a record."""
+        return self.category < -1
+
     def transform(self, X: Table) -> Array:
         """Return the features of X."""
         raw = self._expand(X)[0][self._kept]

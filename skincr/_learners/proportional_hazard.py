@@ -1,7 +1,11 @@
 """Linear proportional hazards, exact for tied times, and the case of no covariates."""
 
+from contextlib import suppress
+from typing import NamedTuple, Self
+
 import numpy as np
 
+from .._model.past import Past
 from .._pickles import recorded
 from .._utils.parallel import single_threaded
 from .._utils.settings import is_number
@@ -88,12 +92,31 @@ class KaplanMeierHazard(StepHazardLearner):
         return np.tile(baseline, X.shape[0])
 
 
-def pilot_baseline(features: Array, risk: RiskSets) -> Array:
-    """Give the shape of the baseline, by which to measure the rows' time at risk.
+class Pilot(NamedTuple):
+    """A rough linear fit, by which to measure the rows' time at risk.
 
     The crude hazard would not do: it also follows who is at risk, as when everybody
-    has just had a visit, and would credit time with the covariates' effects.
+    has just had a visit, and would credit time with the covariates' effects. Each
+    row's factor `on_clocks` is that of its time since a visit or a record.
     """
+
+    baseline: Array
+    on_clocks: Array
+
+    @classmethod
+    def of(cls, X: Table, past: Past | None, risk: RiskSets) -> Self:
+        """Use X if we can: what suits another learner may be free text, or wide."""
+        features, is_clock = np.empty((0, X.shape[0])), np.empty(0, bool)
+        if X.shape[1] <= constants.MOST_COLUMNS_TO_ENCODE:
+            with suppress(TypeError, ValueError):
+                encoder = Encoder()
+                features, is_clock = encoder.fit_transform(X, past), encoder.is_clock
+        coef, baseline = fit_pilot(features, risk)
+        return cls(baseline, safe_exp(coef[is_clock] @ features[is_clock]))
+
+
+def fit_pilot(features: Array, risk: RiskSets) -> tuple[Array, Array]:
+    """Give a pilot's coefficients, and the increments of its baseline."""
     rows, sample = risk.sample(constants.EVENTS_IN_PILOT, 3 * constants.EVENTS_IN_PILOT)
     some = features[:, rows]
     chosen = np.arange(len(features))
@@ -108,7 +131,8 @@ def pilot_baseline(features: Array, risk: RiskSets) -> Array:
     predictor = coef @ features
     highest = predictor[rows][sample.event].max() + constants.MOST_BEYOND_PILOT
     relative = safe_exp(np.minimum(predictor, highest))
-    return risk.fit_increments(relative, risk.sum_waiting(risk.weights * relative))
+    waiting = risk.sum_waiting(risk.weights * relative)
+    return coef, risk.fit_increments(relative, waiting)
 
 
 def fit_linear(

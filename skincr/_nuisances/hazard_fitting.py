@@ -53,7 +53,7 @@ def fit_transition(
     unfitted = learners.hazards[name].with_cuts(support.cuts, support.clocks)
     seen = Seen(cohort.visits.bounds[rows.subject] + rows.number, rows.gap, rows.state)
     target = _target(cohort, rows)
-    if not supports_entry(unfitted.model):
+    if not (unfitted.is_ranked or supports_entry(unfitted.model)):
         target = replace(target, time=_snapped(rows, support), entry=None)
     hazard = fit_between_visits(name, unfitted, cohort, support, seen, target, task)
     if learners.visit is None or len(visits.subject) == 0:

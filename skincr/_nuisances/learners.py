@@ -4,7 +4,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from .._adapters import choose_hazard_model, choose_outcome_model, choose_visit_model
+from .._adapters import (
+    choose_hazard_model,
+    choose_outcome_model,
+    choose_visit_model,
+    supports_entry,
+)
 from .._columns.tables import TREATMENT_COLUMNS
 from .._intervals.support import Timeline
 from .._learners import (
@@ -19,7 +24,7 @@ from .._model.cohort import Cohort
 from .._model.constants import DROPOUTS_PER_EFFECT
 from .._model.past import Feature, Past, Recalled
 from .._model.transitions import KINDS, WAITING
-from .._utils.composites import leaves
+from .._utils.composites import leaves, uses_weights
 from .._utils.typing import Array, Learner
 from .hazards import Hazard
 
@@ -27,12 +32,14 @@ from .hazards import Hazard
 class Unfitted(NamedTuple):
     """An unfitted model, and the columns that it sees beside X.
 
-    If it `searches`, it also gets those that its residuals call for.
+    If it `searches`, it also gets those that its residuals call for. If it `is_ranked`,
+    its rows enter late, which it cannot take: it then gives only a score.
     """
 
     model: Learner
     past: Past
     searches: bool = False
+    is_ranked: bool = False
 
     def with_cuts(self, cuts: Array, clocks: tuple[Recalled, ...]) -> "Unfitted":
         """Tell it of the classes on each clock."""
@@ -43,6 +50,11 @@ class Unfitted(NamedTuple):
         if not _has_splines(self.model):
             return self
         return self._replace(past=self.past.with_found(features))
+
+    @property
+    def uses_weights(self) -> bool:
+        """Whether weights reach it; the rows for a score are drawn by them."""
+        return self.is_ranked or uses_weights(self.model)
 
     @property
     def is_default(self) -> bool:
@@ -61,11 +73,11 @@ class Learners:
     outcome: Unfitted | None
 
     @property
-    def by_role(self) -> dict[str, Learner]:
+    def by_role(self) -> dict[str, Unfitted]:
         """The models, under the first word of their parameters."""
         named = {KINDS[name].role: model for name, model in self.hazards.items()}
         every = {"outcome": self.outcome} | named | {"visit": self.visit}
-        return {role: unfitted.model for role, unfitted in every.items() if unfitted}
+        return {role: unfitted for role, unfitted in every.items() if unfitted}
 
     def with_found(
         self, hazards: Mapping[str, Hazard], *, searches: bool
@@ -88,7 +100,7 @@ class Learners:
     def read_covariates_themselves(self) -> bool:
         """Whether one of skincr's own learners gets X as it is."""
         ours = SplineOutcome | SplineHazard | ProportionalHazard
-        return any(isinstance(model, ours) for model in self.by_role.values())
+        return any(isinstance(own.model, ours) for own in self.by_role.values())
 
 
 def choose_learners(
@@ -103,30 +115,30 @@ def choose_learners(
         # An unfitted ensemble has no truth value.
         return defaults[parameter]() if given[parameter] is None else given[parameter]
 
-    def unfitted(parameter: str, model: Learner) -> Unfitted:
+    def unfitted(parameter: str, model: Learner, is_ranked: bool = False) -> Unfitted:
         is_shared = given[parameter] is None or bool(cohort.past)
-        is_seen = cohort.past is not False and (is_shared or sees_past(model))
+        is_wanted = is_shared or is_ranked or sees_past(model)
+        is_seen = is_wanted and cohort.past is not False
         past = replace(cohort.layout_of_past(is_seen=is_seen), is_shared=is_shared)
         if is_seen and (own := frozen_past(model)):
             past = past.with_found(own.found)
-        return Unfitted(model, past, searches=_has_splines(model))
+        return Unfitted(model, past, _has_splines(model), is_ranked)
 
     outcome, hazards = None, {}
     if "outcome_model" in defaults:
         model = choose_outcome_model(model_for("outcome_model"), cohort)
         outcome = unfitted("outcome_model", model)
-    for name in timeline.supports:
+    for name, support in timeline.supports.items():
         kind, parameter = KINDS[name], f"{KINDS[name].role}_model"
         model, n_columns = model_for(parameter), cohort.X.shape[1]
-        needs_entry = cohort.later_visits is not None
+        enters_late = cohort.later_visits is not None or support.n_cuts > 0
         if kind.source != WAITING:  # it sees the treatment, which changes
-            n_columns, needs_entry = n_columns + len(TREATMENT_COLUMNS), True
+            n_columns, enters_late = n_columns + len(TREATMENT_COLUMNS), True
         if kind.censors and given[parameter] is None:
             model = _for_few_dropouts(model, int(cohort.dropped.sum()), n_columns)
-        model = choose_hazard_model(
-            model, parameter, n_columns, needs_entry=needs_entry
-        )
-        hazards[name] = unfitted(parameter, model)
+        model = choose_hazard_model(model, parameter, n_columns)
+        is_ranked = enters_late and not supports_entry(model)
+        hazards[name] = unfitted(parameter, model, is_ranked)
     visit = unfitted("visit_model", choose_visit_model(given["visit_model"]))
     return Learners(hazards, visit if timeline.has_visit_model else None, outcome)
 

@@ -35,7 +35,7 @@ class StackedHazard(HazardLearner):
     Each member's chance of treatment at each time is predicted for held-out rows. The
     mix with the least squared error is kept, and the members are refitted on all rows.
     On rows with an ``entry``, it is the mix of hazards with the highest likelihood.
-    It takes weights and groups, and delayed entry if all of its members do.
+    It takes weights, groups and delayed entry.
 
     Parameters
     ----------
@@ -68,8 +68,12 @@ class StackedHazard(HazardLearner):
 
     @property
     def supports_entry(self) -> bool:  # type: ignore[override]
-        """Whether all members have delayed entry."""
+        """Whether all members read an entry themselves."""
         return all(map(supports_entry, self._members().values()))
+
+    @property
+    def _wants_past(self) -> bool:  # type: ignore[override]
+        return not self.supports_entry  # for the hazard of a member's score
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Get the parameters; with `deep`, also the members and theirs, by name."""
@@ -108,12 +112,12 @@ class StackedHazard(HazardLearner):
         if not (at_risk.entry is None or at_risk.entry.any() or self.supports_entry):
             at_risk = replace(at_risk, entry=None)
         is_exact = at_risk.entry is not None
-        members = {}
-        for name, model in self._members().items():
-            chosen = choose_hazard_model(
-                model, f"The member {name!r},", at_risk.X.shape[1], needs_entry=is_exact
+        members = {
+            f"its member {name!r}": choose_hazard_model(
+                model, f"The member {name!r},", at_risk.X.shape[1]
             )
-            members[f"its member {name!r}"] = chosen
+            for name, model in self._members().items()
+        }
         splits = inner_splits(at_risk.event, at_risk.groups, n_folds)
         n_bins = constants.MOST_STACK_BINS
         if is_exact:

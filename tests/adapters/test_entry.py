@@ -36,7 +36,7 @@ def ragged(n=3000, n_visits=6, periods=None):
 
 
 def fitted(model, at_risk):
-    model = choose_hazard_model(model, "hazard_model", 1, needs_entry=True)
+    model = choose_hazard_model(model, "hazard_model", 1)
     return fit_hazard(model, at_risk, EDGES, 0, "hazard_model", "fold 1")
 
 

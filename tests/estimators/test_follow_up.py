@@ -305,13 +305,6 @@ def test_other_learners_serve(learners):
     assert_near_truth(fit(X, y, *learners, cv=2).effect_curve_, TRUTH)
 
 
-def test_a_dropout_model_without_delayed_entry_is_refused_with_alternatives(small):
-    with pytest.raises(
-        TypeError, match=r"dropout_model Cox.* no delayed entry.*ProportionalHazard"
-    ):
-        fit(*small, dropout_model=CoxPHSurvivalAnalysis())
-
-
 def test_a_fold_may_hold_out_the_only_dropout(small):
     X, y = small
     kept = ~np.isnan(y["outcome"])

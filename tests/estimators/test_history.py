@@ -17,7 +17,6 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OrdinalEncoder
-from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from benchmarks.follow_up import when_worst
 from benchmarks.peers import COMPARISONS
@@ -200,17 +199,6 @@ def test_learners_and_theta_see_current_text_and_may_preprocess_it():
     )
     numbers = quick(X, Y, History(VISITS, id="id", time="time"), theta=when_worst)
     assert_allclose(text.diagnostics(), numbers.diagnostics())
-
-
-def test_a_hazard_model_without_delayed_entry_is_refused():
-    with pytest.raises(TypeError, match=r"no delayed entry.*ClassifierHazard"):
-        fit(
-            X,
-            Y,
-            None,
-            CoxPHSurvivalAnalysis(),
-            history=History(VISITS, id="id", time="time"),
-        )
 
 
 @pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")

@@ -12,7 +12,7 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 
 from skincr._learners import constants, sees_past
 from skincr._learners.calls import fit_learner
-from skincr._learners.proportional_hazard import pilot_baseline
+from skincr._learners.proportional_hazard import Pilot
 from skincr._learners.risk_sets import RiskSets, make_survival_target
 from skincr._model.past import Past, Recalled
 from skincr.learners import (
@@ -204,5 +204,5 @@ def test_one_far_out_row_does_not_wipe_out_the_pilots_baseline():
     in_pilot = risk.sample(constants.EVENTS_IN_PILOT, 3 * constants.EVENTS_IN_PILOT)[0]
     unseen = np.setdiff1d(np.flatnonzero(~event), in_pilot)
     x[unseen[entry[unseen].argmax()]] = 90
-    increments = pilot_baseline(x[None], risk)
+    increments = Pilot.of(x[:, None], None, risk).baseline
     assert increments[risk.times < 0.9].sum() == pytest.approx(0.9, rel=0.1)

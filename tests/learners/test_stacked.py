@@ -59,8 +59,6 @@ def test_a_stack_of_one_is_that_model_with_weights_and_a_history():
         )
     )
     assert_same_curve(stacked, alone)
-    with pytest.raises(TypeError, match="no delayed entry"):
-        fit(X, y, None, StackedHazard(MEMBERS), history=history)
 
 
 def test_copies_in_one_cluster_do_not_make_a_tree_look_good():

@@ -12,7 +12,7 @@ from ..._columns.tables import row_blocks
 from ..._formulas.runs import ratio, variance_of_sum
 from ..._utils.typing import Array
 from ..base import safe_exp
-from ..proportional_hazard import pilot_baseline
+from ..proportional_hazard import fit_pilot
 from ..risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 from .terms import CONSTANT, Terms
 
@@ -196,7 +196,7 @@ class HazardLikelihood(Likelihood):
         risk, periods = self._risk, self._periods
         baseline = crude = risk.crude_increments()
         if risk.has_entry and len(periods) > periods[-1] + 1:
-            baseline = pilot_baseline(covariates, risk)
+            baseline = fit_pilot(covariates, risk)[1]
             totals = np.bincount(periods, baseline)
             baseline *= ratio(np.bincount(periods, crude), totals)[periods]
         accrued = np.append(0, np.cumsum(baseline))
