@@ -55,7 +55,8 @@ def fit_learner(
     model, past = bare(model), past if past and past.names else None
     if past and (n_seen := count_seen(model, past)) < len(past.names):
         without = WithoutPast.of(X, past, n_seen)
-        fit_learner(model, without(X), y, weights, groups, past.shared)
+        shared = None if isinstance(model, FrozenEstimator) else past.shared
+        fit_learner(model, without(X), y, weights, groups, shared)
         return Narrowed(model, without=without)
     given = {"sample_weight": weights, "groups": groups}
     options = {name: np.copy(v) for name, v in given.items() if v is not None}
@@ -97,9 +98,10 @@ def _fit_wrapper(
     parameters = member_parameters(model)
     originals = {name: getattr(model, name) for name in parameters}
     model.__dict__.update(_swap(parameters, relay))
-    if not any(isinstance(member, _Relay) for member in members(model)):
-        keywords = {k: v for k, v in keywords.items() if k in options}
-    with config_context(enable_metadata_routing=is_router(model)):
+    if routes := is_router(model):  # it would refuse what none of its parts asks for
+        asked = model.get_metadata_routing().consumes("fit", keywords)
+        keywords = {name: keywords[name] for name in asked}
+    with config_context(enable_metadata_routing=routes):
         model.fit(X, y, **keywords)
     model.__dict__.update(_swap(vars(model), _without_relay) | originals)
 
