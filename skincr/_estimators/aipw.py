@@ -16,6 +16,7 @@ from .._answers.curves import (
 from .._answers.groups import match, subgroup_curves
 from .._answers.prediction import BaselineRegression, predict_means, score_learners
 from .._answers.solver import at_uptake, theta_for_uptake
+from .._checks.learners import unweighted_score
 from .._columns.tables import convert_like, read_table
 from .._engine.fit import Fit, FitResults
 from .._findings import warn_of
@@ -464,7 +465,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
             table, y, sample_weight, history, like=fit.cohort
         )
         self._check_columns(cohort.given_X, reset=False)
-        warn_of(findings)
+        warn_of(findings + unweighted_score(fit.cohort, sample_weight))
         return score_learners(fit, cohort)
 
     def _resampling(self) -> Resampling:

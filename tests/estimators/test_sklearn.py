@@ -61,6 +61,10 @@ def in_pipeline(weights, routing):
     return {"sample_weight" if routing else "effect__sample_weight": weights}
 
 
+UNWEIGHTED = pytest.mark.filterwarnings("ignore:fit had sample_weight, but score")
+
+
+@UNWEIGHTED
 def test_weights_and_clusters_reach_the_last_step_of_a_pipeline(survey, routing):
     X, y, weights = survey
     pipeline = make_steps(routing).fit(X, y, **in_pipeline(weights, routing))
@@ -71,6 +75,7 @@ def test_weights_and_clusters_reach_the_last_step_of_a_pipeline(survey, routing)
     assert_allclose(pipeline.score(X, y), direct.score(Z, y), rtol=1e-5)
 
 
+@UNWEIGHTED
 @pytest.mark.parametrize("is_piped", [False, True], ids=["alone", "pipeline"])
 @pytest.mark.parametrize("kind", [GridSearchCV, RandomizedSearchCV])
 def test_weights_and_clusters_reach_the_refit_of_a_search(
@@ -90,6 +95,7 @@ def test_weights_and_clusters_reach_the_refit_of_a_search(
     assert_same_curve(best, direct.fit(Z, y, weights), rtol=1e-5)
 
 
+@UNWEIGHTED
 def test_cross_validate_fits_and_scores_each_split(survey, routing):
     X, y, weights = survey
     results = cross_validate(
