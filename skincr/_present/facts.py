@@ -36,6 +36,9 @@ class Counts:
         exited, outcome, clusters = cohort.exited, cohort.outcome, cohort.clusters
         self.people = len(cohort)
         self.started = cohort.treated.sum()
+        # What the target noted of the user's table holds only for all of its subjects.
+        self.noted = cohort.notes if cohort.notes.get("n_rows") == len(cohort) else {}
+        self.stopped = self.noted.get("n_stopped", 0)
         self.cases = (outcome == 1).sum()
         self.competing = (exited & (outcome == 0)).sum() if cohort.has_events else 0
         self.exited = exited.sum()

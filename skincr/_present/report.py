@@ -33,8 +33,8 @@ from .tables import (
 )
 from .wording import (
     USUAL_CARE,
-    Scale,
     Wording,
+    as_shown,
     brief,
     fixed,
     listed,
@@ -92,7 +92,11 @@ class Report(Result):
             draft.unlink(missing_ok=True)
 
     def to_frame(self, table: str = "estimates") -> pd.DataFrame:
-        """Export the numbers of a table or figure, unrounded; hidden ones are NaN.
+        """Export the numbers of a table or figure; hidden ones are NaN.
+
+        Further digits could give a hidden number away. So "baseline" is rounded as on
+        the page, and all tables are if it or "cohort" hides any. With ``min_count=1``,
+        none is.
 
         Parameters
         ----------
@@ -147,7 +151,9 @@ def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
     """Write up the facts of a fit, by the estimator of that name."""
     template = _load_template()
     parts = ReportTables(facts, layout)
-    tables, figures = _gather(parts)
+    support, too_few = parts.weights()
+    tables, figures = _gather(parts, support)
+    scale = parts.scale(tables["estimates"])
     tables["warnings"] = facts.warnings(found.report_text for found in facts.findings)
     tables["settings"] = list_settings(facts, estimator)
     wording, cohort = layout.wording, facts.cohort
@@ -157,7 +163,8 @@ def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
         title=title,
         facts=facts,
         words=wording,
-        scale=Scale.of(tables["estimates"], wording.is_risk),
+        scale=scale,
+        too_few=too_few,
         tables=tables,
         figures=figures,
         strategies=parts.arms,
@@ -169,10 +176,23 @@ def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
         min_count=layout.rules.min_count,
         most_balance_rows=MOST_BALANCE_ROWS,
     )
+    if layout.rules.min_count > 1:
+        tables |= {k: as_shown(k, tables[k], scale) for k in _to_round(tables)}
     return Report(title, html, tables)
 
 
-def _gather(parts: ReportTables) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
+def _to_round(tables: dict[str, pd.DataFrame]) -> list[str]:
+    """Name the tables whose further digits could tell of a few people."""
+    hides = tables["cohort"]["value"].isna().any()
+    if "baseline" not in tables:
+        return list(tables) if hides else []
+    hides |= tables["baseline"].isna().all(axis="columns").any()
+    return list(tables) if hides else ["baseline"]
+
+
+def _gather(
+    parts: ReportTables, support: pd.DataFrame
+) -> tuple[dict[str, pd.DataFrame], dict[str, str]]:
     """Give the tables and the figures of the parts that apply."""
     cohort, wording, rules = parts.cohort, parts.wording, parts.rules
     curve = parts.facts.curve
@@ -180,7 +200,7 @@ def _gather(parts: ReportTables) -> tuple[dict[str, pd.DataFrame], dict[str, str
         "estimates": parts.estimates(),
         "curve": curve.contrast().to_frame(),
         "cohort": count_people(parts.facts, wording, rules),
-        "support": parts.weights(),
+        "support": support,
     }
     figures = {"curve": draw_contrast(curve, wording)}
     if cohort.X.shape[1]:

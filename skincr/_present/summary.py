@@ -132,8 +132,7 @@ def summarise(facts: Facts) -> FitSummary:
 def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
     cohort, counts, n = facts.cohort, facts.counts, facts.counts.people
     unit = f", in {cohort.unit}" if cohort.unit else ""
-    # What the target noted holds only if no row has been left out since.
-    notes = cohort.notes if cohort.notes.get("n_rows") == n else {}
+    notes = counts.noted
 
     def share(name: str, count: int) -> tuple[str, float, float]:
         return name, count, count / n
@@ -167,8 +166,8 @@ def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
         yield share("Exits before treatment", counts.exited_untreated)
     yield share("Dropped out", counts.dropped)
     yield share("Followed to the horizon", counts.completed)
-    if stopped := notes.get("n_stopped"):
-        yield share("Stopped treatment again", stopped)
+    if counts.stopped:
+        yield share("Stopped treatment again", counts.stopped)
     if left_out := notes.get("n_rows_after_end"):
         yield "Rows after an event, left out", left_out, np.nan
     if (rows := cohort.row_counts) is not None:

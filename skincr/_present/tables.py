@@ -2,7 +2,7 @@
 
 import platform
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from importlib.metadata import version
 from inspect import signature
@@ -30,7 +30,7 @@ from .._strategies.forms import GivenTheta, ThetaFunction
 from .._utils.settings import check_count, is_integer, is_number
 from .._utils.typing import Array
 from .facts import Facts, prefixed
-from .wording import Arm, Wording, choose_arms, foremost
+from .wording import Arm, Scale, Wording, choose_arms, foremost
 
 _MOST_LEVELS = 12
 # The mean and spread of so few distinct values would give their counts away.
@@ -55,6 +55,11 @@ class Disclosure:
     def splits_off_few(self, counts: Array | float, total: float) -> Array:
         """Mark the counts that are small, or that leave a small rest of the total."""
         return self.is_small(counts) | self.is_small(np.subtract(total, counts))
+
+    def is_dominated(self, values: Array) -> bool:
+        """Tell whether one value holds most of the spread, and so follows from it."""
+        squares = (values - values.mean()) ** 2
+        return bool(self.min_count > 1 and 2 * squares.max() > squares.sum())
 
     def hide(self, parts: Array) -> Array:
         """Blank the small parts of a known total, and the largest to cover them."""
@@ -96,6 +101,10 @@ def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFr
         f"Started {wording.treatment}": ("treatment", started),
         "Did not start while followed": ("treatment", waiting),
     }
+    if counts.stopped:
+        is_hidden = np.isnan(started) or rules.splits_off_few(counts.stopped, started)
+        stopped = np.nan if is_hidden else counts.stopped
+        rows["Started, and later stopped"] = "treatment", stopped
     had = "Had the outcome"
     had += f" ({wording.outcome})" if wording.outcome else ""
     ends = {"Left early, with a known outcome": counts.exited}
@@ -107,7 +116,9 @@ def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFr
     shown = zip(ends, rules.hide(np.array(list(ends.values()))), strict=True)
     rows |= {name: ("follow-up", count) for name, count in shown if count != 0}
     if wording.is_risk and not cohort.has_events:
-        rows[had] = "outcome", counts.cases
+        # The cases over the risk are those who were not lost.
+        cases = np.nan if rules.is_small(counts.dropped) else counts.cases
+        rows[had] = "outcome", cases
 
     unit = f", in {wording.unit}" if wording.unit else ""
     if counts.started >= 2 * rules.min_count:  # enough people on either side of it
@@ -162,7 +173,10 @@ def _describe(
     if len(distinct) <= _FEW_VALUES or rules.is_small(len(present) - counts.max()):
         yield from _levels(label, pd.Series(values), rules)
         return
-    yield Row("mean (SD)", mean=present.mean(), sd=present.std(ddof=1))
+    if rules.is_dominated(present):
+        yield Row("mean (SD)")
+    else:
+        yield Row("mean (SD)", mean=present.mean(), sd=present.std(ddof=1))
     if n_blank := len(values) - len(present):
         name = "blank or labelled" if has_labels else "blank"
         yield Row(name) if rules.is_small(n_blank) else Row(name, n_blank)
@@ -278,22 +292,37 @@ class ReportTables:
             return None
         return uptake_over_time(self.fit, _as_theta(self.leading), times).value
 
-    def weights(self) -> pd.DataFrame:
-        """Give the diagnostics, but for the largest weight, which is one person's."""
+    def weights(self) -> tuple[pd.DataFrame, list[str]]:
+        """Give the diagnostics, but for the largest weight, which is one person's.
+
+        Also name the arms whose effective sample size is hidden for being small.
+        """
         fit, rules, n = self.fit, self.rules, self.facts.counts.people
         evaluation = fit.evaluate(fit.read(_as_theta(self.arms)), *fit.main_outcomes)
         weighting = Weighting(fit, evaluation)
         frame = weighting.to_frame().drop(columns="max_weight")
         frame["n_capped"] = evaluation.count_capped(fit.cohort).astype(float)
         # Where weights are near 0 or 1, an effective size is as good as a count.
-        size = frame["effective_sample_size"]
-        frame.loc[rules.splits_off_few(size.round(), n), size.name] = np.nan
+        size = frame["effective_sample_size"].round()
+        hidden = rules.splits_off_few(size, n)
+        if rules.is_small(self.facts.counts.dropped):
+            hidden |= np.array([arm.is_usual for arm in self.arms])
+        frame.loc[hidden, size.name] = np.nan
         people_per_unit = {"n_capped": 1, "n_stand_ins": 1, "share_pushed": n}
         for name in frame.columns.intersection(people_per_unit):
             counts = people_per_unit[name] * frame[name]
             frame.loc[rules.is_small(counts), name] = np.nan
         frame["share_modelled"] = weighting.share_modelled
-        return frame.rename_axis("strategy")
+        return frame.rename_axis("strategy"), list(frame.index[rules.is_small(size)])
+
+    def scale(self, estimates: pd.DataFrame) -> Scale:
+        """Choose the digits: with too many, a risk shows how few were lost."""
+        scale, counts = Scale.of(estimates, self.wording.is_risk), self.facts.counts
+        if not (scale.is_percent and self.rules.is_small(counts.dropped)):
+            return scale
+        moved = 100 * self.rules.min_count * counts.cases / counts.people**2
+        most = np.clip(-np.log10(moved), 0, scale.decimals) if moved else scale.decimals
+        return replace(scale, decimals=int(most))
 
     def balance(self) -> pd.DataFrame | None:
         """Compare the weighted cohort with the whole one, at baseline."""

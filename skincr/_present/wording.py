@@ -152,13 +152,34 @@ def percent(share: float, decimals: int = 0) -> str:
 
 def brief(value: float) -> str:
     """Write a whole number in full, and any other to three digits."""
-    return fixed(value, 0 if value % 1 == 0 else _decimals(abs(value) / 10))
+    return fixed(value, _brief_decimals(value))
+
+
+def _brief_decimals(value: float) -> int:
+    return 0 if value % 1 == 0 else _decimals(abs(value) / 10)
 
 
 def mean_and_sd(row: Any) -> str:
     """Write both to the digits that the spread supports."""
     decimals = _decimals(row["sd"])
     return f"{fixed(row['mean'], decimals, 'z')} ({fixed(row['sd'], decimals)})"
+
+
+def as_shown(table: str, frame: pd.DataFrame, scale: Scale) -> pd.DataFrame:
+    """Round a report's table to the digits of its page. Shares stay shares."""
+    of_outcomes = scale.decimals + 2 * scale.is_percent
+    usual = 2 if table.startswith(("uptake", "balance", "support")) else of_outcomes
+    decimals = {name: 2 if "ratio" in name else usual for name in frame.columns}
+    if table.startswith("balance"):  # whose columns have the user's names
+        return frame.round(usual)
+    counts = dict.fromkeys(["effective_sample_size", "n_capped", "n_stand_ins"], 0)
+    rounded = frame.round(decimals | counts | {"uptake": 2, "moved": 2, "share": 3})
+    if table == "cohort":
+        rounded["value"] = [round(v, _brief_decimals(v)) for v in frame["value"]]
+    elif table == "baseline":
+        for name in ("mean", "sd"):
+            rounded[name] = list(map(round, frame[name], map(_decimals, frame["sd"])))
+    return rounded
 
 
 def listed(names: list[str], most: int = 30) -> str:
