@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from .._pickles import Stored, recorded
 from .._strategies.forms import Axis
 from .._utils.typing import Array
 from .results import format_labels, label_prefix
@@ -99,12 +100,23 @@ def show_percent(axis: Any, sign: str) -> None:
     """Write an axis in hundredths; the data stay as they are."""
     from matplotlib import ticker
 
-    def write(value: float, _: int | None) -> str:
-        text = f"{round(100 * value, 10) + 0.0:g}{sign}"
-        return ticker.Formatter.fix_minus(text)
-
     axis.set_major_locator(ticker.MaxNLocator("auto", steps=[1, 2, 5, 10]))
-    axis.set_major_formatter(ticker.FuncFormatter(write))
+    axis.set_major_formatter(ticker.FuncFormatter(_InHundredths(sign)))
+
+
+@recorded("InHundredths")
+class _InHundredths(Stored):
+    """Writes a tick. Unlike a local function, it can be pickled with its figure."""
+
+    def __init__(self, sign: str) -> None:
+        self.sign = sign
+
+    def __call__(self, value: float, position: int | None) -> str:
+        from matplotlib import ticker
+
+        return ticker.Formatter.fix_minus(
+            f"{round(100 * value, 10) + 0.0:g}{self.sign}"
+        )
 
 
 def scale_multipliers(ax: "Axes") -> None:

@@ -1,5 +1,7 @@
 """What makes a plot fit for a journal."""
 
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -151,3 +153,9 @@ def test_the_risk_of_any_yes_or_no_outcome_reads_in_percent(cohort):
     X, y = cohort
     y["outcome"] = y["outcome"] > 0.8
     assert all(text.endswith("%") for text in ticks(fit(X, y, cv=2).plot().yaxis))
+
+
+def test_a_plot_of_a_risk_can_be_pickled(followed):
+    opened = pickle.loads(pickle.dumps(followed.plot().figure))
+    assert ticks(opened.axes[0].yaxis) == ticks(followed.plot().yaxis)
+    assert all(text.endswith("%") for text in ticks(opened.axes[0].yaxis))
