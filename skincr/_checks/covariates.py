@@ -14,6 +14,7 @@ from .._columns.tables import column_names, iter_columns, take_cells
 from .._findings import Finding, Found, check
 from .._model.cohort import Cohort
 from .._model.visits import Visits
+from .._reading.far_values import check_measurements
 from .._reading.measurements import NEARLY_ALL
 from .._utils.messages import show_values
 from .._utils.settings import is_number
@@ -41,6 +42,7 @@ def check_columns(cohort: Cohort) -> list[Finding]:
             blank_at_foot.append(blank[-1])
         if name not in changing:
             findings += _empty_column(label, blank)
+            findings += _check_quantity(f"The {label}", column)
         if (numbers := numbers_if_any(column)) is None:
             findings += _quantity_as_categories(label, column)
             findings += _twin_levels(label, column)
@@ -48,6 +50,12 @@ def check_columns(cohort: Cohort) -> list[Finding]:
             findings += _row_number(label, name, numbers)
             findings += _leaked_flag(label, numbers, cohort)
     return findings + _totals_row(cohort.outcome, blank_at_foot)
+
+
+def _check_quantity(label: str, column: Array | pd.Series) -> list[Finding]:
+    is_coded = isinstance(column.dtype, pd.CategoricalDtype)
+    numbers = None if is_coded else numbers_if_any(column)
+    return [] if numbers is None else check_measurements(label, numbers)
 
 
 @check("data")
@@ -160,6 +168,9 @@ def check_visits(cohort: Cohort) -> list[Finding]:
     if (visits := cohort.later_visits) is None:
         return []
     findings = _history_foretells_start(cohort, visits)
+    for label, column in visits.columns.items():
+        values = as_series(column.values, "The history")
+        findings += _check_quantity(f"The history's {label!r}", values)
     return findings + _history_foretells_end(cohort, visits)
 
 

@@ -8,30 +8,35 @@ import pandas as pd
 
 from .._utils.messages import count_rows
 from .._utils.typing import Array
-from .dates import read_dates
+from .dates import read_dates, to_dates_code
 from .series import as_series, holds_durations, read_numbers
 
 # Times this close, as a share of the horizon, differ only by rounding.
 TIED = 1e-9
 # Bare numbers may be days, but months or years must not pass for them.
 _MONTH = 28
+_EPOCH = np.datetime64(0, "s")
 
 
 @dataclass(frozen=True, eq=False)
 class Times:
     """Time since baseline, NaN where blank, and the user's column for messages.
 
+    `origin` is the baseline on the column's own clock, in days if that is of dates.
+
     `in_days` is true for dates and durations, false for bare numbers, and None if
     there is no time at all. `rounding` is the error that float32 storage allows.
     `has_hours` tells whether dates have a time of day, and is None without dates. If
-    only their baseline has one, the day of baseline seems to come before it.
+    only their `baseline` has one, the day of baseline seems to come before it.
     """
 
     values: Array
+    origin: Array | float
     in_days: bool | None
     rounding: float
     name: str
     column: pd.Series
+    baseline: pd.Series | None
     has_hours: bool | None
     lacks_hours_of_baseline: bool
 
@@ -40,12 +45,12 @@ class Times:
         return count_rows(affected, self.column)
 
 
-def blame_hours(with_hours: str, without: str) -> str:
-    """Explain why a time comes before another of the same day."""
+def blame_hours(with_hours: str, without: str, column: pd.Series) -> str:
+    """Explain why a time comes before another of the same day, in that `column`."""
     return (
         f"{without} has no time of day, and {with_hours} has, so the same day reads as "
-        "the midnight before. Drop the time of day from every date, with "
-        "column.dt.normalize()."
+        f"the midnight before. Drop the time of day from {with_hours}, with "
+        f"{to_dates_code(column)}.dt.normalize(), and from any other date that has one."
     )
 
 
@@ -62,12 +67,17 @@ def read_times(
             "or event=."
         )
     first = dates = None
+    zero: Array | float = 0.0
     if baseline is None:
         values, in_days = read_numbers(column, name), holds_durations(column)
     else:
         first = read_dates(baseline, "baseline")
         dates = first if column is baseline else read_dates(column, name)
         values, in_days = _since(baseline, first, origin, column, dates, name)
+        if first is None:
+            zero = read_numbers(baseline, "baseline")[origin]
+        elif dates is not None:
+            zero = (_in_utc(first)[origin] - _EPOCH) / np.timedelta64(1, "D")
     is_zoned = dates is not None and dates.dt.tz is not None
     if is_zoned or (dates is None and np.any(values >= _MONTH)):
         # Users subtract zoned dates themselves too, but there it takes more evidence.
@@ -77,10 +87,12 @@ def read_times(
     has_hours = _has_hours(dates)
     return Times(
         values,
+        origin=zero,
         in_days=in_days if np.isfinite(values).any() else None,
         rounding=sum(_rounding(c) for c in (column, baseline) if c is not None),
         name=name,
         column=column,
+        baseline=baseline,
         has_hours=has_hours,
         lacks_hours_of_baseline=has_hours is False and bool(_has_hours(first)),
     )
@@ -171,9 +183,11 @@ def _since(
         )
     if first is not None and dates is not None:
         if (first.dt.tz is None) != (dates.dt.tz is None):
+            zoned, given = (name, column) if dates.dt.tz else ("baseline", baseline)
             raise TypeError(
                 f"One of {name} and baseline has a time zone and the other has none. "
-                "Remove it with column.dt.tz_localize(None)."
+                f"Remove it from {zoned} with {to_dates_code(given)}.dt.tz_localize("
+                "None). If the other's clock is of another zone, put that one in."
             )
         elapsed = _in_utc(dates) - zero[origin]
         return elapsed / np.timedelta64(1, "D"), True

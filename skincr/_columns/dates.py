@@ -9,10 +9,14 @@ import pandas as pd
 
 from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array
-from .series import as_text, is_date, read_labels
+from .series import WEEKDAY, as_text, is_date, read_labels
 
 _TIME_OF_DAY = re.compile(r"(.*?\d)(?:[Tt:]|,?\s+)(\d\d?:\d\d.*)")
-_OFFSET = re.compile(r"\s*(?:UTC|GMT)\s*([-+])(\d\d?):?(\d\d)?$", re.IGNORECASE)
+# An offset, with any name before or after it, as in GMT+0100 (CET).
+_OFFSET = re.compile(
+    r"\s*\(?(?:UTC|GMT|UT)?\s*([-+])\s*(\d\d?):?(\d\d)?\)?(?:\s*[(\[]?[^\W\d].*)?$",
+    re.IGNORECASE,
+)
 _USUAL_FORMATS = (
     "%Y %m %d",
     "%d %b %Y",
@@ -65,6 +69,27 @@ def read_dates(column: pd.Series, name: str) -> pd.Series | None:
     return values.dt.tz_localize("UTC") if True in has_zone else values
 
 
+def to_dates_code(column: pd.Series) -> str:
+    """Write the code that makes pandas dates of a column, as it is read here."""
+    cells = "pd.Series(column)"  # which may be a list, or of another library
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return "column.dt.to_timestamp()"
+    labels = [] if column.dtype.kind == "M" else read_labels(column, "dates")[1]
+    if _packed(pd.Series(labels)):
+        return f"pd.to_datetime({cells}, format='%Y%m%d')"
+    texts = [label for label in labels if isinstance(label, str)]
+    options = ["format='mixed'"] * bool(texts)
+    if any(_read_date(text, _MONTH_FIRST) is None for text in texts):
+        options.append("dayfirst=True")
+    if any(re.search(r"(GMT|UTC?)\s*[-+]", text) for text in texts):  # see _read_date
+        cells += r".str.replace(r'GMT|UTC?|\(\D*\)', '', regex=True)"
+    dates = read_dates(column, "dates")
+    if dates is None or dates.dt.tz is None:
+        return f"pd.to_datetime({', '.join([cells, *options])})"
+    arguments = ", ".join([cells, *options, "utc=True"])
+    return f"pd.to_datetime({arguments}).dt.tz_convert({str(dates.dt.tz)!r})"
+
+
 def _in_one_unit(column: pd.Series) -> pd.Series:
     if isinstance(column.dtype, pd.ArrowDtype):
         zone = getattr(column.dtype.pyarrow_dtype, "tz", None)
@@ -93,6 +118,7 @@ def _read_date(value: Any, order: str) -> datetime.datetime | None:
         if isinstance(value, pd.Period):
             value = value.to_timestamp()
         return pd.Timestamp(value).to_pydatetime(warn=False) if is_date(value) else None
+    value = WEEKDAY.sub("", value)
     match = _TIME_OF_DAY.fullmatch(value)
     words = re.findall(r"\d+|[^\W\d]+", match[1] if match else value)
     for spelling in (*_USUAL_FORMATS, order):
@@ -127,7 +153,14 @@ def count_periods(
     first, last = _ordinals(start), None if stop is None else _ordinals(stop)
     if first is not None and (stop is None or last is not None):
         units = {getattr(c.dtype, "freq", None) for c in (start, stop) if c is not None}
-        return Periods(first, last) if len(units) == 1 else None
+        if len(units) > 1:
+            return None
+        # The ordinals of a period such as 3M count single months.
+        size = getattr(units.pop(), "n", 1)
+        origin = first.groupby(subject).transform("min")
+        return Periods(
+            (first - origin) / size, None if last is None else (last - origin) / size
+        )
     if (dates := read_dates(start, "start")) is None:
         return None
     # Rows that start on the 31st start on the 30th, or sooner, in shorter months.

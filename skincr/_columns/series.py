@@ -26,6 +26,7 @@ _DATE_TEXT = re.compile(
     rf"|\d{{4}}[-/ ]{_MONTH}[-/ ]\d",
     re.IGNORECASE,
 )
+WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ", re.IGNORECASE)
 _DATE_TYPES = (datetime.date, np.datetime64, pd.Period)
 _DURATION_TYPES = (datetime.timedelta, np.timedelta64)
 _DAY = pd.Timedelta(days=1)
@@ -155,7 +156,7 @@ def check_aligned(columns: dict[str, Any]) -> None:
 def is_date(value: Any) -> bool:
     """Tell whether a value is a date, or text that spells one."""
     if isinstance(value, str):
-        return _DATE_TEXT.match(value.strip()) is not None
+        return _DATE_TEXT.match(WEEKDAY.sub("", value.strip())) is not None
     return isinstance(value, _DATE_TYPES)
 
 
@@ -249,14 +250,16 @@ def read_flags_or_blanks(series: pd.Series, name: str) -> Array:
 
 def _advise_on_codes(name: str, codes: list[Any], has_blanks: bool) -> str:
     blanks = " To keep blanks blank, add .where(column.notna())." if has_blanks else ""
-    last = f"column == {show_values(codes[-1:])}"
+    # Which code means yes is the user's to say: a wrong guess would reverse the flag.
     if name not in ("event", "competing") or len(codes) < 3:
-        return f"Correct them, or pass a comparison such as {name}={last}.{blanks}"
+        return (
+            f"Correct them, or pass {name}=column == code, with the one of those "
+            f"values that means true as the code.{blanks}"
+        )
     return (
-        "If they say how follow-up ended, pass a comparison for the event, and one "
-        f"for whatever rules it out, as in event={last}, competing=column == "
-        f"{show_values(codes[-2:-1])}. Put in the codes that have those meanings: all "
-        f"others count as censored.{blanks}"
+        "If they say how follow-up ended, pass event=column == code, with the value "
+        "that means the event as the code, and competing=column == code for one that "
+        f"rules it out. All others count as censored.{blanks}"
     )
 
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import narwhals as nw
@@ -404,38 +405,43 @@ def new_column_like(X: Table, name: str, cell: pd.Series) -> Column:
     dtype = kinds.get(cell.dtype.kind, nw.String())
     backend = nw.from_native(X).implementation
     cells = [0 if cell.dtype.kind == "i" else None]
-    return nw.new_series(name, cells, dtype, backend=backend).to_native()
+    new = nw.new_series(name, cells, dtype, backend=backend)
+    return _as_categories(new) if dtype == nw.String else new.to_native()
 
 
 def as_column_like(X: Table, name: Any, column: pd.Series) -> Column:
-    """Put a decoded column in X's library, with X's dtype where it fits."""
+    """Put a decoded column in X's library, with X's dtype if that loses nothing."""
     if isinstance(X, pd.DataFrame):
         return column
-    if pd.api.types.infer_dtype(column) == "floating":
-        column = column.infer_objects()
     frame = nw.from_native(X)
     dtype, backend = frame.schema[name], frame.implementation
+    if pd.api.types.infer_dtype(column) in ("floating", "timedelta"):
+        column = column.infer_objects()
+    is_text, kind = dtype in (nw.String, nw.Categorical, nw.Enum), column.dtype.kind
     cells = column.to_numpy()
-    if column.dtype.kind not in "biuf" or column.hasnans:
+    if kind not in "biufm" or (kind == "f" and column.hasnans):
         cells = column.astype(object).where(column.notna(), None).tolist()
-    if dtype == nw.String and column.dtype.kind == "O":
+    if is_text and kind == "O" and (backend.is_polars() or str in map(type, cells)):
         cells = [cell if cell is None else str(cell) for cell in cells]
     new = nw.new_series(name, cells, backend=backend)
     if dtype == nw.Enum:
-        dtype = nw.Enum(column.dtype.categories)
-    fits = new.dtype != dtype and _can_hold(dtype, column.dropna())
-    if fits and dtype == nw.Categorical and backend.is_pyarrow():
+        return new.cast(nw.Enum(column.dtype.categories)).to_native()
+    if dtype == nw.Categorical and kind == "O":
+        return _as_categories(new)
+    if column.isna().all() or (is_text and kind == "O"):
+        return new.cast(dtype).to_native()
+    with suppress(Exception):  # each library refuses a value with errors of its own
+        narrow = new.cast(dtype).to_native()
+        both = [read_numbers(as_series(own, name), name) for own in (column, narrow)]
+        if not is_text and np.array_equal(both[0], both[1], equal_nan=True):
+            return narrow
+    return new.to_native()
+
+
+def _as_categories(column: Any) -> Column:
+    if column.dtype == nw.Unknown:  # nothing but blanks
+        column = column.cast(nw.String)
+    if column.implementation.is_pyarrow():
         # A cast gives unsigned codes, which older Arrow cannot hand to pandas.
-        return new.to_native().dictionary_encode()
-    return (new.cast(dtype) if fits else new).to_native()
-
-
-def _can_hold(dtype: Any, values: pd.Series) -> bool:
-    if dtype == nw.Enum or len(values) == 0:
-        return True
-    if not (dtype.is_numeric() or dtype == nw.Boolean):
-        return dtype == nw.Categorical or dtype == nw.Duration
-    if dtype.is_integer() or dtype == nw.Boolean:
-        narrow = "bool" if dtype == nw.Boolean else str(dtype).lower()
-        return values.dtype.kind in "biuf" and (values.astype(narrow) == values).all()
-    return values.dtype.kind in "biuf"
+        return column.to_native().dictionary_encode()
+    return column.cast(nw.Categorical).to_native()

@@ -203,7 +203,7 @@ def _refuse_before_baseline(times: Times, early: Array) -> None:
         return
     same_day = early & (times.values > -1)
     if times.lacks_hours_of_baseline and same_day.any():
-        early, advice = same_day, blame_hours("baseline", times.name)
+        early, advice = same_day, blame_hours("baseline", times.name, times.baseline)
     else:
         advice = (
             "Leave out people who were treated, or had left, before baseline; if such "
@@ -223,7 +223,8 @@ def _start_hours_after_end(start: Times, same_day: Array) -> Found:
     if same_day.any():
         yield Finding(
             f"Treatment seems to start after follow-up has ended in "
-            f"{start.rows(same_day)}. {blame_hours(start.name, 'end_time')}",
+            f"{start.rows(same_day)}. "
+            + blame_hours(start.name, "end_time", start.column),
             shareable="Some starts seem to come hours after the end of follow-up.",
         )
 

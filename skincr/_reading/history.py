@@ -1,7 +1,7 @@
 """Measurements after baseline as the user recorded them, in any layout."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -22,6 +22,7 @@ from .._pickles import Stored, recorded
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_HISTORY_ROWS
 from .._utils.typing import Array
+from .far_values import check_record_times
 
 MAX_NAMES = 1_000
 
@@ -66,7 +67,7 @@ def read_wide(frame: Any, id: str, time: str, baseline: str | None) -> HistoryTa
     check_no_empty_rows(keys | values, id)
     columns = {}
     for name, column in values.items():
-        rows = np.flatnonzero(column.notna())
+        rows = np.flatnonzero(column.notna() & (not _has_only_blanks(column)))
         columns[str(name)] = HistoryColumn(rows, column.iloc[rows].copy())
     return _table(keys[id], keys[time], keys.get(baseline), columns)
 
@@ -91,8 +92,14 @@ def read_long(
         raise ValueError(f"The history's column {name!r} is empty.")
     merged, names = pd.factorize(np.array([as_text(v) for v in labels], dtype=object))
     codes = np.append(merged, -1).astype(np.int16)[codes]  # 16 bits sort in linear time
+    findings = []
     if value is not None:
-        codes[keys[value].isna().to_numpy()] = -1
+        # A name that never has a value is a diagnosis, and keeps its rows.
+        blank = is_blank(keys[value])
+        n_values = np.bincount(codes[~blank] + 1, minlength=len(names) + 1)
+        n_blanks = np.bincount(codes[blank] + 1, minlength=len(names) + 1)
+        findings = _mostly_without_values(list(names), n_values[1:], n_blanks[1:])
+        codes[keys[value].isna().to_numpy() & (n_values[codes + 1] > 0)] = -1
     order = np.argsort(codes, kind="stable")
     bounds = np.cumsum(np.bincount(codes + 1, minlength=len(names) + 1))
     values = None if value is None else keys[value].iloc[order]
@@ -104,7 +111,37 @@ def read_long(
         )
         for label, low, high in zip(names, bounds[:-1], bounds[1:], strict=True)
     }
-    return _table(keys[id], keys[time], keys.get(baseline), columns)
+    table = _table(keys[id], keys[time], keys.get(baseline), columns)
+    if value is not None:
+        findings += _undated_codes(table, list(names[n_values[1:] == 0]))
+    return replace(table, findings=table.findings + findings)
+
+
+@check("data")
+def _mostly_without_values(names: list[str], n_values: Array, n_blanks: Array) -> Found:
+    """A name in a table of results has a value in some rows, but in under a tenth."""
+    if (rare := (n_values > 0) & (n_blanks > 9 * n_values)).any():
+        listed = show_values(np.array(names)[rare], 3)
+        yield Finding(
+            f"The history's {listed} has no value in over 90% of its rows, which then "
+            "say nothing. If it is a diagnosis or a procedure, blank its few values "
+            "too: a name without any is read as a flag.",
+            shareable=f"Most rows of {listed} have no value, and play no part.",
+        )
+
+
+@check("data")
+def _undated_codes(table: HistoryTable, flags: list[str]) -> Found:
+    """In a table of results, a name without values has rows without a time."""
+    is_dated = np.isfinite(table.times)
+    if undated := [k for k in flags if not is_dated[table.columns[k].rows].all()]:
+        listed = show_values(undated, 3)
+        yield Finding(
+            f"The history has rows of {listed} with no time and no value, which play "
+            "no part. If they hold from the outset, as sex does, give them the time "
+            "of baseline.",
+            shareable=f"Some rows of {listed} have no time, and play no part.",
+        )
 
 
 def read_events(
@@ -190,7 +227,10 @@ def _table(
             f"The history's time is missing in {times.rows(blank)}, for the id "
             f"{show_values(ids[who[blank]], 3)}. Fill it in, or drop those rows."
         )
-    return HistoryTable(ids, who, times.values, times.in_days, times.rounding, columns)
+    findings = check_record_times(times)
+    return HistoryTable(
+        ids, who, times.values, times.in_days, times.rounding, columns, findings
+    )
 
 
 @recorded("History")
@@ -221,7 +261,8 @@ class History(Stored):
         Columns without a role are then ignored. Without `value`, as in a table of
         diagnoses, each name is a flag that is 0 until its first row.
     value : str, optional
-        With `name`, the column of results.
+        With `name`, the column of results. A name that has none in any row, as a
+        diagnosis among lab results, is a flag.
     past : bool or "all", optional
         Who sees the past: ``time_since_visit``, and ``<column>_previous`` and
         ``<column>_baseline`` for what changes. By default skincr's spline learners
@@ -374,8 +415,13 @@ class History(Stored):
     def _names(self) -> list[str]:
         return sorted({name for table in self._tables for name in table.columns})
 
-    def _gather(self, name: str) -> tuple[Array, pd.Series | None]:
-        """Give a covariate's rows among those of all tables, and its values."""
+    def _gather(
+        self, name: str, *, may_be_flag: bool = True
+    ) -> tuple[Array, pd.Series | None]:
+        """Give a covariate's rows among those of all tables, and its values.
+
+        A flag has none, and nor has a name whose rows are all blank, if it may be one.
+        """
         rows = []
         values = []
         offset = 0
@@ -385,9 +431,9 @@ class History(Stored):
                 values += [] if results.values is None else [results.values]
             offset += len(table.who)
         values = [part for part in values if len(part)] or values[:1]
-        if len(values) > 1:
-            return np.concatenate(rows), pd.concat(values)
-        return np.concatenate(rows), values[0] if values else None
+        if not values or (may_be_flag and all(map(_has_only_blanks, values))):
+            return np.concatenate(rows), None
+        return np.concatenate(rows), pd.concat(values) if values[1:] else values[0]
 
     def __repr__(self) -> str:
         n_rows = sum(len(table.who) for table in self._tables)
@@ -397,6 +443,10 @@ class History(Stored):
         subjects = "subject" if n == 1 else "subjects"
         names = show_values(self._names, 8)
         return f"History({n_rows:,} {rows} for {n:,} {subjects}: {names})"
+
+
+def _has_only_blanks(values: pd.Series) -> bool:
+    return bool(is_blank(values.iloc[:1]).any() and is_blank(values).all())
 
 
 def read_past(past: Any) -> PastSetting:

@@ -15,8 +15,8 @@ from .._columns.clock import (
     read_times,
     restore_ties,
 )
-from .._columns.dates import Periods, count_periods
-from .._columns.series import is_blank, read_coded_ids, read_numbers
+from .._columns.dates import Periods, count_periods, to_dates_code
+from .._columns.series import holds_durations, is_blank, read_coded_ids, read_numbers
 from .._findings import Finding, Found, check
 from .._utils.messages import show_values
 from .._utils.settings import is_number
@@ -24,9 +24,6 @@ from .._utils.typing import Array
 
 _INCLUSIVE = (
     "A row must stop where the next starts. If stop is the last that it covers,"
-)
-_ADD_A_DAY = (
-    f"{_INCLUSIVE} add a day to stop in every row: stop + pd.Timedelta(days=1)."
 )
 _LENGTHEN = (
     "Give every row a positive length: where follow-up ends on the day that a row "
@@ -95,8 +92,8 @@ class IntervalRows:
 
 def read_interval_rows(
     id_: pd.Series, start: pd.Series, stop: pd.Series | None, horizon: Any
-) -> tuple[IntervalRows, list[Finding]]:
-    """Sort all rows, and check those before the horizon."""
+) -> tuple[IntervalRows, Times, list[Finding]]:
+    """Sort all rows, and check those before the horizon. Give their stops too."""
     subject, ids = read_coded_ids(id_, "id")
     for name, column in (("start", start), ("stop", stop)):
         if column is not None and (blank := is_blank(column)).any():
@@ -106,7 +103,7 @@ def read_interval_rows(
             )
     periods = count_periods(start, stop, subject)
     if periods is not None and is_number(horizon):
-        start, stop = _in_periods(periods, subject)
+        start, stop = _in_periods(periods, start, stop, subject)
     clock = read_times(start, "start", start, origin=0).values
     order = np.lexsort((clock, subject))
     is_first = np.diff(subject[order], prepend=-1) > 0
@@ -131,21 +128,32 @@ def read_interval_rows(
     if begins.has_hours is None and periods is None:
         entry = read_numbers(start.iloc[order[is_first]], "start")
         findings += _late_entry(rows, entry)
-    return rows, findings
+    return rows, ends, findings
 
 
-def _in_periods(periods: Periods, subject: Array) -> tuple[pd.Series, pd.Series | None]:
+def _add_a_day(stop: pd.Series) -> str:
+    is_text = stop.dtype.kind != "M" and not holds_durations(stop)
+    column = to_dates_code(stop) if is_text else "stop"
+    return (
+        f"{_INCLUSIVE} add a day to stop in every row: {column} + pd.Timedelta(days=1)."
+    )
+
+
+def _in_periods(
+    periods: Periods, start: pd.Series, stop: pd.Series | None, subject: Array
+) -> tuple[pd.Series, pd.Series | None]:
     if periods.step > 1:
-        frequency = "Y" if periods.step % 12 == 0 else "Q" if periods.step == 3 else "M"
+        frequency = {3: "Q", 12: "Y"}.get(periods.step, f"{periods.step}M")
         raise ValueError(
             f"The rows are dated {periods.step} months apart, so a horizon that is a "
             "bare number could count months or rows. Make start and any stop periods, "
-            f"as with column.dt.to_period({frequency!r}): the horizon counts those."
+            f"with {to_dates_code(start)}.dt.to_period({frequency!r}): the horizon "
+            "then counts rows."
         )
     if periods.stop is not None:  # the last day of a month would pass for a gap
         has_next = periods.start < periods.start.groupby(subject).transform("max")
         if has_next.any() and (periods.stop[has_next] % 1 > 0).all():
-            raise ValueError(f"Rows stop just short of the next. {_ADD_A_DAY}")
+            raise ValueError(f"Rows stop just short of the next. {_add_a_day(stop)}")
     return periods.start, periods.stop
 
 
@@ -191,12 +199,15 @@ def _check_joins(rows: IntervalRows, ends: Times, has_stop: bool) -> None:
     joins = ~rows.is_first & (np.minimum(begin, previous_end) < rows.horizon)
     is_short = joins & np.isclose(gap, 1)
     if has_stop and 2 * is_short.sum() > max(joins.sum(), 2):
-        advice = _ADD_A_DAY if rows.in_days else f"{_INCLUSIVE} add 1 to every stop."
+        advice = f"{_INCLUSIVE} add 1 to every stop."
+        advice = _add_a_day(ends.column) if rows.in_days else advice
         rows.refuse(is_short, "Rows stop just short of the next", advice)
     is_empty = ~(rows.stop > begin) & (begin < rows.horizon)
     is_same_day = is_empty & (rows.stop > begin - 1) & ends.lacks_hours_of_baseline
     fault = "A row does not stop after its start"
-    rows.refuse(is_same_day, fault, f"{blame_hours('start', 'stop')} {_LENGTHEN}")
+    if is_same_day.any():
+        hours = blame_hours("start", "stop", ends.baseline)
+        rows.refuse(is_same_day, fault, f"{hours} {_LENGTHEN}")
     rows.refuse(is_empty, fault, _LENGTHEN)
     rows.refuse(
         joins & (gap < 0), "Rows overlap", "Keep one row for each stretch of time."

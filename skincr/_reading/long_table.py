@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._columns.clock import Times
 from .._columns.series import (
     as_series,
     check_aligned,
     check_no_empty_rows,
+    is_blank,
     read_flags_or_blanks,
     read_labels,
 )
@@ -19,10 +21,14 @@ from .._model.past import PastSetting
 from .._utils.messages import show_values
 from .._utils.settings import MAX_HISTORY_ROWS
 from .._utils.typing import Array, Column, Table
+from .far_values import check_late_times
 from .follow_up import FINEST_COARSE, FollowUp, read_outcome
 from .history import History, read_past
 from .long_rows import IntervalRows, read_interval_rows
+from .miscoded import censoring_as_event
 from .target import assemble, notes_on_names, read_clusters
+
+_FEW, _NEARLY_ALL = 20, 0.95
 
 
 def from_intervals(
@@ -68,7 +74,8 @@ def from_intervals(
         calendar month, or pandas periods, it is the number of those.
     event : str or array-like, optional
         Whether the event happens at the row's stop. A blank means dropout halfway
-        through the row's part before the horizon, unless a later row has a value.
+        through the row's part before the horizon, unless a later row has a value. Last
+        rows that are blank in `treated` too, and change nothing, only pad a panel.
     competing : str or array-like, optional
         Whether a competing event happens at the row's stop. With `outcome`, it marks
         an exit, whose outcome is on that row.
@@ -115,12 +122,15 @@ def from_intervals(
     flags = {"treated": treated, "event": event, "competing": competing}
     roles = flags | {"id": id, "start": start, "stop": stop, "outcome": outcome}
     columns, by_role = _read_columns(frame, roles, clusters, covariates)
-    every_row, findings = read_interval_rows(
+    every_row, stops, findings = read_interval_rows(
         columns[id], columns[start], columns.get(stop), horizon
     )
-    ends = _read_ends(every_row, by_role)
+    measured = {name: columns[name] for name in covariates}
+    every_row = _without_padding(every_row, by_role, measured)
+    ends = _read_ends(every_row, by_role, stops)
     rows = ends.rows
     time, n_stopped = _read_starts(rows, by_role["treated"])
+    findings += _flag_at_stop(every_row, by_role["treated"], measured)
     time = np.minimum(time, ends.end)
     follow_up = FollowUp(
         time < ends.end, time, ends.end, ends.outcome, rows.horizon, ends.competing
@@ -128,7 +138,7 @@ def from_intervals(
 
     first = rows.position[rows.is_first]
     ids = columns[id].iloc[first]
-    history = _history_of(rows, {k: columns[k] for k in covariates}, id, start, past)
+    history = _history_of(rows, measured, id, start, past)
     outcome_name = outcome or (None if _is_column(event) else event)
     notes = notes_on_names(outcome_name, rows.in_days)
     n_late = int((every_row.start < rows.horizon).sum()) - len(rows.start)
@@ -190,11 +200,78 @@ class _Ends(NamedTuple):
     findings: list[Finding]
 
 
-def _read_ends(rows: IntervalRows, by_role: dict[str, pd.Series]) -> _Ends:
+def _without_padding(
+    rows: IntervalRows, by_role: dict[str, pd.Series], covariates: dict[Any, pd.Series]
+) -> IntervalRows:
+    """Drop the rows that say nothing, with which a panel goes on after dropout.
+
+    If only the treated have any, `treated` may just be left blank after the start.
+    """
+    said = [
+        by_role[k] for k in ("treated", "event", "competing", "outcome") if k in by_role
+    ]
+    blanks = np.array([is_blank(column)[rows.position] for column in said])
+    is_empty = blanks.all(axis=0) & ~rows.is_first
+    if not is_empty.any():
+        return rows
+    is_empty &= _is_repeat(rows, covariates)
+    is_padding = is_empty & ~rows.precedes(~is_empty)
+    has_started = rows.follows(_read_exits(rows, by_role["treated"], "treated") == 1)
+    is_needed = (is_padding & ~has_started & (rows.start < rows.horizon)).any()
+    return rows.select(~is_padding) if is_needed else rows
+
+
+def _is_repeat(rows: IntervalRows, covariates: dict[Any, pd.Series]) -> Array:
+    """Mark the later rows at which no covariate changes."""
+    changes = [_changes(rows, c.iloc[rows.position], k) for k, c in covariates.items()]
+    return ~np.any([rows.is_first, *changes], axis=0)
+
+
+@check("data", lasting=True)
+def _flag_at_stop(
+    rows: IntervalRows, treated: pd.Series, covariates: dict[Any, pd.Series]
+) -> Found:
+    """A table of intervals seems cut for the start where the first treated row stops,
+    and not where it starts.
+    """
+    if rows.period is not None:
+        return
+    flags = np.zeros(len(rows.start), bool)
+    with suppress(ValueError):  # rows after follow-up may be untidy
+        flags = read_flags_or_blanks(treated, "treated")[rows.position] == 1
+    is_later = rows.follows(flags)
+    first = np.flatnonzero(flags & ~is_later)
+    if len(first) < _FEW or rows.is_last[first].mean() > 1 - _NEARLY_ALL:
+        return
+    # A row that changes no covariate was begun for some other reason.
+    is_repeat = _is_repeat(rows, covariates)
+    after = first[~rows.is_last[first]] + 1
+    others = is_repeat[~(rows.is_first | flags | is_later)]
+    if len(others) >= _FEW and others.mean() > 0.5:  # then that tells nothing
+        is_suspect = (flags & is_later).sum() <= (1 - _NEARLY_ALL) * len(first)
+    else:
+        is_suspect = is_repeat[after].mean() > 0.8 and is_repeat[first].mean() < 0.5
+    if is_suspect:
+        yield Finding(
+            "treated seems to mark the row that ends with the start, as tmerge's "
+            "event() and cumevent() do, where tdc() marks the rows after it. The start "
+            "is then dated too early, at the start of that row. If so, sort the rows "
+            "by id and time, and with the flag as 0/1 pass treated="
+            "flag.groupby(frame[id]).cumsum() > flag. If treatment begins where that "
+            "row does, all is well.",
+            shareable="Starts may be dated one row too early, which would bias the "
+            "estimates.",
+        )
+
+
+def _read_ends(
+    rows: IntervalRows, by_role: dict[str, pd.Series], stops: Times
+) -> _Ends:
     events = _read_exits(rows, by_role.get("event"), "event")
     others = _read_exits(rows, by_role.get("competing"), "competing")
     findings = _final_status_on_every_row(rows, events, "event")
     findings += _final_status_on_every_row(rows, others, "competing")
+    findings += _check_events(rows, events == 1, by_role.get("event"), stops)
     happens, unseen = events == 1, np.isnan(events)
     competes, unsure = others == 1, np.isnan(others)
     unsure &= ~unseen & ~happens
@@ -226,6 +303,19 @@ def _read_ends(rows: IntervalRows, by_role: dict[str, pd.Series]) -> _Ends:
     # The value of an exit after the horizon says nothing of the outcome at it.
     known = np.where(competes, within, end == rows.horizon)
     return _Ends(rows, end, np.where(known, result, np.nan), None, findings)
+
+
+def _check_events(
+    rows: IntervalRows, happens: Array, column: pd.Series | None, stops: Times
+) -> list[Finding]:
+    """Run the checks that an event target has."""
+    if column is None:
+        return []
+    has_event = np.zeros(len(stops.values), bool)
+    has_event[rows.position] = happens
+    findings = check_late_times(stops, has_event, rows.horizon)
+    ends = happens[rows.is_last], rows.stop[rows.is_last]
+    return findings + censoring_as_event(column, *ends, rows.horizon)
 
 
 def _read_exits(rows: IntervalRows, column: pd.Series | None, name: str) -> Array:
@@ -272,7 +362,8 @@ def _read_starts(rows: IntervalRows, treated: pd.Series) -> tuple[Array, int]:
     rows.refuse(
         np.isnan(flags) & ~has_started,
         "treated is missing",
-        "Fill in true or false: where no start was recorded, as on the row before.",
+        "Drop such rows if the subject was not yet, or no longer, followed. Otherwise "
+        "fill in true or false: where no start was recorded, as on the row before.",
     )
     starts = np.where(flags == 1, rows.start, np.inf)
     n_stopped = np.count_nonzero(rows.count(has_started & (flags == 0)))

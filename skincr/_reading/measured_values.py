@@ -24,6 +24,7 @@ from .._model.visits import Visits
 from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array
 
+_NEGLIGIBLE = 1e-5  # as a share of a column's range
 _SCALER_ADVICE = (
     "Give both in the same units. A scaler or encoder in front of the estimator does "
     "not reach the history: move it inside the learners."
@@ -163,18 +164,31 @@ class CarriedForward:
         if self.values.dtype == object:
             return self._decode_labels(codes, firsts)
         values = pd.Series(np.append(self.values, np.nan)[codes])
-        if dtype.kind == "m":
-            return pd.to_timedelta(values, unit="D").astype(dtype)
+        if self.rows.values is not None and (
+            holds_durations(self.given) or holds_durations(self.rows.values)
+        ):
+            values = self._decode_durations(codes)
         if pd.api.types.is_object_dtype(dtype):
             return values.astype(object)
-        if dtype.kind not in "biuf":
+        if dtype.kind not in "biufm":
             return values
         try:
-            narrow = values.astype(dtype)
+            with np.errstate(all="ignore"):
+                narrow = values.astype(dtype)
         except (TypeError, ValueError, OverflowError):
             return values
-        is_exact = dtype.kind == "f" or narrow.astype(float).equals(values)
-        return narrow if is_exact else values
+        return narrow if narrow.astype(values.dtype).equals(values) else values
+
+    def _decode_durations(self, codes: Array) -> pd.Series:
+        """Give the user's own cells, since a number of days is seldom exact."""
+        parts = [
+            pd.Series(pd.to_timedelta(np.asarray(column)))
+            for column in (self.given, self.rows.values)
+        ]
+        own_codes = np.append(self.baseline, self.later)
+        cell = np.full(len(self.values) + 1, -1)
+        cell[own_codes[own_codes >= 0]] = np.flatnonzero(own_codes >= 0)
+        return pd.Series(pd.concat(parts).array.take(cell[codes], allow_fill=True))
 
     def _decode_labels(self, codes: Array, firsts: Array) -> pd.Series:
         """Leave X's cells as they are, and spell the history's labels as X does."""
@@ -301,6 +315,13 @@ def _conflicting_values(name: str, message: str) -> Found:
     )
 
 
+def holds_flags(column: pd.Series) -> bool:
+    """Tell whether a column has only 0, 1 and blanks, and not as categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return all(is_quantity(v) and v in (0, 1) for v in read_labels(column, "X")[1])
+
+
 def _flag_at_baseline(
     given: pd.Series | None, rows: MeasuredRows, name: str, n: int
 ) -> Array:
@@ -308,9 +329,8 @@ def _flag_at_baseline(
     is_on = np.bincount(rows.subject[rows.time <= 0], minlength=n) > 0
     if given is None:
         return is_on.astype(float)
-    labels = read_labels(given, name)[1]
-    is_uncoded = not isinstance(given.dtype, pd.CategoricalDtype)
-    if not (is_uncoded and all(is_quantity(v) and v in (0, 1) for v in labels)):
+    if not holds_flags(given):
+        labels = read_labels(given, name)[1]
         raise ValueError(
             f"The history's {name!r} is a flag that turns from 0 to 1, but X's column "
             f"of that name holds {show_values(labels, 3)} as {given.dtype}. Make that "
@@ -361,9 +381,21 @@ def _as_numbers(
     elif len(later) and holds_durations(given) != holds_durations(later):
         raise TypeError(f"{label} and X's differ: only one of them holds durations.")
     numbers = read_numbers(later, label, words=True)
-    if given.dtype == np.float32:
-        numbers = numbers.astype(np.float32)
+    if given.dtype.kind == "f" and given.dtype.itemsize == 4:
+        numbers = _in_single_precision(numbers)
     return np.concatenate([read_numbers(given, label), numbers])
+
+
+def _in_single_precision(numbers: Array) -> Array:
+    """Round as X was, so that a value equals itself, unless that blurs differences."""
+    finite = numbers[np.isfinite(numbers)]
+    with np.errstate(over="ignore"):
+        errors = np.abs(finite.astype(np.float32) - finite)
+    if errors.any():
+        size = np.ptp(finite) or abs(finite[0])
+        if errors.max() > _NEGLIGIBLE * size or errors[finite % 1 == 0].any():
+            return numbers
+    return numbers.astype(np.float32)
 
 
 def _merge_codes_as_text(

@@ -3,7 +3,8 @@
 import re
 from dataclasses import dataclass, replace
 from difflib import SequenceMatcher
-from itertools import pairwise
+from functools import partial
+from itertools import pairwise, product
 from typing import Any
 from unicodedata import normalize
 
@@ -31,11 +32,13 @@ from .history import History, HistoryTable
 from .measured_values import (
     CarriedForward,
     MeasuredRows,
+    holds_flags,
     infinite_measurements,
     other_units_in_history,
 )
 
 _FEW = 10
+_HARDLY_ANY = 0.05
 _SAME_IDS = (
     "Read the ids of every table as text, as with read_csv(..., dtype={'id': str}), "
     "and write them alike; if all are digits, make them numbers with pd.to_numeric."
@@ -117,27 +120,83 @@ def _match_ids(
             )
         subject = index.get_indexer(table.ids)
         subjects.append(subject[table.who])
-        findings += _table_matches_nobody(table, subject, ours)
+        findings += _rounded_ids(table.ids, ours) or _table_matches_nobody(
+            table, subject, ours
+        )
         if (subject >= 0).any():
             any_match = True
             findings += _misspelt_ids(table.ids[subject < 0], ours)
     if not any_match:
-        raise ValueError(_none_of_the_ids(tables[0], ours))
+        causes = (f.text for f in findings if f.code == "rounded_ids")
+        raise ValueError(next(causes, _none_of_the_ids(tables[0], ours)))
     return np.concatenate(subjects), findings
 
 
 @check("data")
 def _table_matches_nobody(table: HistoryTable, subject: Array, ours: Array) -> Found:
-    """One table of the history has {_FEW} ids or more, and none of those of `y`."""
+    """One table of the history has {_FEW} ids or more, and none of those of `y`. Or it
+    has over 100, and the two share under {_HARDLY_ANY:.0%} of the ids of each.
+    """
     # A search's split may well lack a rare diagnosis.
-    if len(subject) >= _FEW and (subject < 0).all():
-        message = _none_of_the_ids(table, ours)
-        yield Finding(message, "A table of the history matches no subject.")
+    n_shared = int(np.sum(subject >= 0))
+    is_stray = len(subject) > 100 and n_shared < _HARDLY_ANY * min(
+        len(subject), len(ours)
+    )
+    if is_stray or (len(subject) >= _FEW and n_shared == 0):
+        message = _none_of_the_ids(table, ours, n_shared)
+        yield Finding(message, "A table of the history matches next to no subject.")
 
 
-def _none_of_the_ids(table: HistoryTable, ours: Array) -> str:
+@check("data", lasting=True)
+def _rounded_ids(theirs: Array, ours: Array) -> Found:
+    """The ids of the history, or of `y`, are those of the other after rounding, as to
+    a float or to a spreadsheet's digits.
+    """
+    if ours.dtype.kind != "i" or max(np.abs(ours).max(), np.abs(theirs).max()) < 10**6:
+        return
+    sides = ("The history's", theirs, ours), ("y's", ours, theirs)
+    for rounding, (whose, rounded, exact) in product(_ROUNDINGS, sides):
+        if len(rounded) < _FEW or (rounding(rounded) != rounded).any():
+            continue
+        after = rounding(exact)
+        n_lost = np.count_nonzero((after != exact) & np.isin(after, rounded))
+        if n_lost >= max(_FEW / 2, 0.1 * np.isin(exact, rounded).sum()):
+            yield Finding(
+                f"{whose} ids seem rounded, as by a column of floats or a spreadsheet: "
+                f"{n_lost:,} ids of the other match only once they are rounded too. "
+                "Those rows go to nobody, or to the wrong subject. The digits are "
+                "lost, so go back to the source, and read the ids of every table as "
+                "text, as with read_csv(..., dtype={'id': str}).",
+                shareable="Some measurements match no subject, as ids are rounded.",
+            )
+            return
+
+
+def _through(dtype: type, ids: Array) -> Array:
+    return np.clip(ids.astype(dtype), -9.2e18, 9.2e18).astype(np.int64)
+
+
+def _to_digits(n_digits: int, share: float, ids: Array) -> Array:
+    """Keep the first digits; a `share` of a half rounds them, and 0 cuts them off."""
+    length = np.searchsorted(10 ** np.arange(19), np.abs(ids), side="right")
+    unit = 10 ** np.maximum(length - n_digits, 0)
+    return (ids + (unit * share).astype(np.int64)) // unit * unit
+
+
+# A spreadsheet keeps 15 digits, and saves the 6 that it shows.
+_ROUNDINGS = (
+    partial(_through, np.float64),
+    partial(_through, np.float32),
+    partial(_to_digits, 15, 0),
+    partial(_to_digits, 15, 0.5),
+    partial(_to_digits, 6, 0.5),
+)
+
+
+def _none_of_the_ids(table: HistoryTable, ours: Array, n_shared: int = 0) -> str:
+    held = f"only {n_shared:,}" if n_shared else "none"
     return (
-        f"The history of {show_values(table.columns, 3)} holds none of y's ids: "
+        f"The history of {show_values(table.columns, 3)} holds {held} of y's ids: "
         f"{_examples(table.ids, ours)}. Pass the history of these subjects. "
         f"{_SAME_IDS}"
     )
@@ -234,7 +293,8 @@ def _measured_hours_after_start(rows: MatchedRows, target: Target, names: str) -
                 f"The history of {names} has times of day, and the starts of treatment "
                 f"have none. So what was measured on the day that {n_same_day:,} "
                 "subjects started counts as after the start, and is not adjusted for. "
-                "If it came first, drop the time of day with column.dt.normalize().",
+                "If it came first, drop the time of day from the history's dates, "
+                "with pd.to_datetime(pd.Series(column)).dt.normalize().",
                 shareable="Measurements on the day of a start count as after it.",
             )
 
@@ -292,7 +352,8 @@ def read_history(
         if name not in updated:
             continue
         given = read_frame(X, [label], "X")[label]
-        at, values = history._gather(name)
+        may_be_flag = holds_flags(given) if position < n_own else given.notna().all()
+        at, values = history._gather(name, may_be_flag=bool(may_be_flag))
         kept = rows.inside[at] | (rows.time[at] < 0)
         at, values = at[kept], None if values is None else values[kept]
         measured = MeasuredRows(at, rows.subject[at], rows.time[at], visit[at], values)

@@ -18,7 +18,9 @@ from .._pickles import pack
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import check_choice
 from .._utils.typing import Array, Column
+from .far_values import check_baseline, check_late_times
 from .follow_up import TIES, FollowUp, follow_everyone, follow_to_end, read_outcome
+from .miscoded import censoring_as_event, outcome_cut_short
 
 _KEY = "skincr"
 
@@ -117,7 +119,8 @@ def make_target(
             fields = dict(list(fields.items())[:4])
         notes = notes_on_names(columns["outcome"].name, in_days)
         notes |= _notes_beyond_horizon(times, follow_up, treated=flags)
-        return assemble(fields, columns, notes, follow_up.findings)
+        findings = _check_far_times(times, follow_up, flags)
+        return assemble(fields, columns, notes, findings + outcome_cut_short(follow_up))
 
 
 def make_event_target(
@@ -201,7 +204,11 @@ def make_event_target(
         notes = notes_on_names(columns["event"].name, in_days)
         notes |= _notes_beyond_horizon(times, follow_up, treated=flags, event=events)
         fields = follow_up.fields(ties, in_days)
-        return assemble(fields, columns, notes, follow_up.findings)
+        findings = _check_far_times(times, follow_up, flags, events | others)
+        findings += censoring_as_event(
+            columns["event"], events, times[1].values, horizon
+        )
+        return assemble(fields, columns, notes, findings)
 
 
 def assemble(
@@ -266,6 +273,17 @@ def _read_times(columns: dict[str, pd.Series]) -> tuple[list[Times], Array | Non
             f"{start.rows(unknown)}. Fill in the times, or correct treated."
         )
     return times, flags
+
+
+def _check_far_times(
+    times: list[Times], follow_up: FollowUp, *happened: Array | None
+) -> list[Finding]:
+    """Add far times to what was found, where a flag says that something `happened`."""
+    findings = follow_up.findings + check_baseline(times[0])
+    for own, flags in zip(times, happened, strict=False):
+        if flags is not None:
+            findings += check_late_times(own, flags, follow_up.horizon)
+    return findings
 
 
 def _check_not_censored(follow_up: FollowUp) -> None:

@@ -169,7 +169,7 @@ def test_a_coded_status_shows_both_flags(codes, convert):
     kind = PANEL["died"] * np.where(PANEL["id"] % 4 == 1, 1, 2)
     frame = convert(PANEL.assign(died=np.array(codes)[kind]))
     listed, (_, other, death) = ", ".join(map(repr, codes)), codes
-    advice = f"{listed};.*event=column == {death!r}, competing=column == {other!r}"
+    advice = f"{listed};.*event=column == code.*competing=column == code"
     with pytest.raises(ValueError, match=advice):
         read(frame)
     y = read(frame, event=frame["died"] == death, competing=frame["died"] == other)[1]
