@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pytest
 
+from benchmarks.false_alarms import codes_of
 from skincr import History, StartWithin
 
 from ..helpers import fit
@@ -62,3 +63,8 @@ def test_deadlines_have_bounded_weights_and_a_report(read):
     model = fit(X, y, history=(*history, None)[0], theta=arms, cv=2)
     assert model.diagnostics()["max_weight"].max() < 1e4
     assert np.isfinite(model.report().to_frame()["estimate"]).all()
+
+
+@pytest.mark.parametrize("read", cohorts.ALL)
+def test_no_slip_is_seen_in_a_sound_table(read):
+    assert codes_of(*read()) == set()

@@ -1,0 +1,91 @@
+"""How often the checks of a table's slips warn of sound simulated cohorts."""
+
+from collections import Counter
+from functools import partial
+
+import pandas as pd
+
+from skincr import History, make_event_target
+from skincr._checks.cohort import check_cohort
+from skincr._reading.cohort import read_cohort
+from skincr.datasets import make_records, make_register
+
+from . import records, study, thin
+from .worlds import WIDER, World, draw_traits
+
+SIZES = 200, 1000, 5000
+CODES = [
+    "censoring_as_event",
+    "far_apart",
+    "flag_at_stop",
+    "mostly_without_values",
+    "outcome_cut_short",
+    "repeated_people",
+    "rounded_ids",
+    "table_matches_nobody",
+    "undated_codes",
+]
+TWO_YEARS = pd.Timedelta(days=730)
+
+
+def of_design(design: str, n: int, seed: int):
+    X, y, options = thin.draw_people(design, n, seed)
+    return X, y, options.get("history")
+
+
+def of_world(n: int, seed: int):
+    world = World(draw_traits(seed, WIDER), n, seed)
+    return world.X, world.y, world.history
+
+
+def of_register(n: int, seed: int):
+    df = make_register(n, random_state=seed)
+    columns = df["operated"], df["last_seen"], df["died"]
+    y = make_event_target(*columns, baseline=df["listed"], horizon=TWO_YEARS)
+    return df[["age", "sex", "smoker", "region", "bmi"]], y, None
+
+
+def of_records(n: int, seed: int):
+    people, *tables = make_records(n, random_state=seed)
+    labs, diagnoses = (table.merge(people[["id", "enrolled"]]) for table in tables)
+    columns = people["started"], people["last_seen"], people["died"]
+    options = {"baseline": people["enrolled"], "horizon": TWO_YEARS}
+    y = make_event_target(*columns, **options, ids=people["id"])
+    table = pd.concat([labs, diagnoses.rename(columns={"diagnosis": "test"})])
+    keys = {"id": "id", "time": "date", "baseline": "enrolled"}
+    return (
+        people[["age", "sex"]],
+        y,
+        History(table, **keys, name="test", value="result"),
+    )
+
+
+SOURCES = {name: partial(of_design, name) for name in thin.LAWS}
+SOURCES |= {name: partial(records.draw, name) for name in records.OTHER_RECORDS}
+SOURCES |= {"worlds": of_world, "register": of_register, "records": of_records}
+
+
+def codes_of(X, y, history=None) -> set[str]:
+    """Give those of the `CODES` that reading and checking a cohort finds."""
+    cohort, findings = read_cohort(X, y, None, history)
+    return {f.code for f in findings + check_cohort(cohort)} & set(CODES)
+
+
+def one_sample(name: str, seed: int) -> study.Record:
+    with study.reliability_warnings():
+        found = [codes_of(*SOURCES[name](n, seed)) for n in SIZES]
+    return {"codes": [" ".join(sorted(codes)) for codes in found]}
+
+
+def main() -> None:
+    options = study.make_parser(__doc__, n_samples=20).parse_args()
+    total = 0
+    for name in SOURCES:
+        found = study.simulate(name, partial(one_sample, name), options)["codes"]
+        total += found.size
+        print(name, dict(Counter(map(str, found.ravel()))), flush=True)
+    print(f"{total} cohorts of {len(SOURCES)} designs")
+
+
+if __name__ == "__main__":
+    main()
