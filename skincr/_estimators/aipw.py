@@ -48,12 +48,11 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         :class:`~skincr.learners.SplineOutcome`.
     hazard_model : estimator, optional
         Any scikit-survival model, or a hazard learner of :mod:`skincr.learners`. It
-        sees X. By default :class:`~skincr.learners.SplineHazard`. With a history it
-        needs delayed entry, which scikit-survival lacks.
+        sees X. By default :class:`~skincr.learners.SplineHazard`. With a history,
+        one that has no delayed entry gives a score, to which a hazard is fitted.
     dropout_model : estimator, optional
         A model of the hazard of dropping out, unused if nobody does. It sees X,
-        ``treatment_time`` and ``treated``, and needs delayed entry, as the hazard
-        learners of :mod:`skincr.learners` have. By default
+        ``treatment_time`` and ``treated``, and may be any `hazard_model`. By default
         :class:`~skincr.learners.SplineHazard`, with effects that vanish if dropouts are
         few.
     visit_model : estimator, optional

@@ -26,8 +26,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         bootstrap resamples.
     dropout_model : estimator, optional
         A model of the hazard of dropping out, unused if nobody does. It sees X,
-        ``treatment_time`` and ``treated``, and needs delayed entry, as the hazard
-        learners of :mod:`skincr.learners` have. By default
+        ``treatment_time`` and ``treated``, and may be any `hazard_model`. By default
         :class:`~skincr.learners.ProportionalHazard`, with effects that vanish if
         dropouts are few.
     visit_model : estimator, optional
