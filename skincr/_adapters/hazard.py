@@ -29,6 +29,7 @@ from .errors import blaming, check_is_estimator
 from .risk_score import FEWEST_TO_CALIBRATE, CalibratedScore, Examples, transformed
 from .survival import (
     COX_REMEDY,
+    allow_redundant_columns,
     check_cox_fit,
     compress_if_large_forest,
     gives_chances,
@@ -107,18 +108,16 @@ def fit_hazard(
         model = KaplanMeierHazard()
     with blaming(name, remedy), config_context(enable_metadata_routing=False):
         examples, own_edges = _examples_for(model, rows, right_edges)
-        fitted = examples.teach(
-            seeded_clone(model, seed), rows.X, rows.groups, rows.past
-        )
+        fitted = seeded_clone(model, seed)
+        if only_ranks := _lacks_entry(model, rows):
+            allow_redundant_columns(fitted)
+        fitted = examples.teach(fitted, rows.X, rows.groups, rows.past)
         transformers, source = unwrap_fitted(fitted)
-        is_hazard = not _lacks_entry(model, rows)
         if not isinstance(source, HazardLearner):
-            features = take_rows(
-                transformed(transformers, source, rows.X), examples.rows
-            )
-            check_cox_fit(source, features)
-            is_hazard = is_hazard and _gives_hazard(source, features, examples)
-        if not is_hazard:
+            X = transformed(transformers, source, take_rows(rows.X, examples.rows))
+            check_cox_fit(source, X)
+            only_ranks = only_ranks or not _gives_hazard(source, X, examples)
+        if only_ranks:
             source = CalibratedScore(transformers, source, examples, rows)
             transformers, own_edges = [], right_edges
     # A frozen model is not among the parts: it is the user's own, not a clone.

@@ -41,6 +41,7 @@ _QUADRATIC = (
     MinlipSurvivalAnalysis,
     NaiveSurvivalSVM,
 )
+_SLIGHT_RIDGE = 0.01
 _ROWS_IN_SECONDS, _ROWS_PER_ROOT = 2_400, 12
 
 
@@ -141,6 +142,16 @@ def make_room(need: TimesNeeded, y: Array, right_edges: Array) -> tuple[Array, A
     if "entry" in (y.dtype.names or ()):
         y["entry"] = (y["entry"] > 0) * (y["entry"] + shift) / unit
     return y, (right_edges + shift) / unit
+
+
+def allow_redundant_columns(model: Learner) -> None:
+    """Give any Cox model in a clone a slight ridge, which hardly moves its ranking.
+
+    The columns that we add, of the past or the treatment, may well be constant.
+    """
+    for part in iter_parts(model):
+        if isinstance(part, CoxPHSurvivalAnalysis) and not np.any(part.alpha):
+            part.alpha = _SLIGHT_RIDGE
 
 
 def most_rows(model: Learner, n_rows: int) -> int:

@@ -153,6 +153,15 @@ def test_a_score_removes_the_confounding_of_a_history(labs, model):
     assert_allclose(opened.evaluate(3).estimate, with_model.evaluate(3).estimate)
 
 
+@pytest.mark.parametrize("past", [True, "all"])
+def test_cox_takes_a_past_with_constant_and_redundant_columns(past):
+    data = with_labs(1000, lambda lab, _: 0.8 * lab, past=past)
+    model = unaided(*data, hazard_model=COX)
+    assert "time_since_visit" in model.hazard_models_[0].feature_names_in_
+    assert abs(model.balance(at="start").loc["lab", "adjusted"]) < 0.14  # three errors
+    assert COX.alpha == 0
+
+
 @pytest.fixture(scope="module")
 def lost():
     """The high outcomes are lost, and more so once treated. The true mean is 0."""
