@@ -192,11 +192,17 @@ class FittedOutcome:
         """Whether it is the default, in any wrapper."""
         return self._is_all(SplineOutcome)
 
+    def _with_past(self, X: Table) -> Table:
+        """Take X alone for subjects at baseline."""
+        is_alone = self.past is not None and X.shape[1] == self.past.n_columns
+        return self.past.complete(X) if self.past and is_alone else X
+
     def _is_all(self, *kinds: type) -> bool:
         return all(type(leaf) in kinds for leaf in leaves(unwrap_fitted(self.model)[1]))
 
     def predict(self, rows: OutcomeRows) -> Array:
         """Give each row's mean outcome."""
+        rows = replace(rows, X=self._with_past(rows.X))
         with blaming(self.name):
             return predict_mean(self.model, rows.table(self.ends_with_treatment))
 
@@ -205,7 +211,7 @@ class FittedOutcome:
         read = _every(self.stride, len(self.nodes))
         time = np.append(self.nodes[read], self.horizon)
         treated = np.arange(len(time)) < len(read)
-        X = self.past.complete(X) if self.past else X
+        X = self._with_past(X)
         transformers, final = unwrap_fitted(self.model)
         if type(final) is SplineOutcome and not transformers:
             with blaming(self.name):
@@ -236,8 +242,7 @@ def fit_outcome(
     probe = rows.take(sample_rows(rows.X, _PROBE_ROWS))
     stride = 1
     if rows.now is None and len(rows.time) >= _ROWS_WORTH_THINNING:
-        mu = replace(adapter, past=None).means(probe.X)  # which has the past already
-        stride = _widest_stride(mu, probe, grid)
+        stride = _widest_stride(adapter.means(probe.X), probe, grid)
     return replace(
         adapter,
         stride=stride,

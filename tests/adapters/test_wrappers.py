@@ -145,6 +145,16 @@ def test_wrappers_get_what_the_search_finds_without_a_history(convert):
     assert_same_curve(wrapped, alone)
 
 
+def test_a_wrapper_that_checks_its_columns_gets_what_was_found_in_every_question():
+    rng, X, has_any = with_flags(1000)
+    y, bag = target(rng, 3.0 * has_any), BaggingRegressor(SplineOutcome(), 1)
+    model = fit(X, y, bag.set_params(bootstrap=False), cv=2)
+    assert model.outcome_models_[0].n_features_in_ > 42
+    alone = fit(X, y, cv=2)
+    assert model.score(X, y) == pytest.approx(alone.score(X, y))
+    assert_allclose(model.predict(X), alone.predict(X))
+
+
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame(
     {
@@ -342,3 +352,5 @@ def test_a_score_without_the_weights_of_the_fit_warns(with_dropout):
         piped.fit(X, y, sample_weight=weights)
     bare = GridSearchCV(model, {}, cv=2, refit=False).fit(X, y, sample_weight=weights)
     assert piped.best_score_ == pytest.approx(bare.best_score_)
+    fitted = model.fit(X, y, weights)
+    assert messages(X, y, np.ones(300), using=fitted.score) == ""

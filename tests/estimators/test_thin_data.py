@@ -15,7 +15,7 @@ from sklearn.linear_model import LinearRegression
 
 from benchmarks.thin import plain
 from skincr import IncrementalIPWEstimator, StartWithin, make_event_target, make_target
-from skincr._engine import fit as engine
+from skincr._adapters import FittedOutcome
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import KnownHazard
 
@@ -196,7 +196,7 @@ def test_an_outcome_model_of_your_own_gets_no_benefit_of_the_doubt():
     y["outcome"] = np.log(X["rate"])
     model = fit(X, y, DummyRegressor(), KNOWN, theta=0, cv=2)
     own = model.evaluate(0).std_error
-    with patch.object(engine, "SplineOutcome", DummyRegressor):  # so it counts as ours
+    with patch.object(FittedOutcome, "is_spline", True):
         assert from_influence(model) < model.evaluate(0).std_error < own
 
 
