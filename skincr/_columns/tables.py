@@ -20,6 +20,7 @@ from .series import as_floats, as_series, read_numbers
 TREATMENT_COLUMNS = ("treatment_time", "treated")
 # With exits, dropout or a history, it also sees when the prediction is made.
 TIME_COLUMN = "follow_up_time"
+_TEXT = nw.String, nw.Categorical, nw.Enum
 _NARROW = 50  # columns, up to which they are quickest handled one by one
 
 
@@ -64,6 +65,13 @@ def read_table(X: Any, n_rows: int = 1) -> Table:
 def is_frame(X: Table) -> bool:
     """Tell whether a table has named columns."""
     return not (isinstance(X, np.ndarray) or sparse.issparse(X))
+
+
+def has_arrow_text(X: Table) -> bool:
+    """Tell whether a table is of polars or Arrow, and has text or categories."""
+    if isinstance(X, pd.DataFrame) or not is_frame(X):
+        return False
+    return any(dtype in _TEXT for dtype in nw.from_native(X).schema.values())
 
 
 def column_names(X: Table) -> list[str] | None:
@@ -401,12 +409,19 @@ def new_column_like(X: Table, name: str, cell: pd.Series) -> Column:
     """Put a blank, or a flag's 0, in X's library."""
     if isinstance(X, pd.DataFrame):
         return cell
-    kinds = {"f": nw.Float64(), "i": nw.Int64(), "m": nw.Duration("us")}
-    dtype = kinds.get(cell.dtype.kind, nw.String())
     backend = nw.from_native(X).implementation
-    cells = [0 if cell.dtype.kind == "i" else None]
-    new = nw.new_series(name, cells, dtype, backend=backend)
-    return _as_categories(new) if dtype == nw.String else new.to_native()
+    if not isinstance(cell.dtype, pd.CategoricalDtype):
+        dtype = {"f": nw.Float64(), "i": nw.Int64(), "m": nw.Duration("us")}
+        cells = [0 if cell.dtype.kind == "i" else None]
+        return nw.new_series(
+            name, cells, dtype[cell.dtype.kind], backend=backend
+        ).to_native()
+    # Every part of the column must know all the levels, as it does in pandas.
+    levels = [level for level in cell.dtype.categories if isinstance(level, str)]
+    text = nw.new_series(name, [None, *levels], nw.String(), backend=backend)
+    if backend.is_polars() and len(levels) == len(cell.dtype.categories):
+        return text.cast(nw.Enum(levels))[:1].to_native()
+    return _as_categories(text)[:1]
 
 
 def as_column_like(X: Table, name: Any, column: pd.Series) -> Column:
@@ -417,7 +432,7 @@ def as_column_like(X: Table, name: Any, column: pd.Series) -> Column:
     dtype, backend = frame.schema[name], frame.implementation
     if pd.api.types.infer_dtype(column) in ("floating", "timedelta"):
         column = column.infer_objects()
-    is_text, kind = dtype in (nw.String, nw.Categorical, nw.Enum), column.dtype.kind
+    is_text, kind = dtype in _TEXT, column.dtype.kind
     cells = column.to_numpy()
     if kind not in "biufm" or (kind == "f" and column.hasnans):
         cells = column.astype(object).where(column.notna(), None).tolist()

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
@@ -17,9 +18,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
 from sklearn.utils.validation import has_fit_parameter
 
-from .._columns.tables import copy_table
+from .._columns.tables import copy_table, has_arrow_text, read_frame
 from .._model.past import Past
 from .._utils.composites import (
+    final_estimators,
     hands_on_keywords,
     is_router,
     is_search,
@@ -33,10 +35,27 @@ from .._utils.typing import Array, Learner, Table
 from .base import UntidyInputMixin
 from .proxies import Bypassed, Narrowed, Proxy, WithoutPast, bare, count_seen
 
+_BOOSTERS = "lightgbm", "xgboost"
+
 
 def shielded(model: Learner, X: Table) -> Table:
     """Copy X unless the model is ours: with copy=False, a step overwrites its input."""
-    return X if isinstance(model, UntidyInputMixin) else copy_table(X)
+    if isinstance(model, UntidyInputMixin):
+        return X
+    if has_arrow_text(X) and _shows_a_booster(model):
+        return pd.DataFrame(read_frame(X, None, "X"))
+    return copy_table(X)
+
+
+def _shows_a_booster(model: Learner) -> bool:
+    """Boosters take categories only from pandas; LightGBM would end the process."""
+    parts = [
+        bare(p) for own in (model, *final_estimators(model)) for p in iter_parts(own)
+    ]
+    if any(hasattr(p, "transform") and not hasattr(p, "predict") for p in parts):
+        return False  # the user's steps encode them, and may need their own container
+    classes = (cls for part in parts for cls in type(part).__mro__)
+    return any(cls.__module__.partition(".")[0] in _BOOSTERS for cls in classes)
 
 
 def fit_learner(

@@ -10,7 +10,6 @@ from sklearn.base import clone
 from .._columns.tables import (
     append_columns,
     column_names,
-    copy_table,
     cross_with_times,
     take_rows,
 )
@@ -22,7 +21,7 @@ from .._utils.settings import MAX_BINS, check_count
 from .._utils.typing import Array, Learner, Table
 from . import constants
 from .base import Baseline, StepHazardLearner
-from .calls import fit_learner
+from .calls import fit_learner, shielded
 from .proportional_hazard import Pilot
 from .risk_sets import RiskSets
 
@@ -176,7 +175,8 @@ class ClassifierHazard(StepHazardLearner):
     def _predict_increments(self, table: Table, period: Array) -> Array:
         if self.classifier_ is None:
             return np.ones(table.shape[0])
-        chance = self.classifier_.predict_proba(copy_table(table))[:, 1].astype(float)
+        table = shielded(self.classifier_, table)
+        chance = self.classifier_.predict_proba(table)[:, 1].astype(float)
         chance = chance.clip(1e-12, constants.MAX_CHANCE)
         scale = self._scales[period]
         return np.log1p(scale * chance / (1 - chance)) / scale

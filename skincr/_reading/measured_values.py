@@ -73,6 +73,9 @@ class CarriedForward:
         """Read the measurements as the kind of value that X's column `given` holds."""
         label = f"The history's column {name!r}"
         n = len(given)
+        is_ranked = getattr(getattr(rows.values, "dtype", None), "ordered", False)
+        if not (is_own or is_ranked) and isinstance(given.dtype, pd.CategoricalDtype):
+            given = given.cat.as_unordered()  # polars' Enum cannot be otherwise
         if rows.values is None:
             first = _flag_at_baseline(given if is_own else None, rows, name, n)
             both: Array | None = np.append(first, np.ones(len(rows.time)))

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import BaseEstimator
@@ -206,3 +207,27 @@ def test_a_column_that_the_default_cannot_read_is_refused_before_any_fit():
         fit(
             X.assign(ward=[f"w{k % 1500}" for k in range(8000)]), y, None, NeverFitted()
         )
+
+
+class Booster(LinearRegression):
+    """Passes for LightGBM's, which takes categories only from pandas."""
+
+    __module__ = "lightgbm.sklearn"
+
+    def fit(self, X, y):
+        assert isinstance(X["ward"].dtype, pd.CategoricalDtype)
+        return super().fit(X.drop(columns="ward"), y)
+
+    def predict(self, X):
+        return super().predict(X.drop(columns="ward"))
+
+
+@pytest.mark.parametrize("wrap", [lambda m: m, lambda m: GridSearchCV(m, [{}], cv=2)])
+def test_lightgbm_gets_the_categories_of_polars_in_pandas(linear, wrap):
+    X = pd.DataFrame({"x": linear[0][:, 0], "ward": pd.Categorical(["a", "b"] * 150)})
+    assert_same_curve(
+        *(
+            fit(table, linear[1], wrap(Booster()), LINEAR[1], cv=2)
+            for table in (pl.from_pandas(X), X)
+        )
+    )

@@ -65,6 +65,7 @@ def test_deadlines_have_bounded_weights_and_a_report(read):
     assert np.isfinite(model.report().to_frame()["estimate"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("read", cohorts.ALL)
 def test_no_slip_is_seen_in_a_sound_table(read):
     assert codes_of(*read()) == set()

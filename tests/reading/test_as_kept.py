@@ -149,7 +149,13 @@ def test_text_of_the_history_is_categorical_beside_any_frame(convert):
     history = History(LABS[["id", "day"]].assign(smoke=smoke), id="id", time="day")
     X, trees = PEOPLE[["age"]], HistGradientBoostingRegressor(max_iter=3)
     column = as_series(column_at(seen(convert(X), history), 1), "smoke")
-    assert isinstance(column.dtype, pd.CategoricalDtype)
+    assert set(column.dtype.categories) == {"no", "yes"}
+    cohort = read_cohort(convert(X), Y, None, history)
+    unmeasured = as_series(column_at(cohort.complete(convert(X)), 1), "smoke")
+    assert set(unmeasured.dtype.categories) == {"no", "yes"}
+    other = History(LABS[["id", "day"]].assign(smoke="once"), id="id", time="day")
+    later = read_cohort(convert(X), Y, None, other, like=cohort).covariates()
+    assert "once" in as_series(column_at(later, 1), "smoke").tolist()
     if convert is pl.from_pandas:
         ours, theirs = (
             fit(table, Y, trees, LINEAR[1], history=history, cv=2)
@@ -222,3 +228,16 @@ def test_padding_that_a_comparison_has_filled_is_told_to_go():
         read(padded, event=padded["died"] == 1)
     kept = padded.dropna(subset="on")
     assert_same_target(read(kept, event=kept["died"] == 1), read(PANEL))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y"])
+def test_the_advice_on_inclusive_ends_runs_on_text(form):
+    begin = pd.Timestamp("2021-01-04") + pd.to_timedelta(28 * PANEL["k"], unit="D")
+    last = (begin + pd.Timedelta(days=27)).dt.strftime(form)
+    options = {"stop": "stop", "horizon": pd.Timedelta(days=12 * 28)}
+    with pytest.raises(ValueError, match="add a day") as error:
+        read(PANEL.assign(k=begin, stop=last), **options)
+    code = re.search(r"pd\.to_datetime.*days=1\)", str(error.value))[0]
+    stop = eval(code, {"pd": pd, "column": last})
+    y = read(PANEL.assign(k=begin, stop=stop), **options)
+    assert_array_equal(y["end_time"], 28 * read(PANEL)["end_time"])
