@@ -232,6 +232,14 @@ def test_a_wrapper_that_draws_columns_hides_where_the_past_is():
     assert [member._past for member in members] == [None] * 4
 
 
+def test_the_predictions_of_a_stack_are_not_taken_for_the_past():
+    named = [("a", SplineOutcome()), ("b", LinearRegression()), ("c", DummyRegressor())]
+    stack = StackingRegressor(named, LinearRegression(), cv=2)
+    assert (
+        len(fit_learner(stack, NUMBERS, Y, None, None, GAP).final_estimator_.coef_) == 3
+    )
+
+
 class Forwarding(RegressorMixin, BaseEstimator):
     """A user's wrapper, which passes on any keyword."""
 

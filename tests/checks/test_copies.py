@@ -70,7 +70,7 @@ def in_months(table):
     [
         lambda table: table,
         lambda table: table.assign(z=table["z"].round(2)),
-        lambda table: table.assign(z=table["z"].round(1)).sort_values(["died", "end"]),
+        lambda table: table.assign(z=table["z"].round(2)).sort_values(["died", "end"]),
         lambda table: in_months(table).assign(z=table["z"].round()),
         lambda table: table.set_axis(np.arange(len(table)) % (len(table) // 2)),
         lambda table: table.assign(

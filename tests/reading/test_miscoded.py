@@ -155,6 +155,21 @@ def test_a_flag_from_the_start_does_not(how, covariates):
     assert not warned(read_merged, merged(PEOPLE[:400], how), covariates)
 
 
+def test_nor_does_it_where_every_start_has_later_rows():
+    lasting = PEOPLE[~(PEOPLE["end"] - PEOPLE["start"] < 200)][:400]
+    assert not warned(read_merged, merged(lasting, "tdc"), ["z"])
+
+
+def test_nor_does_a_short_course_with_a_cut_at_each_end():
+    treated = PEOPLE[PEOPLE["start"] + 7 < PEOPLE["end"]]
+    cuts = [0, treated["start"], treated["start"] + 7, treated["end"]]
+    rows = [
+        treated.assign(begin=cuts[k], stop=cuts[k + 1], on=k == 1, died=False)
+        for k in range(3)
+    ]
+    assert not warned(read_merged, pd.concat(rows), ["z"])
+
+
 def test_a_flag_at_the_stop_shows_without_other_cuts():
     first = PEOPLE.assign(begin=0, stop=PEOPLE["start"].fillna(PEOPLE["end"]))
     treated = first["start"].notna()
