@@ -57,19 +57,25 @@ def _combined(n: int, *keys: Array) -> Array:
     codes = np.zeros(n, np.int64)
     for key in keys:
         own, levels = pd.factorize(key, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(levels) + own)[0]
+        codes, distinct = pd.factorize(codes * len(levels) + own)
+        if len(distinct) == n:
+            break
     return codes
 
 
 def _one_in_each_unit(cohort: Cohort, codes: Array) -> Array:
     """List rows, with only one of those that share a code and a cluster."""
+    if cohort.clusters is None:
+        return np.arange(len(cohort))
     return np.unique(_combined(len(cohort), codes, cohort.units), return_index=True)[1]
 
 
 def _count_copies(cohort: Cohort, columns: list[Array]) -> int:
     """Count twins among the rows that would seldom have one, were X and y unrelated."""
     n, fate = len(cohort), (cohort.treated, cohort.time, cohort.end, cohort.outcome)
-    by_x, by_y = _combined(n, *columns), _combined(n, *fate)
+    if (by_x := _combined(n, *columns)).max() + 1 > n - _FEW / 2:
+        return 0
+    by_y = _combined(n, *fate)
     both = _combined(n, by_x, by_y)
     rows = _one_in_each_unit(cohort, both)
     like_x, like_y, twins = (

@@ -11,6 +11,7 @@ from .._utils.messages import count_rows, show_values
 from .._utils.typing import Array
 
 _FEWEST_VALUES, _FEW = 50, 5
+_PROBE_ROWS = 100_000
 _MOST_CODES = 3  # such as 997, 998 and 999
 _LEVELS_OF_A_QUANTITY = 10
 _FAR = 3.0  # on a log scale: twenty times as far out as any other value
@@ -79,10 +80,13 @@ def check_baseline(times: Times) -> list[Finding]:
 
 
 def _mark_remote(values: Array) -> Array:
-    if (apart := _mark_apart(values)).any():
-        distance = np.abs(values - np.nanmedian(values))
-        apart &= distance > _REMOTE * np.median(distance[distance > 0])
-    return apart
+    probe = values[:: max(len(values) // _PROBE_ROWS, 1)]
+    probe = probe[np.isfinite(probe)]
+    if len(probe) == 0 or np.ptp(probe) == 0:
+        return np.zeros(len(values), bool)
+    distance = np.abs(probe - (centre := np.median(probe)))
+    is_remote = np.abs(values - centre) > _REMOTE * np.median(distance[distance > 0])
+    return is_remote & _mark_apart(values) if is_remote.any() else is_remote
 
 
 def _mark_apart(values: Array, *others: Callable[[Array, Array], Array]) -> Array:
