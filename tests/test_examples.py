@@ -94,6 +94,7 @@ def test_the_csv_example_reads_files_as_spreadsheets_save_them(
     )
 
 
+@pytest.mark.slow
 def test_the_naive_analysis_of_the_heart_data_overstates_the_benefit(outside_data):
     example = runpy.run_path("07_heart_transplants.py")
     ours, naive = (

@@ -146,6 +146,7 @@ def test_one_tree_of_random_splits_removes_most_of_it(labs):
     ],
     ids=["log time", "pipeline", "search", "stack"],
 )
+@pytest.mark.slow
 def test_a_score_removes_the_confounding_of_a_history(labs, model):
     with_model = assert_balanced(labs, model)
     assert type(with_model.hazard_models_[0]) is type(model)
@@ -206,6 +207,7 @@ def test_a_ranked_model_uses_the_weights(lost):
     assert "sample_weight" not in said
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_learners_runs_with_a_history():
     X, y, history = make_follow_up(600, design="marker", random_state=0)
     grid = {

@@ -85,6 +85,7 @@ def after_a_change():
 
 
 @pytest.mark.parametrize("wrap", [searched, make_pipeline, swapped_in])
+@pytest.mark.slow
 def test_wrapped_splines_see_the_past_at_visits(after_a_change, wrap):
     run, alone = after_a_change
     wrapped = run(wrap)

@@ -42,6 +42,7 @@ from ..helpers import (
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_model_that_is_too_simple_says_how_far_the_default_moves_the_result(
     design, n, model
 ):

@@ -36,6 +36,7 @@ def zeros(n_rows):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on address space")
+@pytest.mark.slow
 def test_a_fit_that_cannot_have_its_memory_says_how_much_it_needs():
     output = subprocess.check_output(
         [sys.executable, "-c", UNDER_A_CAP], cwd=ROOT, text=True

@@ -57,6 +57,7 @@ def test_workers_give_the_same_numbers(make_estimator, cohort, backend):
     assert_same_curve(parallel, make_estimator(theta=THETA).fit(*cohort), rtol=0)
 
 
+@pytest.mark.slow
 def test_workers_share_the_cores(cohort, monkeypatch):
     for name in [name for name in os.environ if name.endswith("_NUM_THREADS")]:
         monkeypatch.delenv(name)

@@ -37,6 +37,7 @@ def test_fine_bins_agree_with_the_papers_equation():
 
 
 @pytest.mark.parametrize("learners", [LINEAR, ()], ids=["linear", "default"])
+@pytest.mark.slow
 def test_tied_times_are_right_and_follow_a_shift_of_the_outcome(learners):
     X, y = make_cohort(100_000, design="periods", random_state=0)
     curve = fit(X, y, *learners).effect_curve_

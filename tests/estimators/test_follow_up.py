@@ -160,6 +160,7 @@ def test_without_covariates_the_risk_is_the_cumulative_incidence():
     )
 
 
+@pytest.mark.slow
 def test_the_diabetes_register_gives_kaplan_meier_and_warns_of_its_calendar(
     outside_data,
 ):
@@ -266,6 +267,7 @@ def test_the_outcome_model_learns_known_outcomes_at_landmarks_and_is_never_refit
     assert Recording.n_fits == n_fits
 
 
+@pytest.mark.slow
 def test_a_fully_grown_forest_is_not_trusted_for_what_it_memorised():
     def std_error(model, seed):
         X, y, _ = make_follow_up(1000, random_state=seed)
@@ -336,6 +338,7 @@ def test_copies_in_one_cluster_add_no_information(small):
     )
 
 
+@pytest.mark.slow
 def test_containers_workers_and_pickles_change_nothing(small, capsys):
     X, y = small
     expected = quick(X, y)

@@ -203,6 +203,7 @@ def test_learners_and_theta_see_current_text_and_may_preprocess_it():
 
 @pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
 @pytest.mark.parametrize("routing", [False, True])
+@pytest.mark.slow
 def test_searches_and_pipelines_pass_the_history_whole(routing):
     history = History(VISITS, id="id", time="time")
     model = quick(X, Y, history)

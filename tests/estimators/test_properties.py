@@ -53,6 +53,7 @@ def curve_or_none(estimator, X, time, treated, outcome, unit=1):
 
 @settings(max_examples=150)
 @given(ESTIMATORS, cohorts())
+@pytest.mark.slow
 def test_a_valid_cohort_gives_a_finite_curve_or_one_of_our_errors(estimator, cohort):
     if (curve := curve_or_none(estimator, *cohort)) is not None:
         assert np.isfinite(curve.uniform_band(n_draws=20).to_frame()).all(axis=None)

@@ -73,6 +73,7 @@ def untidy(cohort):
     return X, y
 
 
+@pytest.mark.slow
 def test_text_categories_flags_and_blanks_agree_across_containers(
     make_estimator, untidy
 ):
