@@ -8,6 +8,11 @@ import sys
 
 import pytest
 from numpy.testing import assert_array_equal
+from sklearn.ensemble import VotingRegressor
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sksurv.linear_model import IPCRidge
 
 import skincr
 from skincr import IncrementalEffectEstimator, StartWithin, _pickles
@@ -17,6 +22,7 @@ from skincr._intervals import strategies
 from skincr._pickles.old_paths import OLD_PATHS
 from skincr._pickles.records import KIND
 from skincr.datasets import make_follow_up
+from skincr.learners import SplineOutcome
 
 from ..helpers import ROOT, fit
 from ..nuisances.cohorts import target, with_flags
@@ -58,10 +64,14 @@ def everything(fresh):
     opened = {key: pickle.loads(content) for key, content in PICKLES.items()}
     rng, X, has_any = with_flags(1000)
     y = target(rng, 3.0 * has_any, whole_days=True)
+    *followed, history = make_follow_up(300, design="marker", random_state=0)
+    voting = VotingRegressor([("line", Ridge()), ("spline", SplineOutcome())])
+    wrapped = make_pipeline(StandardScaler(), voting), IPCRidge()
     today = {
         "fit": fresh,
         "report": fresh.report(),
         "found": fit(X, y, cv=2, time_grid=400),
+        "wrapped": fit(*followed, *wrapped, history=history, cv=2),
     }
     return opened | {("today", name): value for name, value in today.items()}
 
