@@ -194,8 +194,9 @@ class FittedOutcome:
 
     def _with_past(self, X: Table) -> Table:
         """Take X alone for subjects at baseline."""
-        is_alone = self.past is not None and X.shape[1] == self.past.n_columns
-        return self.past.complete(X) if self.past and is_alone else X
+        if self.past is None or X.shape[1] != self.past.n_columns:
+            return X
+        return self.past.complete(X)
 
     def _is_all(self, *kinds: type) -> bool:
         return all(type(leaf) in kinds for leaf in leaves(unwrap_fitted(self.model)[1]))

@@ -445,10 +445,12 @@ def as_column_like(X: Table, name: Any, column: pd.Series) -> Column:
         return _as_categories(new)
     if column.isna().all() or (is_text and kind == "O"):
         return new.cast(dtype).to_native()
+    if is_text or new.dtype == dtype:
+        return new.to_native()
     with suppress(Exception):  # each library refuses a value with errors of its own
         narrow = new.cast(dtype).to_native()
         both = [read_numbers(as_series(own, name), name) for own in (column, narrow)]
-        if not is_text and np.array_equal(both[0], both[1], equal_nan=True):
+        if np.array_equal(both[0], both[1], equal_nan=True):
             return narrow
     return new.to_native()
 

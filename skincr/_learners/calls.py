@@ -16,7 +16,6 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRequest
-from sklearn.utils.validation import has_fit_parameter
 
 from .._columns.tables import copy_table, has_arrow_text, read_frame
 from .._model.past import Past
@@ -217,8 +216,7 @@ def _needs_weights(model: Learner) -> bool:
 
 
 def _needs_groups(model: Learner) -> bool:
-    parts = filter(lambda part: hasattr(part, "fit"), iter_parts(model))
-    return any(has_fit_parameter(p, "groups") or _splits_groups(p) for p in parts)
+    return any(takes(p, "groups") or _splits_groups(p) for p in iter_parts(model))
 
 
 @contextmanager
@@ -239,8 +237,7 @@ def _steps(model: Learner) -> list[Learner]:
     """List a model, or a pipeline's transformers: its last step has a relay."""
     if not isinstance(model, Pipeline):
         return [model]
-    parts = (part for _, step in model.steps[:-1] for part in iter_parts(step))
-    return list(parts)
+    return [part for _, step in model.steps[:-1] for part in iter_parts(step)]
 
 
 def _splits_groups(step: Learner) -> bool:

@@ -167,11 +167,11 @@ def mean_and_sd(row: Any) -> str:
 
 def as_shown(table: str, frame: pd.DataFrame, scale: Scale) -> pd.DataFrame:
     """Round a report's table to the digits of its page. Shares stay shares."""
-    of_outcomes = scale.decimals + 2 * scale.is_percent
-    usual = 2 if table.startswith(("uptake", "balance", "support")) else of_outcomes
-    decimals = {name: 2 if "ratio" in name else usual for name in frame.columns}
     if table.startswith("balance"):  # whose columns have the user's names
-        return frame.round(usual)
+        return frame.round(2)
+    of_outcomes = scale.decimals + 2 * scale.is_percent
+    usual = 2 if table.startswith(("uptake", "support")) else of_outcomes
+    decimals = {name: 2 if "ratio" in name else usual for name in frame.columns}
     counts = dict.fromkeys(["effective_sample_size", "n_capped", "n_stand_ins"], 0)
     rounded = frame.round(decimals | counts | {"uptake": 2, "moved": 2, "share": 3})
     if table == "cohort":
