@@ -9,7 +9,8 @@ from ._present.report import Report
 from ._reading.history import History
 from ._reading.long_table import from_intervals
 from ._reading.target import make_event_target, make_target
-from ._strategies.forms import Family, StartWithin
+from ._strategies.deadlines import StartWithin
+from ._strategies.forms import Family
 
 __version__ = "0.4.0.dev0"
 

@@ -26,14 +26,8 @@ from .._model.outcomes import (
     Uptake,
 )
 from .._model.transitions import START
-from .._strategies.forms import (
-    Axis,
-    GivenTheta,
-    StartWithin,
-    ThetaFunction,
-    label_array,
-    read_theta,
-)
+from .._strategies.deadlines import StartWithin
+from .._strategies.forms import Axis, GivenTheta, ThetaFunction, label_array, read_theta
 from .._utils.messages import show_values
 from .._utils.settings import MAX_TIMES, check_choice, is_number
 from .._utils.typing import Array, Table, Theta

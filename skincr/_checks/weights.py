@@ -17,7 +17,7 @@ from .._formulas.runs import ratio
 from .._inference import from_influence, sum_by_group
 from .._model.cohort import Cohort
 from .._model.transitions import DROPOUT, START
-from .._strategies.forms import StartWithin
+from .._strategies.deadlines import StartWithin
 from .._utils.typing import Array
 from .design import remains
 

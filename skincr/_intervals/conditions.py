@@ -10,7 +10,7 @@ from .._formulas.runs import changes, evenly, ranges
 from .._model.cohort import Cohort
 from .._model.constants import MOST_TRIALS, SHARE_TOO_BRIEF, TRIALS_TO_SCAN
 from .._model.transitions import DROPOUT
-from .._strategies.forms import StartWithin
+from .._strategies.deadlines import StartWithin
 from .._utils.typing import Array
 from .intervals import Intervals
 from .support import Support

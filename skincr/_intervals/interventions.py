@@ -8,7 +8,8 @@ import numpy as np
 from .._formulas.runs import ranges
 from .._model.cohort import Cohort
 from .._pickles import recorded
-from .._strategies.forms import StartWithin, ThetaFunction
+from .._strategies.deadlines import StartWithin
+from .._strategies.forms import ThetaFunction
 from .._utils.messages import show_values
 from .._utils.typing import Array, Table
 from .conditions import opening_times

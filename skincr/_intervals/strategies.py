@@ -21,7 +21,8 @@ from .._model.constants import (
 from .._model.grid import TimeGrid
 from .._model.transitions import START
 from .._pickles import recorded
-from .._strategies.forms import Axis, GivenTheta, StartWithin, ThetaFunction
+from .._strategies.deadlines import StartWithin
+from .._strategies.forms import Axis, GivenTheta, ThetaFunction
 from .._utils.settings import MAX_INTERVENTIONS
 from .._utils.typing import Array, Table
 from .conditions import step_between_trials

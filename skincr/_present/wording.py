@@ -10,7 +10,8 @@ import pandas as pd
 from .._columns.covariates import read_covariates
 from .._inference.results import format_labels, label_prefix
 from .._model.cohort import Cohort
-from .._strategies.forms import GivenTheta, StartWithin
+from .._strategies.deadlines import StartWithin
+from .._strategies.forms import GivenTheta
 from .._utils.messages import show_values
 from .._utils.settings import is_number
 from .facts import round_positions

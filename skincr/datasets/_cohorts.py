@@ -10,7 +10,8 @@ from .._columns.tables import cross_with_times, row_blocks
 from .._learners import KnownHazard, KnownOutcome
 from .._pickles import Stored, recorded
 from .._reading.target import make_target
-from .._strategies.forms import Member, StartWithin, ThetaFunction, read_theta
+from .._strategies.deadlines import StartWithin
+from .._strategies.forms import Member, ThetaFunction, read_theta
 from .._utils.settings import check_choice, check_count, draw_seed
 from .._utils.typing import Array, Seed, Table, Theta
 from . import _baseline_designs

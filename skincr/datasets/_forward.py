@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._formulas.runs import ratio
-from .._strategies.forms import Member, StartWithin
+from .._strategies.deadlines import StartWithin
+from .._strategies.forms import Member
 from .._utils.typing import Array
 from ._baseline_designs import (
     HORIZON,
