@@ -113,6 +113,12 @@ def read_horizon(horizon: Any, *times: Times) -> tuple[float, bool]:
     if isinstance(horizon, bool | np.bool_) or not 0 < value < np.inf:
         raise ValueError(f"horizon must be positive and finite, got {horizon!r}.")
     in_days = holds_durations(column)
+    check_same_unit(in_days, *times)
+    return value, in_days
+
+
+def check_same_unit(in_days: bool, *times: Times) -> None:
+    """Refuse times that are durations if the horizon is not, and the reverse."""
     for time in times:
         if time.in_days not in (None, in_days):
             raise TypeError(
@@ -121,7 +127,6 @@ def read_horizon(horizon: Any, *times: Times) -> tuple[float, bool]:
                 "durations, as in horizon=pd.Timedelta(days=365), or both as numbers."
                 + _blame_serials(time.column)
             )
-    return value, in_days
 
 
 def is_at(time: Array, horizon: float) -> Array:
@@ -164,6 +169,12 @@ def restore_ties(horizon: float, *arrays: Array) -> list[Array]:
     merged[np.abs(merged) <= TIED * horizon] = 0
     merged[np.abs(merged - horizon) <= TIED * horizon] = horizon
     return np.split(merged[codes], np.cumsum([len(a) for a in arrays])[:-1])
+
+
+def snap(time: Array, listed: Array, slack: float) -> Array:
+    """Move times to those `listed` in order, where only rounding parts them."""
+    following = np.append(listed, np.inf)[np.searchsorted(listed, time - slack)]
+    return np.where(following <= time + slack, following, time)
 
 
 def _since(

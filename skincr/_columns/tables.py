@@ -18,6 +18,9 @@ from .series import as_floats, as_series, read_numbers
 
 # The two columns that follow X in what an outcome model sees.
 TREATMENT_COLUMNS = ("treatment_time", "treated")
+# Where the target has stops and restarts, these come before them.
+STOP_COLUMNS = ("stop_time", "stopped")
+RESTART_COLUMNS = ("restart_time", "restarted")
 # With exits, dropout or a history, it also sees when the prediction is made.
 TIME_COLUMN = "follow_up_time"
 _TEXT = nw.String, nw.Categorical, nw.Enum

@@ -12,6 +12,9 @@ import pandas as pd
 from .._columns.covariates import holds_numbers
 from .._columns.series import as_series, read_labels, read_numbers
 from .._columns.tables import (
+    RESTART_COLUMNS,
+    STOP_COLUMNS,
+    TREATMENT_COLUMNS,
     append_columns,
     as_column_like,
     assemble_rows,
@@ -31,8 +34,11 @@ from .._utils.messages import show_values
 from .._utils.typing import Array, Column, Table
 from .past import GAP_COLUMN, VALUES, Past, PastSetting, Recalled
 from .summaries import CLOCKS, OF_ANY_COLUMN, EarlierRecords, Summaries
-from .transitions import DROPOUT, START, Transition
+from .transitions import DROPOUT, RESTART, START, STOP, Transition
 from .visits import Measured, Visits
+
+# What a model sees of each transition: its time, and whether it has happened.
+COLUMNS_OF = {START: TREATMENT_COLUMNS, STOP: STOP_COLUMNS, RESTART: RESTART_COLUMNS}
 
 
 @recorded("RowCounts")
@@ -55,10 +61,11 @@ class RowCounts:
 class Cohort:
     """A private copy of the data, with a row per subject.
 
-    The start and dropout are its `transitions`. A dropout's `outcome` is NaN, and those
-    who `exited` left early with one. `weights` is None when all are equal, and
-    `later_visits` if there are none. `ordinal` orders the subjects by their data, so
-    that choices among them do not depend on the order of the rows.
+    The start, dropout, and any stop and restart are its `transitions`. A dropout's
+    `outcome` is NaN, and those who `exited` left early with one. `weights` is None when
+    all are equal, and `later_visits` if there are none. `ordinal` orders the subjects
+    by their data, so that choices among them do not depend on the order of the rows. If
+    it `starts_at_baseline`, as a trial does, the start has no hazard.
 
     `past` is the history's setting of who sees the `past_columns`. X ends with the
     columns that only the history had, and `added` has their cell until measured.
@@ -88,6 +95,7 @@ class Cohort:
     earlier: dict[Any, EarlierRecords] = field(default_factory=dict)
     splits_clusters: bool = False
     period: float | None = None
+    starts_at_baseline: bool = False
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -111,6 +119,19 @@ class Cohort:
     def course(self) -> list[Transition]:
         """The transitions between states: the one out of each state but the last."""
         return [t for t in self.transitions.values() if not t.kind.censors]
+
+    @property
+    def has_stops(self) -> bool:
+        """Whether the target records them, even if nobody does stop."""
+        return STOP in self.transitions
+
+    @property
+    def modelled(self) -> list[Transition]:
+        """The transitions that have a hazard, beginning with the course's first."""
+        listed = list(self.transitions.values())
+        if self.starts_at_baseline:
+            listed = [*self.course[1:], self.transitions[DROPOUT]]
+        return [transition for transition in listed if transition.happened.any()]
 
     @property
     def treated(self) -> Array:
@@ -149,11 +170,9 @@ class Cohort:
 
     @property
     def is_baseline_only(self) -> bool:
-        """Whether this is the paper's case: no exits, dropout, changes or summaries."""
-        leaves = self.exited.any() or self.dropped.any()
-        return not (
-            self.has_events or leaves or self.later_visits or self.past == "all"
-        )
+        """Whether this is the paper's case: only starts happen, and no past is seen."""
+        leaves = self.has_events or self.exited.any() or self.dropped.any()
+        return not (leaves or self.has_stops or self.later_visits or self.past == "all")
 
     @property
     def unit(self) -> str:
@@ -260,6 +279,24 @@ class Cohort:
         table = assemble_rows(self.X, visits.subject[rows], now, added)
         return past.complete(table, len(added))
 
+    def course_so_far(
+        self, subjects: Array, state: Array, entered: Array | None = None
+    ) -> dict[str, Array]:
+        """Give each transition's time and flag, as known in some states.
+
+        The time is the horizon until it happens, and the start comes last. The states
+        may be imagined to be `entered` at some times.
+        """
+        columns: dict[str, Array] = {}
+        for k, transition in enumerate(self.course):
+            time = transition.time[subjects]
+            if entered is not None:
+                time = np.where(state == k + 1, entered, time)
+            known = np.where(state > k, time, self.horizon), 1.0 * (state > k)
+            names = COLUMNS_OF[transition.name]
+            columns = dict(zip(names, known, strict=True)) | columns
+        return columns
+
     def seen_by_theta(self, rows: Array, gap: Array) -> Table:
         """Give those rows as a user's function gets them."""
         return self.covariates(rows, self.layout_of_past(is_seen=bool(self.past)), gap)
@@ -337,6 +374,8 @@ class Cohort:
 
     def _sort_keys(self) -> Iterator[Array]:
         yield from (self.treated, self.end, self.time, self.dropped)
+        for transition in self.course[1:]:
+            yield from (transition.happened, transition.time)
         for label, column in iter_columns(self.X):
             yield _sortable(label, column)
         yield from (self.outcome, self.weights_or_ones)

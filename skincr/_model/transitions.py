@@ -11,21 +11,24 @@ from typing import NamedTuple, Self
 from .._pickles import recorded
 from .._utils.typing import Array
 
-START, DROPOUT = "start", "dropout"
-WAITING, TREATED = 0, 1  # the states, in the order in which a subject passes them
+START, STOP, RESTART, DROPOUT = "start", "stop", "restart", "dropout"
+# The states, in the order in which a subject passes them. TREATED is the first course.
+WAITING, TREATED, STOPPED, RESTARTED = range(4)
 
 
 class Rank(IntEnum):
     """The order of what can happen at one time.
 
     Leaving is early for a subject who, by the rule for ties, had no chance to start
-    then. Exits come before dropouts, as in Kaplan–Meier. The numbers after `START` are
-    room for the choice of treatment, and for later transitions.
+    or stop then. Exits come before dropouts, as in Kaplan–Meier. The number after
+    `START` is room for the choice of treatment.
     """
 
     EARLY_EXIT = 0
     EARLY_DROPOUT = 1
     START = 2
+    STOP = 4
+    RESTART = 5
     EXIT = 10
     DROPOUT = 11
     DROPOUT_AT_VISIT = 12
@@ -46,15 +49,22 @@ class Kind(NamedTuple):
     It leads from the state `source` to the next. Without one, it ends follow-up in any
     state, and every strategy multiplies its hazard by 0. If it `precedes_visits`, it
     takes the place of a visit at the same time, and so cannot depend on that. `role`
-    names its model and its score, and `code` stands for it in arrays.
+    names its model and its score, `doing` is its word in a message, and `code` stands
+    for it in arrays.
     """
 
     code: int
     role: str
+    doing: str
     source: int | None
     ranks: Ranks
     precedes_visits: bool = False
     share_of_bins: float = 1.0
+
+    @property
+    def done(self) -> str:
+        """The past tense of `doing`."""
+        return self.doing.replace("ing", "ed")
 
     @property
     def censors(self) -> bool:
@@ -63,16 +73,38 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    START: Kind(0, "hazard", WAITING, Ranks(Rank.START, Rank.START, Rank.START)),
+    START: Kind(0, "hazard", "starting", WAITING, Ranks(*[Rank.START] * 3)),
     DROPOUT: Kind(
         1,
         "dropout",
+        "dropping out",
         None,
         Ranks(Rank.DROPOUT, Rank.EARLY_DROPOUT, Rank.DROPOUT_AT_VISIT),
         precedes_visits=True,
         share_of_bins=0.5,
     ),
+    STOP: Kind(2, "stop", "stopping", TREATED, Ranks(*[Rank.STOP] * 3)),
+    RESTART: Kind(
+        3,
+        "restart",
+        "restarting",
+        STOPPED,
+        Ranks(*[Rank.RESTART] * 3),
+        share_of_bins=0.5,
+    ),
 }
+
+
+def state_of(name: str) -> int:
+    """Give the state that a transition of the course leads out of."""
+    state = KINDS[name].source
+    assert state is not None
+    return state
+
+
+def parameter_for(role: str) -> str:
+    """Name the parameter that gives a model. Stops and restarts share theirs."""
+    return "stop_model" if role == KINDS[RESTART].role else f"{role}_model"
 
 
 @recorded("Transition")
@@ -98,6 +130,11 @@ class Transition:
     def duration(self) -> Array:
         """`time` on its own clock; negative for one who is never at risk."""
         return self.time if self.entry is None else self.time - self.entry
+
+    @property
+    def is_reached(self) -> Array:
+        """Marks those who were ever at risk."""
+        return self.duration >= 0
 
     def origin(self, subjects: Array) -> Array | float:
         """Give the time since baseline at which some subjects' clocks start."""

@@ -25,7 +25,7 @@ from .._columns.series import (
 )
 from .._columns.tables import column_names, iter_columns, read_table
 from .._findings import Finding, Found, check
-from .._model.cohort import Cohort, with_unmeasured
+from .._model.cohort import COLUMNS_OF, Cohort, with_unmeasured
 from .._model.past import choose_past
 from .._model.summaries import OF_ANY_COLUMN, OF_QUANTITIES
 from .._pickles import unpack
@@ -35,6 +35,7 @@ from .._utils.typing import Array, Column, Table
 from .follow_up import TIES, FollowUp, Target, follow_to_end, read_outcome
 from .history import History
 from .measurements import check_paired, read_history, unmeasured_columns
+from .stops import read_later_times, with_later_times
 from .target import make_target, notes_of, read_clusters
 
 
@@ -75,6 +76,7 @@ def _earlier_release(notes: dict[str, Any]) -> Found:
 
 def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Target:
     fields = ["time", "end_time", "treated", "outcome", "competing"]
+    fields += ["stop_time", "restart_time"]
     columns = read_columns({name: y[name] for name in fields if name in names})
     start = read_times(columns["time"], "time")
     end = read_times(columns["end_time"], "end_time")
@@ -90,6 +92,7 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
             )
         competing = read_flags(columns["competing"], "competing")
     follow_up = follow_to_end(start, treated, end, outcome, horizon, competing)
+    follow_up = with_later_times(follow_up, read_later_times(columns))
     return Target(
         follow_up,
         None if clusters is None else read_clusters(as_series(clusters, "clusters")),
@@ -223,8 +226,11 @@ def read_cohort(
         label_name=label_name,
         **of_history,
     )
+    at_once = (cohort.treated & (cohort.time == 0))[cohort.weights_or_ones > 0].all()
+    cohort = replace(cohort, starts_at_baseline=bool(at_once) and cohort.has_stops)
     if like is not None:
-        cohort = replace(cohort, past=like.past, past_columns=like.past_columns)
+        settled = "past", "past_columns", "starts_at_baseline"
+        cohort = replace(cohort, **{name: getattr(like, name) for name in settled})
     elif history is not None:
         kinds = (*OF_QUANTITIES, *OF_ANY_COLUMN) if cohort.past == "all" else ()
         past = choose_past(table, cohort.later_visits, cohort.list_summaries(kinds))
@@ -264,6 +270,12 @@ def check_estimable(cohort: Cohort, added: Iterable[str]) -> None:
             f"Nobody is treated by the horizon ({cohort.show(cohort.horizon)}) among "
             f"the {counted.sum():,} subjects who count, so there is no hazard to "
             "scale. Check treated, and that the times and the horizon share a unit."
+        )
+    if cohort.starts_at_baseline and not cohort.course[1].happened[counted].any():
+        raise ValueError(
+            "Everybody starts at time 0 and nobody stops by the horizon "
+            f"({cohort.show(cohort.horizon)}), so there is no hazard to scale. Check "
+            "stop_time, and that the times and the horizon share a unit."
         )
     if cohort.clusters is not None and len(np.unique(cohort.clusters[counted])) < 2:
         raise ValueError(
@@ -323,8 +335,9 @@ def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:
         tolerance = min(1e-6 * np.abs(field).max(), 1e-4 * np.ptp(field))
         return bool((np.abs(values - field) <= tolerance).all())
 
-    if equals(column, cohort.treated.astype(float)):
-        return "treated flag"
+    for transition in cohort.course:
+        if equals(column, transition.happened.astype(float)):
+            return f"{COLUMNS_OF[transition.name][1]} flag"
     known = ~cohort.dropped
     early = cohort.end < cohort.horizon
     if equals(column[known], cohort.outcome[known]) and np.ptp(column[known]) > 0:
@@ -333,11 +346,12 @@ def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:
     if len(np.unique(ends)) > 2 and equals(column[early], ends):
         return "end of follow-up"
     # The raw time column is often blank, or past the horizon, for the untreated.
-    starts = cohort.time[cohort.treated]
-    same_starts = equals(column[cohort.treated], starts)
-    blank_or_late = ~(column < cohort.end)[~cohort.treated]
-    if same_starts and (blank_or_late.all() or len(np.unique(starts)) > 2):
-        return "treatment time"
+    for transition in filter(lambda own: own.happened.any(), cohort.course):
+        times = transition.time[transition.happened]
+        are_same = equals(column[transition.happened], times)
+        blank_or_late = ~(column < cohort.end)[~transition.happened]
+        if are_same and (blank_or_late.all() or len(np.unique(times)) > 2):
+            return COLUMNS_OF[transition.name][0].replace("_", " ")
     return None
 
 

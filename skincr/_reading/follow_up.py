@@ -1,7 +1,7 @@
 """How each subject's follow-up ended, and whether a start came before that."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,8 @@ class FollowUp:
     """Per subject: whether and when they started, when they left, and their outcome.
 
     Times stop at the horizon, and the untreated's `time` is their `end`. A dropout's
-    outcome is NaN. `competing` is None unless the outcome is an event.
+    outcome is NaN. `competing` is None unless the outcome is an event. `later` has the
+    times of any stops and restarts, with NaN for never.
     """
 
     treated: Array
@@ -40,6 +41,7 @@ class FollowUp:
     horizon: float
     competing: Array | None = None
     findings: list[Finding] = field(default_factory=list)
+    later: dict[str, Array] = field(default_factory=dict)
 
     @property
     def exited(self) -> Array:
@@ -48,12 +50,22 @@ class FollowUp:
             return (self.end < self.horizon) & ~np.isnan(self.outcome)
         return (self.outcome == 1) | self.competing
 
+    @property
+    def course(self) -> list[Transition]:
+        """The start, and then each transition whose clock the one before it starts."""
+        course = [Transition(START, self.time, self.treated)]
+        for name, time in self.later.items():
+            entry = np.where(course[-1].happened, course[-1].time, np.inf)
+            happened = ~np.isnan(time)
+            until = np.where(happened, time, self.end)
+            course.append(Transition(name, until, happened, entry))
+        return course
+
     def transitions(self) -> dict[str, Transition]:
-        """Give the start and dropout. A target marks dropout by a blank outcome."""
-        return {
-            START: Transition(START, self.time, self.treated),
-            DROPOUT: Transition(DROPOUT, self.end, np.isnan(self.outcome)),
-        }
+        """Give the course and dropout. A target marks dropout by a blank outcome."""
+        start, *later = self.course
+        dropout = Transition(DROPOUT, self.end, np.isnan(self.outcome))
+        return {transition.name: transition for transition in (start, dropout, *later)}
 
     def fields(self, ties: Any, in_days: bool) -> dict[str, Array]:
         """Give the fields of a target."""
@@ -69,26 +81,30 @@ class FollowUp:
         }
         if self.competing is not None:
             fields["competing"] = self.competing
-        return fields
+        return fields | {f"{name}_time": time for name, time in self.later.items()}
 
     def _choose(self, ties: Any) -> str:
         if ties is not None:
             check_choice(ties, "ties", TIES)
             return ties
         left = (self.end < self.horizon) | self.exited
-        shared = self.end[~self.treated & left]
-        shared = shared[np.isin(shared, self.time[self.treated])]
-        if len(shared) and is_coarse(self.time, self.end, self.horizon):
-            raise ValueError(
-                f"Times are coarse against the horizon ({self.horizon:g}), and "
-                f"{len(shared):,} untreated subjects leave at a "
-                f"time when others start ({show_values(np.sort(shared), 3)}). Whether "
-                "they had that chance to start changes the result, so pass ties=: "
-                "'rounded' if exact times were rounded, 'treatment_first' if starts "
-                "open a period and exits close it, or 'exit_first' if exits at a time "
-                "come before the starts at that time."
-            )
+        for transition in self.course:
+            shared = self.end[transition.is_reached & ~transition.happened & left]
+            shared = shared[np.isin(shared, transition.time[transition.happened])]
+            if len(shared) and is_coarse(self.time, self.end, self.horizon):
+                self._ask_for_ties(transition.name, shared)
         return "rounded"
+
+    def _ask_for_ties(self, name: str, shared: Array) -> NoReturn:
+        who = "untreated subjects" if name == START else "subjects"
+        raise ValueError(
+            f"Times are coarse against the horizon ({self.horizon:g}), and "
+            f"{len(shared):,} {who} leave at a time when others {name} "
+            f"({show_values(np.sort(shared), 3)}). Whether they had that chance to "
+            f"{name} changes the result, so pass ties=: 'rounded' if exact times were "
+            f"rounded, 'treatment_first' if {name}s open a period and exits close it, "
+            f"or 'exit_first' if exits at a time come before the {name}s at that time."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,6 +225,12 @@ def _refuse_before_baseline(times: Times, early: Array) -> None:
             "Leave out people who were treated, or had left, before baseline; if such "
             "a value means 'never', make it missing."
         )
+        if times.name == "treatment_time":
+            advice += (
+                " For a study of deprescribing, keep only those who are on treatment "
+                "at baseline, start them there by passing baseline (or zeros) as "
+                "treatment_time, and pass the end of that course as stop_time."
+            )
     raise ValueError(
         f"{times.name} is before baseline: it is negative in {times.rows(early)}. "
         f"{advice}"

@@ -13,6 +13,7 @@ from .._columns.series import (
     read_labels,
 )
 from .._findings import Finding, Found, check
+from .._model.transitions import RESTART, START, STOP
 from .._utils.messages import show_values
 from .._utils.typing import Array
 from .far_values import check_late_times
@@ -34,11 +35,16 @@ class _Ends(NamedTuple):
 
 
 def without_padding(
-    rows: IntervalRows, by_role: dict[str, pd.Series], covariates: dict[Any, pd.Series]
+    rows: IntervalRows,
+    by_role: dict[str, pd.Series],
+    covariates: dict[Any, pd.Series],
+    *,
+    reads_stops: bool,
 ) -> IntervalRows:
     """Drop the rows that say nothing, with which a panel goes on after dropout.
 
-    If only the treated have any, `treated` may just be left blank after the start.
+    If only the treated have any, `treated` may just be left blank after the start,
+    unless the caller `reads_stops`.
     """
     said = [
         by_role[k] for k in ("treated", "event", "competing", "outcome") if k in by_role
@@ -50,6 +56,7 @@ def without_padding(
     is_empty &= _is_repeat(rows, covariates)
     is_padding = is_empty & ~rows.precedes(~is_empty)
     has_started = rows.follows(_read_exits(rows, by_role["treated"], "treated") == 1)
+    has_started &= not reads_stops
     is_needed = (is_padding & ~has_started & (rows.start < rows.horizon)).any()
     return rows.select(~is_padding) if is_needed else rows
 
@@ -189,19 +196,30 @@ def _final_status_on_every_row(rows: IntervalRows, flags: Array, name: str) -> F
     )
 
 
-def read_starts(rows: IntervalRows, treated: pd.Series) -> tuple[Array, int]:
-    """Give each subject's first start, and the number who stop again."""
+def read_course(
+    rows: IntervalRows, treated: pd.Series, *, reads_stops: bool
+) -> dict[str, Array]:
+    """Give each subject's first start, stop and restart; NaN for never."""
     flags = read_flags_or_blanks(treated.iloc[rows.position], "treated")
-    has_started = rows.follows(flags == 1)
+    is_first: dict[str, Array] = {}
+    is_at_risk = np.ones(len(flags), bool)
+    for name, flag in ((START, 1), (STOP, 0), (RESTART, 1)):
+        changed = is_at_risk & (flags == flag)
+        is_at_risk = rows.follows(changed)
+        is_first[name] = changed & ~is_at_risk
+    last_read = is_first[RESTART if reads_stops else START]
     rows.refuse(
-        np.isnan(flags) & ~has_started,
+        np.isnan(flags) & ~rows.follows(last_read),
         "treated is missing",
         "Drop such rows if the subject was not yet, or no longer, followed. Otherwise "
-        "fill in true or false: where no start was recorded, as on the row before.",
+        f"fill in true or false: where no {'change' if reads_stops else 'start'} was "
+        "recorded, as on the row before.",
     )
-    starts = np.where(flags == 1, rows.start, np.inf)
-    n_stopped = np.count_nonzero(rows.count(has_started & (flags == 0)))
-    return np.minimum.reduceat(starts, np.flatnonzero(rows.is_first)), int(n_stopped)
+    first_rows = np.flatnonzero(rows.is_first)
+    return {
+        name: np.fmin.reduceat(np.where(marked, rows.start, np.nan), first_rows)
+        for name, marked in is_first.items()
+    }
 
 
 def mark_changes(rows: IntervalRows, column: pd.Series, name: str) -> Array:

@@ -1,5 +1,6 @@
 """Read (start, stop] rows and panels into covariates, a target and a history."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._columns.series import (
 )
 from .._columns.tables import read_frame, select_columns, take_rows
 from .._model.past import PastSetting
+from .._model.transitions import START, STOP
 from .._utils.messages import show_values
 from .._utils.settings import MAX_HISTORY_ROWS
 from .._utils.typing import Array, Column, Table
@@ -20,8 +22,8 @@ from .history import History, read_past
 from .long_flags import (
     flag_at_stop,
     mark_changes,
+    read_course,
     read_ends,
-    read_starts,
     without_padding,
 )
 from .long_rows import IntervalRows, read_interval_rows
@@ -42,6 +44,7 @@ def from_intervals(
     outcome: str | None = None,
     clusters: str | None = None,
     past: PastSetting = None,
+    discontinuation: bool = False,
 ) -> tuple[Table, Array, History | None]:
     """Turn a table with several rows per subject into ``X``, ``y`` and a history.
 
@@ -63,7 +66,7 @@ def from_intervals(
         rows.
     treated : str or array-like
         Whether the subject is on treatment from the row's start. Only the first start
-        counts.
+        counts, unless `discontinuation` is true.
     covariates : list of str
         Values that hold from the row's start. A blank keeps the value before it.
     horizon : float or duration
@@ -83,6 +86,9 @@ def from_intervals(
         Labels of groups of subjects who are not independent.
     past : bool or "all", optional
         Who sees the past, as in :class:`History`.
+    discontinuation : bool, default=False
+        Whether to read each subject's first stop and restart from `treated` too, so
+        that a :class:`Strategy` can change them. (`stop` is only where a row ends.)
 
     Returns
     -------
@@ -114,6 +120,11 @@ def from_intervals(
         raise ValueError("from_intervals needs exactly one of event= and outcome=.")
     if treated is None:
         raise TypeError("from_intervals needs treated=: who is on treatment in a row.")
+    if not isinstance(discontinuation, bool | np.bool_):
+        raise TypeError(
+            "discontinuation must be True or False: stops are read from treated. Got "
+            f"{discontinuation!r}."
+        )
     past = read_past(past)
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     flags = {"treated": treated, "event": event, "competing": competing}
@@ -123,15 +134,18 @@ def from_intervals(
         columns[id], columns[start], columns.get(stop), horizon
     )
     measured = {name: columns[name] for name in covariates}
-    every_row = without_padding(every_row, by_role, measured)
+    every_row = without_padding(
+        every_row, by_role, measured, reads_stops=discontinuation
+    )
     ends = read_ends(every_row, by_role, stops)
     rows = ends.rows
-    time, n_stopped = read_starts(rows, by_role["treated"])
+    course = read_course(rows, by_role["treated"], reads_stops=discontinuation)
     findings += flag_at_stop(every_row, by_role["treated"], measured)
-    time = np.minimum(time, ends.end)
+    time = np.fmin(course.pop(START), ends.end)
     follow_up = FollowUp(
         time < ends.end, time, ends.end, ends.outcome, rows.horizon, ends.competing
     )
+    follow_up = replace(follow_up, later=course if discontinuation else {})
 
     first = rows.position[rows.is_first]
     ids = columns[id].iloc[first]
@@ -139,6 +153,7 @@ def from_intervals(
     outcome_name = outcome or (None if _is_column(event) else event)
     notes = notes_on_names(outcome_name, rows.in_days)
     n_late = int((every_row.start < rows.horizon).sum()) - len(rows.start)
+    n_stopped = int(np.isfinite(course[STOP]).sum())
     notes |= {"n_rows": len(first), "n_stopped": n_stopped, "n_rows_after_end": n_late}
     labels = {} if history is None else {"ids": ids}
     if clusters is not None:

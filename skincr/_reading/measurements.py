@@ -72,8 +72,8 @@ def _match_rows(history: History, target: Target) -> tuple[MatchedRows, list[Fin
     (time,) = restore_ties(horizon, time)
     rounding = max(table.rounding for table in tables)
     slack = max(TIED * horizon, min(rounding, 1e-4 * horizon))
-    # A measurement at the time of a start must not slip behind it by rounding.
-    for anchor in (follow_up.end, follow_up.time):
+    # A measurement at the time of a start or a stop must not slip behind it.
+    for anchor in (follow_up.end, *(own.time for own in follow_up.course)):
         is_near = np.abs(time - anchor[subject]) <= slack
         time[is_near] = anchor[subject[is_near]]
     rows = MatchedRows(subject, time, (time >= 0) & (time <= follow_up.end[subject]))
@@ -143,23 +143,26 @@ def _history_on_another_clock(rows: MatchedRows, target: Target, names: str) -> 
 @check("data")
 def _measured_hours_after_start(rows: MatchedRows, target: Target, names: str) -> Found:
     """Results have a time of day and starts have none, so for at least {_FEW} subjects,
-    and 5% of the treated, that day's count as after the start.
+    and 5% of the treated, that day's count as after the start. Likewise for stops.
     """
-    follow_up = target.follow_up
-    starts = follow_up.time[follow_up.treated]
-    if target.in_days and not (starts % 1).any():
-        start = np.where(follow_up.treated, follow_up.time, np.nan)[rows.subject]
-        wait = rows.time - start
+    for transition in target.follow_up.course if target.in_days else ():
+        name, times = transition.name, transition.time[transition.happened]
+        if (times % 1).any():
+            continue
+        time = np.where(transition.happened, transition.time, np.nan)[rows.subject]
+        wait = rows.time - time
         n_same_day = len(np.unique(rows.subject[(wait > 0) & (wait < 1)]))
-        if n_same_day >= max(_FEW, 0.05 * len(starts)):
+        if n_same_day >= max(_FEW, 0.05 * len(times)):
             yield Finding(
-                f"The history of {names} has times of day, and the starts of treatment "
-                f"have none. So what was measured on the day that {n_same_day:,} "
-                "subjects started counts as after the start, and is not adjusted for. "
-                "If it came first, drop the time of day from the history's dates, "
-                "with pd.to_datetime(pd.Series(column)).dt.normalize().",
-                shareable="Measurements on the day of a start count as after it.",
+                f"The history of {names} has times of day, and the {name}s of "
+                "treatment have none. So what was measured on the day that "
+                f"{n_same_day:,} subjects {transition.kind.done} counts as after the "
+                f"{name}, and is not adjusted for. If it came first, drop the time of "
+                "day from the history's dates, with "
+                "pd.to_datetime(pd.Series(column)).dt.normalize().",
+                shareable=f"Measurements on the day of a {name} count as after it.",
             )
+            return
 
 
 def check_paired(history: object, target: Target) -> None:
@@ -325,16 +328,19 @@ def _are_near(first: str, second: str) -> bool:
 
 
 def _are_markers(visits: Visits, target: Target) -> bool:
-    """Tell whether the rows that change nothing only mark the start, or the exit.
+    """Tell whether the rows that change nothing only mark a transition, or the exit.
 
-    As visits they would foretell it perfectly, and theta would do nothing. Rows after
-    the start are no evidence against that: such tables are also cut where it stops.
+    As visits they would foretell it perfectly, and theta would do nothing. Rows in
+    other states are no evidence against that: such tables are cut at every change.
     """
     subject, since = visits.subject[visits.repeats], visits.since[visits.repeats]
-    follow_up = target.follow_up
-    start = follow_up.time[subject]
-    at_start = (since == start) & follow_up.treated[subject]
-    if at_start.sum() > NEARLY_ALL * np.sum(at_start | (since < start)):
-        return True
+    follow_up, is_marked = target.follow_up, np.zeros(len(since), bool)
+    for transition in follow_up.course:
+        time = transition.time[subject]
+        marks = (since == time) & transition.happened[subject]
+        is_at_risk = (since > transition.origin(subject)) & (since < time)
+        if marks.sum() > NEARLY_ALL * np.sum(marks | is_at_risk):
+            return True
+        is_marked |= marks
     at_exit = since == follow_up.end[subject]
-    return bool(at_exit.sum() >= _FEW and (at_exit | at_start).mean() > NEARLY_ALL)
+    return bool(at_exit.sum() >= _FEW and (at_exit | is_marked).mean() > NEARLY_ALL)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._columns.clock import Times, read_horizon, read_times
+from .._columns.clock import Times, check_same_unit, read_horizon, read_times
 from .._columns.series import (
     blaming_blank_rows,
     read_columns,
@@ -21,6 +21,7 @@ from .._utils.typing import Array, Column
 from .far_values import check_baseline, check_late_times
 from .follow_up import TIES, FollowUp, follow_everyone, follow_to_end, read_outcome
 from .miscoded import censoring_as_event, outcome_cut_short
+from .stops import GAP_NOTE, read_later_times, with_later_times
 
 _KEY = "skincr"
 
@@ -36,6 +37,8 @@ def make_target(
     baseline: Any = None,
     ties: str | None = None,
     ids: Column | None = None,
+    stop_time: Column | None = None,
+    restart_time: Column | None = None,
 ) -> Array:
     """Make the ``y`` for an outcome that is measured at a fixed time.
 
@@ -75,14 +78,16 @@ def make_target(
         As in :func:`make_event_target`.
     ids : array-like of shape (n_samples,), optional
         Labels that tie the rows to a :class:`History`.
+    stop_time, restart_time : array-like of shape (n_samples,), optional
+        As in :func:`make_event_target`.
 
     Returns
     -------
     ndarray of shape (n_samples,)
         A structured array with the fields ``treated``, ``time``, ``outcome``,
         ``horizon`` and, if `clusters` is given, ``cluster`` (integer codes). An
-        untreated subject's time is the end of their follow-up. With `end_time` or
-        `ids` it has further fields, which the estimators read.
+        untreated subject's time is the end of their follow-up. With `end_time`,
+        `ids` or `stop_time` it has further fields, which the estimators read.
 
     Examples
     --------
@@ -100,7 +105,8 @@ def make_target(
         check_choice(ties, "ties", TIES)
     columns = _gather(
         {"treatment_time": treatment_time, "outcome": outcome},
-        {"treated": treated, "clusters": clusters, "ids": ids},
+        {"treated": treated, "clusters": clusters, "ids": ids}
+        | {"stop_time": stop_time, "restart_time": restart_time},
         {"end_time": end_time, "baseline": baseline},
     )
     with blaming_blank_rows(columns):
@@ -114,10 +120,11 @@ def make_target(
             values = read_outcome(columns["outcome"], may_be_missing=True)
             follow_up = follow_to_end(times[0], flags, times[1], values, horizon)
             _check_not_censored(follow_up)
+        follow_up = _with_course(follow_up, columns, in_days)
         fields = follow_up.fields(ties, in_days)
-        if end_time is None and ids is None:
+        if end_time is None and ids is None and stop_time is None:
             fields = dict(list(fields.items())[:4])
-        notes = notes_on_names(columns["outcome"].name, in_days)
+        notes = notes_on_names(columns["outcome"].name, in_days) | _gap_of(stop_time)
         notes |= _notes_beyond_horizon(times, follow_up, treated=flags)
         findings = _check_far_times(times, follow_up, flags)
         return assemble(fields, columns, notes, findings + outcome_cut_short(follow_up))
@@ -135,6 +142,8 @@ def make_event_target(
     ties: str | None = None,
     clusters: Column | None = None,
     ids: Column | None = None,
+    stop_time: Column | None = None,
+    restart_time: Column | None = None,
 ) -> Array:
     """Make the ``y`` for the risk of an event, such as death, by the horizon.
 
@@ -171,13 +180,21 @@ def make_event_target(
         Labels of groups whose members are not independent, such as clinics.
     ids : array-like of shape (n_samples,), optional
         Labels that tie the rows to a :class:`History`.
+    stop_time : array-like of shape (n_samples,), optional
+        When the first course ended, on the clock of `treatment_time`; blank for never.
+        One after the end of follow-up is ignored. It lets a :class:`Strategy` change
+        stopping. `ties` places a stop against an exit as it does a start.
+    restart_time : array-like of shape (n_samples,), optional
+        When treatment was first taken up again, in the same way. Without it, what
+        follows a stop is left as it was.
 
     Returns
     -------
     ndarray of shape (n_samples,)
         A structured array, which can be sliced by rows. Its ``outcome`` is 1 for an
         event by the horizon, NaN for dropout, and otherwise 0. ``time`` and
-        ``end_time`` count from baseline, and stop at the horizon.
+        ``end_time`` count from baseline, and stop at the horizon. Any ``stop_time``
+        and ``restart_time`` count from baseline too, and are NaN for never.
 
     Examples
     --------
@@ -190,7 +207,8 @@ def make_event_target(
         raise ValueError("make_event_target needs end_time: when follow-up ended.")
     columns = _gather(
         {"treatment_time": treatment_time, "event": event},
-        {"competing": competing, "treated": treated, "clusters": clusters, "ids": ids},
+        {"competing": competing, "treated": treated, "clusters": clusters, "ids": ids}
+        | {"stop_time": stop_time, "restart_time": restart_time},
         {"end_time": end_time, "baseline": baseline},
     )
     with blaming_blank_rows(columns):
@@ -201,7 +219,8 @@ def make_event_target(
         if competing is not None:
             others = read_flags(columns["competing"], "competing")
         follow_up = follow_to_end(times[0], flags, times[1], events, horizon, others)
-        notes = notes_on_names(columns["event"].name, in_days)
+        follow_up = _with_course(follow_up, columns, in_days)
+        notes = notes_on_names(columns["event"].name, in_days) | _gap_of(stop_time)
         notes |= _notes_beyond_horizon(times, follow_up, treated=flags, event=events)
         fields = follow_up.fields(ties, in_days)
         findings = _check_far_times(times, follow_up, flags, events | others)
@@ -273,6 +292,20 @@ def _read_times(columns: dict[str, pd.Series]) -> tuple[list[Times], Array | Non
             f"{start.rows(unknown)}. Fill in the times, or correct treated."
         )
     return times, flags
+
+
+def _with_course(
+    follow_up: FollowUp, columns: dict[str, pd.Series], in_days: bool
+) -> FollowUp:
+    later = read_later_times(columns)
+    check_same_unit(in_days, *later.values())
+    return with_later_times(follow_up, later)
+
+
+def _gap_of(stop_time: Column | None) -> dict[str, Any]:
+    """Note the gap that `from_dispensings` allowed, if its column still knows."""
+    attrs = stop_time.attrs if isinstance(stop_time, pd.Series) else {}
+    return {GAP_NOTE: attrs[GAP_NOTE]} if GAP_NOTE in attrs else {}
 
 
 def _check_far_times(
