@@ -6,11 +6,13 @@ from ._estimators.ipw import IncrementalIPWEstimator
 from ._findings import ReliabilityWarning
 from ._inference import EffectCurve, EffectCurves, Sensitivity, UniformBand
 from ._present.report import Report
+from ._reading.dispensings import from_dispensings
 from ._reading.history import History
 from ._reading.long_table import from_intervals
 from ._reading.target import make_event_target, make_target
-from ._strategies.deadlines import StartWithin
+from ._strategies.deadlines import StartWithin, StopWithin
 from ._strategies.forms import Family
+from ._strategies.strategy import Strategy
 
 __version__ = "0.4.0.dev0"
 
@@ -27,8 +29,11 @@ __all__ = [
     "Report",
     "Sensitivity",
     "StartWithin",
+    "StopWithin",
+    "Strategy",
     "UniformBand",
     "datasets",
+    "from_dispensings",
     "from_intervals",
     "learners",
     "make_event_target",
@@ -37,5 +42,11 @@ __all__ = [
 
 
 # A pickle names these by their module, which must not change when the code moves.
-for _public in (ReliabilityWarning, from_intervals, make_event_target, make_target):
+for _public in (
+    ReliabilityWarning,
+    from_dispensings,
+    from_intervals,
+    make_event_target,
+    make_target,
+):
     _public.__module__ = __name__

@@ -15,6 +15,7 @@ from sksurv.base import SurvivalAnalysisMixin
 
 from .._columns.tables import (
     TIME_COLUMN,
+    TREATMENT_COLUMNS,
     append_columns,
     cross_with_times,
     is_frame,
@@ -130,6 +131,16 @@ class OutcomeRows(LearnerRows):
             weights=cohort.weights,
             groups=cohort.kept_together,
         )
+
+    @classmethod
+    def during(
+        cls, X: Table, course: dict[str, Array], now: Array, past: Past | None = None
+    ) -> Self:
+        """Take rows from follow-up. Any stop and restart in the `course` join X."""
+        time, treated = (course[name] for name in TREATMENT_COLUMNS)
+        later = {k: v for k, v in course.items() if k not in TREATMENT_COLUMNS}
+        X = append_columns(X, later) if later else X
+        return cls(X, time, treated > 0, now, past=past)
 
     def table(self, ends_with_treatment: bool) -> Table:
         """Give X, the treatment time and flag, and any time of the prediction."""

@@ -16,6 +16,7 @@ from .._findings import Finding
 from .._formulas.thin_data import Summands
 from .._inference import EffectCurve, EffectCurves, Sensitivity
 from .._model.outcomes import (
+    ON_TREATMENT,
     OUTCOME,
     SHARE,
     UPTAKE,
@@ -28,6 +29,7 @@ from .._model.outcomes import (
 from .._model.transitions import START
 from .._strategies.deadlines import StartWithin
 from .._strategies.forms import Axis, GivenTheta, ThetaFunction, label_array, read_theta
+from .._strategies.strategy import Strategy
 from .._utils.messages import show_values
 from .._utils.settings import MAX_TIMES, check_choice, is_number
 from .._utils.typing import Array, Table, Theta
@@ -78,6 +80,16 @@ def check_events(fit: Fit, method: str) -> None:
         )
 
 
+def check_stops(fit: Fit, method: str) -> None:
+    """Refuse a question about stopping that the target cannot answer."""
+    if not fit.cohort.has_stops:
+        raise ValueError(
+            f"{method} needs the times at which people stop, which y does not record. "
+            "Pass stop_time= to make_event_target or make_target, or "
+            "discontinuation=True to from_intervals."
+        )
+
+
 def mean_curve(fit: Fit, theta: Theta, outcome: Outcome) -> Answer[EffectCurve]:
     """Estimate the mean of an outcome under each strategy."""
     evaluation, findings = ask(fit, theta, outcome)
@@ -99,6 +111,12 @@ def uptake_over_time(fit: Fit, theta: Theta, times: Any) -> Answer[EffectCurves]
     return _over_time(fit, theta, times, UPTAKE, UPTAKE)
 
 
+def share_on_treatment(fit: Fit, theta: Theta, times: Any) -> Answer[EffectCurves]:
+    """Estimate the share on their first course at each time, under each strategy."""
+    check_stops(fit, "share_on_treatment")
+    return _over_time(fit, theta, times, ON_TREATMENT, ON_TREATMENT)
+
+
 def _over_time(
     fit: Fit, theta: Theta, wanted: Any, earlier: Outcome, at_horizon: Outcome
 ) -> Answer[EffectCurves]:
@@ -117,12 +135,14 @@ def _over_time(
     phi, shown = evaluation.phi, np.searchsorted(asked, times)
     weights = fit.cohort.weights_or_ones / fit.cohort.weights_or_ones.sum()
     means = np.einsum("i,qig->gq", weights, phi)
+    if not earlier.may_fall:
+        means = np.array(list(map(_rising, means)))
     axis = Axis(times, fit.cohort.unit or "time", "family")
     quantity, curves = earlier.quantity(fit.cohort), []
     for g in range(len(given)):
         columns = [evaluation.terms(k).column(own) for own in (g, -1) for k in shown]
         estimates = fit.infer(Summands.side_by_side(columns), n_references=len(shown))
-        values = np.concatenate([_rising(means[k])[shown] for k in (g, -1)])
+        values = np.concatenate([means[k, shown] for k in (g, -1)])
         curve = fit.curve(estimates.clipped_to(values), axis, quantity)
         curves.append(replace(curve, _is_over_time=True))
     return Answer(EffectCurves(tuple(curves), given.axis), findings)
@@ -180,6 +200,13 @@ def sensitivity(fit: Fit, theta: Theta) -> Answer[Sensitivity]:
     """
     given = fit.read(None).given if theta is None else read_theta(theta)
     members, axis = given.members, given.axis
+    if (is_later := np.array([isinstance(m, Strategy) for m in members])).any():
+        raise ValueError(
+            f"sensitivity cannot bound {axis.describe(is_later)}. Its bounds rest on "
+            "the share whose start a multiplier adds or cancels, and say nothing of "
+            "hidden causes of stopping or restarting. Pass as theta only numbers and "
+            "functions, which change the start alone."
+        )
     if (is_deadline := np.array([isinstance(m, StartWithin) for m in members])).any():
         raise ValueError(
             f"sensitivity cannot bound {axis.describe(is_deadline)}. Its bounds rest "

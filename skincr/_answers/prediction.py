@@ -11,7 +11,7 @@ from .._engine.kernel import Request
 from .._formulas.ridge import Penalty, Ridge
 from .._model.cohort import Cohort
 from .._model.constants import BASIS_SIZE
-from .._model.transitions import KINDS, START
+from .._model.transitions import KINDS
 from .._nuisances.folds import Nuisances
 from .._pickles import recorded
 from .._utils.parallel import Runner, single_threaded
@@ -103,8 +103,8 @@ def _regress(fit: Fit, columns: Array) -> BaselineRegression:
 
 
 def _read(fit: Fit, fold: Nuisances, X: Table) -> Array:
-    """Give a fold's expected outcome and chance of starting, as things are."""
-    delta = fold.hazards[START].at_baseline(X)
+    """Give a fold's expected outcome and chance of a first move, as things are."""
+    delta = fold.hazards[fit.timeline.first].at_baseline(X)
     mean = fit.kernel.expected_outcome(fold, X, delta)
     return np.array([mean, -np.expm1(-delta.sum(axis=0))])
 
@@ -119,6 +119,11 @@ def score_learners(fit: Fit, cohort: Cohort) -> float:
         )
     if cohort.has_events != fit.cohort.has_events:
         raise ValueError("y is another kind of target than in fit. Use the same.")
+    if cohort.transitions.keys() != fit.cohort.transitions.keys():
+        raise ValueError(
+            "y must record stops and restarts as it did in fit. Pass the same of "
+            "stop_time= and restart_time=, or discontinuation=."
+        )
     # The two horizons may differ by rounding.
     transitions = {}
     for name, own in cohort.transitions.items():

@@ -11,7 +11,8 @@ from .._columns.covariates import read_covariates
 from .._columns.tables import column_at, column_labels, take_rows
 from .._engine.fit import Fit
 from .._formulas.runs import ratio
-from .._model.transitions import START
+from .._model.cohort import COLUMNS_OF
+from .._model.transitions import RESTART, START, STOP, state_of
 from .._utils.settings import check_choice, check_count
 from .._utils.typing import Array, Table, Theta
 
@@ -20,15 +21,25 @@ _MOST_SUBJECTS = 100_000  # beyond whom a difference is known to three digits
 
 def balance(fit: Fit, theta: Theta, at: str) -> pd.DataFrame:
     """Give standardised differences, a row per covariate or level."""
-    check_choice(at, "at", ("baseline", "start"))
+    check_choice(at, "at", ("baseline", START, STOP, RESTART))
     if at == "baseline":
         return _at_baseline(fit, theta)
     if theta is not None:
         raise ValueError(
-            "balance(at='start') checks the hazard model itself, and so is the same "
+            f"balance(at={at!r}) checks the hazard model itself, and so is the same "
             "for every intervention. Leave theta out."
         )
-    return _at_start(fit)
+    if at not in fit.timeline.supports:
+        cause = f"nobody {at}s"
+        if at == START:
+            cause = "everybody starts at time 0. Try at='stop'"
+        elif at not in fit.cohort.transitions:
+            cause = (
+                f"y records no {at}s. Pass {at}_time= to make_event_target or "
+                "make_target, or discontinuation=True to from_intervals"
+            )
+        raise ValueError(f"balance(at={at!r}) has no hazard to check: {cause}.")
+    return _at_transition(fit, at)
 
 
 def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
@@ -47,45 +58,49 @@ def _at_baseline(fit: Fit, theta: Theta) -> pd.DataFrame:
     return _frame(rows, strategies.axis.to_index())
 
 
-def _at_start(fit: Fit) -> pd.DataFrame:
-    """Compare the starters with those waiting then, and with those expected."""
-    waited, started, expected = _by_bin_and_visit(fit)
+def _at_transition(fit: Fit, transition: str) -> pd.DataFrame:
+    """Compare those who move with those at risk then, and with those expected."""
+    waited, moved, expected = _by_bin_and_visit(fit, transition)
     in_bin, rows = waited.sum(axis=1), {}
-    # Each bin counts by its starts, as the comparison does.
-    population = ratio(started.sum(axis=1), in_bin) @ waited + started.sum(axis=0)
+    # Each bin counts by its events, as the comparison does.
+    population = ratio(moved.sum(axis=1), in_bin) @ waited + moved.sum(axis=0)
     for name, part, feature in _features(fit.cohort.covariates()):
         means = ratio(waited @ feature, in_bin)
-        crude = (started @ feature - started.sum(axis=1) * means).sum()
+        crude = (moved @ feature - moved.sum(axis=1) * means).sum()
         explained = (expected @ feature - expected.sum(axis=1) * means).sum()
         centred = feature - np.average(feature, weights=population)
         variance = np.average(centred**2, weights=population)
         spread = np.sqrt(variance) if np.ptp(feature[population > 0]) else np.inf
         excess = np.array([crude, crude - explained])
-        rows[name + part] = ratio(excess, started.sum()) / spread
+        rows[name + part] = ratio(excess, moved.sum()) / spread
     return _frame(rows, pd.Index(["unadjusted", "adjusted"]))
 
 
-def _by_bin_and_visit(fit: Fit) -> list[sparse.csr_array]:
-    """Give the time waited, the starts, and those expected out of fold."""
-    cohort, support = fit.cohort, fit.timeline.supports[START]
+def _by_bin_and_visit(fit: Fit, name: str) -> list[sparse.csr_array]:
+    """Give the time at risk of a transition, its events, and those expected."""
+    cohort, support = fit.cohort, fit.timeline.supports[name]
     shape = len(support.right_edges), len(cohort.visits.since)
     totals = [sparse.csr_array(shape) for _ in range(3)]
     stride = -(-len(cohort) // _MOST_SUBJECTS)
     for fold in fit.folds:
-        only_starts = replace(fold, hazards={START: fold.hazards[START]})
+        only_this = replace(fold, hazards={name: fold.hazards[name]})
         rows = fold.rows[::stride]
-        for part in fit.kernel.hold_out(only_starts, rows):
-            intervals, rate = part.block.waiting.intervals, part.block.waiting.rate
+        for part in fit.kernel.hold_out(only_this, rows):
+            spent, transition = (
+                part.block.states[state_of(name)],
+                part.cohort.transitions[name],
+            )
+            intervals, rate = spent.intervals.on_clock(transition, support), spent.rate
             time = intervals.inside(support.slack)
             lasts = intervals.end - intervals.begin
             bins = support.bin_of(time)
             visits = cohort.visits.of_subjects(part.fold.rows)
-            is_period = intervals.are_atoms_of(START) & support.is_atom(time)
+            is_period = intervals.are_atoms_of(name) & support.is_atom(time)
             waited = np.where(support.sizes[1, bins] < np.inf, is_period, lasts)
             expected = np.where(intervals.is_continuous, rate * lasts, -np.expm1(-rate))
             weights = part.cohort.weights_or_ones[intervals.subject]
             cells = bins, visits[intervals.visit]
-            for k, values in enumerate([waited, intervals.end_with(START), expected]):
+            for k, values in enumerate([waited, intervals.end_with(name), expected]):
                 totals[k] += sparse.csr_array((values * weights, cells), shape)
     return totals
 
@@ -119,6 +134,7 @@ def heaviest(fit: Fit, theta: Theta, n: int) -> pd.DataFrame:
         "capped": evaluation.capped[rows, which[rows]],
         "treated": cohort.treated[rows],
         "wait": cohort.time[rows],
+        **{COLUMNS_OF[own.name][1]: own.happened[rows] for own in cohort.course[1:]},
         "outcome": cohort.outcome[rows],
         "change_without": largest[rows],
     }

@@ -11,7 +11,7 @@ from .._findings import Finding, Found, check
 from .._formulas.scores import BrierSums
 from .._learners.constants import MAX_CHANCE
 from .._model.cohort import Cohort
-from .._model.transitions import DROPOUT
+from .._model.transitions import DROPOUT, START, parameter_for
 from .._nuisances.folds import Nuisances, Split
 from .._nuisances.learners import Learners
 from .._utils.composites import describe
@@ -68,9 +68,10 @@ def _weights_ignored(cohort: Cohort, learners: Learners) -> Found:
     for name, own in learners.by_role.items():
         if not own.uses_weights:
             yield Finding(
-                f"{name}_model {describe(own.model)} does not use sample_weight. The "
-                "average is weighted, but that learner describes the sample rather "
-                "than the population. Use one that takes weights, such as the default.",
+                f"{parameter_for(name)} {describe(own.model)} does not use "
+                "sample_weight. The average is weighted, but that learner describes "
+                "the sample rather than the population. Use one that takes weights, "
+                "such as the default.",
                 shareable=True,
             )
 
@@ -123,9 +124,9 @@ def _overfitting(fit: Fit, scores: Scores) -> Found:
         if _overfits(sums, fit.kernel.rounds_to_bins):
             gain = 100 * sums.gain_from_shrinking()
             yield Finding(
-                f"{name}_model overfits: shrinking its predictions towards the average "
-                f"would gain {gain:.2g} points of Brier skill. That biases the "
-                "estimates while standard errors look fine. Try larger leaves "
+                f"{parameter_for(name)} overfits: shrinking its predictions towards "
+                f"the average would gain {gain:.2g} points of Brier skill. That biases "
+                "the estimates while standard errors look fine. Try larger leaves "
                 "(min_samples_leaf), more penalty, or the default hazard model.",
                 shareable=f"The {name} model overfits, which can bias the estimates.",
                 numbers={"gain": gain},
@@ -146,20 +147,24 @@ def _overfits(sums: BrierSums, is_by_bins: bool) -> bool:
 @check("fit")
 def _certain_starts(cohort: Cohort, scores: Scores) -> Found:
     """Over 1% of subjects get a chance of {MAX_CHANCE:.0%} of starting in one bin,
-    which is capped.
+    which is capped. Likewise for stopping or restarting.
     """
-    n_capped = np.count_nonzero(scores.near_certain)
-    everybody_treated = cohort.treated.all()  # has a check of its own
-    if n_capped > max(3, 0.01 * len(cohort)) and not everybody_treated:
-        yield Finding(
-            f"hazard_model gives {n_capped:,} subjects a chance of treatment of "
-            f"{MAX_CHANCE} or more within one bin; jumps above that were capped. "
-            "Results for theta < 1 depend on the cap. Try the default hazard model, "
-            "which is exact for tied times, larger leaves, or an earlier horizon.",
-            shareable="The hazard model finds it all but certain that some subjects "
-            "start, so results for slower treatment are unreliable.",
-            numbers={"n_subjects": n_capped},
-        )
+    for transition, capped in zip(cohort.course, scores.near_certain.T, strict=True):
+        name, n_capped = transition.name, np.count_nonzero(capped)
+        if name == START and cohort.treated.all():  # which has a check of its own
+            continue
+        if n_capped > max(3, 0.01 * len(cohort)):
+            what = "treatment" if name == START else transition.kind.doing
+            yield Finding(
+                f"{parameter_for(transition.kind.role)} gives {n_capped:,} subjects a "
+                f"chance of {what} of {MAX_CHANCE} or more within one bin; jumps above "
+                "that were capped. Results for theta < 1 depend on the cap. Try the "
+                "default hazard model, which is exact for tied times, larger leaves, "
+                "or an earlier horizon.",
+                shareable="The hazard model finds it all but certain that some "
+                f"subjects {name}, so results for slower {what} are unreliable.",
+                numbers={"n_subjects": n_capped},
+            )
 
 
 @check("fit", lasting=True)
@@ -169,7 +174,7 @@ def _unlikely_to_stay(cohort: Cohort, dropout_hazard: Array) -> Found:
     """
     unlikely = np.exp(-dropout_hazard) < _ALMOST_NO_CHANCE
     if (share := np.average(unlikely, weights=cohort.weights)) > _SHARE_WITHOUT_CHANCE:
-        cause = deciding_covariate(cohort, dropout_hazard)
+        cause = deciding_covariate(cohort, dropout_hazard, np.arange(len(cohort)))
         decides = (
             f"{cause!r} largely decides who is censored."
             if cause

@@ -17,7 +17,6 @@ from .._formulas.runs import evenly, ratio, variance_of_sum
 from .._model.cohort import Cohort
 from .._model.past import Past
 from .._model.summaries import SEARCHED
-from .._model.transitions import WAITING
 from .._utils.typing import Array, Table
 
 _FEWEST_EVENTS = 200  # from half of fewer, trees learn nothing that they could prove
@@ -40,12 +39,15 @@ def halves_of(codes: Array) -> Array:
 
 
 class Screen:
-    """The held-out `moments` for a `share` of one model's events.
+    """The held-out `moments` for a `share` of the events of one transition's model.
 
     The trees see all columns and summaries at each.
     """
 
-    def __init__(self, cohort: Cohort, moments: Moments, share: float) -> None:
+    def __init__(
+        self, cohort: Cohort, name: str, moments: Moments, share: float
+    ) -> None:
+        self._transition = cohort.transitions[name]
         self._cohort, self._moments, self._share = cohort, moments, share
         subject = cohort.visits.subject[moments.visit]
         self._unit = cohort.kept_together[subject]
@@ -107,8 +109,15 @@ class Screen:
         cohort, moments = self._cohort, self._moments
         visits, (basis, past, _) = cohort.visits, self._encoding
         since = np.maximum(visits.since, 0)
-        start = np.where(cohort.treated, cohort.time, np.inf)[visits.subject]
-        state = (start < since) * (moments.state > WAITING).any()
+        subject, source = visits.subject, self._transition.kind.source
+        passed = (
+            t.happened[subject] & (t.time[subject] < since) for t in cohort.course
+        )
+        state = (
+            np.sum(list(passed), 0) if source is None else np.full(len(since), source)
+        )
+        # A visit before the clock starts must not tell when it will.
+        time = np.maximum(since - self._transition.origin(subject), 0)
         gaps = np.quantile(moments.elapsed[moments.observed > 0], [0.25, 0.75])
         found = np.empty((2, len(since)))
         for block in row_blocks(len(since), _ROWS_AT_ONCE):
@@ -116,7 +125,7 @@ class Screen:
             features = basis.transform(cohort.covariates(rows, past))
             unit = cohort.kept_together[visits.subject[rows]]
             for k, gap in enumerate(gaps):
-                clocks = since[rows] + gap, np.full(len(rows), gap), state[rows]
+                clocks = time[rows] + gap, np.full(len(rows), gap), state[rows]
                 found[k, block] = self._predict(np.vstack([features, *clocks]), unit)
         return found
 

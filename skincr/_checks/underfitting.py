@@ -20,12 +20,14 @@ from .._inference import Estimates
 from .._intervals.at_risk import joined
 from .._intervals.inferring import fitting_grid
 from .._learners import sees_past
+from .._model.cohort import Cohort
 from .._model.outcomes import UPTAKE
-from .._model.transitions import START
+from .._model.transitions import parameter_for
 from .._nuisances.clusters import members_start_apart
 from .._nuisances.folds import Split
 from .._nuisances.learners import Learners, Unfitted, flexible_learners
-from .._strategies.forms import Axis, GivenTheta, label_array
+from .._strategies.forms import Axis, GivenTheta, Member, label_array
+from .._strategies.strategy import Strategy
 from .._utils.composites import describe
 from .._utils.parallel import Runner, single_threaded
 from .._utils.typing import Array
@@ -56,7 +58,7 @@ class _Trial:
     def screens(self) -> dict[Model, Screen]:
         cohort, shares = self.fit.cohort, shares_to_screen(self.fit.cohort)
         return {
-            k: Screen(cohort, own, shares[k.transition])
+            k: Screen(cohort, k.transition, own, shares[k.transition])
             for k, own in self.moments.items()
         }
 
@@ -127,11 +129,12 @@ def _roles(models: list[Model]) -> str:
 
 @check("fit")
 def underfitting(ours: _Trial, suspects: list[Model], harm: str) -> Found:
-    """A hazard, dropout or visit model of yours misses a pattern, and the default would
-    move a result by over {_HARM} standard errors.
+    """A hazard, stop, dropout or visit model of yours misses a pattern, and the default
+    would move a result by over {_HARM} standard errors.
     """
     own = {model.role: ours.unfitted(model) for model in suspects}
-    who = " and ".join(f"{role}_model {describe(u.model)}" for role, u in own.items())
+    named = (f"{parameter_for(role)} {describe(u.model)}" for role, u in own.items())
+    who = " and ".join(dict.fromkeys(named))
     advice = "Leave visit_model out, to use the default. " * ("visit" in own)
     if set(own) != {"visit"}:
         advice += (
@@ -156,8 +159,8 @@ def underfitting(ours: _Trial, suspects: list[Model], harm: str) -> Found:
 
 @check("fit")
 def _missed_pattern(ours: _Trial, best: _Trial) -> Found:
-    """Boosted trees find a pattern that the default hazard, dropout or visit model
-    misses too, and adding it moves a result by over {_HARM} standard errors.
+    """Boosted trees find a pattern that the default hazard, stop, dropout or visit
+    model misses too, and adding it moves a result by over {_HARM} standard errors.
     """
     with single_threaded.with_openmp():
         failed = {k: screen for k, screen in best.screens.items() if screen.fails_trees}
@@ -188,15 +191,38 @@ def _about(screens: list[Screen]) -> str:
 
 @check("fit")
 def _clusters_differ(ours: _Trial, best: _Trial) -> Found:
-    """Clusters differ in how soon their members start, no model knows that, and
+    """Clusters differ in how soon their members start or stop, no model knows that, and
     allowing for it moves an estimate by over {_HARM} standard errors.
     """
     cohort = ours.fit.cohort
     if cohort.splits_clusters or not members_start_apart(cohort):
         return
-    drawn = joined([own for k, own in best.moments.items() if k.transition == START])
+    found = {own.name: _keenness(best, own.name) for own in cohort.course}
+    differ = {name: keen for name, keen in found.items() if keen is not None}
+    columns = {f"keenness of the cluster to {k}": v for k, v in differ.items()}
+    if differ and (
+        harm := _harm_without(ours, best, columns, "that allowed for", uptake=False)
+    ):
+        verbs = " and ".join(differ)
+        yield Finding(
+            f"The clusters differ in how soon their members {verbs}, beyond what X "
+            f"explains, and clusters= alone does not adjust for that. {harm}. Add the "
+            "cluster to X as text or a categorical, and pass a number of folds as cv.",
+            shareable=f"Clusters differ in how soon people {verbs}, and the estimates "
+            "are not adjusted for that.",
+        )
+
+
+def _keenness(trial: _Trial, name: str) -> Array | None:
+    """Give the cluster's excess of a transition at each visit, if clusters differ."""
+    cohort = trial.fit.cohort
+    if not (
+        moments := [own for k, own in trial.moments.items() if k.transition == name]
+    ):
+        return None
+    drawn = joined(moments)
     subject = cohort.visits.subject[drawn.visit]
-    # Each half of a cluster is judged by the other, and so not by its own starts.
+    # Each half of a cluster is judged by the other, and so not by its own events.
     half = 2 * cohort.units + halves_of(np.arange(len(cohort)))
     size, weights = 2 * cohort.units.max() + 2, cohort.weights_or_ones[subject]
     observed, expected = (
@@ -207,17 +233,8 @@ def _clusters_differ(ours: _Trial, best: _Trial) -> Found:
     agreement = z[::2] * z[1::2]  # by chance, with a standard deviation of about 2 / 3
     by_chance = 2 / 3 * np.sqrt(np.count_nonzero(agreement))
     if agreement.sum() <= _CLUSTERS_DIFFER * by_chance:
-        return
-    keenness = np.log((observed + 1) / (expected + 1))[half ^ 1]
-    columns = {"keenness of the cluster": keenness[cohort.visits.subject]}
-    if harm := _harm_without(ours, best, columns, "that allowed for", uptake=False):
-        yield Finding(
-            "The clusters differ in how soon their members start, beyond what X "
-            f"explains, and clusters= alone does not adjust for that. {harm}. Add the "
-            "cluster to X as text or a categorical, and pass a number of folds as cv.",
-            shareable="Clusters differ in how soon people start, and the estimates are "
-            "not adjusted for that.",
-        )
+        return None
+    return np.log((observed + 1) / (expected + 1))[half ^ 1][cohort.visits.subject]
 
 
 @check("fit")
@@ -258,6 +275,17 @@ def _harm_without(
         return _UNMEASURED
 
 
+def _asked_later(cohort: Cohort) -> dict[str, Member]:
+    """Name some strategies that evaluate() may well be asked for."""
+    asked: dict[str, Member] = {}
+    if not cohort.starts_at_baseline:
+        asked |= {"theta = 0.5": 0.5, "theta = 2": 2.0}
+    for transition in cohort.course[1:]:
+        changed = (Strategy(**{transition.name: theta}) for theta in (0.0, 2.0))
+        asked |= {repr(strategy): strategy for strategy in changed}
+    return asked
+
+
 def _harm(ours: Fit, better: Fit, what: str, *, uptake: bool = True) -> str:
     """Describe the largest move of a result, if it matters; uptakes come last."""
     given = ours.strategies.given
@@ -267,10 +295,9 @@ def _harm(ours: Fit, better: Fit, what: str, *, uptake: bool = True) -> str:
     picked = np.unique(
         usable[np.linspace(0, len(usable) - 1, min(len(usable), 8)).round().astype(int)]
     )
-    # Halving and doubling too, since evaluate() may be asked for them later.
-    members = [*(given.members[k] for k in picked), 0.5, 2.0]
-    names = [given.axis.describe(np.array([k])) for k in picked]
-    names += ["theta = 0.5", "theta = 2"]
+    later = _asked_later(ours.cohort)
+    members = [*(given.members[k] for k in picked), *later.values()]
+    names = [*(given.axis.describe(np.array([k])) for k in picked), *later]
     theta = GivenTheta(Axis(label_array(names), "theta", "named"), members)
     also = [UPTAKE] * (uptake and ours.is_augmented)
 

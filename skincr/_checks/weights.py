@@ -1,5 +1,6 @@
 """How hard each strategy leans on a few subjects, by one rule wherever it is asked."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,8 +17,10 @@ from .._findings import Finding, Found, check
 from .._formulas.runs import ratio
 from .._inference import from_influence, sum_by_group
 from .._model.cohort import Cohort
-from .._model.transitions import DROPOUT, START
-from .._strategies.deadlines import StartWithin
+from .._model.transitions import DROPOUT, KINDS, START, STOP, Transition
+from .._strategies.deadlines import Within
+from .._strategies.forms import parts_of
+from .._strategies.strategy import Strategy
 from .._utils.typing import Array
 from .design import remains
 
@@ -28,6 +31,7 @@ _MOST_MODELLED = 0.15
 _NO_WEIGHT = 1e-9  # rounding leaves some to those who miss a certain appointment
 _LARGEST_ERROR_OF_MEAN = 0.05
 _FEWEST_STAND_INS = 20  # with fewer, the mean of their outcomes is far from normal
+_FEWEST_STOPS = 10
 _LARGEST_MISMATCH = 2.0  # the ratio of the stand-ins' weight to the number pushed
 _DECIDES = 0.6  # a rank correlation
 _PROBE_ROWS = 5000
@@ -35,9 +39,9 @@ _SEE = ", and see diagnostics() and heaviest()"
 
 
 class StandIns(NamedTuple):
-    """For each strategy with appointments: those pushed, and who stands in for them.
+    """For each deadline of the strategies: those pushed, and who stands in for them.
 
-    The effective sample size cannot tell this: those who never start get no large
+    The effective sample size cannot tell this: those who never move on get no large
     weight.
     """
 
@@ -83,10 +87,12 @@ class Weighting:
             "mean_weight": self.mean[:-1],
         }
         frame = pd.DataFrame(columns, self.strategies.axis.to_index())
-        if (pushes := self.strategies.has_appointments).any():
-            shares = np.minimum(self.stand_ins.n_pushed / self.cohort.n_counted, 1)
-            frame.loc[pushes, "share_pushed"] = shares
-            frame.loc[pushes, "n_stand_ins"] = self.stand_ins.number
+        if self.strategies.deadlines:
+            counts, own = self.stand_ins, np.full((2, len(frame)), np.nan)
+            for k in np.argsort(-counts.number):  # of a strategy's two, the fewer stay
+                share = min(counts.n_pushed[k] / self.cohort.n_counted, 1)
+                own[:, self.strategies.deadlines[k][0]] = share, counts.number[k]
+            frame["share_pushed"], frame["n_stand_ins"] = own
         return frame
 
     @cached_property
@@ -102,7 +108,7 @@ class Weighting:
 
     @cached_property
     def stand_ins(self) -> StandIns:
-        """The counts for the strategies with appointments."""
+        """The counts for each of the strategies' deadlines."""
         people = self._sampling * self.cohort.n_counted / self._sampling.sum()
         weighted = self.evaluation.stand_ins[self._rows] * people[:, None, None]
         pushed, weight = weighted.sum(axis=0).T
@@ -118,7 +124,8 @@ class Weighting:
             | self.miss_the_mean
             | self.crowd_one_bin
         )
-        doubtful[self.strategies.has_appointments] |= self.stand_ins.are_lacking
+        for k in np.flatnonzero(self.stand_ins.are_lacking):
+            doubtful[self.strategies.deadlines[k][0]] = True
         return doubtful
 
     @property
@@ -146,20 +153,30 @@ class Weighting:
         usual = min(_SHARE_EFFECTIVE * available, _ENOUGH_EFFECTIVE) / by_design
         if_slowed = min(_SHARE_IF_SLOWED * self.effective[-1], _ENOUGH_IF_SLOWED)
         slows = np.zeros(len(effective), bool)
-        for k in np.flatnonzero(~pushes & (effective < np.maximum(usual, if_slowed))):
-            slows[k] = self._slows(self.weights[:, k])
+        is_small = ~pushes & (effective < np.maximum(usual, if_slowed))
+        for k in np.flatnonzero(is_small).tolist():
+            slows[k] = any(self._slows(k, own) for own in self.changed_by(k))
         extreme = slows | (effective < usual)
         if self.fit.widens:  # its intervals allow for the heavy weights that these give
             extreme &= ~(slows | pushes)
             extreme |= self.share_modelled > _MOST_MODELLED
         return extreme | (effective < fewest)
 
-    def _slows(self, weights: Array) -> bool:
-        """Tell whether weights favour anyone who never starts, or longer waits."""
-        own, usual = weights * self._sampling, self.weights[:, -1] * self._sampling
-        wait = self.cohort.time
+    def changed_by(self, position: int) -> list[Transition]:
+        """Give the transitions that a strategy changes, or else the start."""
+        parts = parts_of(self.strategies.given.members[position])
+        names = [name for name, part in parts.items() if part != 1] or [START]
+        return [self.cohort.transitions[name] for name in names]
+
+    def _slows(self, position: int, transition: Transition) -> bool:
+        """Tell whether weights favour anyone who never moves on, or longer waits."""
+        rows = transition.is_reached
+        own, usual = (
+            self.weights[rows, k] * self._sampling[rows] for k in (position, -1)
+        )
+        wait = transition.duration[rows]
         is_longer = own @ wait * usual.sum() > usual @ wait * own.sum()
-        return is_longer or (own > usual * (1 + 1e-9))[~self.cohort.treated].any()
+        return is_longer or (own > usual * (1 + 1e-9))[~transition.happened[rows]].any()
 
     @property
     def miss_the_mean(self) -> Array:
@@ -196,7 +213,8 @@ def check_weights(weighting: Weighting, see: str = _SEE) -> list[Finding]:
     """Run every check of some strategies in the whole cohort; `see` is more advice."""
     findings = _idle_function(weighting) + _nobody_followed(weighting)
     findings += _extreme_weights(weighting, see) + _mean_weight(weighting)
-    return findings + _coarse_grid(weighting) + _few_stand_ins(weighting)
+    findings += _coarse_grid(weighting) + _few_stand_ins(weighting)
+    return findings + _few_stops(weighting)
 
 
 @check("strategies")
@@ -233,10 +251,10 @@ def _nobody_followed(weighting: Weighting) -> Found:
 def _extreme_weights(weighting: Weighting, see: str) -> Found:
     """Over {_MOST_MODELLED:.0%} of an estimate rests on the outcome model alone
     (`share_modelled`). Or the effective sample size is under {_FEWEST_EFFECTIVE} and
-    half the cohort. Or θ only hastens starts, and that size is under
+    half the cohort. Or θ only hastens starts or stops, and that size is under
     {_ENOUGH_EFFECTIVE} and {_SHARE_EFFECTIVE:.0%} of the cohort. For IPW,
     `weight_cap=None` and models stored before 0.4, this last rule holds for every
-    strategy, and one that slows starts needs {_ENOUGH_IF_SLOWED} or
+    strategy, and one that slows them needs {_ENOUGH_IF_SLOWED} or
     {_SHARE_IF_SLOWED:.0%} of the size with no intervention. A deadline needs half.
     """
     if not (few := weighting.are_extreme & ~weighting.are_unfollowed).any():
@@ -291,69 +309,83 @@ def _coarse_grid(weighting: Weighting) -> Found:
 
 @check("strategies")
 def _few_stand_ins(weighting: Weighting) -> Found:
-    """A deadline makes nobody start, or [too few really started then](deadlines.md):
-    under {_FEWEST_STAND_INS} and under half of those pushed, or with a weight that is
-    off by a factor of {_LARGEST_MISMATCH:g}.
+    """A deadline pushes nobody, or [too few really started then](deadlines.md), or
+    stopped: under {_FEWEST_STAND_INS} and under half of those pushed, or with a weight
+    that is off by a factor of {_LARGEST_MISMATCH:g}.
     """
     strategies, counts = weighting.strategies, weighting.stand_ins
     for k in np.flatnonzero(counts.are_lacking):
-        position = np.flatnonzero(strategies.has_appointments)[k]
+        position, verb = strategies.deadlines[k]
         name = strategies.axis.describe([position])
         n_stand_ins = counts.number[k]
         pushed = min(counts.n_pushed[k], weighting.cohort.n_counted)
+        did, who = KINDS[verb].done, "waiting" if verb == START else "on treatment"
         if pushed == 0:
             yield Finding(
-                f"The deadline for {name} makes nobody start: its window never opens "
-                "for those who are waiting, or it closes too late. Check the units of "
+                f"The deadline for {name} makes nobody {verb}: its window never opens "
+                f"for those who are {who}, or it closes too late. Check the units of "
                 "its times, and any condition.",
                 shareable=True,
             )
             continue
         if n_stand_ins == 0:
-            problem = "nobody really started then, so no one stands in for them"
+            problem = f"nobody really {did} then, so no one stands in for them"
         elif n_stand_ins < 1.5:
-            problem = "one person who really started then stands in for them all"
+            problem = f"one person who really {did} then stands in for them all"
         elif n_stand_ins < _FEWEST_STAND_INS:
-            problem = (
-                f"only {n_stand_ins:.0f} who really started then stand in for them"
-            )
+            problem = f"only {n_stand_ins:.0f} who really {did} then stand in for them"
         else:
             problem = (
-                f"those who really started then stand in for {counts.weight[k]:,.0f}"
+                f"those who really {did} then stand in for {counts.weight[k]:,.0f}"
             )
+        advice = _suggest(weighting.fit, strategies.members[position][verb].rule, verb)
         yield Finding(
             f"The data cannot support the deadline for {name}. It makes about "
-            f"{pushed:,.0f} people start, and {problem}. The estimate rests on the "
-            "outcome model, and its interval may not hold. "
-            f"{_suggest(weighting.fit, strategies.members[position][START].rule)}",
-            shareable=f"Too few people really started when the deadline for {name} "
-            "makes others start, so its estimate and interval are unreliable.",
+            f"{pushed:,.0f} people {verb}, and {problem}. The estimate rests on the "
+            f"outcome model, and its interval may not hold. {advice}",
+            shareable=f"Too few people really {did} when the deadline for {name} "
+            f"makes others {verb}, so its estimate and interval are unreliable.",
             numbers={"n_pushed": pushed, "n_stand_ins": n_stand_ins},
         )
 
 
-def _suggest(fit: Fit, deadline: StartWithin) -> str:
-    """Try the whole window, then longer ones, then those in which most people start."""
-    cohort = fit.cohort
+@check("strategies")
+def _few_stops(weighting: Weighting) -> Found:
+    """A strategy changes stopping, and fewer than {_FEWEST_STOPS} people stop."""
+    cohort, members = weighting.cohort, weighting.strategies.given.members
+    changes = np.array([STOP in parts_of(member) for member in members])
+    if not changes.any():
+        return
+    stopped = cohort.transitions[STOP].happened & (cohort.weights_or_ones > 0)
+    if (n_stopped := stopped.sum()) < _FEWEST_STOPS:
+        which = weighting.strategies.axis.describe(changes)
+        yield Finding(
+            f"Stops are few: {n_stopped} by the horizon ({cohort.show(cohort.horizon)})"
+            f", too few to show what {which} would change. Check stop_time, and that "
+            "it has the unit of the horizon.",
+            shareable=f"Too few people stop to show what {which} would change.",
+            numbers={"n_stopped": n_stopped},
+        )
+
+
+def _suggest(fit: Fit, deadline: Within, name: str) -> str:
+    """Try the whole window, then longer ones, then those in which most people move."""
+    cohort, transition = fit.cohort, fit.cohort.transitions[name]
     shortest = deadline.length or _round(cohort.horizon / 16)
     lengths = [shortest * 2**k for k in range(6)]
     windows = [(deadline.after, span) for span in lengths if span < 2 * cohort.horizon]
-    low, middle, high = np.quantile(cohort.time[cohort.treated], [0.25, 0.5, 0.75])
+    times = transition.duration[transition.happened]
+    low, middle, high = np.quantile(times, [0.25, 0.5, 0.75])
     central = _round(low), _round(high - low)
     windows += [(0, _round(high)), (0, _round(middle)), central]
-    others = [
-        replace(deadline, after=after, length=length, catch_up=None)
-        for after, length in windows
-        if length > 0
-    ]
-    try:
-        evaluation = replace(fit, verbose=0).evaluate(fit.read(others))
-        supported = np.flatnonzero(~Weighting(fit, evaluation).stand_ins.are_lacking)
-    except ValueError:  # some window holds no period
-        supported = np.arange(0)
-    if len(supported) == 0:
-        return "No other window that was tried has support. Ask about a multiplier."
-    return f"The data can support {others[supported[0]]!r}."
+    for after, length in (window for window in windows if window[1] > 0):
+        other = replace(deadline, after=after, length=length, catch_up=None)
+        with suppress(ValueError):  # the window holds no period
+            strategies = fit.read(Strategy(**{name: other}))
+            evaluation = replace(fit, verbose=0).evaluate(strategies)
+            if not Weighting(fit, evaluation).stand_ins.are_lacking.any():
+                return f"The data can support {other!r}."
+    return "No other window that was tried has support. Ask about a multiplier."
 
 
 def _round(time: float) -> float:
@@ -361,9 +393,13 @@ def _round(time: float) -> float:
 
 
 def _remedy(weighting: Weighting, marked: Array) -> str:
-    advice = "keep theta nearer to 1", "choose a window in which more people start"
-    pushes = np.unique(weighting.strategies.has_appointments[marked])
-    return " and ".join(advice[int(k)] for k in pushes)
+    strategies = weighting.strategies
+    verbs = dict.fromkeys(name for k, name in strategies.deadlines if marked[k])
+    is_multiplier = marked & ~strategies.has_appointments
+    advice = ["keep theta nearer to 1"] if is_multiplier.any() else []
+    if verbs:
+        advice.append(f"choose a window in which more people {' or '.join(verbs)}")
+    return " and ".join(advice)
 
 
 def _blame(weighting: Weighting, position: int) -> tuple[str, str | None]:
@@ -371,17 +407,22 @@ def _blame(weighting: Weighting, position: int) -> tuple[str, str | None]:
     w, cohort = weighting.weights, weighting.cohort
     row = int((w[:, position] * cohort.weights_or_ones).argmax())
     by_dropout = w[row, -1] ** 2 > w[row, position]
-    name, what = (DROPOUT, "drops out") if by_dropout else (START, "starts when")
-    cause = deciding_covariate(cohort, weighting.evaluation.hazards[name])
+    changed = weighting.changed_by(position)
+    reached = [own for own in changed if own.is_reached[row]] or changed
+    transition = cohort.transitions[DROPOUT] if by_dropout else reached[-1]
+    name, rows = transition.name, np.flatnonzero(transition.is_reached)
+    what = "drops out" if by_dropout else f"{name}s when"
+    cause = deciding_covariate(cohort, weighting.evaluation.hazards[name], rows)
     because = f"; {cause!r} largely decides who {what}" if cause else ""
     text = f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}{because}."
     return text, name if cause else None
 
 
-def deciding_covariate(cohort: Cohort, hazard: Array) -> str | None:
-    """Name the baseline covariate that mostly decides a hazard, if one does."""
-    rows = sample_rows(hazard, _PROBE_ROWS)
-    if hazard[rows].max() <= 2 * hazard[rows].min():  # which ranks would not show
+def deciding_covariate(cohort: Cohort, hazard: Array, rows: Array) -> str | None:
+    """Name the baseline covariate that mostly decides a hazard in some rows, if any."""
+    rows = rows[sample_rows(rows, _PROBE_ROWS)]
+    # Ranks would not show that all hazards are much alike.
+    if len(rows) == 0 or hazard[rows].max() <= 2 * hazard[rows].min():
         return None
     ranks, strongest, name = rankdata(hazard[rows]), _DECIDES, None
     for label, covariate, column in read_covariates(take_rows(cohort.X, rows)):

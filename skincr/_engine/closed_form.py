@@ -9,7 +9,6 @@ import numpy as np
 
 from .._adapters import HazardRows, OutcomeRows, fit_outcome
 from .._columns.tables import (
-    TREATMENT_COLUMNS,
     block_size,
     cross_with_times,
     row_blocks,
@@ -163,7 +162,7 @@ class Binned(HeldOut):
         bins, sampling = np.arange(len(delta))[:, None], cohort.weights_or_ones
         survival = np.exp(-accumulate(delta))
         result.totals[0] = {"hazard": sum_waiting(survival, bins < own, sampling)}
-        result.near_certain[:] = ((delta > NEAR_CERTAIN) & (bins <= own)).any(axis=0)
+        result.near_certain[:, 0] = ((delta > NEAR_CERTAIN) & (bins <= own)).any(axis=0)
         if request.screening:
             luck = evenly(np.arange(len(own)))
             some = np.flatnonzero(luck < request.screening[START])
@@ -292,7 +291,7 @@ class ClosedForm(Kernel):
     held_out = Binned
     learns_values = False
     rounds_to_bins = True
-    added_columns = TREATMENT_COLUMNS
+    time_columns = ()
     rows_per_visit = 1
     numbers_per_subject = 20
 
@@ -308,9 +307,11 @@ class ClosedForm(Kernel):
         timeline = Timeline(supports, cohort.horizon, cohort.ties, coin)
         return cls(replace(cohort, past=False), timeline)
 
-    def find_cuts(self, functions: list[ThetaFunction], visits: Array) -> list[Cuts]:
+    def find_cuts(
+        self, functions: list[ThetaFunction], grid: TimeGrid, visits: Array
+    ) -> list[Cuts]:
         levels = np.linspace(0, 1, SPANS_PER_BIN + 1)
-        times = np.unique(marks := self.timeline.grid.quantiles_within_bins(levels))
+        times = np.unique(marks := grid.quantiles_within_bins(levels))
         # Nobody starts between two bins, so a jump there needs no care.
         spans = np.flatnonzero(~np.isin(times[:-1], marks[:, -1]))
         X = self.cohort.covariates(visits)
@@ -407,13 +408,15 @@ def choose_kernel(
 
 @check("fit")
 def _past_hidden(cohort: Cohort, supports: dict[str, Support]) -> Found:
-    """The rate of starting changes with the time since a visit, which `past=False`
-    hides.
+    """The rate of starting or stopping changes with the time since a visit, which
+    `past=False` hides.
     """
-    if cohort.past is False and START in supports and len(supports[START].cuts):
+    cut = (own for own in cohort.course if own.name in supports)
+    hidden = [own.kind.doing for own in cut if len(supports[own.name].cuts)]
+    if cohort.past is False and hidden:
         yield Finding(
-            "The rate of starting depends on the time since the last visit, which "
-            "past=False hides from the learners. That can bias the estimates. Leave "
-            "past out of the History.",
+            f"The rate of {' and '.join(hidden)} depends on the time since the last "
+            "visit, which past=False hides from the learners. That can bias the "
+            "estimates. Leave past out of the History.",
             shareable=True,
         )

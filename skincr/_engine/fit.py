@@ -292,10 +292,11 @@ def evaluate_folds(
             np.fmin(total.stand_ins, _LARGEST_SHOWN, out=total.stand_ins)
         for whole in (*total.phi, total.weights):
             check_finite(whole, strategies)
-        pushes = np.flatnonzero(strategies.has_appointments)
         for k, weights in total.earlier.items():
-            if request.outcomes[k].settled_by:  # by an appointment, without a stand-in
-                weights[:, pushes] = weights[:, -1:]
+            # An appointment that settles the outcome needs no stand-in.
+            settling = request.outcomes[k].settled_by
+            pushes = [g for g, name in strategies.deadlines if name == settling]
+            weights[:, pushes] = weights[:, -1:]
     return total
 
 
@@ -322,9 +323,9 @@ def check_finite(values: Array, strategies: Strategies) -> None:
     if invalid[:-1].any():
         which = strategies.axis.describe(invalid[:-1])
         raise ValueError(
-            f"The estimate is not finite for {which}: hazard_model finds it almost "
-            "impossible that some subjects waited as long as they did. Regularise it "
-            "more, keep theta nearer to 1, or set a weight_cap."
+            f"The estimate is not finite for {which}: hazard_model, or any stop_model, "
+            "finds it almost impossible that some subjects waited as long as they did. "
+            "Regularise it more, keep theta nearer to 1, or set a weight_cap."
         )
 
 

@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from .._adapters import OutcomeRows
-from .._columns.tables import TIME_COLUMN, TREATMENT_COLUMNS
-from .._formulas.influence import Influence, stand_ins
+from .._columns.tables import TIME_COLUMN
+from .._formulas.influence import Influence
 from .._formulas.thin_data import Summands
 from .._intervals.at_risk import AtRiskTable, tabulate_at_risk
 from .._intervals.inferring import infer_support
@@ -17,9 +18,10 @@ from .._intervals.intervals import cut_into_intervals, subjects_at_once
 from .._intervals.interventions import Cuts, IntervenedHazards
 from .._intervals.strategies import Batch, Strategies, find_cuts_of
 from .._intervals.support import Support, Timeline
-from .._model.cohort import Cohort
+from .._model.cohort import COLUMNS_OF, Cohort
+from .._model.grid import TimeGrid
 from .._model.outcomes import Outcome
-from .._model.transitions import DROPOUT, START, WAITING
+from .._model.transitions import DROPOUT, state_of
 from .._nuisances.folds import Nuisances
 from .._nuisances.hazard_fitting import Task, fit_transition
 from .._nuisances.hazards import Block, Hazard
@@ -58,8 +60,8 @@ class Evaluation:
     """phi for each outcome, (Q, n, G + 1), and the weights before the cap, (n, G + 1).
 
     The last column is for no intervention. `capped` marks where the first outcome met
-    the cap. `stand_ins` has, for each strategy with appointments, a subject's share in
-    those who are pushed and their weight as a stand-in. `hazards` has their whole
+    the cap. `stand_ins` has, for each deadline of the strategies, a subject's share
+    in those who are pushed and their weight as a stand-in. `hazards` has their whole
     hazard of each transition by the horizon. `earlier` has, by its number, the weights
     of each outcome that is settled sooner than the target's own.
     """
@@ -78,7 +80,7 @@ class Evaluation:
         """Start an evaluation of a cohort."""
         strategies, n = request.strategies, len(cohort)
         shape = n, len(strategies or ()) + 1
-        n_pushing = strategies.has_appointments.sum() if strategies else 0
+        n_pushing = len(strategies.deadlines) if strategies else 0
         return cls(
             strategies,
             phi=np.zeros((len(request.outcomes), *shape)),
@@ -117,10 +119,10 @@ class Evaluation:
     ) -> None:
         """Fill in a batch's weights, and any stand-ins."""
         self.weights[:, batch.positions] = block.weights(changed)[batch.rows].T
-        if changed[WAITING].window is not None:
-            number = self.strategies.has_appointments[: batch.positions[0]].sum()
-            terms = block.waiting.terms(changed[WAITING])
-            self.stand_ins[:, number] = stand_ins(terms, len(block.cohort)).T
+        for number, (position, name) in enumerate(self.strategies.deadlines):
+            if position == batch.positions[0]:
+                up_to = changed[: state_of(name) + 1]
+                self.stand_ins[:, number] = block.stand_ins(up_to).T
 
     def count_capped(self, cohort: Cohort) -> Array:
         """Count those who met the cap under each strategy, and have any weight."""
@@ -165,12 +167,12 @@ class HeldOut:
         if values and self.predicted is not None:
             designs = Designs(self.predicted, values[0].level.features)
             valuations = [Valuation(designs, own.level) for own in values]
-        most = _CELLS_AT_ONCE // max(len(block.waiting.intervals), 1)
+        most = _CELLS_AT_ONCE // max(*(len(s.intervals) for s in block.states), 1)
         for batch in request.strategies.batches(most=most):
             changed = batch.on(at_risk)
             result.enter_weights(batch, block, changed)
             for k, valuation in enumerate(valuations):
-                found = valuation.influence(changed, values[k].shift_for(batch), cap)
+                found = valuation.influence(changed, values[k].shifts_for(batch), cap)
                 result.enter_influence(k, batch, found)
         return result
 
@@ -180,8 +182,9 @@ class HeldOut:
 class Kernel:
     """A cohort and its timeline. `ClosedForm` takes its place in the paper's case.
 
-    It `learns_values` from a sample of each fold, and no time is rounded to its bin. It
-    adds some columns to X, and the two sizes enter the estimates of memory.
+    It `learns_values` from a sample of each fold, and no time is rounded to its bin.
+    Its outcome model sees the `time_columns`. The two sizes enter the estimates of
+    memory.
     """
 
     cohort: Cohort
@@ -189,29 +192,37 @@ class Kernel:
     held_out: ClassVar[type[HeldOut]] = HeldOut
     learns_values: ClassVar[bool] = True
     rounds_to_bins: ClassVar[bool] = False
-    added_columns: ClassVar[tuple[str, ...]] = (*TREATMENT_COLUMNS, TIME_COLUMN)
+    time_columns: ClassVar[tuple[str, ...]] = (TIME_COLUMN,)
     rows_per_visit: ClassVar[float] = 1.5
     numbers_per_subject: ClassVar[int] = 65
 
     @classmethod
     def infer(cls, cohort: Cohort, time_grid: Any, coin: int) -> Self:
         """Work out the support of each transition that happens."""
-        cohort, supports = cohort.with_ordinals(), {}
-        # Edges that were chosen for the start would suit others only by chance.
+        cohort = cohort.with_ordinals()
+        supports: dict[str, Support] = {}
+        # Edges that were chosen for the first would suit others only by chance.
         n_bins = time_grid if is_integer(time_grid) else "auto"
-        for name, transition in cohort.transitions.items():
-            if transition.happened.any():
-                bins = time_grid if name == START else n_bins
-                supports[name] = infer_support(cohort, transition, bins)
+        for transition in cohort.modelled:
+            bins = n_bins if supports else time_grid
+            supports[transition.name] = infer_support(cohort, transition, bins)
         return cls(cohort, Timeline(supports, cohort.horizon, cohort.ties, coin))
+
+    @property
+    def added_columns(self) -> list[str]:
+        """The names of what follows X for the outcome model."""
+        of_course = (COLUMNS_OF[own.name] for own in self.cohort.course)
+        return [*chain(*of_course), *self.time_columns]
 
     def prepare(self, given: GivenTheta) -> Strategies:
         """Make strategies ready for this cohort."""
-        return Strategies.of(given, self.cohort, self.timeline.grid, self.find_cuts)
+        return Strategies.of(given, self.cohort, self.timeline, self.find_cuts)
 
-    def find_cuts(self, functions: list[ThetaFunction], visits: Array) -> list[Cuts]:
+    def find_cuts(
+        self, functions: list[ThetaFunction], grid: TimeGrid, visits: Array
+    ) -> list[Cuts]:
         """Find where some functions need cuts, by trying them at some visits."""
-        return find_cuts_of(functions, self.cohort, self.timeline.grid, visits)
+        return find_cuts_of(functions, self.cohort, grid, visits)
 
     def at_risk(self) -> dict[str, AtRiskTable]:
         """Give the tables that all folds share."""
@@ -263,8 +274,10 @@ class Kernel:
         assert fold.outcome is not None
         if fold.sample is not None:
             X = fold.sample.predictor.past.complete(X)
-        zeros, horizon = np.zeros(X.shape[0]), self.timeline.horizon
-        return fold.outcome.predict(OutcomeRows(X, zeros + horizon, zeros > 0, zeros))
+        zeros = np.zeros(X.shape[0], int)
+        state = zeros + self.cohort.starts_at_baseline
+        course = self.cohort.course_so_far(zeros, state, entered=0.0 * zeros)
+        return fold.outcome.predict(OutcomeRows.during(X, course, 0.0 * zeros))
 
     def has_exact_means(self, strategies: Strategies) -> Array:
         """Mark the strategies whose means at baseline follow from the learners."""

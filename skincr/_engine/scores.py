@@ -12,7 +12,7 @@ from .._intervals.support import Support
 from .._learners.constants import MAX_CHANCE, MAX_INCREMENT
 from .._model.cohort import Cohort
 from .._model.constants import LARGEST_WEIGHT
-from .._model.transitions import KINDS, START
+from .._model.transitions import KINDS, state_of
 from .._nuisances.hazards import Block, Sojourns
 from .._nuisances.landmarks import Predicted, is_landmark
 from .._utils.settings import derive_seed
@@ -79,8 +79,9 @@ class Scores:
     """Averages over the repeats, by subject, and `totals` by fold and model.
 
     `outcome` has the weight of a subject's predictions, and their weighted mean and
-    variance. `near_certain` is positive for those to whom an atom gave a chance of
-    starting that was capped. `moments` has those of each block in the first repeat.
+    variance. `near_certain` is positive for those to whom an atom gave a chance that
+    was capped, in a column for each transition of the course. `moments` has those of
+    each block in the first repeat.
     """
 
     outcome: Array
@@ -92,7 +93,8 @@ class Scores:
     @classmethod
     def zeros(cls, cohort: Cohort) -> Self:
         """Start one that those of blocks are added to."""
-        return cls(np.zeros((len(cohort), 3)), np.zeros(len(cohort)))
+        n = len(cohort)
+        return cls(np.zeros((n, 3)), np.zeros((n, len(cohort.course))))
 
     def add(
         self, part: Self, fold: int, rows: Array, visits: Array, share: float
@@ -152,7 +154,7 @@ def score_intervals(
     result = Scores.zeros(cohort)
     means = [np.zeros(len(state.intervals)) for state in block.states]
     if predicted is not None:
-        means = [predicted.waiting, predicted.treated]
+        means = predicted.within
         result.outcome[:] = _score_outcome(block, means).T
     totals = result.totals[0] = {}
     for name in timeline.supports:
@@ -177,7 +179,7 @@ def _score_state(
 ) -> list[tuple[str, Array]]:
     """Give the sums of one transition's two models, and enter the rest in `result`."""
     cohort, support, kind = block.cohort, block.timeline.supports[name], KINDS[name]
-    intervals = state.intervals.on_clock(cohort.transitions[name])
+    intervals = state.intervals.on_clock(cohort.transitions[name], support)
     rate = state.dropout if kind.censors else state.rate
     happened = intervals.end_with(name)
     is_atom, span = intervals.are_atoms_of(name), scoring_span(support)
@@ -197,9 +199,9 @@ def _score_state(
     weights = cohort.weights_or_ones[intervals.subject]
     n_cells = n_shared + 2 * len(KINDS)
     by_cell = sum_chances(cell, n_cells, at_risk * weights, happened * weights, chance)
-    if name == START:
+    if not kind.censors:
         is_capped = is_atom & ~intervals.by_visit & (rate > NEAR_CERTAIN)
-        result.near_certain[intervals.subject[is_capped]] = 1
+        result.near_certain[intervals.subject[is_capped], state_of(name)] = 1
     if name in screening:
         expected = np.where(intervals.is_continuous, rate * intervals.length, chance)
         expected *= is_atom | intervals.is_continuous

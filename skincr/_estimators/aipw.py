@@ -11,6 +11,7 @@ from .._answers.curves import (
     read_outcome_asked,
     risk_curves,
     sensitivity,
+    share_on_treatment,
     uptake_over_time,
 )
 from .._answers.groups import match, subgroup_curves
@@ -44,7 +45,8 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
     outcome_model : estimator, optional
         Any scikit-learn regressor, or classifier for a 0/1 outcome. It sees X
         followed by ``treatment_time`` and ``treated``, and with exits, dropout or a
-        history by ``follow_up_time``. By default
+        history by ``follow_up_time``. With stops, ``stop_time`` and ``stopped`` come
+        before these, after any ``restart_time`` and ``restarted``. By default
         :class:`~skincr.learners.SplineOutcome`.
     hazard_model : estimator, optional
         Any scikit-survival model, or a hazard learner of :mod:`skincr.learners`. It
@@ -55,13 +57,20 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         ``treatment_time`` and ``treated``, and may be any `hazard_model`. By default
         :class:`~skincr.learners.SplineHazard`, with effects that vanish if dropouts are
         few.
+    stop_model : estimator, optional
+        A model of the hazard of stopping, and of restarting, where `y` records them. It
+        may be any `hazard_model`, and is fitted once for each, on the time since the
+        start or the stop. It sees X and any ``stop_time`` and ``treatment_time``. By
+        default :class:`~skincr.learners.SplineHazard`.
     visit_model : estimator, optional
         Any scikit-learn classifier, for the chance of starting, or of being last seen,
         at a visit. It is fitted only if such things happen at visits, and sees X and
         ``follow_up_time``. By default :class:`~skincr.learners.SplineOutcome`.
-    theta : float, callable, StartWithin, sequence, mapping or Family, optional
+    theta : float, callable, StartWithin, Strategy, sequence, mapping or Family
         The interventions: numbers of at least 0, functions ``f(t, X)`` that work row
-        by row, or deadlines. By default 25 numbers from 0.5 to 2, evenly spaced in log.
+        by row, or deadlines, all for the start; or a :class:`Strategy`. By default 25
+        numbers from 0.5 to 2, evenly spaced in log. If everybody starts at time 0 and
+        `y` has stops, those multiply the hazard of stopping.
     weight_cap : "auto", float or None, default="auto"
         The largest weight of any subject; beyond it, the outcome model stands in.
         "auto" is the larger of 10 and √n · ln(n) / 5. Where the data are thin,
@@ -90,15 +99,17 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         Each subject's term of the estimate, in the order of the input rows.
     nuisance_scores_ : dict
         Out-of-fold ``outcome_r2`` and ``hazard_brier_skill``, and
-        ``dropout_brier_skill`` and ``visit_brier_skill`` if those are fitted.
+        likewise for "dropout", "stop", "restart" and "visit" if those are fitted.
     outcome_models_, hazard_models_, dropout_models_ : sequence
         The fitted learners, one per fold and repeat. Without dropout, the last is
-        empty.
+        empty, and so is the second if everybody starts at time 0 and `y` has stops.
     folds_ : list of ndarray
         The positions of the rows that each of them did not see.
+    stop_models_, restart_models_ : sequence
+        The fitted models of stopping and restarting; empty if nobody does.
     visit_models_ : sequence
-        The fitted visit models: those of starting, then those of dropout, as far as
-        they were needed.
+        The fitted visit models: those of starting, then those of dropout, stopping and
+        restarting, as far as they were needed.
     time_grid_ : ndarray
         The edges of the time bins.
     horizon_ : float
@@ -136,6 +147,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         "outcome_model": SplineOutcome,
         "hazard_model": SplineHazard,
         "dropout_model": SplineHazard,
+        "stop_model": SplineHazard,
     }
 
     def __init__(
@@ -144,6 +156,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         hazard_model: Learner | None = None,
         *,
         dropout_model: Learner | None = None,
+        stop_model: Learner | None = None,
         visit_model: Learner | None = None,
         theta: Theta = None,
         weight_cap: float | str | None = "auto",
@@ -157,6 +170,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         self.outcome_model = outcome_model
         self.hazard_model = hazard_model
         self.dropout_model = dropout_model
+        self.stop_model = stop_model
         self.visit_model = visit_model
         self.theta = theta
         self.weight_cap = weight_cap
@@ -180,14 +194,14 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
     @cached_property
     def hazard_models_(self) -> list[Learner]:
         """Copies of the fitted hazard models."""
-        return copies(fold.hazards[START].model for fold in self._fitted().folds)
+        return self._models_of(START)
 
     def evaluate(self, theta: Theta) -> EffectCurve:
         """Estimate the mean outcome under other interventions, with no refit.
 
         Parameters
         ----------
-        theta : float, callable, sequence, mapping or Family
+        theta : float, callable, Strategy, sequence, mapping or Family
             Interventions, in any form that the constructor takes.
 
         Returns
@@ -203,7 +217,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
 
         Parameters
         ----------
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default those of `fit`.
 
         Returns
@@ -222,7 +236,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
 
         Parameters
         ----------
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions, with the default of `risk_curves`.
         times : array-like, optional
             Times since baseline. By default 20 equal steps to the horizon.
@@ -233,6 +247,28 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
             A curve over time for each intervention.
         """
         return self._tell(uptake_over_time(self._fitted(), theta, times))
+
+    def share_on_treatment(
+        self, theta: Theta = None, times: Column | None = None
+    ) -> EffectCurves:
+        """Estimate the share who are alive and on their first course at each time.
+
+        This needs a target with stops. Any exit, such as the event, counts as no longer
+        alive, and those who have restarted are not on their first course.
+
+        Parameters
+        ----------
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
+            Interventions, with the default of `risk_curves`.
+        times : array-like, optional
+            Times since baseline. By default 20 equal steps to the horizon.
+
+        Returns
+        -------
+        EffectCurves
+            A curve over time for each intervention.
+        """
+        return self._tell(share_on_treatment(self._fitted(), theta, times))
 
     def risk_curves(
         self, theta: Theta = None, times: Column | None = None
@@ -245,7 +281,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
 
         Parameters
         ----------
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions. By default those of `fit` if there are at most five, and
             otherwise the first, no intervention, and the last.
         times : array-like, optional
@@ -266,7 +302,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
 
         Parameters
         ----------
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default those of `fit`.
 
         Returns
@@ -286,7 +322,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         by : str, int or callable
             A column of X, by name or position, or a function of X that returns a label
             for each row. It is read at baseline. Blank labels form the group "missing".
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default those of `fit`.
         quantity : {"outcome", "uptake", "restricted_mean"}, default="outcome"
             What to estimate: as in `evaluate`, `uptake_curve` or `restricted_mean`.
@@ -395,8 +431,9 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
 
         Parameters
         ----------
-        theta : float, callable, sequence, mapping or Family, optional
-            Multipliers; by default those of `fit`. Deadlines have no such bounds.
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
+            Multipliers; by default those of `fit`. Deadlines have no such bounds, nor
+            has a strategy that changes stops or restarts.
 
         Returns
         -------

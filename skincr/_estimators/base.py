@@ -40,7 +40,7 @@ from .._intervals.strategies import Fingerprints
 from .._learners import SplineOutcome
 from .._model.grid import TimeGrid
 from .._model.outcomes import OUTCOME
-from .._model.transitions import DROPOUT
+from .._model.transitions import DROPOUT, RESTART, STOP
 from .._nuisances.clusters import learns_within_clusters
 from .._nuisances.folds import Split, make_splits
 from .._nuisances.learners import Learners, choose_learners
@@ -69,8 +69,8 @@ if TYPE_CHECKING:
 
 # The user may change these, so each is a copy. It is made only if asked for, since it
 # can take as much memory as the rest of the fit.
-_MODELS = "outcome_models_", "hazard_models_", "dropout_models_", "visit_models_"
-COPIED_WHEN_READ = "influence_values_", *_MODELS
+_ROLES = "outcome", "hazard", "stop", "restart", "dropout", "visit"
+COPIED_WHEN_READ = "influence_values_", *(f"{role}_models_" for role in _ROLES)
 
 
 class Resampling(NamedTuple):
@@ -161,8 +161,17 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
     @cached_property
     def dropout_models_(self) -> list[Learner]:
         """Copies of the fitted dropout models."""
-        hazards = (fold.hazards.get(DROPOUT) for fold in self._fitted().folds)
-        return copies(hazard.model for hazard in hazards if hazard)
+        return self._models_of(DROPOUT)
+
+    @cached_property
+    def stop_models_(self) -> list[Learner]:
+        """Copies of the fitted models of stopping."""
+        return self._models_of(STOP)
+
+    @cached_property
+    def restart_models_(self) -> list[Learner]:
+        """Copies of the fitted models of restarting."""
+        return self._models_of(RESTART)
 
     @cached_property
     def visit_models_(self) -> list[Learner]:
@@ -197,7 +206,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
 
         Parameters
         ----------
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default those of `fit`.
         modelled : bool, default=False
             Whether to add ``share_modelled`` as a last column: the share of the
@@ -209,8 +218,9 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             Per intervention, the ``effective_sample_size``, the ``max_weight`` and
             the ``mean_weight``, which should be near 1. These are the weights before
             the cap, and they also make up for dropout. With a deadline among the
-            interventions, also ``share_pushed``, who start by appointment, and
-            ``n_stand_ins``, the effective number who really started at such times.
+            interventions, also ``share_pushed``, who start or stop by appointment,
+            and ``n_stand_ins``, the effective number who really did so at such times.
+            Of a strategy's two deadlines, these are for the one with fewer.
         """
         fit = self._fitted()
         if theta is None and not modelled:
@@ -227,7 +237,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
 
         Parameters
         ----------
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default those of `fit`.
         n : int, default=10
             How many subjects to list.
@@ -248,20 +258,21 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
 
         Parameters
         ----------
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default those of `fit`. Only for ``at="baseline"``.
-        at : {"baseline", "start"}, default="baseline"
+        at : {"baseline", "start", "stop", "restart"}, default="baseline"
             "baseline" compares the weighted cohort with the whole one: an intervention
             changes who is treated when, and not who is in the cohort. "start" compares
             those who start with those still waiting then, in their current values. Only
-            that view sees a confounder that changes.
+            that view sees a confounder that changes. "stop" and "restart" do the same
+            for those who stop or restart, at the same time on that clock.
 
         Returns
         -------
         DataFrame
             Differences in standard deviations, with a row per covariate or level. At
             baseline there is a column per intervention, which should be near 0; a
-            covariate that varies only later is blank. At the start the columns are
+            covariate that varies only later is blank. Otherwise the columns are
             ``unadjusted``, and ``adjusted`` by the hazard model, which should be near
             0.
         """
@@ -327,9 +338,9 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         ----------
         ax : matplotlib Axes, optional
             Where to draw. By default, a new figure.
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default up to five of those of `fit`.
-        at : {"baseline", "start"}, default="baseline"
+        at : {"baseline", "start", "stop", "restart"}, default="baseline"
             The view, as in `balance`.
         xlabel, ylabel : str, optional
             Your words for the axes.
@@ -385,11 +396,12 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         ----------
         path : str or path-like, optional
             A file to save it to at once, ending in ``.html``.
-        theta : float, callable, sequence, mapping or Family, optional
+        theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default those of `fit`. The IPW estimator takes no others.
         labels : mapping, optional
             The reader's words for "outcome", "treatment", "time" (its unit) and any
-            covariate, as in ``{"outcome": "death", "treatment": "surgery"}``.
+            covariate, as in ``{"outcome": "death", "treatment": "surgery"}``. With
+            stops from dispensings, name their allowed "gap" too, as in "30 days".
         min_count : int, default=5
             Counts above 0 and under this are hidden, with the numbers that would give
             them away, and rare levels are pooled. 1 hides nothing.
@@ -442,7 +454,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         """Do all that needs no learner fitted; the fit has no folds yet."""
         seed = draw_seed(self.random_state)
         as_read, findings = read_cohort(X, y, sample_weight, history)
-        given = read_theta(self.theta)
+        given = read_theta(self.theta, starts_at_baseline=as_read.starts_at_baseline)
         check_size(len(as_read), len(given))
         cap = read_cap(self.weight_cap, as_read)
         if is_integer(resampling.cv) and learns_within_clusters(as_read):
@@ -479,7 +491,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         return {k: v for k, v in vars(self).items() if k not in COPIED_WHEN_READ}
 
     def _from_record(self, record: Record) -> None:
-        super()._from_record(record)
+        super()._from_record({"stop_model": None} | record)  # formats 1 to 3 had none
         # Formats 1 and 2 decided no supports, and hold only the grids of their hazards.
         supports: Any = self._fit.timeline.supports if "_fit" in record else {}
         for name, grid in supports.items():
@@ -490,6 +502,10 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
     def _fitted(self) -> Fit:
         check_is_fitted(self)
         return replace(self._fit, n_jobs=self.n_jobs, verbose=self.verbose)
+
+    def _models_of(self, transition: str) -> list[Learner]:
+        hazards = (fold.hazards.get(transition) for fold in self._fitted().folds)
+        return copies(hazard.model for hazard in hazards if hazard)
 
     def _found(self) -> FitResults:
         check_is_fitted(self)

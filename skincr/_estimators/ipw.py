@@ -29,9 +29,14 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         ``treatment_time`` and ``treated``, and may be any `hazard_model`. By default
         :class:`~skincr.learners.ProportionalHazard`, with effects that vanish if
         dropouts are few.
+    stop_model : estimator, optional
+        A model of the hazard of stopping, and of restarting, where `y` records them. It
+        may be any `hazard_model`, and is fitted once for each, on the time since the
+        start or the stop. It sees X and any ``stop_time`` and ``treatment_time``. By
+        default :class:`~skincr.learners.ProportionalHazard`.
     visit_model : estimator, optional
         As for :class:`IncrementalEffectEstimator`, with the same default.
-    theta : float, callable, StartWithin, sequence, mapping or Family, optional
+    theta : float, callable, StartWithin, Strategy, sequence, mapping or Family
         The interventions, as for :class:`IncrementalEffectEstimator`.
     weight_cap : "auto", float or None, default=None
         The largest weight, as for :class:`IncrementalEffectEstimator`. Nothing stands
@@ -53,9 +58,11 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         The estimates, with intervals, contrasts and tests.
     dropout_models_ : sequence
         The fitted dropout model; empty if nobody drops out.
+    stop_models_, restart_models_ : sequence
+        The fitted models of stopping and restarting; empty if nobody does.
     visit_models_ : sequence
-        The fitted visit models: those of starting, then those of dropout, as far as
-        they were needed.
+        The fitted visit models: those of starting, then those of dropout, stopping and
+        restarting, as far as they were needed.
     time_grid_ : ndarray
         The edges of the time bins.
     horizon_ : float
@@ -79,6 +86,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
     _default_learners: ClassVar = {
         "hazard_model": ProportionalHazard,
         "dropout_model": ProportionalHazard,
+        "stop_model": ProportionalHazard,
     }
 
     def __init__(
@@ -86,6 +94,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         hazard_model: Learner | None = None,
         *,
         dropout_model: Learner | None = None,
+        stop_model: Learner | None = None,
         visit_model: Learner | None = None,
         theta: Theta = None,
         weight_cap: float | str | None = None,
@@ -97,6 +106,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
     ) -> None:
         self.hazard_model = hazard_model
         self.dropout_model = dropout_model
+        self.stop_model = stop_model
         self.visit_model = visit_model
         self.theta = theta
         self.weight_cap = weight_cap

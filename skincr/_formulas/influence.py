@@ -13,8 +13,8 @@ state, and G strategies:
 ========  ================  ====================================================
 theta     (G, 1) or (G, P)  the multiplier of the hazard of moving on
 V0        (G, P) or (P,)    see above
-V1        (P,)              see above; any finite number where b is 0
-Y         (n,)              the outcome; any finite number if it is missing
+V1        (G, P) or (P,)    see above; any finite number where b is 0
+Y         (G, n) or (n,)    the outcome; any finite number if it is missing
 phi, W    (G, n)            the influence value, and the last weight
 ========  ================  ====================================================
 """
@@ -87,7 +87,7 @@ def follow(
     first: Array | None = None,
 ) -> Influence:
     """Apply the formula, with every weight capped; `first` holds W_0, if not 1."""
-    runs = Runs(terms.subject, len(Y))
+    runs = Runs(terms.subject, Y.shape[-1])
     before, W = _running_weights(terms, runs, first)
     at = np.flatnonzero(terms.is_atom | (terms.push > 0))
     some = terms.take(at)
@@ -113,7 +113,7 @@ def follow(
 
     parts = np.subtract(before, W, out=before)
     parts *= V0
-    parts[:, at] += b * (V1[at] - V0[..., at])
+    parts[:, at] += b * (V1[..., at] - V0[..., at])
     return Influence(runs.sum(parts) + np.minimum(weight, cap) * Y, weight, capped)
 
 
@@ -164,13 +164,13 @@ def last_weights(terms: RatioTerms, n: int) -> Array:
     return W
 
 
-def stand_ins(terms: RatioTerms, n: int) -> Array:
+def stand_ins(terms: RatioTerms, n: int, first: Array | None = None) -> Array:
     """Give each subject's share in those who are pushed, and weight as their stand-in.
 
-    Under one deadline, both have the same mean: the share who start by appointment.
+    Under one deadline, both have the same mean: the share who move by appointment.
     """
     runs = Runs(terms.subject, n)
-    before = _running_weights(terms, runs, None)[0]
+    before = _running_weights(terms, runs, first)[0]
     # At an atom, only those are pushed who would not have moved anyway.
     unprompted = np.exp(-terms.theta * terms.rate * terms.is_atom)
     pushed = _reach(terms, before) * terms.push * terms.length * unprompted

@@ -85,7 +85,7 @@ def _merge(
     at_risk |= intervals.is_continuous & counts
     if not transition.kind.censors:
         at_risk &= intervals.state == transition.kind.source
-    intervals = intervals.take(np.flatnonzero(at_risk)).on_clock(transition)
+    intervals = intervals.take(np.flatnonzero(at_risk)).on_clock(transition, support)
     elapsed = intervals.inside(support.slack) - intervals.since
     classes = support.classes(part, intervals.visit, elapsed)
     is_new = changes(

@@ -10,7 +10,7 @@ from .._formulas.runs import changes, evenly, ranges
 from .._model.cohort import Cohort
 from .._model.constants import MOST_TRIALS, SHARE_TOO_BRIEF, TRIALS_TO_SCAN
 from .._model.transitions import DROPOUT
-from .._strategies.deadlines import StartWithin
+from .._strategies.deadlines import Within
 from .._utils.typing import Array
 from .intervals import Intervals
 from .support import Support
@@ -21,7 +21,7 @@ _BISECTIONS = 32
 class Condition(NamedTuple):
     """A rule's `when`, on the covariates of some `visits`, as time passes `since`."""
 
-    rule: StartWithin
+    rule: Within
     cohort: Cohort
     visits: Array
     since: Array
@@ -44,7 +44,7 @@ class Condition(NamedTuple):
         return holds
 
 
-def step_between_trials(rule: StartWithin, cohort: Cohort) -> float:
+def step_between_trials(rule: Within, cohort: Cohort) -> float:
     """Give a time that nearly every spell of a condition outlasts, if any spell ends.
 
     A sample of visits is followed to the horizon, whatever became of their subjects.
@@ -72,7 +72,7 @@ def step_between_trials(rule: StartWithin, cohort: Cohort) -> float:
 
 
 def opening_times(
-    rule: StartWithin,
+    rule: Within,
     step: float,
     cohort: Cohort,
     intervals: Intervals,

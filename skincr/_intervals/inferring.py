@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import xlogy
 
-from .._columns.clock import TIED
+from .._columns.clock import TIED, restore_ties
 from .._formulas.runs import changes
 from .._model import constants
 from .._model.cohort import Cohort
@@ -24,10 +24,12 @@ from .support import Support, edges_around, is_among
 class _Gaps:
     """The time at risk after each `visit`, and whether an `event` ended it.
 
-    Times are on the transition's clock, whose start counts as a visit.
+    Times are on the transition's clock. The time at risk begins `since` the visit, or
+    since the clock's start if it was `visited` before that.
     """
 
     visit: Array
+    visited: Array
     since: Array
     until: Array
     event: Array
@@ -35,16 +37,19 @@ class _Gaps:
 
     @classmethod
     def of(cls, cohort: Cohort, transition: Transition) -> Self:
-        slack, visits, time = TIED * cohort.horizon, cohort.visits, transition.duration
+        slack, visits = TIED * cohort.horizon, cohort.visits
+        time = _durations(transition, cohort.horizon)
         since = np.maximum(visits.since, 0) - transition.origin(visits.subject)
         # Of the visits up to the entry, only the last holds after it.
         is_replaced = (np.roll(since, -1) <= 0) & ~np.roll(changes(visits.subject), -1)
         kept = (np.maximum(since, 0) <= time[visits.subject] + slack) & ~is_replaced
-        subject, since = visits.subject[kept], np.maximum(since[kept], 0)
+        subject, visited = visits.subject[kept], since[kept]
+        since = np.maximum(visited, 0)
         is_last = np.diff(subject, append=-1) != 0
         until = np.where(is_last, time[subject], np.roll(since, -1))
         ends = is_last & transition.happened[subject]
-        return cls(np.flatnonzero(kept), since, np.maximum(until, since), ends, slack)
+        until = np.maximum(until, since)
+        return cls(np.flatnonzero(kept), visited, since, until, ends, slack)
 
     @property
     def span(self) -> Array:
@@ -58,11 +63,20 @@ class _Gaps:
         return replace(self, event=self.event & ~explained)
 
 
+def _durations(transition: Transition, horizon: float) -> Array:
+    """Give the times on its clock, with the ties that subtraction has parted."""
+    if transition.entry is None:
+        return transition.time
+    return restore_ties(horizon, transition.duration)[0]
+
+
 def infer_support(cohort: Cohort, transition: Transition, time_grid: Any) -> Support:
     """Work out where a transition can happen, from where it did."""
     gaps, horizon, kind = _Gaps.of(cohort, transition), cohort.horizon, transition.kind
-    events = transition.duration[transition.happened]
+    events = _durations(transition, horizon)[transition.happened]
     periods = _periods(cohort, events, kind)
+    if transition.entry is not None:
+        periods = _on_own_clock(periods, events, horizon)
     at_once = gaps.event & (gaps.span <= gaps.slack)
     at_visits = _follows_visits(gaps, transition, periods)
     n_at_baseline = np.count_nonzero(at_once & ~gaps.is_later)
@@ -70,7 +84,7 @@ def infer_support(cohort: Cohort, transition: Transition, time_grid: Any) -> Sup
     at_baseline &= at_visits or len(periods) == 0
     gaps = gaps.without(at_once & np.where(gaps.is_later, at_visits, at_baseline))
     fixed_gaps = np.empty(0) if len(periods) else _crowded_gaps(gaps)
-    gaps = gaps.without(is_among(gaps.span, fixed_gaps, gaps.slack))
+    gaps = gaps.without(is_among(gaps.until - gaps.visited, fixed_gaps, gaps.slack))
     left = gaps.until[gaps.event]
     atoms = _shared_atoms(left, transition, periods, horizon)
     stray = left[~is_among(left, atoms, gaps.slack)]
@@ -94,6 +108,8 @@ def infer_support(cohort: Cohort, transition: Transition, time_grid: Any) -> Sup
         at_visits=at_visits,
         gaps=fixed_gaps,
         ties_with_visits=bool(is_tied.any()) and not kind.precedes_visits,
+        at_horizon=transition.entry is None
+        or bool((transition.time[transition.happened] == horizon).any()),
     )
     may_refine = is_auto and support.has_rate
     return _with_classes(support, cohort, gaps, periods, kind, may_refine)
@@ -134,7 +150,8 @@ def _with_classes(
         since, end = gaps.since[rows], (gaps.until + shift * events)[rows]
         begin = np.minimum(since + shift * support.at_visits, end)
         spans = Spans.of(begin, end, events[rows], step)
-        cuts, clocks = cut_clocks(cohort, spans, gaps.visit[rows], since, edges, offset)
+        visits, visited = gaps.visit[rows], gaps.visited[rows]
+        cuts, clocks = cut_clocks(cohort, spans, visits, visited, edges, offset)
         return replace(support, cuts=cuts, clocks=clocks)
 
     support = with_cuts(support)
@@ -237,6 +254,22 @@ def _periods(cohort: Cohort, times: Array, kind: Kind) -> Array:
             return lattice
     uneven = candidates[-1]
     return uneven if len(uneven) <= constants.MOST_PERIODS else np.empty(0)
+
+
+def _on_own_clock(periods: Array, events: Array, horizon: float) -> Array:
+    """Give the periods of a later transition, from the first in which it happens.
+
+    They need not be the cohort's: supplies run out on fixed days of each course.
+    """
+    distinct, counts = _distinct(events, TIED * horizon)
+    are_tied = 2 * np.count_nonzero(counts == 1) <= len(events)
+    if (
+        len(periods) == 0
+        and are_tied
+        and is_coarse(distinct, distinct + np.inf, horizon)
+    ):
+        periods = _lattice(distinct, horizon)
+    return periods[periods >= distinct[0] - TIED * horizon]
 
 
 def _lattice(times: Array, horizon: float) -> Array:

@@ -64,6 +64,7 @@ class Boundaries:
         self.subject, self.time, self._flags = _merged(cohort, timeline, at_bins)
         self.is_last, self._is_visit = self._flags & _LAST > 0, self._flags & _VISIT > 0
         self._is_first = changes(self.subject)
+        self._at_horizon = self.time > timeline.horizon - timeline.slack
         visit, measured = np.zeros(len(self.time), np.int64), self._is_visit
         just_after = self.time[measured] + timeline.slack
         visit[measured] = cohort.visits.at(self.subject[measured], just_after)
@@ -95,6 +96,7 @@ class Boundaries:
             after_state = self._state
         else:
             after &= (self._earlier_state <= kind.source) & (self._state >= kind.source)
+            after &= happens | self._may_happen(transition)
             state = after_state = np.full(len(rank), kind.source, np.int8)
         code = np.int8(kind.code)
         end_in = np.where(happens, np.int8(kind.code), NO_TRANSITION)
@@ -133,10 +135,14 @@ class Boundaries:
     def _has(self, flag: _Flag, kind: Kind) -> Array:
         return self._flags & flag.bit(kind) > 0
 
+    def _may_happen(self, transition: Transition) -> Array:
+        support = self._timeline.supports.get(transition.name)
+        return ~self._at_horizon | (support is None or support.at_horizon)
+
     def _break_ties(self) -> Array:
-        """Mark the boundaries at which leaving comes before the chance to start."""
+        """Mark the boundaries at which leaving comes before any chance to move on."""
         timeline, ordinal = self._timeline, self._cohort.ordinal
-        at_horizon = self.time > timeline.horizon - timeline.slack
+        at_horizon = self._at_horizon
         is_last_seen = self._drops & self._has(_Flag.ATOM_AT_VISIT, KINDS[DROPOUT])
         completes = at_horizon & ~self._exits
         is_open = self.is_last & ~(self._moves | is_last_seen | completes)
@@ -170,12 +176,16 @@ def _at(
 def _merged(cohort: Cohort, timeline: Timeline, at_bins: bool) -> _Marks:
     """Gather every reason for a boundary, and join those at the same time."""
     visits, everyone = cohort.visits, np.arange(len(cohort))
-    marks, at_visits = [], _VISIT
-    for name, support in timeline.supports.items():
-        marks += _of_support(cohort, cohort.transitions[name], support, at_bins)
-        at_visits |= _Flag.ATOM_AT_VISIT.bit(KINDS[name]) * support.at_visits
-    # The data's own times come last, and so stand for those that round to them.
-    flags = np.where(visits.since > 0, at_visits, _VISIT)
+    marks, flags = [], np.full(len(visits.since), _VISIT)
+    # A later mark stands for those that round to it: times on a later clock come
+    # first, as sums that may be a hair off, and the data's own come last.
+    listed = [cohort.transitions[name] for name in timeline.supports]
+    for transition in sorted(listed, key=lambda own: own.entry is None):
+        support = timeline.supports[transition.name]
+        marks += _of_support(cohort, transition, support, at_bins)
+        if support.at_visits:  # one as the clock starts has an atom only `at_baseline`
+            is_later = visits.since > transition.origin(visits.subject)
+            flags[is_later] |= _Flag.ATOM_AT_VISIT.bit(transition.kind)
     marks += [
         _mark(visits.subject, np.maximum(visits.since, 0), flags),
         _mark(everyone, cohort.end, _LAST),
@@ -227,7 +237,9 @@ def _of_support(
         low, high = np.searchsorted(times, [at_visit, at_visit + reach])
         visit, k = ranges(low, np.maximum(low, high))
         time = since[visit] - at_visit[visit] + times[k]
-        marks.append(_mark(visits.subject[visit], time, flag))
+        subject = visits.subject[visit]
+        is_at_risk = time > transition.origin(subject) - slack
+        marks.append(_mark(subject[is_at_risk], time[is_at_risk], flag))
     return marks
 
 
@@ -289,12 +301,20 @@ class Intervals:
         """Copy some intervals."""
         return type(self)(*(values[rows] for values in vars(self).values()))
 
-    def on_clock(self, transition: Transition, *, back: bool = False) -> Self:
-        """Count times from the entry to a transition, or go `back` to baseline."""
+    def on_clock(self, transition: Transition, support: Support) -> Self:
+        """Count times from the entry to a transition, whose support this is."""
         if transition.entry is None:
             return self
-        shift = transition.entry[self.subject] * (1 if back else -1)
-        times = {k: getattr(self, k) + shift for k in ("begin", "end", "since")}
+        entry = transition.entry[self.subject]
+        begin, end = (support.snapped(time - entry) for time in (self.begin, self.end))
+        return replace(self, begin=begin, end=end, since=self.since - entry)
+
+    def off_clock(self, transition: Transition) -> Self:
+        """Count them from baseline again."""
+        if transition.entry is None:
+            return self
+        entry = transition.entry[self.subject]
+        times = {k: getattr(self, k) + entry for k in ("begin", "end", "since")}
         return replace(self, **times)
 
     def cut(self, rows: Array, times: Array, slack: float) -> tuple[Array, Self]:

@@ -1,6 +1,7 @@
 """What is done to one transition: a multiplier, and appointments, on each interval."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple, NoReturn, Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from .._formulas.runs import ranges
 from .._model.cohort import Cohort
 from .._pickles import recorded
-from .._strategies.deadlines import StartWithin
+from .._strategies.deadlines import Within
 from .._strategies.forms import ThetaFunction
 from .._utils.messages import show_values
 from .._utils.typing import Array, Table
@@ -75,16 +76,19 @@ class AtRisk:
     def __init__(
         self, cohort: Cohort, timeline: Timeline, name: str, intervals: Intervals
     ) -> None:
-        self.cohort, self.support = cohort, timeline.supports[name]
-        self.transition = cohort.transitions[name]
-        self.intervals = intervals.on_clock(self.transition)
+        self.cohort, self._timeline = cohort, timeline
+        self.transition, self.since_baseline = cohort.transitions[name], intervals
         self._cells: _Cells | None = None
 
-    def under(self, intervention: "Intervention") -> IntervenedHazards:
-        """Intervene, and give times since baseline again."""
-        found = intervention.on(self)
-        intervals = found.intervals.on_clock(self.transition, back=True)
-        return replace(found, intervals=intervals)
+    @property
+    def support(self) -> Support:
+        """Where the transition can happen. Constants need none."""
+        return self._timeline.supports[self.transition.name]
+
+    @cached_property
+    def intervals(self) -> Intervals:
+        """The intervals on the clock."""
+        return self.since_baseline.on_clock(self.transition, self.support)
 
     def cells(self, cuts: Cuts) -> "_Cells":
         """Cut for a function. The members of a family can often share the result."""
@@ -104,7 +108,10 @@ class Intervention:
     has_appointments: ClassVar[bool] = False
 
     def on(self, at_risk: AtRisk) -> IntervenedHazards:
-        """Cut the intervals where needed, and say what is done on each."""
+        """Cut the intervals where needed, and say what is done on each.
+
+        The times of the result count from baseline.
+        """
         raise NotImplementedError
 
     def at(self, t: Array, X: Table) -> Array:
@@ -121,8 +128,8 @@ class Constant(Intervention):
     is_constant = True
 
     def on(self, at_risk: AtRisk) -> IntervenedHazards:
-        """Leave the intervals whole."""
-        return IntervenedHazards.by_constants(self.theta, at_risk.intervals)
+        """Leave the intervals whole, which takes no clock."""
+        return IntervenedHazards.by_constants(self.theta, at_risk.since_baseline)
 
 
 NO_CHANGE = Constant(np.ones(1))
@@ -163,7 +170,8 @@ class _Cells:
         more, gaps = _between(cuts.gaps, whole.gap, whole.end - whole.since)
         times = np.append(times, gaps + whole.since[more])
         self.parent, parts = whole.cut(np.append(rows, more), times, slack)
-        self.cuts, self.intervals, inside = cuts, parts, parts.inside(slack)
+        self.cuts, inside = cuts, parts.inside(slack)
+        self.intervals = parts.off_clock(at_risk.transition)
         time = _middle(cuts.times, inside - slack, horizon)
         gap = _middle(cuts.gaps, inside - slack - parts.since, horizon)
         if len(cuts.gaps) == 0:
@@ -191,7 +199,7 @@ class Deadline(Intervention):
     Any condition is tried in every bin of time, and at least once in each `step`.
     """
 
-    rule: StartWithin
+    rule: Within
     step: float = np.inf
     has_appointments = True
 
@@ -226,11 +234,12 @@ class Deadline(Intervention):
         if len(support.periods) or deadline.catch_up <= slack:
             is_called = np.isin(parts.subject, parts.subject[push == 1])
             if ((time > closes + slack) & ~is_called).any():
-                _refuse(deadline, support)
+                _refuse(deadline, support, at_risk.transition.name)
 
         left = np.where(is_open, (closes - parts.begin - slack) / max(length, slack), 1)
         theta = np.where(is_open, deadline.during, deadline.before)[None].astype(float)
         window = Window(is_open, ~is_open & (deadline.when is None), left)
+        parts = parts.off_clock(at_risk.transition)
         return IntervenedHazards(parts, parent, theta, push, window)
 
     def at(self, t: Array, X: Table) -> Array:
@@ -248,18 +257,18 @@ def _count_periods(support: Support, time: Array) -> Array:
     return np.searchsorted(periods, time) + beyond
 
 
-def _refuse(deadline: StartWithin, support: Support) -> NoReturn:
+def _refuse(deadline: Within, support: Support, name: str) -> NoReturn:
     """Refuse a deadline that passes someone by, for want of an atom."""
     if len(support.periods):
         raise ValueError(
-            f"{deadline!r} has a window that holds no period in which people start. "
-            f"They start at {show_values(support.periods, 4)}. Make it longer, or "
+            f"{deadline!r} has a window that holds no period in which people {name}. "
+            f"They {name} at {show_values(support.periods, 4)}. Make it longer, or "
             "open it at one of those times."
         )
     which = "length" if deadline.length == 0 else "catch_up"
     raise ValueError(
-        f"{deadline!r} makes people start at one exact time, but the data have no "
-        "moment then at which people do start, such as a visit. That has no reliable "
-        f"estimate. Give a positive {which}, long enough to hold some real starts; on "
+        f"{deadline!r} makes people {name} at one exact time, but the data have no "
+        f"moment then at which people do {name}, such as a visit. That has no reliable "
+        f"estimate. Give a positive {which}, long enough to hold some real {name}s; on "
         f"whole days, {which}=1 is the last day alone."
     )

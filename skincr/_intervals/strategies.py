@@ -19,10 +19,10 @@ from .._model.constants import (
     SPANS_PER_BIN,
 )
 from .._model.grid import TimeGrid
-from .._model.transitions import START
+from .._model.transitions import KINDS, START
 from .._pickles import recorded
-from .._strategies.deadlines import StartWithin
-from .._strategies.forms import Axis, GivenTheta, ThetaFunction
+from .._strategies.deadlines import Within
+from .._strategies.forms import Axis, GivenTheta, ThetaFunction, parts_of
 from .._utils.settings import MAX_INTERVENTIONS
 from .._utils.typing import Array, Table
 from .conditions import step_between_trials
@@ -36,10 +36,11 @@ from .interventions import (
     Intervention,
     Varying,
 )
+from .support import Timeline
 
 # A transition that it leaves out is unchanged, but for dropout, which is switched off.
-Strategy: TypeAlias = dict[str, Intervention]
-CutFinder: TypeAlias = Callable[[list[ThetaFunction], Array], list[Cuts]]
+Interventions: TypeAlias = dict[str, Intervention]
+CutFinder: TypeAlias = Callable[[list[ThetaFunction], TimeGrid, Array], list[Cuts]]
 TableAt = Callable[[Array], tuple[Array, Table]]
 
 
@@ -49,7 +50,7 @@ class Batch(NamedTuple):
     Those at some `positions` of the curve get the results in these `rows`.
     """
 
-    strategy: Strategy
+    strategy: Interventions
     positions: Array
     rows: Array
 
@@ -58,7 +59,7 @@ class Batch(NamedTuple):
         names = [at_risk.transition.name for at_risk in states]
         n_changed = 1 + max(map(names.index, self.strategy))
         return [
-            at_risk.under(self.strategy.get(at_risk.transition.name, NO_CHANGE))
+            self.strategy.get(at_risk.transition.name, NO_CHANGE).on(at_risk)
             for at_risk in states[:n_changed]
         ]
 
@@ -69,37 +70,23 @@ class Strategies:
     """The strategy for each position of a curve. One more is for no intervention."""
 
     given: GivenTheta
-    members: list[Strategy]
+    members: list[Interventions]
 
     @classmethod
     def of(
-        cls, given: GivenTheta, cohort: Cohort, grid: TimeGrid, find_cuts: CutFinder
+        cls, given: GivenTheta, cohort: Cohort, timeline: Timeline, find_cuts: CutFinder
     ) -> Self:
-        """Tell the forms of theta apart, and try out the user's functions."""
-        ready: dict[int, Intervention] = {}
-        functions: dict[int, ThetaFunction] = {}
-        conditional: dict[int, StartWithin] = {}
-        for k, member in enumerate(given.members):
-            if isinstance(member, ThetaFunction):
-                functions[k] = member
-            elif isinstance(member, StartWithin):
-                ready[k] = Deadline(rule := member._in_numbers(bool(cohort.unit)))
-                conditional |= {} if rule.when is None else {k: rule}
-            else:
-                ready[k] = Constant(np.array([member]))
-        if functions or conditional:
-            scanned = sample_rows(cohort.visits.since, SCANNED_VISITS)
-            probed = sample_rows(cohort.visits.since, PROBED_VISITS)
-            visits = np.append(scanned, probed)
-            X = cohort.seen_by_theta(visits, np.zeros(len(visits)))
-            for k, rule in conditional.items():
-                rule._try_on(np.linspace(0, grid.horizon, len(visits)), X)
-                ready[k] = Deadline(rule, step_between_trials(rule, cohort))
-        if listed := list(functions.values()):
-            rows = with_outliers(np.arange(len(scanned)), X, listed, grid)
-            varying = map(Varying, listed, find_cuts(listed, visits[rows]))
-            ready.update(zip(functions, varying, strict=True))
-        return cls(given, [{START: ready[k]} for k in range(len(given))])
+        """Make each transition's parts ready. A hazard of 0 stays 0 under any."""
+        check_recorded(given, cohort, timeline)
+        parts = [parts_of(member) for member in given.members]
+        members: list[Interventions] = [{START: NO_CHANGE} for _ in parts]
+        for name in (own.name for own in cohort.course):
+            if name in timeline.supports:
+                asked = {k: own[name] for k, own in enumerate(parts) if name in own}
+                grid = timeline.supports[name].grid
+                for k, ready in _made_ready(asked, cohort, grid, find_cuts).items():
+                    members[k][name] = ready
+        return cls(given, members)
 
     def __len__(self) -> int:
         return len(self.members)
@@ -117,8 +104,17 @@ class Strategies:
     @cached_property
     def has_appointments(self) -> Array:
         """Marks those that make a transition happen."""
-        each = (member.values() for member in self.members)
-        return np.array([any(i.has_appointments for i in own) for own in each])
+        return np.isin(np.arange(len(self)), [k for k, _ in self.deadlines])
+
+    @cached_property
+    def deadlines(self) -> list[tuple[int, str]]:
+        """The position and the transition of each intervention with appointments."""
+        return [
+            (k, name)
+            for k, member in enumerate(self.members)
+            for name, intervention in member.items()
+            if intervention.has_appointments
+        ]
 
     def batches(
         self,
@@ -138,23 +134,85 @@ class Strategies:
         names, table, row_of = self._constants
         if not usual:
             positions = positions[(table[row_of[positions]] != 1).any(axis=1)]
-        for some in row_blocks(len(positions), most):
-            used, rows = np.unique(row_of[positions[some]], return_inverse=True)
-            constants = zip(names, map(Constant, table[used].T), strict=True)
-            yield Batch(dict(constants), positions[some], rows)
+        # What follows the last transition that a batch changes is computed only once.
+        is_changed = table[row_of[positions]] != 1
+        n_changed = (is_changed * np.arange(1, len(names) + 1)).max(axis=1, initial=1)
+        for n in np.unique(n_changed):
+            alike = positions[n_changed == n]
+            for some in row_blocks(len(alike), most):
+                used, rows = np.unique(row_of[alike[some]], return_inverse=True)
+                constants = zip(names, map(Constant, table[used, :n].T), strict=False)
+                yield Batch(dict(constants), alike[some], rows)
         for k in wanted[~is_constant]:
             yield Batch(self.members[k], np.array([k]), np.zeros(1, int))
 
     @cached_property
     def _constants(self) -> tuple[list[str], Array, Array]:
         """Transitions, a table of their distinct constants, and each position's row."""
-        names = list({name: None for member in self.members for name in member})
+        names = [name for name, kind in KINDS.items() if not kind.censors]
         table = np.ones((len(self) + 1, len(names)))
         for k in np.flatnonzero(self.is_constant):
             member: Any = self.members[k]
             table[k] = [member.get(name, NO_CHANGE).theta[0] for name in names]
         distinct, row_of = np.unique(table, axis=0, return_inverse=True)
         return names, distinct, row_of.ravel()
+
+
+def _made_ready(
+    parts: dict[int, Any], cohort: Cohort, grid: TimeGrid, find_cuts: CutFinder
+) -> dict[int, Intervention]:
+    """Tell the forms of one transition's parts apart, and try out any functions."""
+    ready: dict[int, Intervention] = {}
+    functions: dict[int, ThetaFunction] = {}
+    conditional: dict[int, Within] = {}
+    for k, part in parts.items():
+        if isinstance(part, ThetaFunction):
+            functions[k] = part
+        elif isinstance(part, Within):
+            ready[k] = Deadline(rule := part._in_numbers(bool(cohort.unit)))
+            conditional |= {} if rule.when is None else {k: rule}
+        else:
+            ready[k] = Constant(np.array([part], float))
+    if functions or conditional:
+        scanned = sample_rows(cohort.visits.since, SCANNED_VISITS)
+        probed = sample_rows(cohort.visits.since, PROBED_VISITS)
+        visits = np.append(scanned, probed)
+        X = cohort.seen_by_theta(visits, np.zeros(len(visits)))
+        for k, rule in conditional.items():
+            rule._try_on(np.linspace(0, grid.horizon, len(visits)), X)
+            ready[k] = Deadline(rule, step_between_trials(rule, cohort))
+    if listed := list(functions.values()):
+        rows = with_outliers(np.arange(len(scanned)), X, listed, grid)
+        varying = map(Varying, listed, find_cuts(listed, grid, visits[rows]))
+        ready.update(zip(functions, varying, strict=True))
+    return ready
+
+
+def check_recorded(given: GivenTheta, cohort: Cohort, timeline: Timeline) -> None:
+    """Refuse a strategy that changes what the data say nothing about."""
+    for k, member in enumerate(given.members):
+        for name, part in parts_of(member).items():
+            if name in timeline.supports or part == 1:
+                continue
+            which = given.axis.describe([k])
+            if name == START:
+                raise ValueError(
+                    f"Everybody starts at time 0, so {which} has no hazard of starting "
+                    "to change, and a bare number or function means that hazard. To "
+                    "change stopping, use a Strategy, such as Strategy(stop=0.5)."
+                )
+            if name not in cohort.transitions:
+                raise ValueError(
+                    f"The strategy for {which} changes {KINDS[name].doing}, which y "
+                    f"does not record. Pass {name}_time= to make_event_target or "
+                    "make_target, or discontinuation=True to from_intervals."
+                )
+            if isinstance(part, Within):
+                raise ValueError(
+                    f"The strategy for {which} makes people {name}, but nobody in the "
+                    f"data does by the horizon, so nothing shows what follows. Check "
+                    f"{name}_time, and that it has the unit of the horizon."
+                )
 
 
 @recorded("Fingerprints")

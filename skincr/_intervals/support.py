@@ -6,11 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from .._columns.clock import TIED
+from .._columns.clock import TIED, snap
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid
 from .._model.past import Recalled
-from .._model.transitions import START
 from .._pickles import recorded
 from .._utils.typing import Array
 
@@ -34,7 +33,8 @@ class Support:
 
     A visit model gives the chance `at_baseline`, which is time 0 of the clock,
     `at_visits` after it, and at some fixed `gaps` after a visit. Without one, it may
-    still have `ties_with_visits`, as when times are whole days.
+    still have `ties_with_visits`, as when times are whole days. A later clock has atoms
+    `at_horizon` only if the transition is ever seen there, which in a panel it is not.
     """
 
     grid: TimeGrid
@@ -48,6 +48,7 @@ class Support:
     cuts: Array = field(default_factory=_nothing)
     clocks: tuple[Recalled, ...] = ()
     ties_with_visits: bool = False
+    at_horizon: bool = True
 
     def with_edges(self, edges: Array) -> Self:
         """Take other bins of time."""
@@ -98,6 +99,10 @@ class Support:
         """Find times among the `right_edges`."""
         return np.searchsorted(self.right_edges[:-1], time - self.slack)
 
+    def snapped(self, time: Array) -> Array:
+        """Give back the ties that subtracting each subject's entry has parted."""
+        return snap(time, np.union1d(self.shared_times, self.grid.starts), self.slack)
+
     def is_atom(self, time: Array) -> Array:
         """Mark the times that are among the `atoms`."""
         return is_among(time, self.atoms, self.slack)
@@ -133,7 +138,7 @@ class Support:
 @recorded("Timeline")
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The support of each transition that happens at all, and the rule for `ties`.
+    """The support of each transition that has a hazard, and the rule for `ties`.
 
     If times were rounded, `coin` decides which half of the tied exits had the chance to
     start.
@@ -145,9 +150,14 @@ class Timeline:
     coin: int
 
     @property
+    def first(self) -> str:
+        """The transition that everyone is at risk of from baseline: start, or stop."""
+        return next(iter(self.supports))
+
+    @property
     def grid(self) -> TimeGrid:
-        """The bins of the hazard of starting."""
-        return self.supports[START].grid
+        """The bins of that one's hazard."""
+        return self.supports[self.first].grid
 
     @property
     def slack(self) -> float:

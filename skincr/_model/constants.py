@@ -27,7 +27,8 @@ MOST_TIES = 2.0  # times as many tied starts within clusters as chance gives
 # Fitting the hazards.
 ENOUGH_ROWS = 1_500_000  # more take gigabytes, so subjects are thinned,
 ENOUGH_EVENTS = 20_000  # but only while the hazard's squared error stays negligible
-DROPOUTS_PER_EFFECT = 10  # the usual rule of events per variable
+EVENTS_PER_EFFECT = 10  # the usual rule of events per variable
+FEWEST_AT_RISK = 30  # with fewer, one event moves a cumulative hazard by too much
 FINE_BINS = 4  # distinct times a bin for a forest, whose memory grows with them
 
 # Searching for features.

@@ -1,4 +1,4 @@
-"""What can be averaged: the target's outcome, a risk, event-free time or an uptake."""
+"""What can be averaged: the outcome, a risk, event-free time, or a share treated."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from .._columns.clock import TIED
 from .._utils.typing import Array
 from .cohort import Cohort
-from .transitions import START
+from .transitions import START, STOP
 
 ANY, SHARE = (-np.inf, np.inf), (0.0, 1.0)  # what a quantity can possibly be
 
@@ -30,19 +30,29 @@ class Outcome:
     """The target's own outcome, and the base of the others.
 
     An outcome is settled at the time `until`, or sooner by an exit, or by the
-    transition that it is `settled_by`. That transition is then worth 1, or else its
-    `worth`, an intervention that is read as a function of time and covariates. The
-    values of an outcome that `accumulates` can be interpolated between a few times.
+    transition that it is `settled_by`. That transition then has its `usual_worth`, or
+    else a `worth`: an intervention that is read as a function of time and covariates.
+    The values of an outcome that `accumulates` can be interpolated between a few times.
+    One that `may_fall` has no order over time.
     """
 
     until: float = np.inf
     worth: Any = None
     settled_by: ClassVar[str | None] = None
+    usual_worth: ClassVar[float] = 1.0
     accumulates: ClassVar[bool] = False
+    may_fall: ClassVar[bool] = False
 
     def observed(self, cohort: Cohort) -> Array:
         """Give each subject's, if no transition settles it; any number for dropouts."""
         return np.nan_to_num(cohort.outcome)
+
+    def in_the_end(self, cohort: Cohort) -> Array:
+        """Give each subject's at the horizon, with the `usual_worth` where settled."""
+        if self.settled_by is None:
+            return self.observed(cohort)
+        is_settled = cohort.transitions[self.settled_by].happened
+        return np.where(is_settled, self.usual_worth, self.observed(cohort))
 
     def quantity(self, cohort: Cohort) -> Quantity:
         """Give its name and its range."""
@@ -98,7 +108,25 @@ class Uptake(Outcome):
         return Quantity("Share treated", SHARE, is_share=True)
 
 
-OUTCOME, UPTAKE = Outcome(), Uptake()
+class OnTreatment(Outcome):
+    """Whether the subject has not exited, and is on their first course."""
+
+    settled_by = STOP
+    usual_worth = 0.0
+    may_fall = True
+
+    def observed(self, cohort: Cohort) -> Array:
+        """Give 1 for a start in time, unless an exit came in time too."""
+        last = self.until + TIED * cohort.horizon
+        has_exited = cohort.exited & (cohort.end <= last)
+        return 1.0 * (cohort.treated & (cohort.time <= last) & ~has_exited)
+
+    def quantity(self, cohort: Cohort) -> Quantity:
+        """Give a share."""
+        return Quantity("Share on their first course", SHARE, is_share=True)
+
+
+OUTCOME, UPTAKE, ON_TREATMENT = Outcome(), Uptake(), OnTreatment()
 
 
 def _of_outcome(cohort: Cohort) -> str:

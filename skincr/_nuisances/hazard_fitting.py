@@ -21,9 +21,9 @@ from .._intervals.support import Support
 from .._model.cohort import Cohort
 from .._model.constants import BINS_TO_SEARCH, FINE_BINS, ROUNDS_OF_SEARCH
 from .._model.past import Past
-from .._model.transitions import KINDS
+from .._model.transitions import KINDS, parameter_for
 from .._utils.typing import Array, Learner
-from .hazards import Hazard, Loans, Seen
+from .hazards import Hazard, Loans, Seen, level_thin_bins
 from .learners import Learners, Unfitted
 from .search import Expected, FeatureSearch
 
@@ -84,14 +84,17 @@ def fit_between_visits(
     """Fit a hazard model to a `target`, whose X is made from what is `seen`."""
 
     def fit(model: Learner, rows: HazardRows) -> FittedHazard:
-        parameter, edges = f"{KINDS[name].role}_model", support.right_edges
+        parameter, edges = parameter_for(KINDS[name].role), support.right_edges
         return fit_hazard(model, rows, edges, task.seed, parameter, task.place)
 
     expect = partial(_expected, support)
     between, past, rows = _fit_searching(
         name, unfitted, cohort, support, seen, target, fit, expect
     )
-    return Hazard(name, between, past, borrowed=Loans.of(between, rows, support))
+    loans = Loans.of(between, rows, support)
+    if cohort.transitions[name].entry is not None:
+        loans = level_thin_bins(loans, between, rows, support)
+    return Hazard(name, between, past, borrowed=loans)
 
 
 def _fit_searching(

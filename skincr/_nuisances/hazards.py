@@ -20,21 +20,23 @@ from .._columns.tables import (
     row_blocks,
     sample_rows,
     take_rows,
-    treatment_columns,
 )
 from .._formulas.closed_form import accumulate
-from .._formulas.influence import RatioTerms, last_weights
+from .._formulas.influence import RatioTerms, last_weights, stand_ins
 from .._formulas.runs import Runs, changes, ratio
 from .._intervals.intervals import Intervals, cut_into_intervals
 from .._intervals.interventions import NO_CHANGE, AtRisk, IntervenedHazards
 from .._intervals.support import Support, Timeline
+from .._learners import KnownHazard
 from .._learners.constants import MAX_CHANCE
-from .._model.cohort import Cohort
+from .._model.cohort import COLUMNS_OF, Cohort
+from .._model.constants import FEWEST_AT_RISK
 from .._model.past import GAP_COLUMN, Past
-from .._model.transitions import DROPOUT, KINDS, TREATED, WAITING
+from .._model.transitions import DROPOUT, KINDS, WAITING, state_of
 from .._pickles import recorded
 from .._utils.typing import Array, Learner, Table
 
+_CLOCK_COLUMN = "time_in_state"
 _PROBE_ROWS = 16
 _LARGEST_INCREMENT = 300.0  # the chance of passing it is 0 to a float, as it is beyond
 
@@ -66,14 +68,25 @@ class Seen(NamedTuple):
         if self.time is None:
             gap = support.shortest_in(support.class_of(gap))
         else:
-            more = _visit_columns(cohort, support, self.time, gap, past)
+            more = _visit_columns(cohort, name, support, self.time, gap, past)
         X = cohort.covariates(self.visit, past, gap, self.gap - support.slack)
-        if KINDS[name].source != WAITING:
-            start = cohort.time[cohort.visits.subject[self.visit]]
-            treated = self.state > WAITING
-            start = np.where(treated, start, cohort.horizon)
-            more = more | treatment_columns(start, treated)
+        if seen := course_columns(cohort, name):
+            course = cohort.course_so_far(cohort.visits.subject[self.visit], self.state)
+            more = more | {column: course[column] for column in seen}
         return append_columns(X, more) if more else X
+
+
+def course_columns(cohort: Cohort, name: str) -> list[str]:
+    """Name what a transition's models see of the course, which ends with the start.
+
+    Dropout's see all of it, and the others the times that led to their state.
+    """
+    if KINDS[name].censors:
+        return [
+            column for own in cohort.course[::-1] for column in COLUMNS_OF[own.name]
+        ]
+    earlier = cohort.course[cohort.starts_at_baseline : state_of(name)]
+    return [COLUMNS_OF[own.name][0] for own in earlier[::-1]]
 
 
 @recorded("Loans")
@@ -111,6 +124,34 @@ class Loans:
         )
 
 
+def level_thin_bins(
+    loans: Loans | None, model: FittedHazard, rows: HazardRows, support: Support
+) -> Loans | None:
+    """Scale the bins that few outlast, so that they expect the events that they saw.
+
+    Only the first to enter reach the end of a clock. A model's curve may jump there by
+    the one event of the last at risk, and its bin would charge that to all the others.
+    """
+    edges, weights = np.append(0, support.right_edges), rows.weights_or_ones
+    entry = np.zeros(len(weights)) if rows.entry is None else rows.entry
+    entered, left = (np.searchsorted(np.sort(t), edges[1:]) for t in (entry, rows.time))
+    bins, size = support.bin_of(rows.time), len(support.right_edges)
+    observed = np.bincount(bins, weights * rows.event, size)
+    is_thin = (entered - left < FEWEST_AT_RISK) & np.isfinite(support.sizes[0])
+    thin = np.flatnonzero(is_thin & (observed > 0))
+    if len(thin) == 0 or isinstance(model.source, KnownHazard):
+        return loans
+    late = np.flatnonzero(bins >= thin[0])
+    low, high = edges[thin, None], edges[thin + 1, None]
+    spent = rows.time[late].clip(low, high) - entry[late].clip(low, high)
+    increments = model.increments(take_rows(rows.X, late))[thin]
+    rates = np.minimum(increments, _LARGEST_INCREMENT) / (high - low)
+    scale = np.ones(size)
+    scale[thin] = ratio(observed[thin], (rates * spent) @ weights[late])
+    loans = loans or Loans(np.arange(size), np.ones(size))
+    return Loans(loans.lender, loans.share * scale[loans.lender])
+
+
 @recorded("Hazard")
 @dataclass(frozen=True, eq=False)
 class Hazard:
@@ -143,7 +184,7 @@ class Hazard:
 
     def read(self, cohort: Cohort, support: Support, intervals: Intervals) -> Rates:
         """Predict the hazard of each interval; 0 for other transitions' atoms."""
-        intervals = intervals.on_clock(cohort.transitions[self.transition])
+        intervals = intervals.on_clock(cohort.transitions[self.transition], support)
         time = intervals.inside(support.slack)
         bins, (widths, counts) = support.bin_of(time), support.sizes
         increase, later = self._increases(cohort, support, intervals, time, bins)
@@ -191,18 +232,19 @@ class Hazard:
 
 
 def _visit_columns(
-    cohort: Cohort, support: Support, time: Array, gap: Array, past: Past
+    cohort: Cohort, name: str, support: Support, time: Array, gap: Array, past: Past
 ) -> dict[str, Array]:
     """Give what tells one visit from another, where it varies."""
     columns = {}
     if len(support.gaps) and not past.has_gap:
         columns[GAP_COLUMN] = gap
     if support.at_visits or len(support.gaps):
-        columns[TIME_COLUMN] = time
+        has_own_clock = cohort.transitions[name].entry is not None
+        columns[_CLOCK_COLUMN if has_own_clock else TIME_COLUMN] = time
         if support.at_baseline:
             columns["at_baseline"] = (time == 0).astype(float)
     taken = column_names(cohort.X) or ()
-    return {name: values for name, values in columns.items() if name not in taken}
+    return {k: values for k, values in columns.items() if k not in taken}
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,11 +327,6 @@ class Block:
         """The time before the start."""
         return self.states[WAITING]
 
-    @property
-    def treated(self) -> Sojourns:
-        """The time from the start on."""
-        return self.states[TREATED]
-
     def at_risk(self) -> list[AtRisk]:
         """Give what strategies act on, in each state that has a way out."""
         return [
@@ -304,6 +341,15 @@ class Block:
         factors = [last_weights(state.terms(found), n) for state, found in pairs]
         later = self._unchanged_weights[len(changed) - 1 :]
         return math.prod(factors[1:] + later, start=factors[0])
+
+    def stand_ins(self, changed: list[IntervenedHazards]) -> Array:
+        """Give those of a deadline in the last of some states, (2, subjects)."""
+        n, pairs = len(self.cohort), zip(self.states, changed, strict=False)
+        *earlier, last = (state.terms(found) for state, found in pairs)
+        first = math.prod(
+            (last_weights(own, n) for own in earlier), start=np.ones((1, n))
+        )
+        return stand_ins(last, n, first)
 
     @cached_property
     def _unchanged_weights(self) -> list[Array]:

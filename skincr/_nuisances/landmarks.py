@@ -18,7 +18,7 @@ from .._intervals.support import Timeline
 from .._model import constants
 from .._model.cohort import Cohort
 from .._model.past import Feature, Past
-from .._model.transitions import DROPOUT, START, WAITING
+from .._model.transitions import DROPOUT, WAITING
 from .._pickles import recorded
 from .._utils.typing import Array
 from .hazard_fitting import Task
@@ -131,9 +131,9 @@ class Predictor:
     past_of_basis: Past
 
     def predict(
-        self, cohort: Cohort, intervals: Intervals, *, starts_now: bool = False
+        self, cohort: Cohort, intervals: Intervals, *, moves_now: bool = False
     ) -> Array:
-        """Predict as each interval begins, or as if the subject started just then."""
+        """Predict as each interval begins, or as if the subject moved on just then."""
         step = (
             intervals.begin / cohort.horizon * constants.STEPS_OF_TIME + 1e-6
         ).astype(int)
@@ -145,20 +145,19 @@ class Predictor:
                 own = own[self.model_of[intervals.subject[first]] == number]
             for rows in row_blocks(len(own), block_size(cohort.X.shape[1], 3)):
                 some = intervals.take(first[own[rows]])
-                seen = outcome_rows(cohort, some, self.past, starts_now=starts_now)
+                seen = outcome_rows(cohort, some, self.past, moves_now=moves_now)
                 predicted[own[rows]] = model.predict(seen)
         return predicted[np.cumsum(is_new) - 1]
 
 
 def outcome_rows(
-    cohort: Cohort, intervals: Intervals, past: Past, *, starts_now: bool = False
+    cohort: Cohort, intervals: Intervals, past: Past, *, moves_now: bool = False
 ) -> OutcomeRows:
     """Give what the outcome model sees as some intervals begin."""
     X = cohort.covariates(intervals.visit, past, intervals.gap)
-    treated = (intervals.state > WAITING) | starts_now
-    start = intervals.begin if starts_now else cohort.time[intervals.subject]
-    start = np.where(treated, start, cohort.horizon)
-    return OutcomeRows(X, start, treated, intervals.begin, past=past)
+    state, entered = intervals.state + moves_now, intervals.begin if moves_now else None
+    course = cohort.course_so_far(intervals.subject, state, entered)
+    return OutcomeRows.during(X, course, intervals.begin, past)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,33 +174,29 @@ class Predicted:
         return self.predictor.basis.transform(X)
 
     @cached_property
-    def waiting(self) -> Array:
-        """The prediction in each waiting interval."""
-        return self.predictor.predict(self.block.cohort, self.block.waiting.intervals)
+    def within(self) -> list[Array]:
+        """The prediction in each interval of each state."""
+        predict, cohort = self.predictor.predict, self.block.cohort
+        return [predict(cohort, state.intervals) for state in self.block.states]
 
-    @cached_property
-    def treated(self) -> Array:
-        """The prediction in each interval after the start."""
-        return self.predictor.predict(self.block.cohort, self.block.treated.intervals)
-
-    def started(self, rows: Array) -> Array:
-        """Predict for a start in some waiting intervals.
+    def moved(self, state: int, rows: Array) -> Array:
+        """Predict for a move out of a state, in some of its intervals.
 
         Atoms are predicted apart from the others, which only deadlines need.
         """
-        cohort, intervals = self.block.cohort, self.block.waiting.intervals
-        is_atom = intervals.are_atoms_of(START)
+        spent, known = self.block.states[state], self._moved[state]
+        is_atom = spent.intervals.are_atoms_of(spent.transition)
         for at_atoms in (True, False):
             group = is_atom == at_atoms
-            if np.isnan(self._started[rows[group[rows]]]).any():
-                own = intervals.take(np.flatnonzero(group))
-                found = self.predictor.predict(cohort, own, starts_now=True)
-                self._started[group] = found
-        return self._started[rows]
+            if np.isnan(known[rows[group[rows]]]).any():
+                own = spent.intervals.take(np.flatnonzero(group))
+                cohort = self.block.cohort
+                known[group] = self.predictor.predict(cohort, own, moves_now=True)
+        return known[rows]
 
     @cached_property
-    def _started(self) -> Array:
-        return np.full(len(self.block.waiting.intervals), np.nan)
+    def _moved(self) -> list[Array]:
+        return [np.full(len(own.intervals), np.nan) for own in self.block.states[:-1]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,10 +212,11 @@ class Features:
     usual_gap: float | None
 
     @classmethod
-    def of(cls, sample: Predicted, waiting: Array, treated: Array) -> Self:
-        """Measure them at a sample's landmarks."""
-        cohort, ahead = sample.block.cohort, sample.block.waiting.ahead[waiting]
-        predicted = np.append(sample.waiting[waiting], sample.treated[treated])
+    def of(cls, sample: Predicted, landmarks: list[Array]) -> Self:
+        """Measure them at a sample's landmarks in each state."""
+        cohort = sample.block.cohort
+        ahead = sample.block.waiting.ahead[landmarks[WAITING]]
+        predicted = np.concatenate(list(map(np.take, sample.within, landmarks)))
         both = predicted, -np.expm1(-ahead)
         moments = [[v.mean(), v.std()] if len(v) else [0, 0] for v in both]
         centre, spread = np.transpose(moments)
@@ -287,7 +283,7 @@ def fit_on_landmarks(
             f"Nobody in the training rows of {task.place} has a known outcome. Choose "
             "an earlier horizon, or use fewer folds."
         )
-    support = timeline.supports[START]
+    support = timeline.supports[timeline.first]
     unfitted = unfitted.with_cuts(support.cuts, support.clocks).with_found(found)
     rows = replace(
         outcome_rows(sample, intervals, unfitted.past),
@@ -297,7 +293,8 @@ def fit_on_landmarks(
     )
     model, grid = unfitted.model, timeline.grid
     outcome = fit_outcome(model, rows, grid, task.seed, task.place)
-    targets = np.array([rows.outcome, rows.treated])
+    passed = (intervals.state > state for state in range(len(cohort.course)))
+    targets = np.array([rows.outcome, *passed])
     past = cohort.default_past.with_found(found)
     X = sample.covariates(intervals.visit, past)
     basis = CovariateBasis(X, targets, constants.BASIS_SIZE + len(past.found))

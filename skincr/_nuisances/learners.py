@@ -10,7 +10,6 @@ from .._adapters import (
     choose_visit_model,
     supports_entry,
 )
-from .._columns.tables import TREATMENT_COLUMNS
 from .._intervals.support import Timeline
 from .._learners import (
     KaplanMeierHazard,
@@ -21,12 +20,12 @@ from .._learners import (
     sees_past,
 )
 from .._model.cohort import Cohort
-from .._model.constants import DROPOUTS_PER_EFFECT
+from .._model.constants import EVENTS_PER_EFFECT
 from .._model.past import Feature, Past, Recalled
-from .._model.transitions import KINDS, WAITING
+from .._model.transitions import KINDS, START, parameter_for
 from .._utils.composites import leaves, uses_weights
 from .._utils.typing import Array, Learner
-from .hazards import Hazard
+from .hazards import Hazard, course_columns
 
 
 class Unfitted(NamedTuple):
@@ -129,13 +128,14 @@ def choose_learners(
         model = choose_outcome_model(model_for("outcome_model"), cohort)
         outcome = unfitted("outcome_model", model)
     for name, support in timeline.supports.items():
-        kind, parameter = KINDS[name], f"{KINDS[name].role}_model"
-        model, n_columns = model_for(parameter), cohort.X.shape[1]
+        parameter = parameter_for(KINDS[name].role)
+        model = model_for(parameter)
+        n_columns = cohort.X.shape[1] + len(course_columns(cohort, name))
         enters_late = cohort.later_visits is not None or support.n_cuts > 0
-        if kind.source != WAITING:  # it sees the treatment, which changes
-            n_columns, enters_late = n_columns + len(TREATMENT_COLUMNS), True
-        if kind.censors and given[parameter] is None:
-            model = _for_few_dropouts(model, int(cohort.dropped.sum()), n_columns)
+        enters_late |= KINDS[name].censors  # it sees the treatment, which changes
+        if name != START and given[parameter] is None:
+            n_events = int(cohort.transitions[name].happened.sum())
+            model = _for_few_events(model, n_events, n_columns)
         model = choose_hazard_model(model, parameter, n_columns)
         is_ranked = enters_late and not supports_entry(model)
         hazards[name] = unfitted(parameter, model, is_ranked)
@@ -148,7 +148,7 @@ def flexible_learners(
 ) -> Learners:
     """Give the spline learners for every role."""
     defaults: dict[str, type] = {
-        f"{k.role}_model": SplineHazard for k in KINDS.values()
+        parameter_for(kind.role): SplineHazard for kind in KINDS.values()
     }
     defaults |= {"outcome_model": SplineOutcome} if has_outcome else {}
     given = dict.fromkeys([*defaults, "visit_model"])
@@ -161,12 +161,12 @@ def _has_splines(model: Learner) -> bool:
     return any(kinds) and frozen_past(model) is None
 
 
-def _for_few_dropouts(default: Learner, n_dropouts: int, n_columns: int) -> Learner:
-    """Shrink the default's effects: from few dropouts, they give wild weights."""
-    if n_dropouts < DROPOUTS_PER_EFFECT:
+def _for_few_events(default: Learner, n_events: int, n_columns: int) -> Learner:
+    """Shrink the default's effects: from few events, they give wild weights."""
+    if n_events < EVENTS_PER_EFFECT:
         return KaplanMeierHazard()
     if isinstance(default, ProportionalHazard):  # it has no penalty of its own
-        # A fifth of each effect goes at ten dropouts a column, and soon nothing after.
-        alpha = (DROPOUTS_PER_EFFECT * n_columns / 2) ** 2 / n_dropouts
+        # A fifth of each effect goes at ten events a column, and soon nothing after.
+        alpha = (EVENTS_PER_EFFECT * n_columns / 2) ** 2 / n_events
         return ProportionalHazard(alpha=alpha)
     return default

@@ -19,13 +19,19 @@ from .._inference import EffectCurve
 from .._inference.results import format_pvalue
 from .._learners.base import UntidyInputMixin
 from .._model.cohort import Cohort
-from .._model.outcomes import SHARE, UPTAKE
-from .._model.transitions import KINDS, START
-from .._strategies.forms import Axis, GivenTheta
+from .._model.outcomes import ON_TREATMENT, SHARE, UPTAKE, Outcome
+from .._model.transitions import DROPOUT, KINDS, RESTART, START, STOP
+from .._strategies.forms import Axis, GivenTheta, parts_of
 from .._utils.typing import Array, Learner, Theta
 
 _MOST_INTERVENTIONS = 5
 _MOST_ARMS = 8  # more, since no named one lies between two others
+AT_VISITS = {
+    START: "visit",
+    DROPOUT: "last visit",
+    STOP: "visit to stop",
+    RESTART: "visit to restart",
+}
 _ROUND_MULTIPLIERS = 1, 0.5, 2, 1.5, 0.75, 3, 0.25
 
 
@@ -38,7 +44,9 @@ class Counts:
         self.started = cohort.treated.sum()
         # What the target noted of the user's table holds only for all of its subjects.
         self.noted = cohort.notes if cohort.notes.get("n_rows") == len(cohort) else {}
-        self.stopped = self.noted.get("n_stopped", 0)
+        later = {own.name: own.happened.sum() for own in cohort.course}
+        self.stopped = later.get(STOP, self.noted.get("n_stopped", 0))
+        self.restarted = later.get(RESTART, 0)
         self.cases = (outcome == 1).sum()
         self.competing = (exited & (outcome == 0)).sum() if cohort.has_events else 0
         self.exited = exited.sum()
@@ -49,9 +57,13 @@ class Counts:
 
 
 class Shares(NamedTuple):
-    """The share who start, and that of the estimate which is `modelled`."""
+    """Shares of people, and that of the estimate which is `modelled`.
 
-    uptake: Array
+    `people` has the "uptake", unless everybody starts at baseline. With stops it has
+    those who are "on_treatment" at the horizon, on their first course.
+    """
+
+    people: dict[str, Array]
     modelled: Array
 
 
@@ -93,6 +105,20 @@ class Facts:
         """The median time of the starts."""
         return float(np.median(self.cohort.time[self.cohort.treated]))
 
+    @property
+    def median_course(self) -> float:
+        """The median length of the first courses that ended in a stop."""
+        stop = self.cohort.transitions[STOP]
+        return float(np.median(stop.duration[stop.happened]))
+
+    @cached_property
+    def changed(self) -> list[str]:
+        """The transitions that any strategy changes, or else the first."""
+        parts = [parts_of(member) for member in self.given.members]
+        names = (own.name for own in self.cohort.course)
+        changed = [k for k in names if any(own.get(k, 1) != 1 for own in parts)]
+        return changed or [self.fit.timeline.first]
+
     @cached_property
     def learners(self) -> dict[str, Learner]:
         """The first fold's models, under the names of their scores."""
@@ -100,7 +126,7 @@ class Facts:
         fitted: dict[str, Any] = {"outcome": fold.outcome}
         for name, hazard in fold.hazards.items():
             fitted[KINDS[name].role] = hazard
-            fitted["last visit" if KINDS[name].censors else "visit"] = hazard.at_visits
+            fitted[AT_VISITS[name]] = hazard.at_visits
         return {role: part.model for role, part in fitted.items() if part}
 
     @property
@@ -116,8 +142,8 @@ class Facts:
 
     @property
     def sees_past(self) -> bool:
-        """Whether a model of starting was shown the past."""
-        hazard = self.fit.folds[0].hazards[START]
+        """Whether a model of the first transition was shown the past."""
+        hazard = self.fit.folds[0].hazards[self.fit.timeline.first]
         return any(past.has_gap or past.recalled for past in hazard.pasts)
 
     @property
@@ -155,14 +181,23 @@ class Facts:
     def shares(self, theta: Theta) -> Shares:
         """Estimate them under some strategies."""
         fit = self.fit
-        outcomes = [UPTAKE] if fit.is_augmented else []
+        cohort = fit.cohort
+        asked: dict[str, Outcome] = (
+            {} if cohort.starts_at_baseline else {"uptake": UPTAKE}
+        )
+        asked |= {"on_treatment": ON_TREATMENT} if cohort.has_stops else {}
+        outcomes = list(asked.values()) if fit.is_augmented else []
         evaluation = fit.evaluate(fit.read(theta), *outcomes)
         if fit.is_augmented:
-            uptake = fit.estimate(evaluation.phi[0]).within(SHARE).values[:-1]
+            means = [
+                fit.estimate(own).within(SHARE).values[:-1] for own in evaluation.phi
+            ]
         else:
-            weights = evaluation.weights[:, :-1] * fit.cohort.weights_or_ones[:, None]
-            uptake = ratio(fit.cohort.treated @ weights, weights.sum(axis=0))
-        return Shares(uptake, Weighting(fit, evaluation).share_modelled)
+            weights = evaluation.weights[:, :-1] * cohort.weights_or_ones[:, None]
+            seen = (own.in_the_end(cohort) for own in asked.values())
+            means = [ratio(own @ weights, weights.sum(axis=0)) for own in seen]
+        people = dict(zip(asked, means, strict=True))
+        return Shares(people, Weighting(fit, evaluation).share_modelled)
 
     def warnings(self, texts: Iterable[str]) -> pd.DataFrame:
         """Tabulate a text for each finding, with its code."""

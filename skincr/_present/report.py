@@ -17,10 +17,11 @@ from uuid import uuid4
 import numpy as np
 import pandas as pd
 
-from .._inference import EffectCurve
 from .._inference.plots import Words, draw_balance, height_of_rows, import_for_plots
 from .._inference.results import Result
+from .._model.transitions import KINDS, START
 from .._pickles import recorded
+from .._strategies.forms import parts_of
 from .._utils.composites import describe
 from .._utils.settings import check_choice
 from .facts import Facts
@@ -103,7 +104,8 @@ class Report(Result):
         table : str, default="estimates"
             "estimates", "curve", "cohort", "support", "warnings" or "settings". Where
             they apply, also "baseline", "risk_over_time", "uptake_over_time",
-            "balance", "balance_at_start" and "sensitivity".
+            "share_on_treatment", "balance", "balance_at_start", "balance_at_stop" and
+            "sensitivity".
 
         Returns
         -------
@@ -157,7 +159,11 @@ def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
     tables["warnings"] = facts.warnings(found.report_text for found in facts.findings)
     tables["settings"] = list_settings(facts, estimator)
     wording, cohort = layout.wording, facts.cohort
-    title = f"The timing of {wording.treatment}, and the {wording.quantity}"
+    aspects = dict.fromkeys(
+        "timing" if k == START else "duration" for k in facts.changed
+    )
+    title = f"The {' and '.join(aspects)} of {wording.treatment}"
+    title += f", and the {wording.quantity}"
     clipped = np.flatnonzero(facts.curve._clipped).tolist()
     html = template.render(
         title=title,
@@ -170,7 +176,9 @@ def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
         strategies=parts.arms,
         leading=parts.leading,
         clipped=[arm.name for arm in parts.arms if arm.position in clipped],
-        has_deadline=any(arm.is_deadline for arm in parts.arms),
+        changed=facts.changed,
+        doings=[KINDS[name].doing for name in facts.changed],
+        pushed=list(dict.fromkeys(k for arm in parts.arms for k in arm.deadlines)),
         covariates=list(wording.covariates.values()),
         changing=[wording.covariate(name) for name in cohort.visits.names],
         min_count=layout.rules.min_count,
@@ -202,7 +210,7 @@ def _gather(
         "cohort": count_people(parts.facts, wording, rules),
         "support": support,
     }
-    figures = {"curve": draw_contrast(curve, wording)}
+    figures = {"curve": draw_contrast(parts.facts, wording)}
     if cohort.X.shape[1]:
         tables["baseline"] = describe_baseline(cohort, wording, rules)
     if (bounds := parts.sensitivity()) is not None:
@@ -212,11 +220,13 @@ def _gather(
     for name, curves, quantity in (
         ("risk_over_time", parts.risk_over_time(), sentence_case(wording.measure)),
         ("uptake_over_time", parts.uptake_over_time(), started),
+        ("share_on_treatment", parts.share_on_treatment(), "Share on a first course"),
     ):
         if curves is not None:
             tables[name] = curves.to_frame()
             figures[name] = _svg(curves.plot, xlabel=time, ylabel=quantity)
     views = {"balance": parts.balance(), "balance_at_start": parts.balance_at_start()}
+    views["balance_at_stop"] = parts.balance_at_stop()
     for name, frame in views.items():
         if frame is not None:
             tables[name] = frame
@@ -240,8 +250,9 @@ def _load_template() -> Any:
     return environment.get_template("report.html")
 
 
-def draw_contrast(curve: EffectCurve, wording: Wording) -> str:
+def draw_contrast(facts: Facts, wording: Wording) -> str:
     """Draw the change from usual care, under every intervention."""
+    curve = facts.curve
     # Curves in old pickles do not know whether they are risks.
     contrast = replace(curve.contrast(), _in_percent=wording.is_risk)
     plot = partial(contrast.plot, labels={"No effect": USUAL_CARE})
@@ -249,8 +260,12 @@ def draw_contrast(curve: EffectCurve, wording: Wording) -> str:
     change += "\n(percentage points)" if wording.is_risk else ""
     if curve._axis.kind == "named" or len(set(curve.theta)) == 1:
         return _svg(plot, height_of_rows(len(curve.theta), 10), xlabel=change)
-    rate = f"Rate of starting {wording.treatment}, against usual care (θ)"
-    xlabel = rate if curve._axis.kind == "constant" else None
+    (name, *others), xlabel = facts.changed, None
+    multipliers = [parts_of(member).get(name, 1) for member in facts.given.members]
+    if not others and multipliers == curve.theta.tolist():
+        xlabel = (
+            f"Rate of {KINDS[name].doing} {wording.treatment}, against usual care (θ)"
+        )
     return _svg(plot, xlabel=xlabel, ylabel=change)
 
 

@@ -27,15 +27,16 @@ from .._inference.results import (
 )
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME
-from .._model.transitions import KINDS, START
+from .._model.transitions import DROPOUT, KINDS, RESTART, STOP
 from .._pickles import recorded
 from .._strategies.forms import GivenTheta
 from .._utils.composites import describe
 from .._utils.messages import show_values
 from .._utils.settings import check_choice
-from .facts import Facts, prefixed, round_positions
+from .facts import AT_VISITS, Facts, prefixed, round_positions
 
 _MOST_COVARIATES = 10
+_SHARES = {"uptake": "Treated", "on_treatment": "Still on"}
 
 
 @recorded("FitSummary")
@@ -125,7 +126,8 @@ def summarise(facts: Facts) -> FitSummary:
     }
     method = "cross-fitted AIPW" if facts.fit.is_augmented else "weighting alone"
     name = OUTCOME.quantity(facts.cohort).name
-    title = f"{name}, had treatment started sooner or later ({method})"
+    verbs = " or ".join(KINDS[changed].done for changed in facts.changed[:2])
+    title = f"{name}, had treatment {verbs} sooner or later ({method})"
     return FitSummary(title, frames, _estimates_table(estimates, facts))
 
 
@@ -148,8 +150,11 @@ def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
     yield f"Horizon{unit}", cohort.horizon, np.nan
     if (longest := notes.get("longest", 0)) > cohort.horizon:
         yield f"Latest time in the data{unit}", float(f"{longest:.4g}"), np.nan
-    yield share("Started treatment", counts.started)
-    yield f"  their median wait{unit}", float(f"{facts.median_wait:.3g}"), np.nan
+    if cohort.starts_at_baseline:
+        yield share("On treatment from baseline", counts.started)
+    else:
+        yield share("Started treatment", counts.started)
+        yield f"  their median wait{unit}", float(f"{facts.median_wait:.3g}"), np.nan
     if late := notes.get("n_late"):
         yield share("Started too late to count", late)
     if cohort.is_binary:
@@ -162,12 +167,17 @@ def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
         yield share("Had a competing event", counts.competing)
     if counts.exited and not cohort.has_events:
         yield share("Left early with an outcome", counts.exited)
-    if counts.exited:
+    if counts.exited and not cohort.starts_at_baseline:
         yield share("Exits before treatment", counts.exited_untreated)
     yield share("Dropped out", counts.dropped)
     yield share("Followed to the horizon", counts.completed)
-    if counts.stopped:
+    if counts.stopped or cohort.has_stops:
         yield share("Stopped treatment again", counts.stopped)
+    if counts.stopped and cohort.has_stops:
+        lasted = float(f"{facts.median_course:.3g}")
+        yield f"  their median time on it{unit}", lasted, np.nan
+    if RESTART in cohort.transitions:
+        yield share("Restarted", counts.restarted)
     if left_out := notes.get("n_rows_after_end"):
         yield "Rows after an event, left out", left_out, np.nan
     if (rows := cohort.row_counts) is not None:
@@ -221,14 +231,13 @@ def _counted(count: int, noun: str) -> str:
 
 def _learners(facts: Facts) -> pd.DataFrame:
     supports = facts.fit.timeline.supports
-    between = " between visits" if supports[START].at_visits else ""
-    subjects = {
-        "outcome": "The outcome",
-        "hazard": f"Starting treatment{between}",
-        "visit": "Starting at a visit",
-        "dropout": "Dropping out",
-        "last visit": "Being last seen at a visit",
-    }
+    subjects = {"outcome": "The outcome", "dropout": "Dropping out"}
+    subjects["last visit"] = "Being last seen at a visit"
+    for name in supports.keys() - {DROPOUT}:
+        doing = KINDS[name].doing.capitalize()
+        between = " between visits" if supports[name].at_visits else ""
+        subjects[KINDS[name].role] = f"{doing} treatment{between}"
+        subjects[AT_VISITS[name]] = f"{doing} at a visit"
     # If everything happens at visits, the hazard model has nothing to learn.
     empty = (k for k, s in supports.items() if not (s.has_rate or len(s.atoms)))
     idle = [KINDS[name].role for name in empty]
@@ -261,24 +270,27 @@ def _estimates(facts: Facts) -> pd.DataFrame:
     shares = facts.shares(GivenTheta(axis, [given.members[k] for k in picked]))
     contrasts = prefixed(curve.contrast(), "contrast")
     frame = pd.concat([curve.to_frame(), contrasts], axis=1).iloc[picked]
-    frame.insert(0, "uptake", shares.uptake)
+    for position, (name, values) in enumerate(shares.people.items()):
+        frame.insert(position, name, values)
     return frame.assign(share_modelled=shares.modelled)
 
 
 def _estimates_table(frame: pd.DataFrame, facts: Facts) -> TextTable:
     digits = number_format(frame)
-    rows = []
+    rows, shares = [], [name for name in _SHARES if name in frame]
     for label, row in zip(format_labels(frame.index), frame.itertuples(), strict=True):
         level = _with_limits(row.estimate, row.lower, row.upper, digits)
         change = "none"
         if row.contrast_std_error or row.contrast:
             lower, upper = row.contrast_lower, row.contrast_upper
             change = _with_limits(row.contrast, lower, upper, f"+{digits}")
-        rows.append([label, f"{row.uptake:.0%}", level, change])
+        of_people = (f"{getattr(row, name):.0%}" for name in shares)
+        rows.append([label, *of_people, level, change])
     first = "Speed θ" if facts.curve._axis.kind == "constant" else str(frame.index.name)
     quantity = "Risk" if facts.cohort.has_events else "Mean"
     measure = f"{quantity} (95% interval)"
-    header = [first, "Treated", measure, "Change from no intervention"]
+    header = [first, *(_SHARES[name] for name in shares), measure]
+    header.append("Change from no intervention")
     if facts.fit.is_augmented:
         header.append("Modelled")
         for cells, share in zip(rows, frame["share_modelled"], strict=True):
@@ -307,8 +319,13 @@ def _notes(facts: Facts) -> Iterator[str]:
             f"Risk with no intervention: {facts.usual_level:{digits}}; "
             f"unadjusted ({method}): {risk:{digits}}"
         )
-    if reading := _how_time_was_read(fit):
-        yield f"Starts were read as coming {reading}."
+    if cohort.has_stops:
+        yield "Still on is the share alive and on their first course at the horizon."
+    for name in (
+        own.name for own in cohort.course if own.name in fit.timeline.supports
+    ):
+        if reading := _how_time_was_read(fit, name):
+            yield f"{name.capitalize()}s were read as coming {reading}."
     if found := facts.found:
         yield f"The default models found these to matter: {show_values(found, 6)}."
     if n_capped.any():
@@ -321,8 +338,17 @@ def _notes(facts: Facts) -> Iterator[str]:
             f"The estimate for {axis.describe(curve._clipped)} fell outside 0 to 1, "
             "and was moved to the nearest possible value."
         )
-    if cohort.notes.get("n_stopped"):
-        yield "Only the first start is changed: stopping treatment is left as it was."
+    if cohort.has_stops:
+        last = cohort.course[-1].name
+        yield (
+            "A change to stopping acts on the first course, and what follows a "
+            f"{last} is left as it was."
+        )
+    elif cohort.notes.get("n_stopped"):
+        yield (
+            "Only the first start is changed: stopping treatment is left as it was. To "
+            "change that too, pass discontinuation=True to from_intervals."
+        )
     if _depends_on_the_folds(facts):
         yield (
             "With data this few, results vary with the random folds. Set n_repeats=10 "
@@ -330,17 +356,19 @@ def _notes(facts: Facts) -> Iterator[str]:
         )
 
 
-def _how_time_was_read(fit: Fit) -> str:
-    """Say when people can start, unless that is simply at any time."""
-    support = fit.timeline.supports[START]
+def _how_time_was_read(fit: Fit, name: str) -> str:
+    """Say when a transition can happen, unless that is simply at any time."""
+    support = fit.timeline.supports[name]
+    after = {STOP: " after the start", RESTART: " after the stop"}.get(name, "")
     unit = f" {fit.cohort.unit}".rstrip()
     ways = []
     if len(support.periods):
-        ways.append(f"in {len(support.periods):,} periods")
+        ways.append(f"in {len(support.periods):,} periods{after}")
     elif len(support.atoms):
-        ways.append(f"at the times {show_values(support.atoms, 3)}{unit}")
+        ways.append(f"at the times {show_values(support.atoms, 3)}{unit}{after}")
     if support.at_visits or support.at_baseline:
-        ways.append("at visits" if support.at_visits else "at baseline")
+        at_once = f"at once{after}" if after else "at baseline"
+        ways.append("at visits" if support.at_visits else at_once)
     if len(support.gaps):
         ways.append(f"at a delay of {show_values(support.gaps, 3)}{unit} from a visit")
     if len(support.cuts):

@@ -11,7 +11,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from .._answers.curves import mean_curve, risk_curves, sensitivity, uptake_over_time
+from .._answers.curves import (
+    mean_curve,
+    risk_curves,
+    sensitivity,
+    share_on_treatment,
+    uptake_over_time,
+)
 from .._answers.weighting import balance
 from .._checks.weights import Weighting
 from .._columns.covariates import (
@@ -25,7 +31,8 @@ from .._columns.covariates import (
 from .._columns.series import read_labels
 from .._inference import EffectCurves
 from .._model.cohort import Cohort
-from .._model.outcomes import OUTCOME
+from .._model.outcomes import ON_TREATMENT, OUTCOME
+from .._model.transitions import RESTART, START
 from .._strategies.forms import GivenTheta, ThetaFunction
 from .._utils.settings import check_count, is_integer, is_number
 from .._utils.typing import Array
@@ -55,6 +62,10 @@ class Disclosure:
     def splits_off_few(self, counts: Array | float, total: float) -> Array:
         """Mark the counts that are small, or that leave a small rest of the total."""
         return self.is_small(counts) | self.is_small(np.subtract(total, counts))
+
+    def part_of(self, count: float, total: float) -> float:
+        """Blank a count that splits off few, or whose total is blank."""
+        return np.nan if np.isnan(total) or self.splits_off_few(count, total) else count
 
     def is_dominated(self, values: Array) -> bool:
         """Tell whether one value holds most of the spread, and so follows from it."""
@@ -101,10 +112,14 @@ def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFr
         f"Started {wording.treatment}": ("treatment", started),
         "Did not start while followed": ("treatment", waiting),
     }
-    if counts.stopped:
-        is_hidden = np.isnan(started) or rules.splits_off_few(counts.stopped, started)
-        stopped = np.nan if is_hidden else counts.stopped
+    if cohort.starts_at_baseline:
+        del rows["Did not start while followed"]
+    stopped = rules.part_of(counts.stopped, started)
+    if counts.stopped or cohort.has_stops:
         rows["Started, and later stopped"] = "treatment", stopped
+    if RESTART in cohort.transitions:
+        restarted = rules.part_of(counts.restarted, stopped)
+        rows["Stopped, and later restarted"] = "treatment", restarted
     had = "Had the outcome"
     had += f" ({wording.outcome})" if wording.outcome else ""
     ends = {"Left early, with a known outcome": counts.exited}
@@ -121,8 +136,11 @@ def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFr
         rows[had] = "outcome", cases
 
     unit = f", in {wording.unit}" if wording.unit else ""
-    if counts.started >= 2 * rules.min_count:  # enough people on either side of it
+    # A median needs enough people on either side of it.
+    if counts.started >= 2 * rules.min_count and not cohort.starts_at_baseline:
         rows[f"Median wait of those who started{unit}"] = "other", facts.median_wait
+    if counts.stopped >= 2 * rules.min_count and cohort.has_stops:
+        rows[f"Median course of those who stopped{unit}"] = "other", facts.median_course
     if (cohort.end < cohort.horizon).sum() >= rules.min_count:
         rows[f"Mean follow-up{unit}"] = "other", cohort.end.mean()
     if (clusters := counts.clusters) is not None:
@@ -250,9 +268,14 @@ class ReportTables:
         self.wording, self.rules = layout
         self.arms = choose_arms(facts.given, self.wording)
         self.leading = foremost(self.arms, facts.given)
-        # Uptake gives away how many started.
-        counts = facts.counts
-        self.shows_uptake = not self.rules.splits_off_few(counts.started, counts.people)
+        # A share gives away a count: of those who started, stopped, or are still on.
+        counts, cohort, rules = facts.counts, facts.cohort, self.rules
+        started = rules.part_of(counts.started, counts.people)
+        self.shows_uptake = not (np.isnan(started) or cohort.starts_at_baseline)
+        self.shows_stops = cohort.has_stops and not (
+            np.isnan(rules.part_of(counts.stopped, started))
+            or rules.is_small(ON_TREATMENT.in_the_end(cohort) @ ~cohort.dropped)
+        )
 
     def estimates(self) -> pd.DataFrame:
         """Give each arm's uptake, outcome and contrasts with usual care."""
@@ -269,8 +292,12 @@ class ReportTables:
                 unchanged = mean_curve(self.fit, 1, OUTCOME).value
                 usual = unchanged.to_frame().iloc[0].to_dict()
             frame.loc[added, list(usual)] = list(usual.values())
-        if self.shows_uptake:
-            frame.insert(0, "uptake", self.facts.shares(_as_theta(self.arms)).uptake)
+        if self.shows_uptake or self.shows_stops:
+            shares = self.facts.shares(_as_theta(self.arms)).people
+            if self.shows_stops:
+                frame.insert(0, "on_treatment", shares["on_treatment"])
+            if self.shows_uptake:
+                frame.insert(0, "uptake", shares["uptake"])
         return frame
 
     def risk_over_time(self) -> EffectCurves | None:
@@ -291,6 +318,18 @@ class ReportTables:
         if (times > 0).sum() == 1:
             return None
         return uptake_over_time(self.fit, _as_theta(self.leading), times).value
+
+    def share_on_treatment(self) -> EffectCurves | None:
+        """Give its curves, at times between which no few started, stopped or exited."""
+        if not (self.fit.is_augmented and self.shows_stops):
+            return None
+        cohort, times = self.cohort, self._times()
+        changes = [own.time[own.happened] for own in cohort.course[:2]]
+        for own in (*changes, cohort.end[cohort.exited]):
+            times = self.rules.spaced(times, own)
+        if (times > 0).sum() == 1:
+            return None
+        return share_on_treatment(self.fit, _as_theta(self.leading), times).value
 
     def weights(self) -> tuple[pd.DataFrame, list[str]]:
         """Give the diagnostics, but for the largest weight, which is one person's.
@@ -335,9 +374,15 @@ class ReportTables:
             return None
         return self._common(balance(self.fit, None, "start"), over_time=True)
 
+    def balance_at_stop(self) -> pd.DataFrame | None:
+        """Compare those who stop with those who are still on treatment."""
+        if not (self.shows_stops and self.facts.counts.stopped):
+            return None
+        return self._common(balance(self.fit, None, "stop"), over_time=True)
+
     def sensitivity(self) -> pd.DataFrame | None:
         """Give the hidden confounding that would explain each effect away."""
-        chosen = [arm for arm in self.arms if not (arm.is_usual or arm.is_deadline)]
+        chosen = [a for a in self.arms if [*a.parts] == [START] and not a.is_deadline]
         if not (chosen and self.fit.is_augmented and self.shows_uptake):
             return None
         frame = sensitivity(self.fit, _as_theta(chosen)).value.to_frame()
@@ -345,7 +390,8 @@ class ReportTables:
 
     def _times(self) -> Array:
         horizon = self.cohort.horizon
-        has_periods = horizon <= _MOST_PERIODS and not (self.cohort.time % 1).any()
+        first = self.cohort.transitions[self.fit.timeline.first]
+        has_periods = horizon <= _MOST_PERIODS and not (first.time % 1).any()
         n_times = round(horizon) if has_periods and horizon >= 1 else _N_TIMES
         return np.linspace(0, horizon, n_times + 1)
 

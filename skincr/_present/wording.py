@@ -10,8 +10,10 @@ import pandas as pd
 from .._columns.covariates import read_covariates
 from .._inference.results import format_labels, label_prefix
 from .._model.cohort import Cohort
-from .._strategies.deadlines import StartWithin
-from .._strategies.forms import GivenTheta
+from .._model.transitions import RESTART, START, STOP
+from .._reading.stops import GAP_NOTE
+from .._strategies.deadlines import Within
+from .._strategies.forms import GivenTheta, parts_of
 from .._utils.messages import show_values
 from .._utils.settings import is_number
 from .facts import round_positions
@@ -21,11 +23,21 @@ _NOT_DAYS = {"second", "minute", "hour", "week", "month", "quarter", "year"}
 HIDDEN = "hidden"
 USUAL_CARE = "Usual care"
 _MOST_NUMBERS, _MOST_NAMES = 7, 12
+_NEVER = {
+    START: "Nobody starts {}.",
+    STOP: "Nobody stops {}, once on it.",
+    RESTART: "Nobody who stops {} starts it again.",
+}
+_RATE_OF = {
+    START: "starting {}",
+    STOP: "stopping the first course of {}",
+    RESTART: "restarting {} after the first stop",
+}
 
 
 @dataclass(frozen=True)
 class Wording:
-    """An `outcome` or a `unit` that nobody has named is empty."""
+    """An `outcome`, a `unit` or a `gap` that nobody has named is empty."""
 
     outcome: str
     treatment: str
@@ -33,6 +45,8 @@ class Wording:
     covariates: dict[str, str]
     is_risk: bool
     horizon: float
+    gap: str  # the longest time without a supply that a course may hold
+    usual: str  # what people do under usual care
 
     @classmethod
     def read(cls, labels: Mapping[Any, str] | None, cohort: Cohort) -> Self:
@@ -47,10 +61,11 @@ class Wording:
             )
         given = {str(key): words for key, words in labels.items()}
         names = [name for name, _, _ in read_covariates(cohort.X)]
-        if unknown := [key for key in given if key not in (*_OURS, *names)]:
+        ours = [*_OURS, "gap"] if cohort.has_stops else list(_OURS)
+        if unknown := [key for key in given if key not in (*ours, *names)]:
             raise ValueError(
                 f"labels has {show_values(unknown)}, but takes only "
-                f"{show_values([*_OURS, *names], 15)}."
+                f"{show_values([*ours, *names], 15)}."
             )
         unit = given.get("time", cohort.unit)
         if cohort.unit == "days" and unit.lower().removesuffix("s") in _NOT_DAYS:
@@ -58,13 +73,17 @@ class Wording:
                 f"labels calls the unit of time {unit!r}, but dates and durations are "
                 "counted in days, and a label converts nothing. Leave 'time' out."
             )
+        gap = cohort.notes.get(GAP_NOTE)
+        gap = "" if gap is None else f"{gap:g} {unit or 'units of time'}"
         return cls(
             given.get("outcome", cohort.notes.get("outcome", "")),
             given.get("treatment", "treatment"),
             unit,
-            {k: k if k in _OURS else given.get(k, k) for k in names},
+            {k: k if k in ours else given.get(k, k) for k in names},
             cohort.is_binary,
             cohort.horizon,
+            given.get("gap", gap) if cohort.has_stops else "",
+            listed([own.name for own in cohort.course[cohort.starts_at_baseline : 2]]),
         )
 
     def covariate(self, name: str) -> str:
@@ -171,10 +190,11 @@ def as_shown(table: str, frame: pd.DataFrame, scale: Scale) -> pd.DataFrame:
     if table.startswith("balance"):  # whose columns have the user's names
         return frame.round(2)
     of_outcomes = scale.decimals + 2 * scale.is_percent
-    usual = 2 if table.startswith(("uptake", "support")) else of_outcomes
+    usual = 2 if table.startswith(("uptake", "share", "support")) else of_outcomes
     decimals = {name: 2 if "ratio" in name else usual for name in frame.columns}
     counts = dict.fromkeys(["effective_sample_size", "n_capped", "n_stand_ins"], 0)
-    rounded = frame.round(decimals | counts | {"uptake": 2, "moved": 2, "share": 3})
+    shares = {"uptake": 2, "on_treatment": 2, "moved": 2, "share": 3}
+    rounded = frame.round(decimals | counts | shares)
     if table == "cohort":
         rounded["value"] = [round(v, _brief_decimals(v)) for v in frame["value"]]
     elif table == "baseline":
@@ -212,48 +232,50 @@ class Arm:
         return is_number(self.member) and self.member == 1
 
     @property
+    def parts(self) -> dict[str, Any]:
+        """What is done to each transition that it changes; deadlines in numbers."""
+        # The fit has checked the unit.
+        return {
+            name: part._in_numbers(in_days=True) if isinstance(part, Within) else part
+            for name, part in parts_of(self.member).items()
+            if part != 1
+        }
+
+    @property
+    def deadlines(self) -> dict[str, Within]:
+        """The parts that make people start or stop."""
+        return {k: part for k, part in self.parts.items() if isinstance(part, Within)}
+
+    @property
     def is_deadline(self) -> bool:
-        """Whether it makes people start."""
-        return isinstance(self.member, StartWithin)
+        """Whether it has any."""
+        return bool(self.deadlines)
+
+    @property
+    def is_per_protocol(self) -> bool:
+        """Whether the rule alone decides when people stop."""
+        stop = self.parts.get(STOP)
+        return stop == 0 or (isinstance(stop, Within) and stop.before == 0)
 
     @property
     def has_function(self) -> bool:
         """Whether some of it is the user's code, which we cannot put into words."""
-        if self.is_deadline:
-            return self.member.when is not None
-        return not is_number(self.member)
+        conditions = (window.when for window in self.deadlines.values())
+        return any(map(callable, [*self.parts.values(), *conditions]))
 
     @property
     def gist(self) -> str:
-        """The rule, in a sentence or two."""
-        treatment = self.wording.treatment
-        if self.is_deadline:
-            return _define_deadline(self._window, self.wording)
-        if self.member == 0:
-            return f"Nobody starts {treatment}."
+        """The rule, in a sentence or two for each part."""
+        words = self.wording
         if self.is_usual:
-            return f"People start {treatment} as they did in the data."
-        factor = "a factor that can depend on time and covariates"
-        if is_number(self.member):
-            factor = f"{self.member:.3g}"
-        return f"The rate of starting {treatment} is multiplied by {factor}."
+            return f"People {words.usual} {words.treatment} as they did in the data."
+        return " ".join(_define(name, part, words) for name, part in self.parts.items())
 
     @property
     def detail(self) -> str:
-        """How people come to meet a deadline."""
-        if not (self.is_deadline and (window := self._window).length):
-            return ""
-        booked = "the window's end"
-        if window.catch_up == window.length:
-            booked = "a random time in the window"
-        elif window.catch_up:
-            last_part = self.wording.length(window.catch_up)
-            booked = f"a random time in the window's last {last_part}"
-        return f"Each is booked for {booked}, and until then {_at_rate(window.during)}."
-
-    @property
-    def _window(self) -> StartWithin:
-        return self.member._in_numbers(in_days=True)  # the fit has checked the unit
+        """How people come to meet any deadlines."""
+        windows = self.deadlines.items()
+        return " ".join(_booking(k, w, self.wording) for k, w in windows if w.length)
 
 
 def choose_arms(given: GivenTheta, wording: Wording) -> list[Arm]:
@@ -292,22 +314,49 @@ def foremost(strategies: list[Arm], given: GivenTheta) -> list[Arm]:
     return [s for s in strategies if s.is_usual or s in ends]
 
 
-def _define_deadline(window: StartWithin, wording: Wording) -> str:
+def _define(name: str, part: Any, wording: Wording) -> str:
+    treatment = wording.treatment
+    if isinstance(part, Within):
+        return _define_deadline(name, part, wording)
+    if part == 0:
+        return _NEVER[name].format(treatment)
+    factor = "a factor that can depend on time and covariates"
+    if is_number(part):
+        factor = f"{part:.3g}"
+    return f"The rate of {_RATE_OF[name].format(treatment)} is multiplied by {factor}."
+
+
+def _define_deadline(name: str, window: Within, wording: Wording) -> str:
     after = wording.length(window.after)
+    who, origin = "still waiting", "baseline"
+    if name == STOP:
+        who, origin = "still on their first course", "their start"
     if window.when is None:
-        opening = f"the point {after} after baseline" if window.after else "baseline"
+        opening = f"the point {after} after {origin}" if window.after else origin
     else:
         opening = "the first time that a condition holds"
-        opening += f", from {after} on" if window.after else ""
+        since = f" after {origin}" if name == STOP else ""
+        opening += f", from {after}{since} on" if window.after else ""
     within = f"within {wording.length(window.length)} of" if window.length else "at"
-    gist = f"Everyone still waiting starts {wording.treatment} {within} {opening}."
+    gist = f"Everyone {who} {name}s {wording.treatment} {within} {opening}."
     if window.when is not None or window.after:
-        gist += f" Before then, {_at_rate(window.before)}."
+        gist += f" Before then, {_at_rate(name, window.before)}."
     return gist
 
 
-def _at_rate(multiplier: float) -> str:
+def _booking(name: str, window: Within, wording: Wording) -> str:
+    booked = "the window's end"
+    if window.catch_up == window.length:
+        booked = "a random time in the window"
+    elif window.catch_up:
+        last_part = wording.length(window.catch_up)
+        booked = f"a random time in the window's last {last_part}"
+    what = "Each is booked for" if name == START else "Each is booked to stop at"
+    return f"{what} {booked}, and until then {_at_rate(name, window.during)}."
+
+
+def _at_rate(verb: str, multiplier: float) -> str:
     if multiplier == 0:
-        return "nobody starts"
+        return f"nobody {verb}s"
     times = "" if multiplier == 1 else f"{multiplier:.3g} times "
-    return f"people start at {times}their usual rate"
+    return f"people {verb} at {times}their usual rate"

@@ -8,12 +8,16 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from .._model.transitions import START
 from .._pickles import Stored, recorded
 from .._utils.functions import call_row_by_row
 from .._utils.messages import show_values
 from .._utils.settings import MAX_INTERVENTIONS, is_number
 from .._utils.typing import Array, Table, Theta
-from .deadlines import StartWithin
+from .deadlines import StartWithin, StopWithin, Within, show_part
+from .strategy import Strategy
+
+_USUAL_RANGE = 2.0 ** (np.arange(-12, 13) / 12)
 
 
 @recorded("Family")
@@ -59,8 +63,8 @@ class Family(Stored):
         Parameters
         ----------
         make : callable
-            ``make(value)`` gives one intervention: a number, a function of (t, X), or
-            a :class:`StartWithin`.
+            ``make(value)`` gives one intervention: a number, a function of (t, X), a
+            :class:`StartWithin` or a :class:`Strategy`.
         values : array-like
             The parameter's values, which label the curve.
         name : str, default="parameter"
@@ -170,8 +174,20 @@ class ThetaFunction:
             )
         return values
 
+    @property
+    def __name__(self) -> str:
+        return show_part(self.function)
 
-Member = float | ThetaFunction | StartWithin
+
+# A Strategy among these changes more than the start, and its parts have been read too.
+Member = float | ThetaFunction | StartWithin | Strategy
+
+
+def parts_of(member: Member) -> dict[str, Any]:
+    """Give what is done to the start, and to each later transition that is changed."""
+    if isinstance(member, Strategy):
+        return {START: member.start} | member._changes
+    return {START: member}
 
 
 @recorded("GivenTheta")
@@ -188,12 +204,17 @@ class GivenTheta:
         return len(self.members)
 
 
-def read_theta(theta: Theta) -> GivenTheta:
-    """Check `theta`, and bring any of its forms into one."""
+def read_theta(theta: Theta, *, starts_at_baseline: bool = False) -> GivenTheta:
+    """Check `theta`, and bring any of its forms into one.
+
+    If everybody `starts_at_baseline`, the default is for stopping.
+    """
     if isinstance(theta, GivenTheta):
         return theta
-    if theta is None:
-        theta = 2.0 ** (np.arange(-12, 13) / 12)
+    if theta is None and starts_at_baseline:
+        theta = Family.of(lambda v: Strategy(stop=v), _USUAL_RANGE, name="stop")
+    elif theta is None:
+        theta = _USUAL_RANGE
     if isinstance(theta, np.ndarray) and theta.ndim == 0:
         theta = theta.item()
     if isinstance(theta, Family):
@@ -203,7 +224,9 @@ def read_theta(theta: Theta) -> GivenTheta:
         axis = Axis(label_array(labels), "intervention", "named")
         return GivenTheta(axis, [_read_member(theta[key], key) for key in labels])
 
-    is_single = callable(theta) or is_number(theta) or isinstance(theta, StartWithin)
+    is_single = (
+        callable(theta) or is_number(theta) or isinstance(theta, Within | Strategy)
+    )
     given = [theta] if is_single else _as_list(theta, "theta")
     members = [_read_member(member, position) for position, member in enumerate(given)]
     if all(map(callable, given)):
@@ -211,7 +234,8 @@ def read_theta(theta: Theta) -> GivenTheta:
     elif all(map(is_number, given)):
         axis = Axis(np.array(members), "theta", "constant")
     elif not any(map(callable, given)):
-        labels = [m if is_number(m) else repr(m) for m in members]
+        pairs = zip(given, members, strict=True)
+        labels = [read if is_number(own) else repr(own) for own, read in pairs]
         axis = Axis(label_array(labels), "intervention", "named")
     else:
         raise TypeError(
@@ -242,14 +266,28 @@ def _read_family(family: Family) -> GivenTheta:
 
 def _read_member(member: Any, label: Any) -> Member:
     name = f"theta[{show_values([label])}]"
-    if isinstance(member, StartWithin):
+    if isinstance(member, StopWithin):
+        raise TypeError(
+            f"{name} is a StopWithin, which belongs in a Strategy: write Strategy(stop="
+            f"{member!r}), and add restart=0 if people are then to stay off treatment."
+        )
+    if not isinstance(member, Strategy):
+        return _read_part(member, name)
+    if member._changes.keys() <= {START}:
+        return _read_part(member.start, name)
+    changes = member._changes.items()
+    return Strategy(**{k: _read_part(part, f"{k} of {name}") for k, part in changes})
+
+
+def _read_part(member: Any, name: str) -> Any:
+    if isinstance(member, Within):
         return member
     if callable(member):
         return ThetaFunction(member, name)
     if not is_number(member):
         raise TypeError(
-            f"{name} must be a number or a function of (t, X), or a StartWithin; got "
-            f"{member!r}."
+            f"{name} must be a number or a function of (t, X), or a StartWithin or "
+            f"Strategy; got {member!r}."
         )
     if not 0 <= member < np.inf:
         raise ValueError(

@@ -1,19 +1,17 @@
-"""A third transition, on a clock of its own, needs only its entry in the table."""
-
-from dataclasses import replace
+"""A stop has its intervals, its support and its weights on a clock of its own."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
-from skincr import StartWithin, make_event_target
+from skincr import StopWithin, make_event_target
 from skincr._engine.closed_form import choose_kernel
 from skincr._engine.kernel import Training
 from skincr._intervals.interventions import Constant, Cuts, Deadline, Varying
 from skincr._intervals.strategies import Batch
 from skincr._model.past import Past
-from skincr._model.transitions import KINDS, START, TREATED, Kind, Ranks, Transition
+from skincr._model.transitions import START, STOP
 from skincr._nuisances.hazard_fitting import Task
 from skincr._nuisances.hazards import Block
 from skincr._nuisances.learners import Learners, Unfitted
@@ -22,15 +20,8 @@ from skincr.learners import ProportionalHazard
 
 from ..helpers import read_cohort
 
-N, HORIZON, STOP = 20_000, 3.0, "stop"
+N, HORIZON = 20_000, 3.0
 RATE, AT_HALF = 0.6, 0.3  # of stopping: at any time, and half a unit after the start
-
-
-@pytest.fixture(scope="module", autouse=True)
-def stop_is_listed():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(KINDS, STOP, Kind(2, "stop", TREATED, Ranks(4, 4, 4)))
-        yield
 
 
 @pytest.fixture(scope="module")
@@ -42,14 +33,9 @@ def block():
     start, lasts = start / 2**x, lasts / 2**x
     lasts[(lasts > 0.5) & (rng.random(N) < 1 - (1 - AT_HALF) ** 2**x)] = 0.5
     end = np.minimum(lost, HORIZON)
-    y = make_event_target(
-        np.where(start < end, start, np.nan), end, 0 * x, horizon=HORIZON
-    )
+    start, stop = np.where(start < end, start, np.nan), start + lasts
+    y = make_event_target(start, end, 0 * x, horizon=HORIZON, stop_time=stop)
     cohort = read_cohort(x[:, None], y, None)
-    entry = np.where(cohort.treated, cohort.time, np.inf)
-    stop = Transition(STOP, np.minimum(entry + lasts, end), entry + lasts < end, entry)
-    cohort = replace(cohort, transitions=cohort.transitions | {STOP: stop})
-
     kernel = choose_kernel(cohort, "auto", 0)[0]
     cohort, timeline = kernel.cohort, kernel.timeline
     models = dict.fromkeys(
@@ -107,7 +93,7 @@ def test_each_state_holds_the_time_between_its_transitions(block):
         ),
         (
             1,
-            Deadline(StartWithin(1, catch_up=1)),
+            Deadline(StopWithin(1, catch_up=1)),
             lambda u, speed: usual(u, speed) * max(1 - u, 0),
         ),
     ],

@@ -44,8 +44,10 @@ def value_of_waiting(learned, outcome, position):
     """Give the middles of the waiting intervals that are whole, and V0 on them."""
     strategies, block, designs, values = learned
     (batch,) = strategies.batches(np.array([position]))
-    valued = Valuation(designs, values[outcome].level).value(*batch.on(block.at_risk()))
-    V0 = valued.V0 + valued.shift(values[outcome].shift_for(batch))[0]
+    valued = Valuation(designs, values[outcome].level).value(
+        0, *batch.on(block.at_risk())
+    )
+    V0 = valued.V0 + valued.shift(values[outcome].shifts_for(batch)[0].within)[0]
     intervals = valued.intervened.intervals
     is_whole = intervals.end < block.cohort.time[intervals.subject]
     return ((intervals.begin + intervals.end) / 2)[is_whole], V0[is_whole]
@@ -94,7 +96,7 @@ def test_the_chance_of_starting_allows_for_death_and_not_dropout(learned, positi
 
 def test_the_risk_after_the_start_is_that_of_the_treated(learned):
     _, block, designs, values = learned
-    intervals = block.treated.intervals
-    terms = designs.treated(np.arange(len(intervals)), np.inf)
+    intervals = block.states[1].intervals
+    terms = designs.within(1, np.arange(len(intervals)), np.inf)
     truth = -np.expm1(-TREATED_RATE * (1 - intervals.begin))
-    assert_close(values[0].level.after_start(terms), truth)
+    assert_close(values[0].level.at(terms), truth)

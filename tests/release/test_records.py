@@ -15,7 +15,13 @@ from sklearn.preprocessing import StandardScaler
 from sksurv.linear_model import IPCRidge
 
 import skincr
-from skincr import IncrementalEffectEstimator, StartWithin, _pickles
+from skincr import (
+    IncrementalEffectEstimator,
+    StartWithin,
+    StopWithin,
+    Strategy,
+    _pickles,
+)
 from skincr._engine import closed_form, kernel
 from skincr._estimators import base
 from skincr._intervals import strategies
@@ -26,6 +32,7 @@ from skincr.learners import SplineOutcome
 
 from ..helpers import ROOT, fit
 from ..nuisances.cohorts import target, with_flags
+from ..stopping.cohorts import sample
 from .program_0_2 import when_worst
 from .record import FOLDER
 from .test_promises import PICKLES, WITHOUT_FORMAT
@@ -70,6 +77,7 @@ def everything(fresh):
     today = {
         "fit": fresh,
         "report": fresh.report(),
+        "stops": fit(*sample(300), theta=Strategy(stop=StopWithin(1)), cv=2),
         "found": fit(X, y, cv=2, time_grid=400),
         "wrapped": fit(*followed, *wrapped, history=history, cv=2),
     }
