@@ -9,6 +9,7 @@ from .._utils.typing import Array
 from .copies import repeated_people
 from .covariates import check_columns, check_visits
 from .design import check_design, remains, share_late
+from .stopping import check_stops
 
 _FEW = 10
 _LARGEST_CLUSTER = 0.25
@@ -17,9 +18,18 @@ _AT_ZERO = "Starts at time 0 stand out: they may have come before baseline, or n
 
 def check_cohort(cohort: Cohort) -> list[Finding]:
     """Run every check of the data, on a cohort of the subjects who count."""
-    of_starts = _starts_at_zero, _everybody_treated, _few_treated
+    of_starts = [_starts_at_zero, _everybody_treated, _few_treated]
+    if cohort.starts_at_baseline:
+        of_starts.clear()
     of_size = _few_remain, _few_events, _few_clusters, repeated_people
-    checks = *of_starts, *of_size, check_design, check_columns, check_visits
+    checks = (
+        *of_starts,
+        *of_size,
+        check_design,
+        check_stops,
+        check_columns,
+        check_visits,
+    )
     return [finding for run in checks for finding in run(cohort)]
 
 

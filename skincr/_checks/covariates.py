@@ -13,6 +13,7 @@ from .._columns.series import as_series, read_labels
 from .._columns.tables import column_names, iter_columns, take_cells
 from .._findings import Finding, Found, check
 from .._model.cohort import Cohort
+from .._model.transitions import START, Transition
 from .._model.visits import Visits
 from .._reading.far_values import check_measurements
 from .._reading.measurements import NEARLY_ALL
@@ -25,10 +26,6 @@ _ID_NAME = re.compile(
 )
 _FEW = 15
 _SOON = 0.02  # of the horizon
-_NO_ROOM = (
-    "The start is then all but certain, so theta has little left to change, and "
-    "effects shrink towards 0."
-)
 
 
 def check_columns(cohort: Cohort) -> list[Finding]:
@@ -168,6 +165,7 @@ def check_visits(cohort: Cohort) -> list[Finding]:
     if (visits := cohort.later_visits) is None:
         return []
     findings = _history_foretells_start(cohort, visits)
+    findings += _history_foretells_stop(cohort, visits)
     for label, column in visits.columns.items():
         values = as_series(column.values, "The history")
         findings += _check_quantity(f"The history's {label!r}", values)
@@ -179,15 +177,32 @@ def _history_foretells_start(cohort: Cohort, visits: Visits) -> Found:
     """Over {NEARLY_ALL:.0%} start at the visits that have some column, some value of
     it, or no change.
     """
-    wait = cohort.time[visits.subject] - visits.since
-    is_waiting = (wait >= 0) & (visits.since > 0)
-    # Tests that prepare for a start may come a little before it. That tells nothing
-    # where most start soon after baseline too.
+    return _foretold(cohort, visits, cohort.transitions[START])
+
+
+@check("data")
+def _history_foretells_stop(cohort: Cohort, visits: Visits) -> Found:
+    """As `history_foretells_start`, for those who stop or restart."""
+    for transition in cohort.course[1:]:
+        yield from _foretold(cohort, visits, transition)
+
+
+def _foretold(cohort: Cohort, visits: Visits, transition: Transition) -> Found:
+    verb, happened = transition.name, transition.happened
+    wait = transition.time[visits.subject] - visits.since
+    is_waiting = (wait >= 0) & (visits.since > transition.origin(visits.subject))
+    # Tests that prepare for it may come a little before it. That tells nothing where
+    # most move on soon after the clock starts too.
     soon = _SOON * cohort.horizon
-    if np.mean(cohort.treated & (cohort.time <= soon)) >= 0.25:
+    n_prompt = np.sum(happened & (transition.duration <= soon))
+    if n_prompt >= 0.25 * transition.is_reached.sum():
         soon = 0
-    starts = is_waiting & (wait <= soon) & cohort.treated[visits.subject]
-    least = max(_FEW, 0.02 * cohort.treated.sum())
+    starts = is_waiting & (wait <= soon) & happened[visits.subject]
+    least = max(_FEW, 0.02 * happened.sum())
+    no_room = (
+        f"The {verb} is then all but certain, so theta has little left to change, and "
+        "effects shrink towards 0."
+    )
 
     def is_certain(rows: Array) -> bool:
         return len(rows) >= least and starts[rows].mean() > NEARLY_ALL
@@ -206,25 +221,26 @@ def _history_foretells_start(cohort: Cohort, visits: Visits) -> Found:
     if only_then:
         message = (
             f"After baseline, {show_values(only_then)} is measured or recorded almost "
-            f"only when people start treatment. {_NO_ROOM} If it is measured because "
+            f"only when people {verb} treatment. {no_room} If it is measured because "
             "of the decision to treat, or is the treatment itself, drop its rows from "
             "the history."
         )
         yield Finding(message, shareable=True)
     elif is_certain(np.flatnonzero(is_waiting & visits.repeats)):
         message = (
-            "Nearly everybody starts treatment at the visits that change no value. "
-            f"{_NO_ROOM} If those rows only record the start, drop them."
+            f"Nearly everybody {verb}s treatment at the visits that change no value. "
+            f"{no_room} If those rows only record the {verb}, drop them."
         )
         yield Finding(message, shareable=True)
     if kinds:
         label, what = kinds[0]
         yield Finding(
-            f"Nearly everybody starts treatment at a visit where {label!r} is {what}. "
-            f"{_NO_ROOM} If that value records the treatment or the decision to treat, "
+            f"Nearly everybody {verb}s treatment at a visit where {label!r} is {what}. "
+            f"{no_room} If that value records the treatment or the decision to treat, "
             "drop the column from X and the history. If it is a rule of care, the data "
             "cannot tell what waiting would do for those people.",
-            shareable=f"Nearly everybody starts treatment at some values of {label!r}.",
+            shareable=f"Nearly everybody {verb}s treatment at some values of "
+            f"{label!r}.",
         )
 
 
