@@ -14,6 +14,7 @@ N_DAYS = 730
 YEAR = 365
 FIRST_SEVERITY = (0.5, 0.3, 0.2)
 DAILY_MOVE = 1 / YEAR  # the chance that severity goes up, and that it goes down
+DAILY_MOVES = np.eye(3) + DAILY_MOVE * np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]])
 
 _MOVE, _VISIT, _START, _EVENT, _DROPOUT = range(5)  # the steps of a day, in order
 

@@ -12,13 +12,15 @@ from .._pickles import Stored, recorded
 from .._reading.target import make_target
 from .._strategies.deadlines import StartWithin
 from .._strategies.forms import Member, ThetaFunction, read_theta
+from .._strategies.strategy import Strategy
 from .._utils.settings import check_choice, check_count, draw_seed
 from .._utils.typing import Array, Seed, Table, Theta
 from . import _baseline_designs
+from ._adherence import ADHERENCE_DESIGNS
 from ._baseline_designs import DESIGNS, HORIZON, NOISE, BaselineDesign, sobol_points
-from ._clinic_designs import CLINIC_DESIGNS, ClinicDesign
+from ._clinic_designs import CLINIC_DESIGNS
 from ._continuous import FOLLOW_UP_DESIGNS, FollowUpDesign, true_mean
-from ._forward import AnyDesign, carry_forward
+from ._forward import HEALTH_RECORDS, AnyDesign, carry_forward
 
 _Multiplier = Callable[[Array, Array], Array]  # theta at times and rows, (times, rows)
 
@@ -99,7 +101,7 @@ def oracle_models(design: str = "linear") -> tuple[KnownOutcome, KnownHazard]:
     >>> oracle = IncrementalEffectEstimator(*oracle_models("crossing"), cv=1)
     """
     law = _get_design(design)
-    if isinstance(law, ClinicDesign):
+    if isinstance(law, HEALTH_RECORDS):
         raise ValueError(
             f"The design {design!r} has no oracle models, because its outcome depends "
             "on a severity that is hidden. true_effect gives its exact effects."
@@ -125,7 +127,7 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
 
     Parameters
     ----------
-    theta : float, callable, StartWithin, sequence, mapping, Family or None
+    theta : float, callable, StartWithin, Strategy, sequence, mapping, Family or None
         Interventions, as for :class:`~skincr.IncrementalEffectEstimator`. Functions
         get `X` as an array or, if they fail on that, as the design's data frame;
         with follow-up, and as a deadline's `when`, always as the frame.
@@ -138,7 +140,8 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
         A float if `theta` is one intervention. The error is about 1e-5. It is about
         1e-4 for a deadline, or if a function jumps in the covariates or, with
         follow-up, in time. In health records, a `when` that reads ``x0`` or ``x1``
-        has an error of up to 1e-3, and can take a minute.
+        has an error of up to 1e-3, and can take a minute; so does any function
+        of those in a design with stops. A :class:`~skincr.StopWithin` takes no `when`.
 
     Examples
     --------
@@ -153,7 +156,7 @@ def true_effect(theta: Theta, *, design: str = "linear") -> float | Array:
 
 
 def _true_mean(law: AnyDesign, theta: Member) -> float:
-    if isinstance(law, ClinicDesign) or isinstance(theta, StartWithin):
+    if isinstance(law, HEALTH_RECORDS) or isinstance(theta, StartWithin | Strategy):
         return carry_forward(law, theta).outcome
     if isinstance(law, FollowUpDesign):
         return true_mean(law, theta)
@@ -161,7 +164,7 @@ def _true_mean(law: AnyDesign, theta: Member) -> float:
 
 
 def _get_design(name: str) -> AnyDesign:
-    designs = DESIGNS | FOLLOW_UP_DESIGNS | CLINIC_DESIGNS
+    designs = DESIGNS | FOLLOW_UP_DESIGNS | CLINIC_DESIGNS | ADHERENCE_DESIGNS
     check_choice(name, "design", tuple(designs))
     return designs[name]
 

@@ -13,6 +13,7 @@ from .._reading.target import make_event_target, make_target
 from .._strategies.forms import ThetaFunction
 from .._utils.settings import check_choice, check_count, draw_seed
 from .._utils.typing import Array, Seed, Table
+from ._adherence import ADHERENCE_DESIGNS, simulate_adherence
 from ._baseline_designs import (
     HORIZON,
     NOISE,
@@ -195,6 +196,11 @@ def make_follow_up(
         are worse, are measured, and start at that visit or soon after),
         "clinic_no_benefit" (treatment does nothing), "last_contact" (dropout is dated
         at the last visit) or "next_day" (starts come the day after a visit).
+
+        Health records with stops and restarts in `y`: "adherence" (those who are worse
+        stop sooner, most of all early in a course and at visits),
+        "adherence_no_benefit" (treatment does nothing) or "refills" (stops come only on
+        days 60, 90, 120, ... of a course).
     random_state : int, RandomState or Generator, optional
         The seed.
 
@@ -216,12 +222,16 @@ def make_follow_up(
     >>> list(X.columns)
     ['x0', 'x1', 'x2', 'x3', 'x4', 'marker']
     """
-    check_choice(design, "design", (*FOLLOW_UP_DESIGNS, *CLINIC_DESIGNS))
+    check_choice(
+        design, "design", (*FOLLOW_UP_DESIGNS, *CLINIC_DESIGNS, *ADHERENCE_DESIGNS)
+    )
     n = check_count(n_samples, "n_samples", 1)
     rng = np.random.default_rng(draw_seed(random_state))
     visits: pd.DataFrame | None
     if design in CLINIC_DESIGNS:
         X, y, visits = simulate_clinic(CLINIC_DESIGNS[design], n, rng)
+    elif design in ADHERENCE_DESIGNS:
+        X, y, visits = simulate_adherence(ADHERENCE_DESIGNS[design], n, rng)
     else:
         X, y, visits = simulate(FOLLOW_UP_DESIGNS[design], n, rng)
     return X, y, None if visits is None else History(visits, id="id", time="time")

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._formulas.runs import ratio
-from .._strategies.deadlines import StartWithin
-from .._strategies.forms import Member
+from .._model.transitions import START
+from .._strategies.deadlines import StartWithin, Within
+from .._strategies.forms import Member, parts_of
 from .._utils.typing import Array
+from ._adherence import AdherenceDesign
 from ._baseline_designs import (
     HORIZON,
     BaselineDesign,
@@ -18,10 +20,12 @@ from ._baseline_designs import (
     sobol_points,
     with_levels,
 )
-from ._clinic_designs import DAILY_MOVE, FIRST_SEVERITY, N_DAYS, ClinicDesign
+from ._clinic_designs import DAILY_MOVES, FIRST_SEVERITY, N_DAYS, ClinicDesign
 from ._continuous import FollowUpDesign
+from ._courses import risk_from_start
 
-AnyDesign = BaselineDesign | FollowUpDesign | ClinicDesign
+AnyDesign = BaselineDesign | FollowUpDesign | ClinicDesign | AdherenceDesign
+HEALTH_RECORDS = ClinicDesign, AdherenceDesign
 
 # Steps centred on these times have an error of the second order.
 _TIMES = np.linspace(0, HORIZON, 201)
@@ -56,12 +60,23 @@ class Truth(NamedTuple):
     uptake: float
 
 
-def carry_forward(law: AnyDesign, theta: Member) -> Truth:
+def carry_forward(law: AnyDesign, member: Member) -> Truth:
     """Follow a design's law under an intervention."""
+    parts = parts_of(member)
+    theta = parts[START]
     if isinstance(theta, StartWithin):
-        theta = theta._in_numbers(in_days=isinstance(law, ClinicDesign))
-    if isinstance(law, ClinicDesign):
-        chain = _clinic_chain(law, *_clinic_points(theta))
+        theta = theta._in_numbers(in_days=isinstance(law, HEALTH_RECORDS))
+    if isinstance(law, AdherenceDesign):
+        chain = _adherence_chain(law, parts, *_clinic_points(parts, is_costly=True))
+    elif len(parts) > 1:
+        raise ValueError(
+            f"{member!r} changes stops or restarts, and this design has none. Use "
+            "'adherence', 'adherence_no_benefit' or 'refills'."
+        )
+    elif isinstance(law, ClinicDesign):
+        # A deadline keeps a cell for each day of a window.
+        is_costly = isinstance(theta, StartWithin)
+        chain = _clinic_chain(law, *_clinic_points(parts, is_costly=is_costly))
     elif isinstance(law, FollowUpDesign):
         chain = _follow_up_chain(law)
     else:
@@ -113,16 +128,17 @@ def _not_starting(deadline: StartWithin, chain: Chain, k: int, opened: Array) ->
     return (not_due * unhurried.T).T
 
 
-def _clinic_points(theta: Member) -> tuple[Array, Array]:
+def _clinic_points(parts: dict[str, Any], *, is_costly: bool) -> tuple[Array, Array]:
     """Give points and weights: a few, which are exact, unless a rule reads x0 or x1."""
-    rule: Any = theta
-    power = 10
-    if isinstance(theta, StartWithin):  # which keeps a cell for each day of a window
-        rule, power = theta._holds if theta.when else 1, 7
-    points = sobol_points(2, (-1, 1), power)
-    table = with_levels(points, "lab", 3)
-    daily = (read_rule(rule, day, table, 3) for day in np.arange(N_DAYS, dtype=float))
-    if callable(rule) and any(np.ptp(values * 1.0, axis=1).any() for values in daily):
+    points = sobol_points(2, (-1, 1), 7 if is_costly else 10)
+    table, days = with_levels(points, "lab", 3), np.arange(N_DAYS, dtype=float)
+    rules = (
+        p._holds if isinstance(p, Within) and p.when else p for p in parts.values()
+    )
+    daily = (
+        read_rule(r, day, table, 3) for r in filter(callable, rules) for day in days
+    )
+    if any(np.ptp(values * 1.0, axis=1).any() for values in daily):
         return points, np.full(len(points), 1 / len(points))
     x0, weights = np.polynomial.legendre.leggauss(4)
     return np.column_stack([x0, x0]), weights / 2
@@ -133,19 +149,18 @@ def _clinic_chain(law: ClinicDesign, points: Array, weights: Array) -> Chain:
     x0 = points[:, 0]
     levels = np.arange(3)
     Z, P, gap, M, _ = np.indices((3, 3, len(law.by_gap), 3, 1), sparse=True)
-    moves = np.eye(3) + DAILY_MOVE * np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]])
     hazard = np.array(law.by_gap)[gap] * law.urgency(x0, M, P)
     event, treated_event = law.event(x0, Z, 0), law.event(x0, levels[:, None], 1)
 
     treated_risk = np.zeros((N_DAYS + 1, 3, len(x0)))
     for day in reversed(range(N_DAYS)):
-        later = moves @ treated_risk[day + 1]
+        later = DAILY_MOVES @ treated_risk[day + 1]
         treated_risk[day] = treated_event + (1 - treated_event) * later
 
     def wait(day: int, shares: Array) -> tuple[Array, float]:
         events = (shares.sum(axis=0) * event).sum()
         alive = (shares * (1 - event)).reshape(len(shares), 3, -1)
-        moved = (moves @ alive).reshape(shares.shape)
+        moved = (DAILY_MOVES @ alive).reshape(shares.shape)
         coming = moved.sum(axis=(2, 3)) * law.visit(levels)[:, None, None]
         moved *= 1 - law.visit(Z)
         tomorrow = np.zeros_like(moved)
@@ -163,6 +178,34 @@ def _clinic_chain(law: ClinicDesign, points: Array, weights: Array) -> Chain:
         first=at_baseline * np.array(FIRST_SEVERITY)[Z] * weights,
         hazard=lambda day: hazard,
         if_started=lambda day: treated_risk[day][:, None, None, None],
+        wait=wait,
+    )
+
+
+def _adherence_chain(
+    law: AdherenceDesign, parts: dict[str, Any], points: Array, weights: Array
+) -> Chain:
+    """Give a chain whose cells are (Z, whether at a visit, M, point)."""
+    x0, levels, table = points[:, 0], np.arange(3), with_levels(points, "lab", 3)
+    Z, at_visit, M, _ = np.indices((3, 2, 3, 1), sparse=True)
+    hazard, event = law.start(x0, M, at_visit), law.event(x0, Z, 0)
+    if_started = risk_from_start(law, parts, table)
+
+    def wait(day: int, shares: Array) -> tuple[Array, float]:
+        alive = (shares * (1 - event)).sum(axis=2)
+        moved = (DAILY_MOVES @ alive.reshape(len(shares), 3, -1)).reshape(alive.shape)
+        tomorrow, chance = np.zeros_like(shares), law.visit(levels)[:, None]
+        tomorrow[:, :, 0] = moved * (1 - chance[..., None])
+        tomorrow[:, levels, 1, levels] = moved.sum(axis=2) * chance
+        return tomorrow, (shares * event).sum()
+
+    return Chain(
+        edges=np.arange(N_DAYS + 1.0),
+        times=np.arange(N_DAYS, dtype=float),
+        table=table,
+        first=(Z == M) * at_visit * np.array(FIRST_SEVERITY)[Z] * weights,
+        hazard=lambda day: hazard,
+        if_started=lambda day: if_started[day][:, None],
         wait=wait,
     )
 
