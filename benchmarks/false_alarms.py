@@ -8,20 +8,24 @@ import pandas as pd
 from skincr import History, make_event_target
 from skincr._checks.cohort import check_cohort
 from skincr._reading.cohort import read_cohort
-from skincr.datasets import make_records, make_register
+from skincr.datasets import make_follow_up, make_records, make_register
 
-from . import records, study, thin
-from .worlds import WIDER, World, draw_traits
+from . import records, stopping, study, thin
+from .worlds import WIDER, WITH_STOPS, World, draw_traits
 
 SIZES = 200, 1000, 5000
 CODES = [
     "censoring_as_event",
+    "dispensings_in_history",
     "far_apart",
     "flag_at_stop",
+    "history_foretells_stop",
     "mostly_without_values",
+    "not_seen_after_stop",
     "outcome_cut_short",
     "repeated_people",
     "rounded_ids",
+    "stops_before_events",
     "table_matches_nobody",
     "undated_codes",
 ]
@@ -33,8 +37,12 @@ def of_design(design: str, n: int, seed: int):
     return X, y, options.get("history")
 
 
-def of_world(n: int, seed: int):
-    world = World(draw_traits(seed, WIDER), n, seed)
+def of_adherence(design: str, n: int, seed: int):
+    return make_follow_up(n, design=design, random_state=seed)
+
+
+def of_world(traits: dict, n: int, seed: int):
+    world = World(draw_traits(seed, traits), n, seed)
     return world.X, world.y, world.history
 
 
@@ -62,7 +70,10 @@ def of_records(n: int, seed: int):
 
 SOURCES = {name: partial(of_design, name) for name in thin.LAWS}
 SOURCES |= {name: partial(records.draw, name) for name in records.OTHER_RECORDS}
-SOURCES |= {"worlds": of_world, "register": of_register, "records": of_records}
+SOURCES |= {name: partial(of_adherence, name) for name in stopping.DESIGNS}
+SOURCES["worlds"] = partial(of_world, WIDER)
+SOURCES["worlds with stops"] = partial(of_world, WITH_STOPS)
+SOURCES |= {"register": of_register, "records": of_records}
 
 
 def codes_of(X, y, history=None) -> set[str]:

@@ -1,7 +1,8 @@
 """Random cohorts in which every assumption holds, and whose answers are known.
 
 A seed draws a world's traits, and then its people. Covariates do not respond to the
-treatment, so each truth is an integral over the sample's own paths.
+treatment, so each truth is an integral over the sample's own paths. With stops, it is
+an average over many courses that are drawn on those paths.
 """
 
 from dataclasses import dataclass, field
@@ -168,6 +169,20 @@ WIDER = BASIC | {
     ],
     "instrument": ["none", "distance", "any programme"],
 }
+WITH_STOPS = WIDER | {
+    "stops": ["steady", "early", "at visits", "refills"],
+    "who stops": ["the ill", "the well"],
+    "restarts": ["none", "any time", "soon", "not recorded"],
+    "entry": ["waiting", "waiting", "on treatment"],
+}
+# The shape of each hazard, by the days on its own clock.
+STOPPING = {
+    "steady": lambda u: np.ones(u.shape),
+    "early": lambda u: 0.3 + 3 * np.exp(-u / 20),
+    "at visits": lambda u: np.ones(u.shape),
+    "refills": lambda u: 28.0 * (u % 28 == 0) * (1 + 2 * (u == 28)),
+}
+N_COURSES = 8  # for each person; a truth is then off by a tenth of a standard error
 
 
 def draw_traits(seed: int, options: dict[str, list]) -> dict[str, Any]:
@@ -182,6 +197,10 @@ def draw_traits(seed: int, options: dict[str, list]) -> dict[str, Any]:
         traits["clock"] = "dates"  # weeks would hide what drives the start
     if traits["starts"] == "at visits" and traits["timing"] == "early":
         traits["timing"] = "flat"  # nearly everybody would start on day 0
+    if traits.get("stops") == "at visits" and (
+        traits["visits"] == "none" or traits["clock"] in ("weeks", "days elapsed")
+    ):
+        traits["stops"] = "steady"
     return traits
 
 
@@ -195,7 +214,7 @@ class World:
         level = rng.normal(size=(n, 1)) + rng.normal(0, 0.04, (n, N_DAYS)).cumsum(
             axis=1
         )
-        seen = self._visits(level)
+        self._seen = seen = self._visits(level)
         lab = carried((0.8 * level + rng.normal(0, 0.6, level.shape)).round(2), seen)
         columns = {"age": rng.integers(35, 90, n), "sex": rng.choice(["f", "m"], n)}
         people = People(rng, columns | {"lab": lab[:, 0]}, lab, seen)
@@ -218,6 +237,8 @@ class World:
             starting,
             dying * (0.2 / np.median(dying.sum(axis=1))),
         )
+        if "stops" in traits:
+            self._set_up_stops(people, score - score.mean(), age, keen)
         self.X = pd.DataFrame(people.columns)
         self._follow(people, age, site)
 
@@ -237,6 +258,59 @@ class World:
         alive = (starts * np.exp(-before - after)).sum(axis=1)
         alive += waiting[:, -1] * np.exp(-total[:, -1])
         return 1 - alive.mean(), (starts * np.exp(-before)).sum(axis=1).mean()
+
+    def risk_with_stops(self, start: float, stop: float, restart: float) -> float:
+        """Give the risk under three multipliers, on the same luck for any."""
+        rng, alive = np.random.default_rng(0), []
+        for _ in range(N_COURSES):
+            course = self._draw_course(rng, start, stop, restart)
+            alive.append(np.exp(-self._dying_in(course).sum(axis=1)).mean())
+        return 1 - np.mean(alive)
+
+    def _set_up_stops(self, people: People, score: Any, age: Any, keen: Any) -> None:
+        traits, rng = self._traits, self._rng
+        sign = 0.7 if traits["who stops"] == "the ill" else -0.7
+        where = people.seen + 0.004 if traits["stops"] == "at visits" else 1
+        stopping = where * np.exp(sign * score + 0.2 * age - 0.5 * keen)
+        self._stopping = stopping * rng.choice([0.4, 0.8]) / np.median(stopping.sum(1))
+        usual = 0 if traits["restarts"] == "none" else 0.8 / N_DAYS
+        self._restarting = usual * np.exp(0.4 * people.lab)
+
+    def _draw_course(
+        self, rng: np.random.Generator, start=1.0, stop=1.0, restart=1.0
+    ) -> list[np.ndarray]:
+        """Give the start, and any stop and restart. People stay on after a restart."""
+        traits, step = self._traits, self._step
+        first = self._dated(first_time(rng, start * self._starting), traits["starts"])
+        if "stops" not in traits:
+            return [first]
+        first = np.zeros(len(first)) if traits["entry"] == "on treatment" else first
+
+        def following(entry: np.ndarray, rate: np.ndarray, shape: Any) -> np.ndarray:
+            days = DAYS - np.minimum(np.floor(entry), N_DAYS).astype(int)[:, None]
+            by_day = np.append(shape(DAYS) * (step <= DAYS), 0)
+            return first_time(rng, rate * by_day[days.clip(-1)])
+
+        second = following(first, stop * self._stopping, STOPPING[traits["stops"]])
+        second = self._dated(second, traits["stops"])
+        if traits["stops"] == "refills":  # whole supplies after the start
+            second = np.floor(second) + np.nan_to_num(first, posinf=0) % 1
+        shape = STOPPING["early" if traits["restarts"] == "soon" else "steady"]
+        third = following(second, restart * self._restarting, shape)
+        return [first, second, self._dated(third, "any time")]
+
+    def _dated(self, time: np.ndarray, when: str) -> np.ndarray:
+        """Move a change to any visit on its day, or to the opening of its week."""
+        if when == "at visits":
+            day = np.minimum(time, N_DAYS - 1).astype(int)
+            time = np.where(self._seen[np.arange(len(time)), day], np.floor(time), time)
+        return np.floor(time / self._step) * self._step if self._step > 1 else time
+
+    def _dying_in(self, course: list[np.ndarray]) -> np.ndarray:
+        """Give each day's hazard of the event."""
+        passed = [np.clip(DAYS + 1 - time[:, None], 0, 1) for time in course]
+        treated = sum(passed[::2]) - sum(passed[1::2])
+        return self._dying * (1 + (self._traits["effect"] - 1) * treated)
 
     def _visits(self, level: np.ndarray) -> np.ndarray:
         rng, step, kind = self._rng, self._step, self._traits["visits"]
@@ -277,16 +351,10 @@ class World:
         return 0.0
 
     def _follow(self, people: People, age: np.ndarray, site: Any) -> None:
-        """Draw the start, the event and dropout, and record them on the clock."""
+        """Draw the course, the event and dropout, and record them on the clock."""
         rng, traits, step, n = self._rng, self._traits, self._step, len(age)
-        start = first_time(rng, self._starting)
-        if traits["starts"] == "at visits":
-            day = np.minimum(start, N_DAYS - 1).astype(int)
-            start = np.where(people.seen[np.arange(n), day], np.floor(start), start)
-        if step > 1:  # a start opens its week
-            start = np.floor(start / step) * step
-        treated = np.clip(DAYS + 1 - start[:, None], 0, 1)
-        event = first_time(rng, self._dying * (1 + (traits["effect"] - 1) * treated))
+        course = self._draw_course(rng)
+        start, event = course[0], first_time(rng, self._dying_in(course))
         lost = np.full(n, np.inf)
         if traits["dropout"] == "informative":
             score = 0.4 * people.lab - 0.2 * age - 0.5 * (start[:, None] <= DAYS)
@@ -296,19 +364,24 @@ class World:
         if step > 1:  # the others close theirs
             lost = np.ceil(lost / step) * step
         end = followed = np.minimum(np.minimum(event, lost), N_DAYS)
-        start, died = np.where(start < end, start, np.nan), event <= end
+        times, died = np.where(np.less(course, end), course, np.nan), event <= end
         if traits["clock"] == "dates":
-            start, end = np.floor(start), np.floor(end)
+            times, end = np.floor(times), np.floor(end)
         elif traits["clock"] != "exact":
-            start, end = np.ceil(start), np.ceil(end / step) * step
+            times, end = np.ceil(times), np.ceil(end / step) * step
+        later = dict(zip(["stop_time", "restart_time"], times[1:], strict=False))
+        if traits.get("restarts") == "not recorded":
+            del later["restart_time"]
         self.y = make_event_target(
-            start,
+            times[0],
             end,
             died,
             horizon=N_DAYS,
             ids=np.arange(n) if people.dated else None,
             clusters=site if traits["sites"] == "column and clusters" else None,
             ties="exit_first" if step > 1 else None,
+            treated=~np.isnan(times[0]),
+            **later,
         )
         tables = []
         for name, (values, recorded) in people.dated.items():

@@ -1,0 +1,116 @@
+"""Bias and coverage for strategies that change stops and restarts, and their cost."""
+
+import time
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from skincr import IncrementalEffectEstimator, StartWithin, StopWithin, Strategy
+from skincr.datasets import make_follow_up, true_effect
+
+from . import study
+
+DESIGNS = "adherence", "adherence_no_benefit", "refills"
+ARMS = {
+    "usual care": 1,
+    "stop=0": Strategy(stop=0),
+    "stop=0.5": Strategy(stop=0.5),
+    "stop=2": Strategy(stop=2),
+    "start=2, stop=0": Strategy(2, stop=0),
+    "within 90, stop=0": Strategy(StartWithin(90), stop=0),
+    "six to nine months": Strategy(stop=StopWithin(90, after=180), restart=0),
+}
+OF_START = [0.5, 2]
+
+
+def without_stops(y: np.ndarray) -> pd.DataFrame:
+    return pd.DataFrame(y).drop(columns=["stop_time", "restart_time"])
+
+
+def estimate(design: str, n: int, seed: int) -> study.Record:
+    """Give the risks and then their changes from usual care, with limits."""
+    X, y, history = make_follow_up(n, design=design, random_state=seed)
+    model = IncrementalEffectEstimator(theta=ARMS, random_state=seed)
+    with study.reliability_warnings() as caught:
+        curve = model.fit(X, y, history=history).effect_curve_
+    table = pd.concat([curve.to_frame(), curve.contrast().to_frame().iloc[1:]])
+    codes = " ".join(dict.fromkeys(warning.message.code for warning in caught))
+    return {name: table[name].to_numpy() for name in table} | {"codes": codes}
+
+
+def judge(design: str, options) -> None:
+    name = f"stopping {design} {options.n}"
+    found = study.simulate(name, partial(estimate, design, options.n), options)
+    risks = true_effect(ARMS, design=design)
+    truth = np.append(risks, risks[1:] - risks[0])
+    errors = (found["estimate"] - truth) / found["std_error"].mean(axis=0)
+    covered = (found["lower"] <= truth) & (truth <= found["upper"])
+    table = pd.DataFrame(
+        {
+            "truth": truth,
+            "std_error": found["std_error"].mean(axis=0),
+            "bias_in_se": errors.mean(axis=0),
+            "±": study.monte_carlo_error(errors),
+            "spread_in_se": errors.std(axis=0, ddof=1),
+            "coverage": covered.mean(axis=0),
+        },
+        [*ARMS, *(f"change: {arm}" for arm in list(ARMS)[1:])],
+    )
+    by_sample = covered.mean(axis=1)
+    print(f"{design}, {len(errors)} samples of {options.n:,}", table.round(4), sep="\n")
+    print(f"coverage {by_sample.mean():.4f} ± {study.monte_carlo_error(by_sample):.4f}")
+    print(
+        pd.Series(found["codes"]).replace("", "no warning").value_counts(), flush=True
+    )
+
+
+def both_ways(design: str, n: int, seed: int) -> study.Record:
+    """Change only the start, with the stops in y and without; then time five arms."""
+    X, y, history = make_follow_up(n, design=design, random_state=seed)
+
+    def timed(target, theta):
+        model = IncrementalEffectEstimator(theta=theta, random_state=seed)
+        began = time.process_time()
+        with study.reliability_warnings():
+            model.fit(X, target, history=history)
+        return model, time.process_time() - began
+
+    plain, plain_seconds = timed(without_stops(y), [0.5, 0.75, 1.5, 2, 3])
+    full, seconds = timed(y, list(ARMS.values())[-5:])
+    with study.reliability_warnings():
+        ours, theirs = (model.evaluate(OF_START) for model in (full, plain))
+    pairs = (ours, theirs), (ours.contrast(), theirs.contrast())
+    apart = [(a.estimate - b.estimate) / b.std_error for a, b in pairs]
+    return {"apart": np.concatenate(apart), "seconds": [plain_seconds, seconds]}
+
+
+def compare(design: str, options) -> None:
+    name = f"both ways {design} {options.n}"
+    found = study.simulate(name, partial(both_ways, design, options.n), options)
+    apart, (plain, full) = found["apart"], found["seconds"].T
+    print(f"{design}, {len(apart)} samples of {options.n:,}; risks, then changes")
+    print("with stops less without, in standard errors:", apart.mean(axis=0).round(3))
+    print("±", study.monte_carlo_error(apart).round(3), "largest", abs(apart).max())
+    ratio = full / plain
+    print(
+        f"{plain.mean():.1f} s without, {full.mean():.1f} s with: "
+        f"{ratio.mean():.2f} ± {study.monte_carlo_error(ratio):.2f} times as long"
+    )
+
+
+def main() -> None:
+    parser = study.make_parser(__doc__, n_samples=400)
+    parser.add_argument("--n", type=int, default=2000)
+    parser.add_argument("--only", nargs="+", choices=DESIGNS, default=DESIGNS)
+    parser.add_argument(
+        "--both-ways", action="store_true", help="fit with the stops in y, and without"
+    )
+    options = parser.parse_args()
+    with pd.option_context("display.width", 120, "display.max_columns", None):
+        for design in options.only:
+            (compare if options.both_ways else judge)(design, options)
+
+
+if __name__ == "__main__":
+    main()
