@@ -123,18 +123,22 @@ def nafld():
     return df[["age", "male", "bmi"]], y
 
 
-def oslo():
+def oslo(**more):
     df = pd.read_stata(locate("oslo.dta")).dropna(subset="A")
     roles = {"id": "id", "start": "time", "treated": "A", "event": "Y_t1"}
-    return from_intervals(df, covariates=["L"], horizon=5, **roles)
+    return from_intervals(df, covariates=["L"], horizon=5, **roles, **more)
+
+
+def actg_table():
+    names = "id male black hispanic idu art d drop r age karnof days cd4 stop t delta"
+    return pd.read_csv(
+        locate("actg320.dat"), sep=r"\s+", names=names.split(), na_values="."
+    )
 
 
 def actg():
     """Take the randomised treatment as a start at time 0."""
-    names = "id male black hispanic idu art d drop r age karnof days cd4 stop t delta"
-    df = pd.read_csv(
-        locate("actg320.dat"), sep=r"\s+", names=names.split(), na_values="."
-    )
+    df = actg_table()
     start = np.where(df["art"] == 1, 0, np.nan)
     return df[["age", "karnof", "cd4"]], make_event_target(
         start, df["days"], df["d"], horizon=300

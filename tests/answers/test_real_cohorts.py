@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from benchmarks.false_alarms import codes_of
-from skincr import History, StartWithin
+from skincr import History, StartWithin, Strategy, make_event_target
 
-from ..helpers import fit
+from ..helpers import assert_near_truth, fit
 from . import cohorts
 
 pytestmark = pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
@@ -69,3 +69,21 @@ def test_deadlines_have_bounded_weights_and_a_report(read):
 @pytest.mark.parametrize("read", cohorts.ALL)
 def test_no_slip_is_seen_in_a_sound_table(read):
     assert codes_of(*read()) == set()
+
+
+def test_always_and_never_have_the_risks_that_the_oslo_course_published():
+    X, y, history = cohorts.oslo(discontinuation=True)
+    arms = [0, Strategy(StartWithin(0), stop=0)]
+    curve = fit(X, y, history=history, theta=arms, cv=2).effect_curve_
+    assert_near_truth(curve, [0.343, 0.323], 1)
+
+
+def test_each_arm_of_a_trial_stays_within_its_bounds_had_nobody_stopped():
+    df = cohorts.actg_table()
+    y = make_event_target(
+        0 * df["t"], df["t"], df["delta"], horizon=365, stop_time=df["stop"]
+    )
+    model = fit(df[["art", "age", "karnof", "cd4", "idu"]], y, theta=Strategy(stop=0))
+    control, treated = (own.estimate for own in model.subgroup_curves("art").values())
+    assert 0.118 < control < 0.456
+    assert 0.055 < treated < 0.182
