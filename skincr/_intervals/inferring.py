@@ -74,7 +74,7 @@ def infer_support(cohort: Cohort, transition: Transition, time_grid: Any) -> Sup
     """Work out where a transition can happen, from where it did."""
     gaps, horizon, kind = _Gaps.of(cohort, transition), cohort.horizon, transition.kind
     events = _durations(transition, horizon)[transition.happened]
-    periods = _periods(cohort, events, kind)
+    periods = _periods(cohort, events, transition)
     if transition.entry is not None:
         periods = _on_own_clock(periods, events, horizon)
     at_once = gaps.event & (gaps.span <= gaps.slack)
@@ -210,7 +210,7 @@ def _resolution(gaps: _Gaps, support: Support) -> float:
 
 def support_on_grid(cohort: Cohort, transition: Transition, grid: TimeGrid) -> Support:
     """Give the support of a hazard that was fitted to the bins of a grid."""
-    periods = _periods(cohort, grid.starts, transition.kind)
+    periods = _periods(cohort, grid.starts, transition)
     atoms = _shared_atoms(grid.starts, transition, periods, cohort.horizon)
     # A bin's increase is a rate unless all of its events are at atoms.
     bins = np.searchsorted(grid.edges[1:], atoms)
@@ -228,21 +228,27 @@ def _distinct(times: Array, slack: float) -> tuple[Array, Array]:
     return times[first], np.diff(first, append=len(times))
 
 
-def _periods(cohort: Cohort, times: Array, kind: Kind) -> Array:
+def _periods(cohort: Cohort, times: Array, transition: Transition) -> Array:
     """List the periods, if the events come in a few, and otherwise nothing."""
     horizon, slack = cohort.horizon, TIED * cohort.horizon
     distinct, counts = _distinct(times, slack)
-    if cohort.period and not kind.censors:
+    if cohort.period and not transition.kind.censors:
         return _filled(distinct, cohort.period, horizon)
     are_many = len(distinct) > constants.MOST_PERIODS
     if len(times) == 0 or (are_many and counts.max() == 1):
         return np.empty(0)
-    seen = np.append(cohort.time[cohort.treated], cohort.end[cohort.end < horizon])
+    # Starts that all come at baseline would make any clock look coarse.
+    own = (
+        cohort.course[cohort.starts_at_baseline]
+        if transition.kind.censors
+        else transition
+    )
+    seen = np.append(own.time[own.happened], cohort.end[cohort.end < horizon])
     tied, repeats = np.unique(seen, return_counts=True)
     crowded = distinct[counts >= FEWEST_EVENTS]
     most_are_tied = 2 * np.count_nonzero(repeats == 1) <= len(seen)
     most_are_crowded = counts[counts >= FEWEST_EVENTS].sum() > 0.9 * len(times)
-    if most_are_tied and is_coarse(cohort.time, cohort.end, horizon):
+    if most_are_tied and is_coarse(own.time, cohort.end, horizon):
         is_tied = is_among(distinct, tied[repeats > 1], slack)
         candidates = [distinct, distinct[is_tied]]  # a few odd times change nothing
     elif most_are_crowded and is_coarse(crowded, crowded + np.inf, horizon):

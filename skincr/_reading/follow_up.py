@@ -91,7 +91,7 @@ class FollowUp:
         for transition in self.course:
             shared = self.end[transition.is_reached & ~transition.happened & left]
             shared = shared[np.isin(shared, transition.time[transition.happened])]
-            if len(shared) and is_coarse(self.time, self.end, self.horizon):
+            if len(shared) and is_coarse(transition.time, self.end, self.horizon):
                 self._ask_for_ties(transition.name, shared)
         return "rounded"
 

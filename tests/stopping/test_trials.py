@@ -58,3 +58,12 @@ def test_a_trial_in_which_nobody_stops_is_refused():
     never = {"stop_time": np.full(100, np.nan), "restart_time": None}
     with pytest.raises(ValueError, match="nobody stops"):
         fit(X, make_event_target(**given | never, horizon=HORIZON), theta=None)
+
+
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_starts_at_baseline_do_not_make_days_look_like_periods():
+    stop = np.ceil(np.random.default_rng(0).exponential(300, 1000))
+    end = np.append(np.repeat([40, 90, 200], 2), np.full(994, 365))
+    y = make_event_target(0 * end, end, end < 365, horizon=365, stop_time=stop)
+    support = fit(None, y, theta=1, cv=2)._fit.timeline.supports["stop"]
+    assert (support.has_rate, len(support.periods)) == (True, 0)
