@@ -156,8 +156,8 @@ class ValueLearner:
         designs = Designs(self._predicted, self._features)
         at_risk = self._predicted.block.at_risk()
         learners = [
-            _ShiftLearner(self, designs, self._tune(outcome, designs))
-            for outcome in outcomes
+            _ShiftLearner(designs, self._landmarks, self.sample.parts, tuned)
+            for tuned in (self._tune(outcome, designs) for outcome in outcomes)
         ]
         width = len(strategies) + 1
         values = [Values(own.level, [own.no_shift(width)]) for own in learners]
@@ -173,13 +173,12 @@ class ValueLearner:
         return Predicted(block, self.sample.predictor)
 
     @cached_property
-    def landmarks(self) -> list[Array]:
-        """Those of the sample, in each state."""
+    def _landmarks(self) -> list[Array]:
         return choose_landmarks(self._predicted.block)
 
     @cached_property
     def _features(self) -> Features:
-        return Features.of(self._predicted, self.landmarks)
+        return Features.of(self._predicted, self._landmarks)
 
     def _tune(self, outcome: Outcome, designs: Designs) -> _Tuned:
         is_usual = outcome.until == np.inf and outcome.worth is None
@@ -198,7 +197,7 @@ class ValueLearner:
         for weight, own in zip(every, kept[:-1], strict=False):
             weight *= time_spent(own.intervals)
         rows, subjects, weights = [], [], []
-        for own, weight, landmarks in zip(kept, every, self.landmarks, strict=True):
+        for own, weight, landmarks in zip(kept, every, self._landmarks, strict=True):
             used = np.isin(own.parent, landmarks, kind="table") & (weight > 0)
             rows.append(own.parent[used])
             subjects.append(own.intervals.subject[used])
@@ -237,11 +236,15 @@ def _design_of_level(states: list[StateDesign]) -> tuple[Array, dict[str, Penalt
 
 
 class _ShiftLearner:
-    """Learns one outcome's shifts, on the sample of a `ValueLearner`."""
+    """Learns one outcome's shifts, from the `landmarks` of a sample in some `parts`."""
 
-    def __init__(self, learner: ValueLearner, designs: Designs, tuned: _Tuned) -> None:
+    def __init__(
+        self, designs: Designs, landmarks: list[Array], parts: Array, tuned: _Tuned
+    ) -> None:
         self.level = tuned.level
-        self._learner, self._designs, self._tuned = learner, designs, tuned
+        self._designs, self._tuned = designs, tuned
+        self._landmarks, self._parts = landmarks, parts
+        self._sampling = designs.predicted.block.cohort.weights_or_ones
         self._valuation = Valuation(designs, tuned.level)
         self._after: dict[int, Array] = {}
 
@@ -286,8 +289,7 @@ class _ShiftLearner:
             phi = follow(valued.terms, valued.V0, valued.V1, after, LARGEST_WEIGHT).phi
             found = self._regression(valued, first, phi[:, subjects[first]], 1)
             self._tuned.entering[state] = found
-        landmarks = self._learner.landmarks[state]
-        first = np.flatnonzero(np.isin(parent, landmarks, kind="table"))
+        first = np.flatnonzero(np.isin(parent, self._landmarks[state], kind="table"))
         # On many periods much follows each landmark, and neighbours say much the same.
         n_ahead = np.searchsorted(subjects, subjects[first] + 1) - first
         first = first[:: max(round(n_ahead.sum() / INTERVALS_TO_TUNE), 1)]
@@ -299,11 +301,9 @@ class _ShiftLearner:
         self, valued: Valued, first: Array, phi: Array, weights: Array | float
     ) -> _Regression:
         """Set one up at some intervals, with phi under doubling and under no change."""
-        learner, subject = self._learner, valued.terms.subject[first]
-        weights = _per_subject(
-            learner.cohort.weights_or_ones[subject] * weights, subject
-        )
-        (doubled, unchanged), parts = phi, learner.sample.parts[subject]
+        subject = valued.terms.subject[first]
+        weights = _per_subject(self._sampling[subject] * weights, subject)
+        (doubled, unchanged), parts = phi, self._parts[subject]
         design, probe = valued.terms_at(first), doubled - unchanged
         ridge = Ridge(design, weights, parts, _penalties(valued.design), probe)
         rows = valued.intervened.parent[first]
@@ -343,7 +343,7 @@ class _ShiftLearner:
             "time left": Penalty(np.full(2, 10.0), np.zeros(2)),
         }
         design = valued.terms_at(first)
-        parts = self._learner.sample.parts[valued.terms.subject[first]]
+        parts = self._parts[valued.terms.subject[first]]
         ridge = Ridge(design, weights, parts, penalties, tuned.probe[landmark])
         expected = tuned.unchanged[landmark] + valued.window["gain"][:, first]
         changed = _pseudo_outcomes(valued, after, first) - expected
