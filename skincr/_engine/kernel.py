@@ -22,13 +22,14 @@ from .._model.cohort import COLUMNS_OF, Cohort
 from .._model.grid import TimeGrid
 from .._model.outcomes import Outcome
 from .._model.transitions import DROPOUT, state_of
+from .._nuisances.designs import Designs
 from .._nuisances.folds import Nuisances
 from .._nuisances.hazard_fitting import Task, fit_transition
 from .._nuisances.hazards import Block, Hazard
 from .._nuisances.landmarks import Predicted, fit_on_landmarks
 from .._nuisances.learners import Learners, Unfitted
 from .._nuisances.value_learning import Values
-from .._nuisances.values import Designs, Valuation
+from .._nuisances.values import Valuation
 from .._pickles import recorded
 from .._strategies.forms import GivenTheta, ThetaFunction
 from .._utils.settings import is_integer

@@ -16,20 +16,13 @@ from .._model.constants import (
 )
 from .._model.transitions import WAITING
 from .._utils.typing import Array
+from .designs import Coefficients, Designs, StateDesign
 from .landmarks import (
     INTERCEPT,
     PREDICTION,
     time_spent,
 )
-from .values import (
-    Coefficients,
-    Designs,
-    Level,
-    Shift,
-    StateDesign,
-    Valuation,
-    Valued,
-)
+from .values import Level, Shift, Valuation, Valued
 
 _CELLS_AT_ONCE = 200_000  # which then stay in the cache
 

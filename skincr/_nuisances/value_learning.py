@@ -27,6 +27,7 @@ from .._model.outcomes import OUTCOME, Outcome, Risk
 from .._model.transitions import WAITING
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
+from .designs import Coefficients, Designs, StateDesign
 from .hazards import Block, Hazard
 from .landmarks import (
     INTERCEPT,
@@ -38,16 +39,7 @@ from .landmarks import (
     time_spent,
 )
 from .shifts import ShiftLearner, Tuned, penalties_of_shift, penalty_of, per_subject
-from .values import (
-    Coefficients,
-    Designs,
-    Level,
-    Shift,
-    StateDesign,
-    blocks_of_level,
-    observe,
-    until_settled,
-)
+from .values import Level, Shift, blocks_of_level, observe, until_settled
 
 
 class Values(NamedTuple):

@@ -1,12 +1,10 @@
 """The values: the expected outcome on any interval, linear in a few features of it."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from .._columns.clock import TIED
 from .._formulas.influence import (
     Influence,
     RatioTerms,
@@ -16,140 +14,13 @@ from .._formulas.influence import (
 from .._intervals.intervals import Intervals
 from .._intervals.interventions import IntervenedHazards, Window
 from .._model.cohort import Cohort
-from .._model.grid import TimeGrid
 from .._model.outcomes import Outcome
 from .._model.transitions import DROPOUT, TREATED, WAITING, state_of
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
+from .designs import Coefficients, Designs, StateDesign
 from .hazards import Block
-from .landmarks import INTERCEPT, PREDICTION, Features, Predicted
-
-Coefficients: TypeAlias = dict[str, Array]  # by the name of their block of terms
-
-
-class Design(NamedTuple):
-    """Terms: a `table` of features, alone and times two curves in time."""
-
-    table: Array
-    line: Array
-    parabola: Array
-
-    def terms(self, rows: Array | slice = slice(None)) -> Array:
-        """Write out the terms of some rows, (terms, rows)."""
-        table = self.table[:, rows]
-        return np.vstack([table, table * self.line[rows], table * self.parabola[rows]])
-
-    def times(self, coef: Array) -> Array:
-        """Give `coef @ terms()`, by the way that handles the fewest numbers."""
-        size = len(self.table)
-        if coef.size > 3 * size * size:
-            return coef @ self.terms()
-        parts = (coef.reshape(-1, size) @ self.table).reshape(*coef.shape[:-1], 3, -1)
-        parts[..., 1, :] *= self.line
-        parts[..., 2, :] *= self.parabola
-        return parts.sum(axis=-2)
-
-
-class StateDesign(NamedTuple):
-    """The terms of a value in one state: the features, and after the start a `clock`.
-
-    That has the time at which the state was entered and, if people leave it, how far
-    its own clock has run.
-    """
-
-    state: int
-    features: Design
-    clock: Design | None
-
-    @property
-    def blocks(self) -> dict[str, Design]:
-        """Those that it has, by name."""
-        return {"features": self.features} | (
-            {"clock": self.clock} if self.clock else {}
-        )
-
-    def where(self, is_used: Array) -> "StateDesign":
-        """Set the terms of the other rows to 0."""
-        kept = {k: d._replace(table=d.table * is_used) for k, d in self.blocks.items()}
-        return StateDesign(self.state, kept["features"], kept.get("clock"))
-
-    def times(self, coef: Coefficients) -> Array:
-        """Add up its blocks, for coefficients that have a column for each strategy."""
-        first, *others = (own.times(coef[k].T) for k, own in self.blocks.items())
-        return sum(others, first)
-
-
-@dataclass(frozen=True, eq=False)
-class Designs:
-    """Builds the designs for a block's intervals."""
-
-    predicted: Predicted
-    features: Features
-    _tables: dict[int, Array] = field(default_factory=dict)
-
-    def within(self, state: int, rows: Array, until: float) -> StateDesign:
-        """Give the terms for some of a state's intervals."""
-        block = self.predicted.block
-        table = self._table(state).take(rows, axis=1)
-        features = self._cross(table, self._positions[state][rows], until)
-        if state == WAITING:
-            return StateDesign(state, features, None)
-        intervals = block.states[state].intervals
-        entry = block.cohort.course[state - 1].time[intervals.subject[rows]]
-        return self._with_clock(state, features, entry, intervals.begin[rows])
-
-    def moved(self, state: int, rows: Array, until: float) -> StateDesign:
-        """Give those of the next state, for a move in some of this one's intervals."""
-        predicted = self.predicted
-        intervals, means = (
-            predicted.block.states[state].intervals,
-            predicted.moved(state, rows),
-        )
-        table = self.features.table(predicted.basis, intervals, rows, means, None)
-        features = self._cross(table, self._positions[state][rows], until)
-        now = intervals.begin[rows]
-        return self._with_clock(state + 1, features, now, now)
-
-    def _table(self, state: int) -> Array:
-        if state not in self._tables:
-            predicted, spent = self.predicted, self.predicted.block.states[state]
-            self._tables[state] = self.features.table(
-                predicted.basis,
-                spent.intervals,
-                np.arange(len(spent.intervals)),
-                predicted.within[state],
-                spent.ahead if state == WAITING else None,
-            )
-        return self._tables[state]
-
-    @cached_property
-    def _positions(self) -> list[Array]:
-        block = self.predicted.block
-        return [_position(s.intervals.begin, block.timeline.grid) for s in block.states]
-
-    def _with_clock(
-        self, state: int, features: Design, entry: Array, now: Array
-    ) -> StateDesign:
-        block = self.predicted.block
-        shares = [entry / block.timeline.horizon]
-        if (name := block.states[state].transition) in block.timeline.supports:
-            shares.append(_position(now - entry, block.timeline.supports[name].grid))
-        return StateDesign(
-            state, features, features._replace(table=4 * np.array(shares) - 2)
-        )
-
-    def _cross(self, table: Array, position: Array, until: float) -> Design:
-        timeline = self.predicted.block.timeline
-        last = _position(np.array(min(until, timeline.horizon)), timeline.grid)
-        u = position * (2 / max(float(last), 1e-9)) - 1
-        return Design(table, 3**0.5 * u, 5**0.5 * (1.5 * u**2 - 0.5))
-
-
-def _position(time: Array, grid: TimeGrid) -> Array:
-    """Average the shares of time and of bins passed, which follow the events."""
-    edges, just_after = grid.edges, time + TIED * grid.horizon
-    passed = np.interp(just_after, edges, np.linspace(0, 1, len(edges)))
-    return (time / grid.horizon + passed) / 2
+from .landmarks import INTERCEPT, PREDICTION, Features
 
 
 def blocks_of_level(state: int) -> dict[str, str]:

@@ -21,9 +21,9 @@ from sklearn.preprocessing import OrdinalEncoder
 from benchmarks.follow_up import when_worst
 from benchmarks.peers import COMPARISONS
 from skincr import History, IncrementalIPWEstimator, from_intervals, make_event_target
+from skincr._nuisances.designs import Designs
 from skincr._nuisances.hazards import Block
 from skincr._nuisances.landmarks import Features, Predicted
-from skincr._nuisances.values import Designs
 from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect
 from skincr.datasets._continuous import FOLLOW_UP_DESIGNS, simulate
 from skincr.learners import ProportionalHazard

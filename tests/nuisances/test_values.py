@@ -7,10 +7,11 @@ from sklearn.dummy import DummyRegressor
 
 from skincr import StartWithin, make_event_target
 from skincr._model.outcomes import OUTCOME, UPTAKE
+from skincr._nuisances.designs import Designs
 from skincr._nuisances.hazards import Block
 from skincr._nuisances.landmarks import Predicted
 from skincr._nuisances.value_learning import ValueLearner
-from skincr._nuisances.values import Designs, Valuation
+from skincr._nuisances.values import Valuation
 
 from ..helpers import fit
 

@@ -21,10 +21,11 @@ from skincr import (
     make_target,
 )
 from skincr._model.outcomes import OUTCOME
+from skincr._nuisances.designs import Designs
 from skincr._nuisances.hazards import Block
 from skincr._nuisances.landmarks import Predicted
 from skincr._nuisances.value_learning import ValueLearner
-from skincr._nuisances.values import Designs, Valuation
+from skincr._nuisances.values import Valuation
 from skincr.learners import ClassifierHazard, KaplanMeierHazard, ProportionalHazard
 
 from ..helpers import assert_near_truth, assert_same_curve, fit, messages, quick
