@@ -23,8 +23,9 @@ from .._model.constants import BINS_TO_SEARCH, FINE_BINS, ROUNDS_OF_SEARCH
 from .._model.past import Past
 from .._model.transitions import KINDS, parameter_for
 from .._utils.typing import Array, Learner
-from .hazards import Hazard, Loans, Seen, level_thin_bins
+from .hazards import Hazard, Seen
 from .learners import Learners, Unfitted
+from .loans import Loans, level_thin_bins
 from .search import Expected, FeatureSearch
 
 Fitted = TypeVar("Fitted", FittedHazard, FittedChance)
