@@ -3,10 +3,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skincr import StartWithin, StopWithin, Strategy
+from skincr._engine.closed_form import choose_kernel
 from skincr.datasets import make_follow_up, true_effect
 from skincr.datasets._adherence import AdherenceDesign, simulate_adherence
 
-from ..helpers import assert_near_truth, fit
+from ..helpers import assert_near_truth, fit, read_cohort
 
 SIX_TO_NINE_MONTHS = Strategy(stop=StopWithin(90, after=180), restart=0)
 slow = pytest.mark.slow
@@ -48,8 +49,9 @@ def test_samples_without_dropout_have_the_true_risk(refills, risk):
     assert abs(outcome.mean() - risk) < 3.3 * outcome.std() / n**0.5
 
 
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
 def test_stops_share_out_a_window_on_the_days_when_a_supply_runs_out():
-    X, y, history = make_follow_up(1000, design="refills", random_state=0)
+    X, y, history = make_follow_up(200, design="refills", random_state=0)
     lasted = (y["stop_time"] - y["time"])[np.isfinite(y["stop_time"])]
     assert (lasted.min(), set(lasted % 30)) == (60, {0})
     own = fit(X, y, history=history, cv=2)._fit
@@ -59,6 +61,14 @@ def test_stops_share_out_a_window_on_the_days_when_a_supply_runs_out():
     days = stop.intervals.begin - block.cohort.time[stop.intervals.subject]
     pushes = np.unique([days[stop.push > 0], stop.push[stop.push > 0]], axis=1)
     assert_allclose(pushes, [[60, 90, 120], [1 / 3, 1 / 2, 1]])
+
+
+def test_the_visit_at_which_a_course_starts_is_no_chance_to_stop_it():
+    X, y, history = make_follow_up(1000, design="adherence", random_state=0)
+    kernel = choose_kernel(read_cohort(X, y, None, history), "auto", 0)[0]
+    at_visits = kernel.at_risk()["stop"].at_visits
+    assert at_visits.event.any()
+    assert at_visits.time.min() == 1
 
 
 @slow

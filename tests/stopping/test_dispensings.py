@@ -47,6 +47,11 @@ def test_the_rules(days, drugs, stop, stockpiled, restart, label):
         assert row[3] == label
 
 
+def test_a_refill_on_the_last_day_counts_in_a_unit_that_rounds():
+    courses = read(fills([0, 0.8], supply=0.7), gap=0.1)  # 0.7 + 0.1 < 0.8 in floats
+    assert courses["stop"].item() == pytest.approx(1.6)
+
+
 def day_by_day(rows, gap, stockpile):
     """Keep each first drug's stock, as a pharmacist would, with no look ahead."""
     start = min(day for day, _, _ in rows)

@@ -1,6 +1,7 @@
 """Hazards of stops and restarts, under confounding and a useless outcome model."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -92,6 +93,18 @@ def test_balance_shows_what_drives_a_transition_and_that_it_is_removed(model, at
     unadjusted, adjusted = model.balance(at=at).loc["x"]
     assert sign * unadjusted > 0.4
     assert abs(adjusted) < 0.05
+
+
+def test_balance_at_a_stop_compares_people_at_the_same_time_in_their_course():
+    # Most stops come early in a course, and x only decides when that begins.
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=3000)
+    start, lasts = x * rng.random(3000), np.where(rng.random(3000) < 0.5, 0.05, 9)
+    stop = start + lasts * rng.random(3000)
+    y = make_target(start, rng.normal(size=3000), horizon=2, stop_time=stop)
+    with warnings.catch_warnings(action="ignore"):  # half start at time 0
+        model = quick(pd.DataFrame({"x": x}), y, theta=1)
+    assert abs(model.balance(at="stop").loc["x", "unadjusted"]) < 0.1
 
 
 def test_a_strategy_shifts_the_values_of_every_state_as_it_should(model):

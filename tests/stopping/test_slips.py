@@ -78,6 +78,24 @@ def test_dispensings_in_the_history_draw_a_warning_and_lab_results_do_not(record
     )
 
 
+def test_switches_do_not_hide_the_dispensings_in_a_history(records):
+    fills, death, _ = records
+    fills = fills.assign(drug=(fills["id"] % 3 == 0) & (fills["day"] > 100))
+    roles = {"id": "id", "time": "day", "supply": "days", "drug": "drug"}
+    courses = from_dispensings(fills, **roles, gap=30)
+    y = target(death, courses["stop"], restart_time=courses["restart"], ids=range(N))
+    history = History(fills[["id", "day", "days"]], id="id", time="day")
+    assert "dispensings_in_history" in codes_of(None, y, history)
+
+
+def test_stops_and_deaths_in_the_same_month_draw_no_warning():
+    stop, death = np.ceil(np.random.default_rng(0).exponential(12, (2, N)))
+    y = make_event_target(
+        0 * stop, death, death > 0, horizon=12, stop_time=stop, ties="treatment_first"
+    )
+    assert codes_of(None, y) == set()
+
+
 def test_the_treatment_itself_in_the_history_foretells_the_stop(records):
     _, death, courses = records
     y = target(death, courses["stop"], ids=np.arange(N))

@@ -63,6 +63,22 @@ def test_rounding_does_not_part_a_stop_from_the_start_or_the_end():
     assert y["time"][4] == y["stop_time"][4] == y["restart_time"][4]
 
 
+def test_a_stop_that_is_a_sum_is_tied_with_other_peoples_times():
+    start, end = np.array([0.1, 0.15, 0.1]), np.array([1, 1, 0.3])
+    stop = start + np.array([0.2, 0.15, np.nan])
+    y = make_event_target(
+        start, end, end < 1, horizon=1, stop_time=stop, ties="rounded"
+    )
+    assert y["stop_time"][0] == y["stop_time"][1] == y["end_time"][2]
+
+
+def test_a_measurement_does_not_slip_behind_a_stop_by_rounding():
+    y = make_target([0, 0], [1, 2], horizon=1, stop_time=[0.1, None], ids=[1, 2])
+    rows = pd.DataFrame({"id": [1], "at": np.float32([0.1]), "lab": 5})
+    cohort = read_cohort(None, y, None, History(rows, id="id", time="at"))
+    assert cohort.visits.since[1] == y["stop_time"][0]
+
+
 def test_a_target_without_stops_keeps_its_fields():
     plain = target(stop_time=None, restart_time=None).dtype.names
     assert target().dtype.names == (*plain, "stop_time", "restart_time")

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from sklearn.dummy import DummyRegressor
 
 from skincr import Family, Strategy, make_event_target
+from skincr.learners import KnownOutcome
 
 from ..helpers import assert_near_truth, fit
 from .cohorts import HORIZON, columns, law, sample, true_share
@@ -33,6 +34,20 @@ def test_no_hazard_of_starting_is_fitted_or_shown(model):
     assert "hazard_brier_skill" not in model.nuisance_scores_
     assert "Starting" not in repr(model.summary())
     assert_allclose(model.uptake_curve(1).estimate, 1)
+
+
+def test_a_prediction_asks_the_outcome_model_about_someone_on_treatment():
+    asked = []
+
+    def mean(t, X, treated):
+        asked.append(treated.all())
+        return X["x"] / 3
+
+    X, y = sample(400, trial=True)
+    model = fit(X, y, KnownOutcome(mean), theta=1, cv=2)
+    asked.clear()
+    model.predict(X)
+    assert set(asked) == {True}
 
 
 def test_predictions_are_for_people_on_treatment(model):
