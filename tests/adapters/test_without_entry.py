@@ -184,6 +184,7 @@ def lost():
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_a_score_weighs_those_who_stay(lost, model):
     fitted = IncrementalIPWEstimator(
         dropout_model=model, theta=1, n_bootstrap=2, random_state=0

@@ -111,6 +111,7 @@ def labs():
     ],
     ids=["search", "scaler", "selection", "nested", "stack"],
 )
+@pytest.mark.slow
 def test_a_wrapped_hazard_searches_and_sees_the_past(labs, wrap):
     *data, alone = labs
     wrapped = unaided(*data, hazard_model=wrap(SplineHazard()))
@@ -328,6 +329,7 @@ def with_progress(model):
     ],
     ids=["threshold", "callbacks", "insists on weights", "forwards"],
 )
+@pytest.mark.slow
 def test_a_wrapper_that_fits_alone_fits_with_our_weights(with_dropout, wrap, inner):
     with contextlib.redirect_stdout(io.StringIO()):
         wrapped = fit(*with_dropout, wrap(inner), LINEAR[1], cv=2)

@@ -37,6 +37,7 @@ def test_tied_times_need_no_finer_bins():
 
 
 @pytest.mark.parametrize("model", [SurvivalTree(), RandomSurvivalForest()], ids=repr)
+@pytest.mark.slow
 def test_trees_as_they_come_overfit(linear, model):
     assert "hazard_model overfits" in messages(*linear, None, model)
 

@@ -114,6 +114,7 @@ def test_dask_is_not_sent_the_cohort_once_per_task(dask_client, monkeypatch):
 
 
 @pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.slow
 def test_one_bar_runs_through_all_stages(make_estimator, cohort, capsys, n_jobs):
     shown = make_estimator(verbose=1, n_jobs=n_jobs).fit(*cohort)
     bar = capsys.readouterr().err

@@ -159,6 +159,7 @@ def months_in_days():
         months_in_days,
     ],
 )
+@pytest.mark.slow
 def test_a_warning_on_reading_reaches_the_fit_the_summary_and_the_report(read):
     data, codes = listen(read)
     assert codes

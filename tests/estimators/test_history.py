@@ -104,6 +104,7 @@ def test_the_heart_data_agree_as_intervals_and_as_one_row_each(outside_data):
 
 @few_seeds
 @given(seeds)
+@pytest.mark.slow
 def test_shuffling_and_renaming_change_nothing(model, seed):
     rng = np.random.default_rng(seed)
     order = rng.permutation(400)
@@ -116,6 +117,7 @@ def test_shuffling_and_renaming_change_nothing(model, seed):
 
 @few_seeds
 @given(seeds)
+@pytest.mark.slow
 def test_measuring_again_changes_nothing_if_nobody_sees_the_past(seed):
     later = VISITS.groupby("id")["time"].shift(-1).fillna(VISITS["time"] + 0.1)
     again = VISITS.assign(

@@ -61,6 +61,7 @@ def test_a_valid_cohort_gives_a_finite_curve_or_one_of_our_errors(estimator, coh
 
 
 @given(ESTIMATORS, cohorts((30, 150)), st.floats(1e-6, 1e9))
+@pytest.mark.slow
 def test_the_unit_of_time_does_not_matter(estimator, cohort, unit):
     if (curve := curve_or_none(estimator, *cohort)) is not None:
         rescaled = curve_or_none(estimator, *cohort, unit)

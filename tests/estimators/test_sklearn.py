@@ -78,6 +78,7 @@ def test_weights_and_clusters_reach_the_last_step_of_a_pipeline(survey, routing)
 @UNWEIGHTED
 @pytest.mark.parametrize("is_piped", [False, True], ids=["alone", "pipeline"])
 @pytest.mark.parametrize("kind", [GridSearchCV, RandomizedSearchCV])
+@pytest.mark.slow
 def test_weights_and_clusters_reach_the_refit_of_a_search(
     survey, routing, kind, is_piped
 ):

@@ -71,6 +71,7 @@ def test_a_visit_model_is_the_users_and_a_blind_one_gives_a_wrong_answer():
     assert blind.balance(at="start").loc["lab", "adjusted"] > 0.2
 
 
+@pytest.mark.slow
 def test_a_hazard_model_that_misses_the_gap_times_is_told_how_to_see_them():
     X, y, visits = records(6000, GAPS["soon after"])
     assert "pass past=True" in messages(X, y, history(visits), using=quick)

@@ -173,6 +173,7 @@ def test_spline_outcome_gives_the_weighted_mean():
     ],
     ids=["boosting", "network"],
 )
+@pytest.mark.slow
 def test_a_classifier_can_be_the_hazard_model(classifier):
     X, y = make_cohort(2000, design="nonlinear", random_state=0)
     model = fit(X, y, None, ClassifierHazard(classifier), cv=2)

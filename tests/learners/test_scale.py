@@ -55,6 +55,7 @@ def test_terms_chosen_on_part_of_a_large_cohort_leave_no_bias(design):
     ).all()
 
 
+@pytest.mark.slow
 def test_curves_and_products_are_found_among_hundreds_of_irrelevant_columns():
     X, y = make_cohort(5000, design="nonlinear", random_state=0)
     wide = np.hstack([np.random.default_rng(1).normal(size=(5000, 200)), X])

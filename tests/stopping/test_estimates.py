@@ -190,6 +190,7 @@ def test_weighting_alone_is_right_too():
 @pytest.mark.parametrize(
     "stop_model", [CoxPHSurvivalAnalysis(), ClassifierHazard(LogisticRegression())]
 )
+@pytest.mark.slow
 def test_stop_model_takes_any_hazard_learner(stop_model):
     model = fit(
         *sample(3000), DummyRegressor(), stop_model=stop_model, theta=ARMS, cv=2
@@ -199,6 +200,7 @@ def test_stop_model_takes_any_hazard_learner(stop_model):
     assert abs(model.balance(at="stop").loc["x", "adjusted"]) < 0.1
 
 
+@pytest.mark.slow
 def test_a_stop_model_that_misses_the_confounder_draws_a_warning():
     model = KaplanMeierHazard()
     text = messages(*sample(N), DummyRegressor(), stop_model=model, theta=2, cv=2)
@@ -278,6 +280,7 @@ def test_a_fit_pickles_and_answers_as_before(model):
 
 
 @UNWARNED
+@pytest.mark.slow
 def test_a_search_tunes_the_default_stop_model_and_scores_it():
     estimator = IncrementalEffectEstimator(theta=ARMS[0], cv=2, random_state=0)
     grid = {"stop_model": [KaplanMeierHazard(), ProportionalHazard()]}
