@@ -76,7 +76,7 @@ def _earlier_release(notes: dict[str, Any]) -> Found:
 
 def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Target:
     fields = ["time", "end_time", "treated", "outcome", "competing"]
-    fields += ["stop_time", "restart_time"]
+    fields += ["stop_time", "restart_time"] if "has_stops" in names else []
     columns = read_columns({name: y[name] for name in fields if name in names})
     start = read_times(columns["time"], "time")
     end = read_times(columns["end_time"], "end_time")

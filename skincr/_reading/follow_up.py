@@ -81,6 +81,8 @@ class FollowUp:
         }
         if self.competing is not None:
             fields["competing"] = self.competing
+        if self.later:  # which tells the times from a user's own columns of those names
+            fields["has_stops"] = np.ones(n, bool)
         return fields | {f"{name}_time": time for name, time in self.later.items()}
 
     def _choose(self, ties: Any) -> str:

@@ -194,7 +194,8 @@ def make_event_target(
         A structured array, which can be sliced by rows. Its ``outcome`` is 1 for an
         event by the horizon, NaN for dropout, and otherwise 0. ``time`` and
         ``end_time`` count from baseline, and stop at the horizon. Any ``stop_time``
-        and ``restart_time`` count from baseline too, and are NaN for never.
+        and ``restart_time`` count from baseline too, are NaN for never, and come with
+        the field ``has_stops``.
 
     Examples
     --------

@@ -79,10 +79,15 @@ def test_a_measurement_does_not_slip_behind_a_stop_by_rounding():
     assert cohort.visits.since[1] == y["stop_time"][0]
 
 
+def test_a_users_own_column_called_stop_time_is_left_alone():
+    y = pd.DataFrame(target(stop_time=None, restart_time=None)).assign(stop_time=-1)
+    assert not read_cohort(None, y, None).has_stops
+
+
 def test_a_target_without_stops_keeps_its_fields():
     plain = target(stop_time=None, restart_time=None).dtype.names
-    assert target().dtype.names == (*plain, "stop_time", "restart_time")
-    assert target(restart_time=None).dtype.names == (*plain, "stop_time")
+    assert target().dtype.names == (*plain, "has_stops", "stop_time", "restart_time")
+    assert target(restart_time=None).dtype.names == (*plain, "has_stops", "stop_time")
     y = make_target([0, 1, None], [1, 2, 3], horizon=2, stop_time=[1, 3, None])
     assert_array_equal(y["stop_time"], [1, NAN, NAN])
 
