@@ -89,13 +89,14 @@ def one_sample(name: str, seed: int) -> study.Record:
 
 
 def main() -> None:
-    options = study.make_parser(__doc__, n_samples=20).parse_args()
-    total = 0
-    for name in SOURCES:
+    parser = study.make_parser(__doc__, n_samples=20)
+    parser.add_argument("--only", nargs="+", choices=SOURCES, default=list(SOURCES))
+    options, total = parser.parse_args(), 0
+    for name in options.only:
         found = study.simulate(name, partial(one_sample, name), options)["codes"]
         total += found.size
         print(name, dict(Counter(map(str, found.ravel()))), flush=True)
-    print(f"{total} cohorts of {len(SOURCES)} designs")
+    print(f"{total} cohorts of {len(options.only)} designs")
 
 
 if __name__ == "__main__":
