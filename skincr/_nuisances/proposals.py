@@ -81,14 +81,18 @@ class Combiner:
         self.flags, self._numbers = singles[is_flag], singles[~is_flag]
 
     def groups(self, counts: EventCounts) -> Iterator[Proposal]:
-        """Yield groups of flags of which any will do, or of which the count matters."""
+        """Yield groups of flags of which any one or two will do, or the count tells."""
         flags = self.flags
         has = self.parts[flags] * self._signs[flags, None] > _IS_FLAGGED
-        for members in _grow_groups(
-            has, np.array([counts.observed, counts.without(has)])
-        ):
+        events = np.array([counts.observed, counts.without(has)])
+        for members in _grow_groups(has, events):
             yield self._combine("any", flags[members])
             yield self._combine("count", flags[members])
+        # Those events now allow for the groups so far, which would hide this one.
+        if len(members := _grow_two_of(has, events)) > 2:
+            yield self._combine("count", flags[members])._replace(
+                n_tuned=len(members) - 2
+            )
         # Small effects are each shrunk away, and may still add up.
         yield self._combine("count", flags)._replace(known=counts.known[:0])
 
@@ -249,8 +253,7 @@ def _grow_groups(has: Array, counts: Array) -> Iterator[Array]:
         is_in, inside = np.zeros(has.shape[1], bool), np.zeros((2, 1))
         while is_free.any():
             grown = inside + (counts * ~is_in).astype(np.float32) @ flags
-            sides = np.array([grown, total - grown]).clip(1e-9)
-            fit = xlogy(sides[:, 0], sides[:, 0] / sides[:, 1]).sum(axis=0)
+            fit = _fit_of_sides(grown, total)
             k = int(np.argmax(np.where(is_free, fit, -np.inf)))
             if fit[k] < best + 1:  # Akaike's toll
                 break
@@ -261,3 +264,29 @@ def _grow_groups(has: Array, counts: Array) -> Iterator[Array]:
             yield np.sort(members)
         for side in (is_in, ~is_in):
             counts[1, side] *= ratio(*counts[:, side].sum(axis=1))
+
+
+def _grow_two_of(has: Array, counts: Array) -> Array:
+    """Grow a group from the best pair, while one rate fits those with two of it."""
+    total, flags = counts.sum(axis=1, keepdims=True), has.T.astype(np.float32)
+    pairs = np.array([(flags.T * own) @ flags for own in counts.astype(np.float32)])
+    first, second = np.triu_indices(len(has), 1)
+    fit = _fit_of_sides(pairs[:, first, second], total)
+    members, best = [first[fit.argmax()], second[fit.argmax()]], fit.max()
+    while True:
+        n_met = has[members].sum(axis=0)
+        inside = counts @ (n_met >= 2)[:, None]
+        fit = _fit_of_sides(
+            inside + (counts * (n_met == 1)).astype(np.float32) @ flags, total
+        )
+        fit[members] = -np.inf
+        if fit.max() < best + 1:  # Akaike's toll
+            return np.sort(members)
+        members.append(fit.argmax())
+        best = fit.max()
+
+
+def _fit_of_sides(inside: Array, total: Array) -> Array:
+    """Give the log-likelihood of one rate inside each group, and another outside."""
+    sides = np.array([inside, total - inside]).clip(1e-9)
+    return xlogy(sides[:, 0], sides[:, 0] / sides[:, 1]).sum(axis=0)

@@ -111,6 +111,14 @@ def test_the_values_get_the_features_whatever_the_outcome_model():
     assert (change.std_error < 2 * 0.1 / np.sqrt(3000)).all()
 
 
+def test_any_two_of_some_diagnoses_are_found_beside_a_group_that_only_moves_starts():
+    rng, X, has_any = with_flags(8000)
+    has_two = X.iloc[:, 35:].sum(axis=1) >= 2
+    time = rng.exponential(2 * np.exp(-1.0 * has_any[:, 0] - 1.5 * has_two))
+    y = make_target(time, has_two + rng.normal(0, 0.1, len(X)), horizon=1)
+    assert_near_truth(unaided(X, y).effect_curve_.contrast(), 0, 3)
+
+
 def test_a_feature_that_moves_only_the_start_is_kept():
     rng, X, has_any = with_flags(4000)
     time = rng.exponential(1 / np.where(has_any[:, 0], 3, 0.1))
