@@ -280,7 +280,7 @@ def _grow_two_of(has: Array, counts: Array) -> Array:
             inside + (counts * (n_met == 1)).astype(np.float32) @ flags, total
         )
         fit[members] = -np.inf
-        if fit.max() < best + 1:  # Akaike's toll
+        if not fit.max() >= best + 1:  # Akaike's toll, which NaN cannot pay
             return np.sort(members)
         members.append(fit.argmax())
         best = fit.max()
