@@ -10,6 +10,7 @@ from skincr.datasets._adherence import AdherenceDesign, simulate_adherence
 from ..helpers import assert_near_truth, fit, read_cohort
 
 SIX_TO_NINE_MONTHS = Strategy(stop=StopWithin(90, after=180), restart=0)
+DAYS_0_TO_90 = StartWithin(91)  # a true start is on the day in which its time falls
 slow = pytest.mark.slow
 
 
@@ -23,17 +24,14 @@ slow = pytest.mark.slow
         pytest.param("adherence", Strategy(stop=lambda t, X: 0.5), 0.2305, marks=slow),
         pytest.param("adherence", Strategy(stop=2), 0.2602, marks=slow),
         pytest.param("adherence", Strategy(2, stop=0), 0.1908, marks=slow),
-        pytest.param(
-            "adherence", Strategy(StartWithin(90), stop=0), 0.1793, marks=slow
-        ),
+        pytest.param("adherence", Strategy(DAYS_0_TO_90, stop=0), 0.1793, marks=slow),
         pytest.param("adherence_no_benefit", SIX_TO_NINE_MONTHS, 0.3045, marks=slow),
         pytest.param("refills", 1, 0.2428, marks=slow),
         pytest.param("refills", Strategy(stop=0.5), 0.2298, marks=slow),
     ],
 )
 def test_the_truth_matches_an_independent_program(design, theta, risk):
-    # The program's deadlines may fall a day apart from ours.
-    assert true_effect(theta, design=design) == pytest.approx(risk, abs=1e-4)
+    assert true_effect(theta, design=design) == pytest.approx(risk, abs=6e-5)
 
 
 class NobodyLost(AdherenceDesign):
