@@ -26,7 +26,8 @@ from .._model.outcomes import (
     Risk,
     Uptake,
 )
-from .._model.transitions import START
+from .._model.transitions import START, STOP
+from .._reading.stops import how_to_record
 from .._strategies.deadlines import StartWithin
 from .._strategies.forms import Axis, GivenTheta, ThetaFunction, label_array, read_theta
 from .._strategies.strategy import Strategy
@@ -85,8 +86,7 @@ def check_stops(fit: Fit, method: str) -> None:
     if not fit.cohort.has_stops:
         raise ValueError(
             f"{method} needs the times at which people stop, which y does not record. "
-            "Pass stop_time= to make_event_target or make_target, or "
-            "discontinuation=True to from_intervals."
+            f"{how_to_record(STOP)}."
         )
 
 

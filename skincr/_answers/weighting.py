@@ -13,6 +13,7 @@ from .._engine.fit import Fit
 from .._formulas.runs import ratio
 from .._model.cohort import COLUMNS_OF
 from .._model.transitions import RESTART, START, STOP, state_of
+from .._reading.stops import how_to_record
 from .._utils.settings import check_choice, check_count
 from .._utils.typing import Array, Table, Theta
 
@@ -34,10 +35,7 @@ def balance(fit: Fit, theta: Theta, at: str) -> pd.DataFrame:
         if at == START:
             cause = "everybody starts at time 0. Try at='stop'"
         elif at not in fit.cohort.transitions:
-            cause = (
-                f"y records no {at}s. Pass {at}_time= to make_event_target or "
-                "make_target, or discontinuation=True to from_intervals"
-            )
+            cause = f"y records no {at}s. {how_to_record(at)}"
         raise ValueError(f"balance(at={at!r}) has no hazard to check: {cause}.")
     return _at_transition(fit, at)
 

@@ -12,6 +12,7 @@ from .._columns.covariates import read_covariates
 from .._columns.tables import iter_columns, sample_rows, take_rows
 from .._findings import Finding, Found, check
 from .._model.cohort import Cohort
+from .._model.transitions import START, Transition
 from .._reading.follow_up import is_coarse
 from .._utils.typing import Array, Table
 
@@ -34,12 +35,10 @@ def check_design(cohort: Cohort) -> list[Finding]:
 @check("data", lasting=True)
 def _not_seen_after_start(cohort: Cohort) -> Found:
     """At least 5 of the treated, and half of them, drop out as they start."""
-    early = cohort.treated & (cohort.time < 0.98 * cohort.horizon)
-    # Tables of intervals need a row to show the start, so theirs end a little later.
-    lost = early & cohort.dropped & (cohort.end - cohort.time <= 0.01 * cohort.horizon)
-    if lost.sum() < max(5, 0.5 * early.sum()):
+    if (counts := count_lost_at(cohort, cohort.transitions[START])) is None:
         return
-    is_all = lost.sum() == early.sum()
+    n_lost, n_early = counts
+    is_all = n_lost == n_early
     who = "Nobody is" if is_all else "Most of the treated are not"
     recipe = (
         "let the start end follow-up as a competing event, which gives the risk before "
@@ -48,8 +47,8 @@ def _not_seen_after_start(cohort: Cohort) -> Found:
         else "give them the outcome that you assign to an exit"
     )
     yield Finding(
-        f"{who} seen after starting: follow-up ends at the start for {lost.sum():,} of "
-        f"{early.sum():,}. They count as dropouts, so the data cannot show what "
+        f"{who} seen after starting: follow-up ends at the start for {n_lost:,} of "
+        f"{n_early:,}. They count as dropouts, so the data cannot show what "
         "treatment does, and a narrow interval means nothing. Add their later "
         f"follow-up, or {recipe}.",
         shareable=f"{who} seen after starting, so the data cannot show what treatment "
@@ -221,6 +220,15 @@ def _beyond_those_who_stay(X: Table, stayed: Array) -> Iterator[tuple[Array, str
             else:
                 yield feature > high, name, f"Where {name} is above {high:g}"
                 yield feature < low, name, f"Where {name} is below {low:g}"
+
+
+def count_lost_at(cohort: Cohort, transition: Transition) -> tuple[int, int] | None:
+    """Count those who drop out at a transition, and all who could have, if many do."""
+    early = transition.happened & (transition.time < 0.98 * cohort.horizon)
+    # Tables of intervals need a row to show it, so theirs end a little later.
+    is_brief = cohort.end - transition.time <= 0.01 * cohort.horizon
+    n_lost, n_early = int(np.sum(early & cohort.dropped & is_brief)), int(early.sum())
+    return (n_lost, n_early) if n_lost >= max(5, 0.5 * n_early) else None
 
 
 def remains(cohort: Cohort) -> Array:

@@ -10,6 +10,7 @@ from .._intervals.inferring import excess
 from .._model.cohort import Cohort
 from .._model.transitions import STOP
 from .._utils.typing import Array
+from .design import count_lost_at
 
 _FEW = 10
 _CROWDED = 2.0  # times the rate at any other time
@@ -29,12 +30,10 @@ def check_stops(cohort: Cohort) -> list[Finding]:
 @check("data", lasting=True)
 def _not_seen_after_stop(cohort: Cohort) -> Found:
     """At least 5 of those who stop, and half of them, drop out as they do."""
-    stop = cohort.transitions[STOP]
-    early = stop.happened & (stop.time < 0.98 * cohort.horizon)
-    lost = early & cohort.dropped & (cohort.end - stop.time <= 0.01 * cohort.horizon)
-    if lost.sum() >= max(5, 0.5 * early.sum()):
+    if counts := count_lost_at(cohort, cohort.transitions[STOP]):
+        n_lost, n_early = counts
         yield Finding(
-            f"Follow-up ends at the stop for {lost.sum():,} of the {early.sum():,} who "
+            f"Follow-up ends at the stop for {n_lost:,} of the {n_early:,} who "
             "stop, so the data cannot show what follows one. Only strategies with "
             "stop=0 can be estimated, and usual care and changes from it cannot. Add "
             "their later follow-up. If stop_time is only when they were last seen, "

@@ -171,9 +171,19 @@ def restore_ties(horizon: float, *arrays: Array) -> list[Array]:
     return np.split(merged[codes], np.cumsum([len(a) for a in arrays])[:-1])
 
 
+def slack_of(rounding: float, horizon: float) -> float:
+    """Give how far apart two equal times may be, if stored with some `rounding`."""
+    return max(TIED * horizon, min(rounding, 1e-4 * horizon))
+
+
+def first_listed(time: Array, listed: Array, slack: float) -> Array:
+    """Give the first of the times `listed` in order that is not clearly before each."""
+    return np.append(listed, np.inf)[np.searchsorted(listed, time - slack)]
+
+
 def snap(time: Array, listed: Array, slack: float) -> Array:
     """Move times to those `listed` in order, where only rounding parts them."""
-    following = np.append(listed, np.inf)[np.searchsorted(listed, time - slack)]
+    following = first_listed(time, listed, slack)
     return np.where(following <= time + slack, following, time)
 
 

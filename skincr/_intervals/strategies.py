@@ -21,6 +21,7 @@ from .._model.constants import (
 from .._model.grid import TimeGrid
 from .._model.transitions import KINDS, START
 from .._pickles import recorded
+from .._reading.stops import how_to_record
 from .._strategies.deadlines import Within
 from .._strategies.forms import Axis, GivenTheta, ThetaFunction, parts_of
 from .._utils.settings import MAX_INTERVENTIONS
@@ -204,8 +205,7 @@ def check_recorded(given: GivenTheta, cohort: Cohort, timeline: Timeline) -> Non
             if name not in cohort.transitions:
                 raise ValueError(
                     f"The strategy for {which} changes {KINDS[name].doing}, which y "
-                    f"does not record. Pass {name}_time= to make_event_target or "
-                    "make_target, or discontinuation=True to from_intervals."
+                    f"does not record. {how_to_record(name)}."
                 )
             if isinstance(part, Within):
                 raise ValueError(

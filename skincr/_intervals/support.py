@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .._columns.clock import TIED, snap
+from .._columns.clock import TIED, first_listed, snap
 from .._model.cohort import Cohort
 from .._model.grid import TimeGrid
 from .._model.past import Recalled
@@ -190,5 +190,4 @@ def edges_around(atoms: Array, grid: TimeGrid, has_rate: bool) -> Array:
 
 def is_among(time: Array, listed: Array, slack: float) -> Array:
     """Mark the times that equal one of those `listed` in order, up to rounding."""
-    following = np.append(listed, np.inf)[np.searchsorted(listed, time - slack)]
-    return following <= time + slack
+    return first_listed(time, listed, slack) <= time + slack

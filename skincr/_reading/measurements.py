@@ -10,7 +10,7 @@ from unicodedata import normalize
 import numpy as np
 import pandas as pd
 
-from .._columns.clock import TIED, restore_ties
+from .._columns.clock import restore_ties, slack_of
 from .._columns.covariates import holds_quantities
 from .._columns.series import holds_durations, is_date, read_labels
 from .._columns.tables import (
@@ -71,7 +71,7 @@ def _match_rows(history: History, target: Target) -> tuple[MatchedRows, list[Fin
     time[(subject < 0) | np.isinf(time)] = np.nan
     (time,) = restore_ties(horizon, time)
     rounding = max(table.rounding for table in tables)
-    slack = max(TIED * horizon, min(rounding, 1e-4 * horizon))
+    slack = slack_of(rounding, horizon)
     # A measurement at the time of a start or a stop must not slip behind it.
     for anchor in (follow_up.end, *(own.time for own in follow_up.course)):
         is_near = np.abs(time - anchor[subject]) <= slack

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from .._columns.clock import (
-    TIED,
     Times,
     blame_hours,
     is_nearly_at,
     read_times,
     restore_ties,
+    slack_of,
     snap,
 )
 from .._model.transitions import RESTART, STOP, Transition
@@ -20,6 +20,14 @@ from .follow_up import FollowUp
 
 GAP_NOTE = "allowed_gap"  # in a column's attrs, and in a target's notes
 _ARGUMENT_BEFORE = {STOP: "treatment_time", RESTART: "stop_time"}
+
+
+def how_to_record(name: str) -> str:
+    """Say what to pass, so that a target records stops or restarts."""
+    return (
+        f"Pass {name}_time= to make_event_target or make_target, or "
+        "discontinuation=True to from_intervals"
+    )
 
 
 def read_later_times(columns: dict[str, pd.Series]) -> dict[str, Times]:
@@ -50,7 +58,7 @@ def _placed(times: Times, before: Transition, follow_up: FollowUp) -> Array:
     """Undo the rounding that would part a time from the subject's own, or others'."""
     horizon, time = follow_up.horizon, times.values.copy()
     time[(time > horizon) & is_nearly_at(times, horizon)] = horizon
-    slack = max(TIED * horizon, min(times.rounding, 1e-4 * horizon))
+    slack = slack_of(times.rounding, horizon)
     known = np.unique([follow_up.end, *(own.time for own in follow_up.course)])
     time = snap(restore_ties(horizon, time)[0], known, slack)
     for anchor in (follow_up.end, before.time):
