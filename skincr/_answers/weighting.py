@@ -84,10 +84,8 @@ def _by_bin_and_visit(fit: Fit, name: str) -> list[sparse.csr_array]:
         only_this = replace(fold, hazards={name: fold.hazards[name]})
         rows = fold.rows[::stride]
         for part in fit.kernel.hold_out(only_this, rows):
-            spent, transition = (
-                part.block.states[state_of(name)],
-                part.cohort.transitions[name],
-            )
+            spent = part.block.states[state_of(name)]
+            transition = part.cohort.transitions[name]
             intervals, rate = spent.intervals.on_clock(transition, support), spent.rate
             time = intervals.inside(support.slack)
             lasts = intervals.end - intervals.begin

@@ -48,9 +48,8 @@ class Outcome:
         return np.nan_to_num(cohort.outcome)
 
     def in_the_end(self, cohort: Cohort) -> Array:
-        """Give each subject's at the horizon, with the `usual_worth` where settled."""
-        if self.settled_by is None:
-            return self.observed(cohort)
+        """Give each subject's at the horizon, of one that a transition settles."""
+        assert self.settled_by is not None
         is_settled = cohort.transitions[self.settled_by].happened
         return np.where(is_settled, self.usual_worth, self.observed(cohort))
 

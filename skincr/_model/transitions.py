@@ -13,7 +13,7 @@ from .._utils.typing import Array
 
 START, STOP, RESTART, DROPOUT = "start", "stop", "restart", "dropout"
 # The states, in the order in which a subject passes them. TREATED is the first course.
-WAITING, TREATED, STOPPED, RESTARTED = range(4)
+WAITING, TREATED, STOPPED = range(3)  # a restart leads to a fourth
 
 
 class Rank(IntEnum):

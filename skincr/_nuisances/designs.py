@@ -89,10 +89,8 @@ class Designs:
     def moved(self, state: int, rows: Array, until: float) -> StateDesign:
         """Give those of the next state, for a move in some of this one's intervals."""
         predicted = self.predicted
-        intervals, means = (
-            predicted.block.states[state].intervals,
-            predicted.moved(state, rows),
-        )
+        intervals = predicted.block.states[state].intervals
+        means = predicted.moved(state, rows)
         table = self.features.table(predicted.basis, intervals, rows, means, None)
         features = self._cross(table, self._positions[state][rows], until)
         now = intervals.begin[rows]

@@ -115,9 +115,8 @@ class Valuation:
             level, spent = self._level, self._block.states[k]
             kept = until_settled(level.outcome, self._block, k, spent.unchanged())
             V = np.zeros(len(kept.intervals))
-            if DROPOUT in self._block.timeline.supports and len(
-                V
-            ):  # or else they cancel
+            # Without dropout, the values cancel.
+            if DROPOUT in self._block.timeline.supports and len(V):
                 design = self._designs.within(k, kept.parent, level.outcome.until)
                 V = level.held(level.at(design))
             self._unchanged[k] = ValuedTerms(spent.terms(kept), V, V)
