@@ -11,7 +11,6 @@ import json
 import lzma
 import pickle
 import warnings
-from pathlib import Path
 
 import numpy as np
 
@@ -19,8 +18,7 @@ import skincr
 
 from . import program_0_3 as program
 from . import stored_0_3 as stored
-
-FOLDER = Path(__file__).parent
+from .archives import FOLDER
 
 
 def as_plain(results):

@@ -5,7 +5,6 @@ move or rename those.
 """
 
 import hashlib
-import lzma
 import pickle
 import tempfile
 import warnings
@@ -53,6 +52,7 @@ from skincr.learners import (
 )
 
 from . import program, program_0_2, stored, stored_0_2
+from .archives import released_pickles
 from .program import faster_from, known_hazard, known_mean, linear
 from .program_0_2 import MONTHLY, SETTINGS, TABLES, columns, near, register
 from .program_0_3 import (
@@ -305,8 +305,7 @@ def make_inputs():
 def open_earlier():
     opened = {}
     for version, names in STORED_AGAIN.items():
-        path = Path(__file__).with_name(f"{version}.0.pickles.xz")
-        pickles = pickle.loads(lzma.decompress(path.read_bytes()))
+        pickles = released_pickles(version)
         opened |= {f"{version}: {name}": pickle.loads(pickles[name]) for name in names}
     return opened
 

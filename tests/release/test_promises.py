@@ -3,7 +3,6 @@
 import copy
 import importlib
 import json
-import lzma
 import pickle
 
 import joblib
@@ -16,7 +15,8 @@ from skincr import _pickles
 
 from ..helpers import ROOT
 from . import program, program_0_2, program_0_3, stored, stored_0_2, stored_0_3
-from .record import FOLDER, as_plain, signatures
+from .archives import FOLDER, released_pickles
+from .record import as_plain, signatures
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::skincr.ReliabilityWarning",
@@ -33,9 +33,7 @@ RELEASED = {v: json.loads((FOLDER / f"{v}.0.json").read_text()) for v in PROGRAM
 PICKLES = {
     (version, name): content
     for version in RELEASED
-    for name, content in pickle.loads(
-        lzma.decompress((FOLDER / f"{version}.0.pickles.xz").read_bytes())
-    ).items()
+    for name, content in released_pickles(version).items()
 }
 # Arrays, containers and names, which do not begin with a check of the format.
 WITHOUT_FORMAT = {

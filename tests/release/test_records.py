@@ -33,8 +33,8 @@ from skincr.learners import SplineOutcome
 from ..helpers import ROOT, fit
 from ..nuisances.cohorts import target, with_flags
 from ..stopping.cohorts import sample
+from .archives import FOLDER
 from .program_0_2 import when_worst
-from .record import FOLDER
 from .test_promises import PICKLES, WITHOUT_FORMAT
 
 pytestmark = pytest.mark.filterwarnings(
