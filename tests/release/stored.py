@@ -1,5 +1,7 @@
 """Objects that a user of skincr 0.1 pickled, and what they then did with them."""
 
+import pickle
+
 import pandas as pd
 from sklearn.linear_model import LogisticRegression
 from sksurv.linear_model import CoxPHSurvivalAnalysis, IPCRidge
@@ -15,6 +17,7 @@ from skincr import (
 from skincr.datasets import make_cohort, oracle_models
 from skincr.learners import ClassifierHazard, KaplanMeierHazard, SplineHazard
 
+from .archives import released_pickles
 from .program import faster_from, linear
 
 
@@ -58,8 +61,18 @@ def make():
     }
 
 
-def use(name, stored):
+def as_recorded():
+    """Give the cohort of `make`, with the very times that 0.1 stored.
+
+    Their last digit depends on the processor, and some are the edges of stored bins.
+    """
     X, y = make_cohort(200, design="crossing", random_state=0)
+    y["time"] = pickle.loads(released_pickles("0.1")["target"])["time"]
+    return X, y
+
+
+def use(name, stored):
+    X, y = as_recorded()
     if hasattr(stored, "effect_curve_"):
         yield "diagnostics", pd.concat([stored.diagnostics(), stored.diagnostics(1.5)])
         yield from use("its curve", stored.effect_curve_)
