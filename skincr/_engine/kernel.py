@@ -26,8 +26,9 @@ from .._nuisances.designs import Designs
 from .._nuisances.folds import Nuisances
 from .._nuisances.hazard_fitting import Task, fit_transition
 from .._nuisances.hazards import Block, Hazard
-from .._nuisances.landmarks import Predicted, fit_on_landmarks
+from .._nuisances.landmarks import fit_on_landmarks
 from .._nuisances.learners import Learners, Unfitted
+from .._nuisances.predictions import Predicted
 from .._nuisances.value_learning import Values
 from .._nuisances.values import Valuation
 from .._pickles import recorded

@@ -14,7 +14,8 @@ from .._model.cohort import Cohort
 from .._model.constants import LARGEST_WEIGHT
 from .._model.transitions import KINDS, state_of
 from .._nuisances.hazards import Block, Sojourns
-from .._nuisances.landmarks import Predicted, is_landmark
+from .._nuisances.landmarks import is_landmark
+from .._nuisances.predictions import Predicted
 from .._utils.settings import derive_seed
 from .._utils.typing import Array
 

@@ -10,7 +10,8 @@ from .._columns.clock import TIED
 from .._model.grid import TimeGrid
 from .._model.transitions import WAITING
 from .._utils.typing import Array
-from .landmarks import Features, Predicted
+from .landmarks import Features
+from .predictions import Predicted
 
 Coefficients: TypeAlias = dict[str, Array]  # by the name of their block of terms
 

@@ -32,12 +32,12 @@ from .hazards import Block, Hazard
 from .landmarks import (
     INTERCEPT,
     Features,
-    Predicted,
     ValueSample,
     censoring_weights,
     choose_landmarks,
     time_spent,
 )
+from .predictions import Predicted
 from .shifts import ShiftLearner, Tuned, penalties_of_shift, penalty_of, per_subject
 from .values import Level, Shift, blocks_of_level, observe, until_settled
 

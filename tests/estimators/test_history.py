@@ -23,7 +23,8 @@ from benchmarks.peers import COMPARISONS
 from skincr import History, IncrementalIPWEstimator, from_intervals, make_event_target
 from skincr._nuisances.designs import Designs
 from skincr._nuisances.hazards import Block
-from skincr._nuisances.landmarks import Features, Predicted
+from skincr._nuisances.landmarks import Features
+from skincr._nuisances.predictions import Predicted
 from skincr.datasets import fetch_heart_transplant, make_follow_up, true_effect
 from skincr.datasets._continuous import FOLLOW_UP_DESIGNS, simulate
 from skincr.learners import ProportionalHazard

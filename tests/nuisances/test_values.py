@@ -9,7 +9,7 @@ from skincr import StartWithin, make_event_target
 from skincr._model.outcomes import OUTCOME, UPTAKE
 from skincr._nuisances.designs import Designs
 from skincr._nuisances.hazards import Block
-from skincr._nuisances.landmarks import Predicted
+from skincr._nuisances.predictions import Predicted
 from skincr._nuisances.value_learning import ValueLearner
 from skincr._nuisances.values import Valuation
 
