@@ -11,8 +11,8 @@ from .regression import (
     FittedChance,
     FittedOutcome,
     OutcomeRows,
+    choose_classifier,
     choose_outcome_model,
-    choose_visit_model,
     fit_chance,
     fit_outcome,
 )

@@ -323,12 +323,12 @@ def _interpolate(nodes: Array, read: Array, values: Array) -> Array:
     return values[below] + (position - below)[:, None] * rise[below]
 
 
-def choose_visit_model(model: Learner | None) -> Learner:
-    """Check the user's model before any fitting, and return the one to fit."""
+def choose_classifier(model: Learner | None, parameter: str) -> Learner:
+    """Check the user's model of a chance before any fitting; give the one to fit."""
     if model is None:
         return SplineOutcome()
-    check_is_estimator(model, "visit_model")
-    name = f"visit_model {describe(model)}"
+    check_is_estimator(model, parameter)
+    name = f"{parameter} {describe(model)}"
     finals = final_estimators(model)
     if not all(classifies(m) or isinstance(m, SplineOutcome) for m in finals):
         raise TypeError(
@@ -353,7 +353,7 @@ class FittedChance:
         if X.shape[0] == 0:
             return np.empty(0)
         with blaming(self.name):
-            chance = predict_mean(self.model, _table_for(self.model, X))
+            chance = predict_mean(self.model, table_for(self.model, X))
         return expit(logit(chance) + self.shift) if self.shift else chance
 
 
@@ -361,7 +361,7 @@ def fit_chance(model: Learner, rows: HazardRows, seed: int, place: str) -> Fitte
     """Fit a clone to the rows' events; `place` says which fold that is, for errors."""
     name = f"visit_model {describe(model)} on {place}"
     with blaming(name):
-        table = _table_for(model, rows.X)
+        table = table_for(model, rows.X)
         y = rows.event.astype(float)
         fitted = fit_mean(model, table, y, rows.weights, rows.groups, seed, rows.past)
         shift = _shift(predict_mean(fitted, table), y, rows.weights_or_ones)
@@ -384,7 +384,8 @@ def _shift(chance: Array, happened: Array, weights: Array) -> float:
     return float(brentq(excess, -30, 30))
 
 
-def _table_for(model: Learner, X: Table) -> Table:
+def table_for(model: Learner, X: Table) -> Table:
+    """Give a table that has no treatment columns, as a model of a chance needs it."""
     if seeks_treatment(model) and not is_frame(X):
         # Without names, it could take the last two covariates for the treatment.
         nobody = np.zeros(X.shape[0])

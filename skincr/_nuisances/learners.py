@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._adapters import (
+    choose_classifier,
     choose_hazard_model,
     choose_outcome_model,
-    choose_visit_model,
     supports_entry,
 )
 from .._intervals.support import Timeline
@@ -139,7 +139,8 @@ def choose_learners(
         model = choose_hazard_model(model, parameter, n_columns)
         is_ranked = enters_late and not supports_entry(model)
         hazards[name] = unfitted(parameter, model, is_ranked)
-    visit = unfitted("visit_model", choose_visit_model(given["visit_model"]))
+    model = choose_classifier(given["visit_model"], "visit_model")
+    visit = unfitted("visit_model", model)
     return Learners(hazards, visit if timeline.has_visit_model else None, outcome)
 
 

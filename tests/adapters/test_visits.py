@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.svm import LinearSVC
 
-from skincr._adapters import HazardRows, choose_visit_model, fit_chance
+from skincr._adapters import HazardRows, choose_classifier, fit_chance
 from skincr.learners import SplineHazard
 
 RNG = np.random.default_rng(0)
@@ -22,7 +22,10 @@ HAPPENED = RNG.random(4000) < CHANCE
 
 
 def chances(model, X=X, happened=HAPPENED, weights=None):
-    model, groups = choose_visit_model(model), np.arange(len(happened)) // 2
+    model, groups = (
+        choose_classifier(model, "visit_model"),
+        np.arange(len(happened)) // 2,
+    )
     rows = HazardRows(X, happened, np.zeros(len(groups)), None, weights, groups)
     fitted = fit_chance(model, rows, 0, "fold 1")
     return fitted.predict(X)
