@@ -2,8 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
-from typing import NamedTuple
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -17,12 +16,13 @@ from .._findings import Finding, Found, check
 from .._formulas.runs import ratio
 from .._inference import from_influence, sum_by_group
 from .._model.cohort import Cohort
-from .._model.transitions import DROPOUT, KINDS, START, STOP, Transition
+from .._model.transitions import DROPOUT, START, STOP, Transition
 from .._strategies.deadlines import Within
 from .._strategies.forms import parts_of
 from .._strategies.strategy import Strategy
 from .._utils.typing import Array
 from .design import remains
+from .stand_ins import StandIns, few_stand_ins
 
 _SHARE_EFFECTIVE, _ENOUGH_EFFECTIVE, _FEWEST_EFFECTIVE = 0.1, 250, 15
 # Long waits have no largest weight, so a sample tends to lack the ones that matter.
@@ -30,32 +30,10 @@ _SHARE_IF_SLOWED, _ENOUGH_IF_SLOWED = 0.4, 400
 _MOST_MODELLED = 0.15
 _NO_WEIGHT = 1e-9  # rounding leaves some to those who miss a certain appointment
 _LARGEST_ERROR_OF_MEAN = 0.05
-_FEWEST_STAND_INS = 20  # with fewer, the mean of their outcomes is far from normal
 _FEWEST_STOPS = 10
-_LARGEST_MISMATCH = 2.0  # the ratio of the stand-ins' weight to the number pushed
 _DECIDES = 0.6  # a rank correlation
 _PROBE_ROWS = 5000
 _SEE = ", and see diagnostics() and heaviest()"
-
-
-class StandIns(NamedTuple):
-    """For each deadline of the strategies: those pushed, and who stands in for them.
-
-    The effective sample size cannot tell this: those who never move on get no large
-    weight.
-    """
-
-    n_pushed: Array
-    weight: Array
-    number: Array
-
-    @property
-    def are_lacking(self) -> Array:
-        """Marks too few stand-ins, or ones too unlike the pushed."""
-        # A deadline that pushes only a handful needs no more stand-ins than that.
-        few = self.number < np.minimum(_FEWEST_STAND_INS, self.n_pushed / 2)
-        mismatch = np.abs(np.log((self.weight + 2) / (self.n_pushed + 2)))
-        return (self.number == 0) | few | (mismatch > np.log(_LARGEST_MISMATCH))
 
 
 class Weighting:
@@ -213,7 +191,10 @@ def check_weights(weighting: Weighting, see: str = _SEE) -> list[Finding]:
     """Run every check of some strategies in the whole cohort; `see` is more advice."""
     findings = _idle_function(weighting) + _nobody_followed(weighting)
     findings += _extreme_weights(weighting, see) + _mean_weight(weighting)
-    findings += _coarse_grid(weighting) + _few_stand_ins(weighting)
+    strategies, counts = weighting.strategies, weighting.stand_ins
+    n_counted, suggest = weighting.cohort.n_counted, partial(_suggest, weighting.fit)
+    findings += _coarse_grid(weighting)
+    findings += few_stand_ins(strategies, counts, n_counted, suggest)
     return findings + _few_stops(weighting)
 
 
@@ -304,48 +285,6 @@ def _coarse_grid(weighting: Weighting) -> Found:
             "treatments, which biases the estimate. Pass more bins as time_grid, or "
             "keep theta nearer to 1.",
             shareable=True,
-        )
-
-
-@check("strategies")
-def _few_stand_ins(weighting: Weighting) -> Found:
-    """A deadline pushes nobody, or [too few really started then](deadlines.md), or
-    stopped: under {_FEWEST_STAND_INS} and under half of those pushed, or with a weight
-    that is off by a factor of {_LARGEST_MISMATCH:g}.
-    """
-    strategies, counts = weighting.strategies, weighting.stand_ins
-    for k in np.flatnonzero(counts.are_lacking):
-        position, verb = strategies.deadlines[k]
-        name = strategies.axis.describe([position])
-        n_stand_ins = counts.number[k]
-        pushed = min(counts.n_pushed[k], weighting.cohort.n_counted)
-        did, who = KINDS[verb].done, "waiting" if verb == START else "on treatment"
-        if pushed == 0:
-            yield Finding(
-                f"The deadline for {name} makes nobody {verb}: its window never opens "
-                f"for those who are {who}, or it closes too late. Check the units of "
-                "its times, and any condition.",
-                shareable=True,
-            )
-            continue
-        if n_stand_ins == 0:
-            problem = f"nobody really {did} then, so no one stands in for them"
-        elif n_stand_ins < 1.5:
-            problem = f"one person who really {did} then stands in for them all"
-        elif n_stand_ins < _FEWEST_STAND_INS:
-            problem = f"only {n_stand_ins:.0f} who really {did} then stand in for them"
-        else:
-            problem = (
-                f"those who really {did} then stand in for {counts.weight[k]:,.0f}"
-            )
-        advice = _suggest(weighting.fit, strategies.members[position][verb].rule, verb)
-        yield Finding(
-            f"The data cannot support the deadline for {name}. It makes about "
-            f"{pushed:,.0f} people {verb}, and {problem}. The estimate rests on the "
-            f"outcome model, and its interval may not hold. {advice}",
-            shareable=f"Too few people really {did} when the deadline for {name} "
-            f"makes others {verb}, so its estimate and interval are unreliable.",
-            numbers={"n_pushed": pushed, "n_stand_ins": n_stand_ins},
         )
 
 
