@@ -17,8 +17,21 @@ def call_row_by_row(
     function: Callable[..., Any], name: str, t: Array, X: Table, *more: Any
 ) -> Array:
     """Return one float per row, broadcasting a scalar."""
+    answer = _call(function, name, t, X, *more)
     try:
-        answer = function(t.copy(), _shielded(X), *more)
+        if np.iscomplexobj(answer):
+            raise TypeError("they are complex")
+        values = np.asarray(answer, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must return real numbers: {error}.") from error
+    return _one_each(values, name, len(t), "number")
+
+
+def _call(
+    function: Callable[..., Any], name: str, t: Array, X: Table, *more: Any
+) -> Any:
+    try:
+        return function(t.copy(), _shielded(X), *more)
     except Exception as error:
         own = traceback.extract_tb(error.__traceback__)[1:2]
         line = "".join(
@@ -30,18 +43,15 @@ def call_row_by_row(
             "covariates, a row per time: use array operations, such as np.where(t < "
             "182, 1, 2)."
         ) from error
-    try:
-        if np.iscomplexobj(answer):
-            raise TypeError("they are complex")
-        values = np.asarray(answer, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must return real numbers: {error}.") from error
-    if values.shape not in ((), t.shape):
+
+
+def _one_each(values: Array, name: str, n_rows: int, noun: str) -> Array:
+    if values.shape not in ((), (n_rows,)):
         raise ValueError(
-            f"{name} returned shape {values.shape} for {len(t):,} rows. It must "
-            "return one number per row of the X that it is given, or a single number."
+            f"{name} returned shape {values.shape} for {n_rows:,} rows. It must "
+            f"return one {noun} per row of the X that it is given, or a single {noun}."
         )
-    return np.broadcast_to(values, t.shape)
+    return np.broadcast_to(values, n_rows)
 
 
 def _shielded(X: Table) -> Table:
