@@ -1,5 +1,6 @@
 """Read one table of a history, in any layout."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -199,6 +200,11 @@ def _never_as_a_time(times: Times) -> Found:
 
 def _read_keys(frame: Any, *names: str | None) -> dict[Any, pd.Series]:
     given = [name for name in names if name is not None]
+    if not all(isinstance(name, Hashable) for name in given):
+        raise TypeError(
+            "id, time and baseline of History are names of the table's columns, and "
+            "not columns. If baseline is in another table, merge it into this one."
+        )
     if any(given.count(name) > 1 for name in given):
         raise ValueError(f"History was given one column in two roles, among {given}.")
     return read_frame(frame, given, "History", MAX_HISTORY_ROWS)

@@ -350,6 +350,7 @@ ONE = table([["a", 1, "hb", 9]], "test", "result")
     [
         (lambda: History(ONE, **KEYS, value="result"), "needs name= with value="),
         (lambda: History(ONE, **KEYS, name="id"), "two roles"),
+        (lambda: History(ONE, **KEYS, baseline=ONE["id"]), "merge it into this one"),
         (lambda: History(ONE.reindex([0, 1]), **KEYS), r"empty in 1 row \(position 1"),
         (lambda: labs([["a", 1, None, 140]]), "name is missing.*keep_default_na"),
         (lambda: labs([["a", None, "hb", 9]]), "time is missing.*'a'"),
