@@ -1,6 +1,7 @@
 """Any hazard model to increments, any outcome model to means; quirks stay in here."""
 
 from .._learners.base import HazardRows
+from .choice import ChoiceRows, FittedChoice, choose_choice_model, fit_choice
 from .hazard import (
     FittedHazard,
     choose_hazard_model,

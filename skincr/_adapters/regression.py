@@ -136,7 +136,7 @@ class OutcomeRows(LearnerRows):
     def during(
         cls, X: Table, course: dict[str, Array], now: Array, past: Past | None = None
     ) -> Self:
-        """Take rows from follow-up. Any stop and restart in the `course` join X."""
+        """Take rows from follow-up. Any choice, stop and restart in `course` join X."""
         time, treated = (course[name] for name in TREATMENT_COLUMNS)
         later = {k: v for k, v in course.items() if k not in TREATMENT_COLUMNS}
         X = append_columns(X, later) if later else X

@@ -28,9 +28,10 @@ from .._model.outcomes import (
 )
 from .._model.transitions import START, STOP
 from .._reading.stops import how_to_record
+from .._strategies.choosing import choices_for, find_labels
 from .._strategies.deadlines import StartWithin
 from .._strategies.forms import Axis, GivenTheta, ThetaFunction, label_array, read_theta
-from .._strategies.strategy import Strategy
+from .._strategies.strategy import Strategy, is_label
 from .._utils.messages import show_values
 from .._utils.settings import MAX_TIMES, check_choice, is_number
 from .._utils.typing import Array, Table, Theta
@@ -70,6 +71,16 @@ def read_outcome_asked(fit: Fit, name: str) -> Outcome:
     if name == "restricted_mean":
         check_events(fit, name)
     return outcomes[name]
+
+
+def uptake_of(fit: Fit, label: Any) -> Outcome:
+    """Give the outcome of starting a treatment; None means any."""
+    if label is None:
+        return UPTAKE
+    if not is_label(label):
+        raise TypeError(f"choice must be the label of one treatment; got {label!r}.")
+    choices = choices_for(fit.cohort, "uptake_curve(choice=...) needs")
+    return Uptake(label=int(find_labels(choices, [label], "choice")[0]))
 
 
 def check_events(fit: Fit, method: str) -> None:
@@ -204,8 +215,8 @@ def sensitivity(fit: Fit, theta: Theta) -> Answer[Sensitivity]:
         raise ValueError(
             f"sensitivity cannot bound {axis.describe(is_later)}. Its bounds rest on "
             "the share whose start a multiplier adds or cancels, and say nothing of "
-            "hidden causes of stopping or restarting. Pass as theta only numbers and "
-            "functions, which change the start alone."
+            "hidden causes of stopping or restarting, or of the choice of treatment. "
+            "Pass as theta only numbers and functions, which change the start alone."
         )
     if (is_deadline := np.array([isinstance(m, StartWithin) for m in members])).any():
         raise ValueError(

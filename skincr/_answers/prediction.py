@@ -11,7 +11,7 @@ from .._engine.kernel import Request
 from .._formulas.ridge import Penalty, Ridge
 from .._model.cohort import Cohort
 from .._model.constants import BASIS_SIZE
-from .._model.transitions import KINDS
+from .._model.transitions import KINDS, START
 from .._nuisances.folds import Nuisances
 from .._pickles import recorded
 from .._utils.parallel import Runner, single_threaded
@@ -103,8 +103,9 @@ def _regress(fit: Fit, columns: Array) -> BaselineRegression:
 
 
 def _read(fit: Fit, fold: Nuisances, X: Table) -> Array:
-    """Give a fold's expected outcome and chance of a first move, as things are."""
-    delta = fold.hazards[fit.timeline.first].at_baseline(X)
+    """Give a fold's expected outcome and chance of starting later, as things are."""
+    hazard = None if fit.cohort.starts_at_baseline else fold.hazards[START]
+    delta = hazard.at_baseline(X) if hazard else np.zeros((1, X.shape[0]))
     mean = fit.kernel.expected_outcome(fold, X, delta)
     return np.array([mean, -np.expm1(-delta.sum(axis=0))])
 
@@ -124,6 +125,8 @@ def score_learners(fit: Fit, cohort: Cohort) -> float:
             "y must record stops and restarts as it did in fit. Pass the same of "
             "stop_time= and restart_time=, or discontinuation=."
         )
+    if (cohort.choices is None) != (fit.cohort.choices is None):
+        raise ValueError("y must have a choice if it had one in fit, and only then.")
     # The two horizons may differ by rounding.
     transitions = {}
     for name, own in cohort.transitions.items():

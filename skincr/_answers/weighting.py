@@ -11,29 +11,35 @@ from .._columns.covariates import read_covariates
 from .._columns.tables import column_at, column_labels, take_rows
 from .._engine.fit import Fit
 from .._formulas.runs import ratio
-from .._model.cohort import COLUMNS_OF
-from .._model.transitions import RESTART, START, STOP, state_of
+from .._model.choices import Choices
+from .._model.cohort import COLUMNS_OF, Cohort
+from .._model.transitions import CHOICE, RESTART, START, STOP, state_of
 from .._reading.stops import how_to_record
+from .._strategies.choosing import choices_for
 from .._utils.settings import check_choice, check_count
 from .._utils.typing import Array, Table, Theta
 
 _MOST_SUBJECTS = 100_000  # beyond whom a difference is known to three digits
+_FEWEST_COMPARED = 30  # the mean of fewer would differ the most by chance alone
 
 
 def balance(fit: Fit, theta: Theta, at: str) -> pd.DataFrame:
     """Give standardised differences, a row per covariate or level."""
-    check_choice(at, "at", ("baseline", START, STOP, RESTART))
+    check_choice(at, "at", ("baseline", START, CHOICE, STOP, RESTART))
     if at == "baseline":
         return _at_baseline(fit, theta)
     if theta is not None:
         raise ValueError(
-            f"balance(at={at!r}) checks the hazard model itself, and so is the same "
+            f"balance(at={at!r}) checks the model itself, and so is the same "
             "for every intervention. Leave theta out."
         )
+    if at == CHOICE:
+        return _at_choice(fit, choices_for(fit.cohort, "balance(at='choice') needs"))
     if at not in fit.timeline.supports:
         cause = f"nobody {at}s"
         if at == START:
-            cause = "everybody starts at time 0. Try at='stop'"
+            other = STOP if fit.cohort.choices is None else CHOICE
+            cause = f"everybody starts at time 0. Try at={other!r}"
         elif at not in fit.cohort.transitions:
             cause = f"y records no {at}s. {how_to_record(at)}"
         raise ValueError(f"balance(at={at!r}) has no hazard to check: {cause}.")
@@ -72,6 +78,38 @@ def _at_transition(fit: Fit, transition: str) -> pd.DataFrame:
         excess = np.array([crude, crude - explained])
         rows[name + part] = ratio(excess, moved.sum()) / spread
     return _frame(rows, pd.Index(["unadjusted", "adjusted"]))
+
+
+def compared_labels(cohort: Cohort) -> Array:
+    """Give the codes of the two commonest treatments, and of any others not rare."""
+    assert cohort.choices is not None
+    counts = cohort.choices.counts(1.0 * (cohort.weights_or_ones > 0))
+    second_largest = np.sort(counts)[-2:][0]
+    return np.flatnonzero(counts >= np.clip(second_largest, 1, _FEWEST_COMPARED))
+
+
+def _at_choice(fit: Fit, choices: Choices) -> pd.DataFrame:
+    """Compare the treatments' starters, as they are and over their chance of it."""
+    cohort, starts = fit.cohort, fit.cohort.starts()
+    chosen, inverse = choices.codes[starts.subject], np.zeros(len(starts.subject))
+    for fold in fit.folds:
+        assert fold.choice is not None
+        rows = np.flatnonzero(np.isin(starts.subject, fold.rows, kind="table"))
+        chances = fold.choice.read(cohort, starts.take(rows))
+        own = chances[chosen[rows], np.arange(len(rows))]
+        inverse[rows] += np.minimum(1 / own, fit.cap)
+    sampling, labels = cohort.weights_or_ones[starts.subject], compared_labels(cohort)
+    groups = choices.flags(chosen)[labels] * sampling
+    weights = np.array([groups, groups * inverse])
+    weights /= weights.sum(axis=2, keepdims=True)
+    table = {}
+    for name, part, feature in _features(cohort.covariates(starts.visit)):
+        means, centre = weights @ feature, np.average(feature, weights=sampling)
+        variance = np.average((feature - centre) ** 2, weights=sampling)
+        spread = np.sqrt(variance) if np.ptp(feature[sampling > 0]) else np.inf
+        sign = np.sign(means.argmax(axis=1) - means.argmin(axis=1))
+        table[name + part] = sign * np.ptp(means, axis=1) / spread
+    return _frame(table, pd.Index(["unadjusted", "adjusted"]))
 
 
 def _by_bin_and_visit(fit: Fit, name: str) -> list[sparse.csr_array]:
@@ -130,6 +168,7 @@ def heaviest(fit: Fit, theta: Theta, n: int) -> pd.DataFrame:
         "capped": evaluation.capped[rows, which[rows]],
         "treated": cohort.treated[rows],
         "wait": cohort.time[rows],
+        **({CHOICE: cohort.choices.field()[rows]} if cohort.choices else {}),
         **{COLUMNS_OF[own.name][1]: own.happened[rows] for own in cohort.course[1:]},
         "outcome": cohort.outcome[rows],
         "change_without": largest[rows],

@@ -209,7 +209,7 @@ def few_remain_in_group(cohort: Cohort, axis: Axis, groups: list[Array]) -> Foun
 @check("groups")
 def extreme_weights_in_group(groups: Axis, axis: Axis, marked: Array) -> Found:
     """Within a group, a strategy meets the rule of `nobody_followed`,
-    `extreme_weights`, `mean_weight`, `coarse_grid` or `few_stand_ins`.
+    `extreme_weights`, `mean_weight`, `coarse_grid`, `few_stand_ins` or `no_overlap`.
     """
     where, which = np.nonzero(marked)
     if len(where):

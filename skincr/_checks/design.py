@@ -27,7 +27,8 @@ def check_design(cohort: Cohort) -> list[Finding]:
     checks = [_not_seen_after_start, _known_only_if_treated, _never_followed]
     if cohort.has_events:
         checks += [_selected_on_treatment, _no_event_after_start, _no_early_events]
-        if not is_coarse(cohort.time, cohort.end, cohort.horizon):  # or ties are usual
+        times = cohort.first_timed.time
+        if not is_coarse(times, cohort.end, cohort.horizon):  # or ties are usual
             checks += [_events_at_start, _event_flag_reversed]
     return [finding for run in checks for finding in run(cohort)]
 
@@ -190,13 +191,10 @@ def _never_followed(cohort: Cohort) -> Found:
     dropped, stayed = cohort.dropped[rows], remains(cohort)[rows]
     if min(dropped.sum(), stayed.sum()) < _FEW:
         return
-    # Were they like the others, twice `_SURPRISING` of so many would have stayed.
-    odds = float(dropped.sum() / stayed.sum())
-    enough = max(0.02 * len(rows), 2 * _SURPRISING * (1 + odds))
-    cases = _beyond_those_who_stay(take_rows(cohort.X, rows), stayed)
+    cases = beyond_range(take_rows(cohort.X, rows), stayed)
     counted = ((int(dropped[out].sum()), name, where) for out, name, where in cases)
     count, name, where = max(counted, default=(0, "", ""))
-    if count > enough:
+    if count > too_many_beyond(len(rows), dropped.sum() / stayed.sum()):
         yield Finding(
             f"{where}, nobody is followed to the horizon. Nothing shows how those who "
             "left fared, so the estimates can be far off. Choose a horizon that some "
@@ -206,14 +204,22 @@ def _never_followed(cohort: Cohort) -> Found:
         )
 
 
-def _beyond_those_who_stay(X: Table, stayed: Array) -> Iterator[tuple[Array, str, str]]:
-    """Yield the rows outside each feature's range, the column's name, and words."""
+def too_many_beyond(n_rows: int, odds_against: float) -> float:
+    """Give a count of rows in which, were they like the rest, many would be marked."""
+    return max(0.02 * n_rows, 2 * _SURPRISING * (1 + odds_against))
+
+
+def beyond_range(X: Table, marked: Array) -> Iterator[tuple[Array, str, str]]:
+    """Yield the rows outside the `marked` ones' range in each feature.
+
+    Each comes with the column's name, and words for those rows.
+    """
     for name, covariate, column in read_covariates(X):
         if covariate is None:
             continue
         features = covariate.expand(*column)
         for part, feature in zip(covariate.parts(), features, strict=True):
-            low, high = feature[stayed].min(), feature[stayed].max()
+            low, high = feature[marked].min(), feature[marked].max()
             if part:  # a flag
                 yield feature > high, name, f"Where {name}{part}"
                 yield feature < low, name, f"Except where {name}{part}"

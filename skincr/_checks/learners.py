@@ -11,7 +11,7 @@ from .._findings import Finding, Found, check
 from .._formulas.scores import BrierSums
 from .._learners.constants import MAX_CHANCE
 from .._model.cohort import Cohort
-from .._model.transitions import DROPOUT, START, parameter_for
+from .._model.transitions import CHOICE, DROPOUT, RESTART, START, parameter_for
 from .._nuisances.folds import Nuisances, Split
 from .._nuisances.learners import Learners
 from .._utils.composites import describe
@@ -20,6 +20,7 @@ from .underfitting import check_hazards
 from .weights import deciding_covariate
 
 _LARGEST_GAIN = 0.03  # in the Brier skill of who is still waiting
+_GAIN_BY_LUCK = 4.0  # in the sum of squares, which a few chance effects can cost
 _ALMOST_NO_CHANCE, _SHARE_WITHOUT_CHANCE = 0.05, 0.02
 
 
@@ -116,25 +117,27 @@ def _unscaled_columns(folds: list[Nuisances]) -> Found:
 
 @check("fit")
 def _overfitting(fit: Fit, scores: Scores) -> Found:
-    """Shrinking a hazard or visit model towards the average would predict clearly
-    better.
+    """Shrinking a hazard, visit or choice model towards the average would predict
+    clearly better.
     """
     for name in scores.names:
         sums = scores.brier(name, fit.n_repeats)
-        if _overfits(sums, fit.kernel.rounds_to_bins):
+        if _overfits(sums, name, fit.kernel.rounds_to_bins):
             gain = 100 * sums.gain_from_shrinking()
             yield Finding(
                 f"{parameter_for(name)} overfits: shrinking its predictions towards "
                 f"the average would gain {gain:.2g} points of Brier skill. That biases "
                 "the estimates while standard errors look fine. Try larger leaves "
-                "(min_samples_leaf), more penalty, or the default hazard model.",
+                "(min_samples_leaf), more penalty, or the default model.",
                 shareable=f"The {name} model overfits, which can bias the estimates.",
                 numbers={"gain": gain},
             )
 
 
-def _overfits(sums: BrierSums, is_by_bins: bool) -> bool:
+def _overfits(sums: BrierSums, name: str, is_by_bins: bool) -> bool:
     gain = sums.gain_from_shrinking()
+    if name == CHOICE:  # a rare label leaves little variation, and so much to luck
+        return (gain - _LARGEST_GAIN) * sums.observed > _GAIN_BY_LUCK
     if is_by_bins:
         return gain > _LARGEST_GAIN
     # In a short time, skills are as small as the chances, so the noise is set against
@@ -153,6 +156,8 @@ def _certain_starts(cohort: Cohort, scores: Scores) -> Found:
         name, n_capped = transition.name, np.count_nonzero(capped)
         if name == START and cohort.treated.all():  # which has a check of its own
             continue
+        if name == RESTART and not transition.duration[transition.is_reached].any():
+            continue  # every stop is a switch
         if n_capped > max(3, 0.01 * len(cohort)):
             what = "treatment" if name == START else transition.kind.doing
             yield Finding(

@@ -17,6 +17,7 @@ from .._formulas.runs import evenly, ratio, variance_of_sum
 from .._model.cohort import Cohort
 from .._model.past import Past
 from .._model.summaries import SEARCHED
+from .._model.transitions import CHOICE, START
 from .._utils.typing import Array, Table
 
 _FEWEST_EVENTS = 200  # from half of fewer, trees learn nothing that they could prove
@@ -39,7 +40,7 @@ def halves_of(codes: Array) -> Array:
 
 
 class Screen:
-    """The held-out `moments` for a `share` of the events of one transition's model.
+    """The held-out `moments` for a `share` of the events of one model.
 
     The trees see all columns and summaries at each.
     """
@@ -47,7 +48,7 @@ class Screen:
     def __init__(
         self, cohort: Cohort, name: str, moments: Moments, share: float
     ) -> None:
-        self._transition = cohort.transitions[name]
+        self._transition = cohort.transitions[START if name == CHOICE else name]
         self._cohort, self._moments, self._share = cohort, moments, share
         subject = cohort.visits.subject[moments.visit]
         self._unit = cohort.kept_together[subject]

@@ -22,8 +22,8 @@ from .._intervals.inferring import fitting_grid
 from .._learners import sees_past
 from .._model.cohort import Cohort
 from .._model.outcomes import UPTAKE
-from .._model.transitions import parameter_for
-from .._nuisances.clusters import members_start_apart
+from .._model.transitions import CHOICE, DROPOUT, parameter_for, role_of
+from .._nuisances.clusters import members_get_the_same, members_start_apart
 from .._nuisances.folds import Split
 from .._nuisances.learners import Learners, Unfitted, flexible_learners
 from .._strategies.forms import Axis, GivenTheta, Member, label_array
@@ -36,6 +36,8 @@ from .screen import Screen, halves_of
 _HARM = 1.25  # standard errors, at which a 95% interval covers in three samples of four
 _HARM_TO_UPTAKE = 2.0  # which may never be asked for
 _CLUSTERS_DIFFER = 4.0  # z
+_OF_CHANCES = {"visit", CHOICE}  # the models that are classifiers
+_MOST_CHOICES_TRIED = 4
 _UNMEASURED = "The harm could not be measured"
 
 
@@ -63,8 +65,7 @@ class _Trial:
         }
 
     def unfitted(self, model: Model) -> Unfitted:
-        own = self.learners.hazards[model.transition]
-        return self.learners.visit or own if model.at_visits else own
+        return self.learners.by_role[model.role]
 
     def refitted(self, learners: Learners, **changes: Any) -> "_Trial":
         fit = replace(self.fit, **changes).cross_fitted(
@@ -76,7 +77,8 @@ class _Trial:
         """Fit the flexible learners, with more covariates."""
         fit, cohort = self.fit, self.fit.cohort.with_columns(columns)
         learners = flexible_learners(cohort, fit.timeline, has_outcome=fit.is_augmented)
-        learners = learners.with_found(fit.folds[0].hazards, searches=True)
+        fold = fit.folds[0]
+        learners = learners.with_found(fold.hazards, fold.choice, searches=True)
         return self.refitted(learners, kernel=replace(fit.kernel, cohort=cohort))
 
     @property
@@ -113,30 +115,28 @@ def check_hazards(
 def _with_defaults(ours: _Trial, suspects: list[Model]) -> Learners:
     fit, learners = ours.fit, ours.learners
     flexible = flexible_learners(fit.cohort, fit.timeline, has_outcome=False)
-    hazards = {
-        m.transition: flexible.hazards[m.transition]
-        for m in suspects
-        if not m.at_visits
-    }
-    visit = flexible.visit if any(m.at_visits for m in suspects) else learners.visit
-    return replace(learners, hazards=learners.hazards | hazards, visit=visit)
+    roles = {model.role for model in suspects}
+    hazards = {k: own for k, own in flexible.hazards.items() if role_of(k) in roles}
+    others = {role: flexible.by_role[role] for role in roles & _OF_CHANCES}
+    return replace(learners, hazards=learners.hazards | hazards, **others)
 
 
 def _roles(models: list[Model]) -> str:
-    roles = dict.fromkeys("visit" if model.at_visits else "hazard" for model in models)
-    return f"{' and '.join(roles)} model"
+    roles = (model.role if model.role in _OF_CHANCES else "hazard" for model in models)
+    return f"{' and '.join(dict.fromkeys(roles))} model"
 
 
 @check("fit")
 def underfitting(ours: _Trial, suspects: list[Model], harm: str) -> Found:
-    """A hazard, stop, dropout or visit model of yours misses a pattern, and the default
-    would move a result by over {_HARM} standard errors.
+    """A hazard, stop, dropout, visit or choice model of yours misses a pattern, and the
+    default would move a result by over {_HARM} standard errors.
     """
     own = {model.role: ours.unfitted(model) for model in suspects}
     named = (f"{parameter_for(role)} {describe(u.model)}" for role, u in own.items())
     who = " and ".join(dict.fromkeys(named))
-    advice = "Leave visit_model out, to use the default. " * ("visit" in own)
-    if set(own) != {"visit"}:
+    left_out = " and ".join(parameter_for(role) for role in own if role in _OF_CHANCES)
+    advice = left_out and f"Leave {left_out} out, to use the default. "
+    if set(own) - _OF_CHANCES:
         advice += (
             "Use SplineHazard(), which is the default of IncrementalEffectEstimator, "
             "or mix yours with it in a StackedHazard. "
@@ -159,8 +159,9 @@ def underfitting(ours: _Trial, suspects: list[Model], harm: str) -> Found:
 
 @check("fit")
 def _missed_pattern(ours: _Trial, best: _Trial) -> Found:
-    """Boosted trees find a pattern that the default hazard, stop, dropout or visit
-    model misses too, and adding it moves a result by over {_HARM} standard errors.
+    """Boosted trees find a pattern that the default hazard, stop, dropout, visit or
+    choice model misses too, and adding it moves a result by over {_HARM} standard
+    errors.
     """
     with single_threaded.with_openmp():
         failed = {k: screen for k, screen in best.screens.items() if screen.fails_trees}
@@ -176,7 +177,7 @@ def _missed_pattern(ours: _Trial, best: _Trial) -> Found:
             f"The {who} model misses a pattern {about}. {harm}. Add a column that says "
             "how these act together, as the rule that clinicians follow would. Or try "
             "HistGradientBoostingClassifier(max_depth=3), in a ClassifierHazard or as "
-            "visit_model, with past='all' in any History.",
+            "visit_model or choice_model, with past='all' in any History.",
             shareable=f"The {who} model misses a pattern, which can bias estimates.",
         )
 
@@ -191,35 +192,39 @@ def _about(screens: list[Screen]) -> str:
 
 @check("fit")
 def _clusters_differ(ours: _Trial, best: _Trial) -> Found:
-    """Clusters differ in how soon their members start or stop, no model knows that, and
-    allowing for it moves an estimate by over {_HARM} standard errors.
+    """Clusters differ in how soon their members start or stop, or in which treatment
+    they get. No model knows that, and allowing for it moves an estimate by over {_HARM}
+    standard errors.
     """
     cohort = ours.fit.cohort
     if cohort.splits_clusters or not members_start_apart(cohort):
         return
-    found = {own.name: _keenness(best, own.name) for own in cohort.course}
-    differ = {name: keen for name, keen in found.items() if keen is not None}
-    columns = {f"keenness of the cluster to {k}": v for k, v in differ.items()}
+    steps = dict.fromkeys(model._replace(at_visits=False) for model in best.moments)
+    found = {k: _keenness(best, k) for k in steps if k.transition != DROPOUT}
+    differ = {step: keen for step, keen in found.items() if keen is not None}
+    columns = {f"keenness of the cluster {k}": v for k, v in enumerate(differ.values())}
     if differ and (
         harm := _harm_without(ours, best, columns, "that allowed for", uptake=False)
     ):
-        verbs = " and ".join(differ)
+        names = [step.transition for step in differ]
+        verbs = " and ".join(own.name for own in cohort.course if own.name in names)
+        ways = [f"how soon their members {verbs}"] if verbs else []
+        ways += ["which treatment is given"] if CHOICE in names else []
         yield Finding(
-            f"The clusters differ in how soon their members {verbs}, beyond what X "
+            f"The clusters differ in {' and in '.join(ways)}, beyond what X "
             f"explains, and clusters= alone does not adjust for that. {harm}. Add the "
             "cluster to X as text or a categorical, and pass a number of folds as cv.",
-            shareable=f"Clusters differ in how soon people {verbs}, and the estimates "
+            shareable=f"Clusters differ in {' and in '.join(ways)}, and the estimates "
             "are not adjusted for that.",
         )
 
 
-def _keenness(trial: _Trial, name: str) -> Array | None:
-    """Give the cluster's excess of a transition at each visit, if clusters differ."""
-    cohort = trial.fit.cohort
-    if not (
-        moments := [own for k, own in trial.moments.items() if k.transition == name]
-    ):
+def _keenness(trial: _Trial, step: Model) -> Array | None:
+    """Give the cluster's excess of some events at each visit, if clusters differ."""
+    cohort, both = trial.fit.cohort, (step, step._replace(at_visits=True))
+    if step.label is not None and members_get_the_same(cohort, step.label):
         return None
+    moments = [own for model, own in trial.moments.items() if model in both]
     drawn = joined(moments)
     subject = cohort.visits.subject[drawn.visit]
     # Each half of a cluster is judged by the other, and so not by its own events.
@@ -283,6 +288,10 @@ def _asked_later(cohort: Cohort) -> dict[str, Member]:
     for transition in cohort.course[1:]:
         changed = (Strategy(**{transition.name: theta}) for theta in (0.0, 2.0))
         asked |= {repr(strategy): strategy for strategy in changed}
+    if (choices := cohort.choices) is not None:
+        commonest = np.argsort(-choices.counts(), kind="stable")[:_MOST_CHOICES_TRIED]
+        chosen = (Strategy(choose=choices.labels[code]) for code in commonest)
+        asked |= {repr(strategy): strategy for strategy in chosen}
     return asked
 
 

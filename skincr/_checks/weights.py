@@ -16,13 +16,13 @@ from .._findings import Finding, Found, check
 from .._formulas.runs import ratio
 from .._inference import from_influence, sum_by_group
 from .._model.cohort import Cohort
-from .._model.transitions import DROPOUT, START, STOP, Transition
+from .._model.transitions import CHOICE, DROPOUT, START, STOP, Transition
 from .._strategies.deadlines import Within
 from .._strategies.forms import parts_of
 from .._strategies.strategy import Strategy
 from .._utils.typing import Array
 from .design import remains
-from .stand_ins import StandIns, few_stand_ins
+from .stand_ins import StandIns, few_stand_ins, no_overlap
 
 _SHARE_EFFECTIVE, _ENOUGH_EFFECTIVE, _FEWEST_EFFECTIVE = 0.1, 250, 15
 # Long waits have no largest weight, so a sample tends to lack the ones that matter.
@@ -87,11 +87,8 @@ class Weighting:
     @cached_property
     def stand_ins(self) -> StandIns:
         """The counts for each of the strategies' deadlines."""
-        people = self._sampling * self.cohort.n_counted / self._sampling.sum()
-        weighted = self.evaluation.stand_ins[self._rows] * people[:, None, None]
-        pushed, weight = weighted.sum(axis=0).T
-        number = ratio(weight**2, (weighted[:, :, 1] ** 2).sum(axis=0))
-        return StandIns(pushed, weight, number)
+        each = self.evaluation.stand_ins[self._rows]
+        return StandIns.of(self.cohort, self.strategies, each, self.fit.cap)
 
     @property
     def are_doubtful(self) -> Array:
@@ -195,7 +192,7 @@ def check_weights(weighting: Weighting, see: str = _SEE) -> list[Finding]:
     n_counted, suggest = weighting.cohort.n_counted, partial(_suggest, weighting.fit)
     findings += _coarse_grid(weighting)
     findings += few_stand_ins(strategies, counts, n_counted, suggest)
-    return findings + _few_stops(weighting)
+    return findings + no_overlap(strategies, counts) + _few_stops(weighting)
 
 
 @check("strategies")
@@ -246,10 +243,13 @@ def _extreme_weights(weighting: Weighting, see: str) -> Found:
     if share > _MOST_MODELLED:
         modelled = f", and up to {share:.0%} of the estimate rests on the outcome model"
     blame, decided = _blame(weighting, worst)
+    remedy = _remedy(weighting, few)
+    if decided == DROPOUT:
+        remedy = f"choose an earlier horizon, or {remedy}"
     yield Finding(
         f"Few subjects carry the weight for {which}: the effective sample size is as "
         f"low as {size:.0f} of {weighting.cohort.n_counted:,}{modelled}. "
-        f"{blame} {_remedy(weighting, few).capitalize()}{see}.",
+        f"{blame} {remedy.capitalize()}{see}.",
         f"Few subjects carry the weight for {which}, so those estimates and their "
         "intervals are unreliable.",
         {"effective_sample_size": size, "share_modelled": share, "decided": decided},
@@ -263,13 +263,15 @@ def _mean_weight(weighting: Weighting) -> Found:
     """
     if (far := weighting.miss_the_mean).any():
         worst = max(weighting.mean[:-1][far], key=lambda mean: abs(mean - 1))
-        which = weighting.strategies.axis.describe(far)
+        which, model = weighting.strategies.axis.describe(far), "hazard model"
+        if far[list(weighting.strategies.choosing)].any():
+            model = "hazard or choice model"
         yield Finding(
-            f"The mean weight is far from 1 ({worst:.3g}) for {which}. Either a hazard "
-            "model is wrong, or the data hold too few subjects like those that the "
-            "intervention would produce. Try another hazard model, or "
+            f"The mean weight is far from 1 ({worst:.3g}) for {which}. Either a "
+            f"{model} is wrong, or the data hold too few subjects like those that "
+            f"the intervention would produce. Try another {model}, or "
             f"{_remedy(weighting, far)}.",
-            f"The mean weight is far from 1 for {which}: a hazard model is wrong, or "
+            f"The mean weight is far from 1 for {which}: a {model} is wrong, or "
             "the data hold too few such subjects.",
             {"mean_weight": worst},
         )
@@ -333,9 +335,12 @@ def _round(time: float) -> float:
 
 def _remedy(weighting: Weighting, marked: Array) -> str:
     strategies = weighting.strategies
-    verbs = dict.fromkeys(name for k, name in strategies.deadlines if marked[k])
+    names = dict.fromkeys(name for k, name in strategies.deadlines if marked[k])
+    verbs = [name for name in names if name != CHOICE]
     is_multiplier = marked & ~strategies.has_appointments
     advice = ["keep theta nearer to 1"] if is_multiplier.any() else []
+    if CHOICE in names:
+        advice.append("give a treatment only to people like those who got it")
     if verbs:
         advice.append(f"choose a window in which more people {' or '.join(verbs)}")
     return " and ".join(advice)
@@ -346,6 +351,9 @@ def _blame(weighting: Weighting, position: int) -> tuple[str, str | None]:
     w, cohort = weighting.weights, weighting.cohort
     row = int((w[:, position] * cohort.weights_or_ones).argmax())
     by_dropout = w[row, -1] ** 2 > w[row, position]
+    heaviest = f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}"
+    if position in weighting.strategies.choosing and not by_dropout:
+        return f"{heaviest}.", None  # the choice shares the blame with any transition
     changed = weighting.changed_by(position)
     reached = [own for own in changed if own.is_reached[row]] or changed
     transition = cohort.transitions[DROPOUT] if by_dropout else reached[-1]
@@ -353,8 +361,7 @@ def _blame(weighting: Weighting, position: int) -> tuple[str, str | None]:
     what = "drops out" if by_dropout else f"{name}s when"
     cause = deciding_covariate(cohort, weighting.evaluation.hazards[name], rows)
     because = f"; {cause!r} largely decides who {what}" if cause else ""
-    text = f"The heaviest is {cohort.name(row)}, at {w[row, position]:.3g}{because}."
-    return text, name if cause else None
+    return f"{heaviest}{because}.", name if cause else None
 
 
 def deciding_covariate(cohort: Cohort, hazard: Array, rows: Array) -> str | None:

@@ -10,8 +10,8 @@ from .._intervals.strategies import Strategies
 from .._learners import KaplanMeierHazard, KnownHazard, ProportionalHazard, SplineHazard
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME
-from .._nuisances.hazard_fitting import Task
-from .._nuisances.hazards import Hazard
+from .._nuisances.folds import Nuisances
+from .._nuisances.hazard_fitting import Task, fit_propensity
 from .._nuisances.learners import Learners
 from .._utils.parallel import Runner
 from .._utils.settings import derive_seed
@@ -36,7 +36,8 @@ def draw_replicates(
     if not groups:
         return None
     # Random weights would pass for evidence, so a replicate does not search.
-    learners = learners.with_found(fit.folds[0].hazards, searches=False)
+    fold = fit.folds[0]
+    learners = learners.with_found(fold.hazards, fold.choice, searches=False)
     training = Training(fit.kernel, learners, fit.kernel.at_risk())
     tasks = ((training, fit.strategies, fit.cap, group, fit.seed) for group in groups)
     replicates = np.vstack(list(runner.map("Bootstrapping", _replicate, tasks)))
@@ -70,10 +71,8 @@ def _replicate(
     return means
 
 
-def _refit(
-    training: Training, seed: int, number: int
-) -> tuple[dict[str, Hazard], Array]:
-    """Give one replicate's hazards, and each subject's share of its mean."""
+def _refit(training: Training, seed: int, number: int) -> tuple[Nuisances, Array]:
+    """Give one replicate's models, and each subject's share of its mean."""
     seed, cohort = derive_seed(seed, "replicate", number), training.kernel.cohort
     rng, units, rows = np.random.default_rng(seed), cohort.units, np.arange(len(cohort))
     n_units = units.max() + 1
@@ -92,4 +91,6 @@ def _refit(
     kernel, names = replace(training.kernel, cohort=cohort), training.learners.hazards
     task = Task(rows, seed, f"bootstrap sample {number + 1}")
     hazards = {name: kernel.fit_hazard(training, name, task) for name in names}
-    return hazards, weighted / weighted.sum()
+    unfitted = training.learners.choice
+    choice = unfitted and fit_propensity(unfitted, cohort, task)
+    return Nuisances(rows[:0], hazards, choice=choice), weighted / weighted.sum()

@@ -344,7 +344,7 @@ class ClosedForm(Kernel):
 
     def weigh(self, strategies: Strategies, refits: Refits) -> Iterator[Weighed]:
         cohort, grid = self.cohort, self.timeline.grid
-        deltas = [hazards[START].at_baseline(cohort.X) for hazards in refits]
+        deltas = [own.hazards[START].at_baseline(cohort.X) for own in refits]
         bins = grid.bin_of(cohort.time, cohort.treated)
         for batch, theta in multipliers(strategies, cohort.X, grid):
             for k, delta in enumerate(deltas):

@@ -25,11 +25,13 @@ from .._intervals.strategies import Fingerprints, Strategies
 from .._intervals.support import Timeline
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME, Outcome, Quantity
-from .._model.transitions import KINDS
+from .._model.past import Feature
+from .._model.transitions import CHOICE, KINDS
 from .._nuisances.folds import Nuisances, Split
-from .._nuisances.hazard_fitting import Task
+from .._nuisances.hazard_fitting import Task, fit_propensity
 from .._nuisances.hazards import Hazard
 from .._nuisances.learners import Learners
+from .._nuisances.propensity import Propensity
 from .._nuisances.value_learning import ValueLearner, Values
 from .._pickles import recorded
 from .._strategies.forms import Axis, read_theta
@@ -84,7 +86,7 @@ class Fit:
     def cross_fitted(
         self, runner: Runner, learners: Learners, splits: list[Split]
     ) -> Self:
-        """Fit the hazards on each fold's training rows, and then the outcome model."""
+        """Fit on each fold's training rows: the hazards, any choice, the outcome."""
         training = Training(self.kernel, learners, self.kernel.at_risk())
         trains = list(enumerate(train for train, _ in splits))
         tasks = (
@@ -97,15 +99,22 @@ class Fit:
             Nuisances(test, {h.transition: h for h in fitted[k :: len(splits)]})
             for k, (_, test) in enumerate(splits)
         ]
+        training = replace(training, at_risk={})  # which need not be sent again
+        if learners.choice is not None:
+            each = (
+                (training, folds[k].found, self._task(CHOICE, k, rows))
+                for k, rows in trains
+            )
+            choices = zip(runner.map("Fitting", _fit_choice, each), folds, strict=True)
+            folds = [replace(fold, choice=choice) for choice, fold in choices]
         if learners.outcome is not None:
-            training = replace(training, at_risk={})  # which need not be sent again
             asked = (
                 (training, folds[k], self._task("outcome", k, rows))
                 for k, rows in trains
             )
             outcomes = runner.map("Fitting", _fit_outcome, asked)
             folds = [
-                replace(new, hazards=old.hazards)
+                replace(new, hazards=old.hazards, choice=old.choice)
                 for new, old in zip(outcomes, folds, strict=True)
             ]
         return replace(self, folds=folds)
@@ -241,10 +250,17 @@ def _fit_hazard(training: Training, name: str, task: Task) -> Hazard:
     return training.kernel.fit_hazard(training, name, task)
 
 
+def _fit_choice(training: Training, found: list[Feature], task: Task) -> Propensity:
+    # What was found to drive a start or a stop may well drive the choice too.
+    assert training.learners.choice is not None
+    unfitted = training.learners.choice.with_found(found)
+    return fit_propensity(unfitted, training.kernel.cohort, task)
+
+
 def _fit_outcome(training: Training, fold: Nuisances, task: Task) -> Nuisances:
     assert training.learners.outcome is not None
     fitted = training.kernel.fit_outcome(training.learners.outcome, fold, task)
-    return replace(fitted, hazards={})  # the caller has them
+    return replace(fitted, hazards={}, choice=None)  # the caller has them
 
 
 class _Work(NamedTuple):
@@ -347,16 +363,20 @@ def _evaluate(
 def _lay_out(kernel: Kernel, folds: list[Nuisances]) -> _Work:
     """Give the work, which is made only as it is needed."""
     cohort, timeline = kernel.cohort, kernel.timeline
-    samples = [(fold.hazards, fold.sample) for fold in folds if fold.sample]
+    samples = [(f.hazards, f.sample, f.choice) for f in folds if f.sample]
     learners = (
-        ValueLearner(cohort.take(s.subjects), timeline, h, s) for h, s in samples
+        ValueLearner(cohort.take(s.subjects), timeline, hazards, s, choice)
+        for hazards, s, choice in samples
     )
     held_out = [fold.rows for fold in folds]
     tasks = (kernel.hold_out(folds[k], rows) for k, rows in chunks(held_out))
-    n_rows = sum(len(f.rows) for f in folds) + sum(len(s.subjects) for _, s in samples)
+    n_rows = sum(len(f.rows) for f in folds)
+    n_rows += sum(len(sample.subjects) for _, sample, _ in samples)
     visits_each = len(cohort.visits.since) / len(cohort)
     per_subject = 8 * (cohort.X.shape[1] + 12) + 120 * visits_each
-    per_subject += _BYTES_PER_INTERVAL * timeline.count_intervals(cohort)
+    n_labels = len(cohort.choices.labels) if cohort.choices else 0
+    per_interval = _BYTES_PER_INTERVAL + 16 * n_labels
+    per_subject += per_interval * timeline.count_intervals(cohort)
     return _Work(learners, tasks, n_rows * per_subject)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
@@ -21,7 +21,7 @@ from .._intervals.support import Support, Timeline
 from .._model.cohort import COLUMNS_OF, Cohort
 from .._model.grid import TimeGrid
 from .._model.outcomes import Outcome
-from .._model.transitions import DROPOUT, state_of
+from .._model.transitions import DROPOUT
 from .._nuisances.designs import Designs
 from .._nuisances.folds import Nuisances
 from .._nuisances.hazard_fitting import Task, fit_transition
@@ -40,7 +40,7 @@ from .scores import Scores, score_intervals, scoring_span
 _CELLS_AT_ONCE = 1_000_000
 _LARGEST_KEPT = 1e30  # of a weight that is capped anyway, in single precision
 
-Refits: TypeAlias = list[dict[str, Hazard]]
+Refits: TypeAlias = list[Nuisances]
 Weighed: TypeAlias = tuple[int, Batch, Array]  # a refit's number, and a batch's weights
 
 
@@ -123,8 +123,7 @@ class Evaluation:
         self.weights[:, batch.positions] = block.weights(changed)[batch.rows].T
         for number, (position, name) in enumerate(self.strategies.deadlines):
             if position == batch.positions[0]:
-                up_to = changed[: state_of(name) + 1]
-                self.stand_ins[:, number] = block.stand_ins(up_to).T
+                self.stand_ins[:, number] = block.stand_ins(changed, name).T
 
     def count_capped(self, cohort: Cohort) -> Array:
         """Count those who met the cap under each strategy, and have any weight."""
@@ -147,7 +146,7 @@ class HeldOut:
     @cached_property
     def block(self) -> Block:
         """The subjects' intervals, with their hazards."""
-        return Block.of(self.cohort, self.timeline, self.fold.hazards)
+        return Block.of(self.cohort, self.timeline, self.fold.hazards, self.fold.choice)
 
     @cached_property
     def predicted(self) -> Predicted | None:
@@ -214,7 +213,8 @@ class Kernel:
     def added_columns(self) -> list[str]:
         """The names of what follows X for the outcome model."""
         of_course = (COLUMNS_OF[own.name] for own in self.cohort.course)
-        return [*chain(*of_course), *self.time_columns]
+        chosen = self.cohort.choices.names if self.cohort.choices else []
+        return [*chain(*of_course), *chosen, *self.time_columns]
 
     def prepare(self, given: GivenTheta) -> Strategies:
         """Make strategies ready for this cohort."""
@@ -237,12 +237,12 @@ class Kernel:
         return fit_transition(name, learners, self.cohort, support, table, task)
 
     def fit_outcome(self, model: Unfitted, fold: Nuisances, task: Task) -> Nuisances:
-        """Add the outcome model to a fold, with the features found for its hazards."""
+        """Add the outcome model to a fold, with the features found so far."""
         dropout = {k: hazard for k, hazard in fold.hazards.items() if k == DROPOUT}
-        fitted = fit_on_landmarks(
+        outcome, sample = fit_on_landmarks(
             model, self.cohort, self.timeline, dropout, fold.found, task
         )
-        return Nuisances(fold.rows, fold.hazards, *fitted)
+        return replace(fold, outcome=outcome, sample=sample)
 
     def block_size(self) -> float:
         """Count the subjects who are evaluated at once."""
@@ -264,10 +264,11 @@ class Kernel:
         self, batches: Iterable[Batch], refits: Refits
     ) -> Iterator[Weighed]:
         intervals = cut_into_intervals(self.cohort, self.timeline)
-        at_risk = Block.of(self.cohort, self.timeline, {}, intervals).at_risk()
+        block_of = partial(Block.of, self.cohort, self.timeline, intervals=intervals)
+        at_risk = block_of({}).at_risk()
         intervened = [(batch, batch.on(at_risk)) for batch in batches]
-        for k, hazards in enumerate(refits):
-            block = Block.of(self.cohort, self.timeline, hazards, intervals)
+        for k, own in enumerate(refits):
+            block = block_of(own.hazards, own.choice)
             for batch, changed in intervened:
                 yield k, batch, block.weights(changed)
 
@@ -278,7 +279,7 @@ class Kernel:
             X = fold.sample.predictor.past.complete(X)
         zeros = np.zeros(X.shape[0], int)
         state = zeros + self.cohort.starts_at_baseline
-        course = self.cohort.course_so_far(zeros, state, entered=0.0 * zeros)
+        course = self.cohort.course_so_far(zeros, state, entered=0.0 * zeros, label=0)
         return fold.outcome.predict(OutcomeRows.during(X, course, 0.0 * zeros))
 
     def has_exact_means(self, strategies: Strategies) -> Array:

@@ -6,13 +6,13 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._formulas.runs import ratio
+from .._formulas.runs import evenly, ratio
 from .._formulas.scores import BrierSums, sum_chances
 from .._intervals.support import Support
 from .._learners.constants import MAX_CHANCE, MAX_INCREMENT
 from .._model.cohort import Cohort
 from .._model.constants import LARGEST_WEIGHT
-from .._model.transitions import KINDS, state_of
+from .._model.transitions import CHOICE, KINDS, START, role_of, state_of
 from .._nuisances.hazards import Block, Sojourns
 from .._nuisances.landmarks import is_landmark
 from .._nuisances.predictions import Predicted
@@ -26,15 +26,16 @@ NEAR_CERTAIN = MAX_INCREMENT - 1e-9
 
 
 class Model(NamedTuple):
-    """One of a transition's two models."""
+    """One of a transition's two models, or that of the choice for one `label`."""
 
     transition: str
-    at_visits: bool
+    at_visits: bool = False
+    label: int | None = None
 
     @property
     def role(self) -> str:
         """The first word of its parameter."""
-        return "visit" if self.at_visits else KINDS[self.transition].role
+        return "visit" if self.at_visits else role_of(self.transition)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,7 @@ class Moments:
 def shares_to_screen(cohort: Cohort) -> dict[str, float]:
     """Give the share of each transition's events that the check of hazards needs."""
     counts = {name: t.happened.sum() for name, t in cohort.transitions.items()}
+    counts[CHOICE] = counts[START]
     return {
         k: min(max(_EVENTS_TO_SCREEN / max(n, 1), 0.1), 1) for k, n in counts.items()
     }
@@ -166,8 +168,37 @@ def score_intervals(
                 ):
                     totals[role] = totals.get(role, 0) + by_cell
     if not timeline.has_visit_model:
-        del totals["visit"]
+        totals.pop("visit", None)
+    if block.choice is not None:
+        totals[CHOICE] = _score_choice(result, block, predicted, screening)
     return result
+
+
+def _score_choice(
+    result: Scores,
+    block: Block,
+    predicted: Predicted | None,
+    screening: Mapping[str, float],
+) -> Array:
+    """Give the choice's sums, in a cell for each label, and enter its moments."""
+    starts, chances, chosen = block.starts, block.chances, block.chosen
+    n_labels, n_starts = chances.shape
+    if CHOICE in screening:
+        guess = np.zeros(n_starts)
+        if predicted is not None:
+            guess = (predicted.starts.predicted * chances).sum(axis=0)
+        rows = np.flatnonzero(evenly(np.arange(n_starts)) < screening[CHOICE])
+        seen = starts.visit, starts.time, starts.gap, np.zeros(n_starts, int), guess
+        # With two labels, one's residuals are the other's.
+        for label in range(1 if n_labels <= 2 else 0, n_labels):
+            fields = *seen, 1.0 * chosen[label], chances[label]
+            drawn = Moments(*(values[rows] for values in fields))
+            result.moments[Model(CHOICE, label=label)] = [drawn]
+    weights = np.tile(block.cohort.weights_or_ones[starts.subject], n_labels)
+    cell = np.repeat(np.arange(n_labels), n_starts)
+    return sum_chances(
+        cell, n_labels, weights, weights * chosen.ravel(), chances.ravel()
+    )
 
 
 def _score_state(

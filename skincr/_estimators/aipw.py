@@ -12,6 +12,7 @@ from .._answers.curves import (
     risk_curves,
     sensitivity,
     share_on_treatment,
+    uptake_of,
     uptake_over_time,
 )
 from .._answers.groups import match, subgroup_curves
@@ -23,7 +24,7 @@ from .._engine.fit import Fit, FitResults
 from .._findings import warn_of
 from .._inference import EffectCurve, EffectCurves, Sensitivity
 from .._learners import SplineHazard, SplineOutcome
-from .._model.outcomes import OUTCOME, UPTAKE
+from .._model.outcomes import OUTCOME
 from .._model.transitions import START
 from .._pickles import recorded
 from .._reading.cohort import read_cohort
@@ -62,6 +63,12 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         may be any `hazard_model`, and is fitted once for each, on the time since the
         start or the stop. It sees X and any ``stop_time`` and ``treatment_time``. By
         default :class:`~skincr.learners.SplineHazard`.
+    choice_model : estimator, optional
+        Any scikit-learn classifier, for which treatment is started, where `y` records
+        that. It is fitted to those who start, and sees X and, unless all start at time
+        0, ``treatment_time``. By default :class:`~skincr.learners.SplineOutcome`, which
+        is fitted to pairs of labels. The outcome, stop and dropout models then see a
+        flag for each label but the first, such as ``choice_B``, just after X.
     visit_model : estimator, optional
         Any scikit-learn classifier, for the chance of starting, or of being last seen,
         at a visit. It is fitted only if such things happen at visits, and sees X and
@@ -70,7 +77,8 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         The interventions: numbers of at least 0, functions ``f(t, X)`` that work row
         by row, or deadlines, all for the start; or a :class:`Strategy`. By default 25
         numbers from 0.5 to 2, evenly spaced in log. If everybody starts at time 0 and
-        `y` has stops, those multiply the hazard of stopping.
+        `y` has a choice, the default is a Strategy for each label; if it has only
+        stops, those numbers multiply the hazard of stopping.
     weight_cap : "auto", float or None, default="auto"
         The largest weight of any subject; beyond it, the outcome model stands in.
         "auto" is the larger of 10 and √n · ln(n) / 5. Where the data are thin,
@@ -99,14 +107,17 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         Each subject's term of the estimate, in the order of the input rows.
     nuisance_scores_ : dict
         Out-of-fold ``outcome_r2`` and ``hazard_brier_skill``, and
-        likewise for "dropout", "stop", "restart" and "visit" if those are fitted.
+        likewise for "dropout", "stop", "restart", "choice" and "visit", if fitted.
     outcome_models_, hazard_models_, dropout_models_ : sequence
         The fitted learners, one per fold and repeat. Without dropout, the last is
-        empty, and so is the second if everybody starts at time 0 and `y` has stops.
+        empty. So is the second if everybody starts at time 0, and `y` has stops or a
+        choice.
     folds_ : list of ndarray
         The positions of the rows that each of them did not see.
     stop_models_, restart_models_ : sequence
         The fitted models of stopping and restarting; empty if nobody does.
+    choice_models_ : sequence
+        The fitted classifiers of the choice; empty if `y` has none.
     visit_models_ : sequence
         The fitted visit models: those of starting, then those of dropout, stopping and
         restarting, as far as they were needed.
@@ -157,6 +168,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         *,
         dropout_model: Learner | None = None,
         stop_model: Learner | None = None,
+        choice_model: Learner | None = None,
         visit_model: Learner | None = None,
         theta: Theta = None,
         weight_cap: float | str | None = "auto",
@@ -171,6 +183,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         self.hazard_model = hazard_model
         self.dropout_model = dropout_model
         self.stop_model = stop_model
+        self.choice_model = choice_model
         self.visit_model = visit_model
         self.theta = theta
         self.weight_cap = weight_cap
@@ -210,7 +223,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         """
         return self._tell(mean_curve(self._fitted(), theta, OUTCOME))
 
-    def uptake_curve(self, theta: Theta = None) -> EffectCurve:
+    def uptake_curve(self, theta: Theta = None, *, choice: Any = None) -> EffectCurve:
         """Estimate the share of subjects who would be treated by the horizon.
 
         A share is skewed near 0 and 1, so its limits lean towards a half.
@@ -219,12 +232,15 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         ----------
         theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default those of `fit`.
+        choice : label, optional
+            Count only those who start this treatment.
 
         Returns
         -------
         EffectCurve
         """
-        return self._tell(mean_curve(self._fitted(), theta, UPTAKE))
+        outcome = uptake_of(fit := self._fitted(), choice)
+        return self._tell(mean_curve(fit, theta, outcome))
 
     def uptake_over_time(
         self, theta: Theta = None, times: Column | None = None
@@ -433,7 +449,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         ----------
         theta : float, callable, Strategy, sequence, mapping or Family, optional
             Multipliers; by default those of `fit`. Deadlines have no such bounds, nor
-            has a strategy that changes stops or restarts.
+            has a strategy that changes the choice, stops or restarts.
 
         Returns
         -------
@@ -491,7 +507,7 @@ class IncrementalEffectEstimator(BaseIncrementalEstimator):
         -------
         float
             The mean of the outcome model's R² and the Brier skills of the hazard
-            model and any dropout or visit model, averaged over the folds' learners.
+            model and any other that was fitted, averaged over the folds' learners.
             Higher is better. With exits, dropout or a history, each skill is first
             scaled from a short time to the whole follow-up.
         """

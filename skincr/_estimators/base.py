@@ -57,7 +57,7 @@ from .._reading.cohort import (
     read_cohort,
 )
 from .._reading.history import History
-from .._strategies.forms import read_theta
+from .._strategies.forms import default_theta, read_theta
 from .._utils.machine import check_memory, explaining_memory
 from .._utils.parallel import start_runner
 from .._utils.settings import draw_seed, is_integer
@@ -69,8 +69,9 @@ if TYPE_CHECKING:
 
 # The user may change these, so each is a copy. It is made only if asked for, since it
 # can take as much memory as the rest of the fit.
-_ROLES = "outcome", "hazard", "stop", "restart", "dropout", "visit"
+_ROLES = "outcome", "hazard", "stop", "choice", "restart", "dropout", "visit"
 COPIED_WHEN_READ = "influence_values_", *(f"{role}_models_" for role in _ROLES)
+_OF_CHANCES = "visit_model", "choice_model"
 
 
 class Resampling(NamedTuple):
@@ -131,9 +132,8 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             fit = replace(fit, n_jobs=self.n_jobs)
             groups = group_replicates(learners, resampling.n_bootstrap)
             n_tasks = fit.count_tasks([test for _, test in splits], fit.is_augmented)
-            n_tasks += len(splits) * (len(learners.hazards) + fit.is_augmented) + len(
-                groups
-            )
+            n_models = len(learners.by_role.keys() - {"visit"})
+            n_tasks += len(splits) * n_models + len(groups)
             with start_runner(self.n_jobs, self.verbose, n_tasks) as runner:
                 fit = fit.cross_fitted(runner, learners, splits)
                 evaluation = fit.evaluate_and_score(runner)
@@ -164,6 +164,11 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         return self._models_of(DROPOUT)
 
     @cached_property
+    def choice_models_(self) -> list[Learner]:
+        """Copies of the fitted models of which treatment is started."""
+        return copies(f.choice.model for f in self._fitted().folds if f.choice)
+
+    @cached_property
     def stop_models_(self) -> list[Learner]:
         """Copies of the fitted models of stopping."""
         return self._models_of(STOP)
@@ -192,7 +197,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         -------
         self
         """
-        defaults = self._default_learners | {"visit_model": SplineOutcome}
+        defaults = self._default_learners | dict.fromkeys(_OF_CHANCES, SplineOutcome)
         for name, default in defaults.items():
             is_tuned = any(key.startswith(f"{name}__") for key in params)
             if is_tuned and params.get(name, getattr(self, name)) is None:
@@ -220,7 +225,8 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             the cap, and they also make up for dropout. With a deadline among the
             interventions, also ``share_pushed``, who start or stop by appointment,
             and ``n_stand_ins``, the effective number who really did so at such times.
-            Of a strategy's two deadlines, these are for the one with fewer.
+            A choice that rules out a treatment pushes those who would have got it. Of
+            several such parts of a strategy, these are for the one with the fewest.
         """
         fit = self._fitted()
         if theta is None and not modelled:
@@ -247,9 +253,9 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         DataFrame
             A row per subject, by id or row label, at the ``intervention`` that they
             move most: their ``weight`` before the cap, whether it was ``capped``,
-            whether they were ``treated``, their ``wait`` and ``outcome``, and the
-            estimate's ``change_without`` them, with the learners as they are. Their
-            baseline covariates follow.
+            whether they were ``treated``, their ``wait``, any ``choice``, their
+            ``outcome``, and the estimate's ``change_without`` them, with the learners
+            as they are. Their baseline covariates follow.
         """
         return heaviest(self._fitted(), theta, n)
 
@@ -260,12 +266,14 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         ----------
         theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default those of `fit`. Only for ``at="baseline"``.
-        at : {"baseline", "start", "stop", "restart"}, default="baseline"
+        at : {"baseline", "start", "choice", "stop", "restart"}, default="baseline"
             "baseline" compares the weighted cohort with the whole one: an intervention
             changes who is treated when, and not who is in the cohort. "start" compares
             those who start with those still waiting then, in their current values. Only
             that view sees a confounder that changes. "stop" and "restart" do the same
-            for those who stop or restart, at the same time on that clock.
+            for those who stop or restart, at the same time on that clock. "choice"
+            compares the starters of two treatments, the later label less the earlier;
+            of more, the two that differ most, among those with at least 30.
 
         Returns
         -------
@@ -273,8 +281,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             Differences in standard deviations, with a row per covariate or level. At
             baseline there is a column per intervention, which should be near 0; a
             covariate that varies only later is blank. Otherwise the columns are
-            ``unadjusted``, and ``adjusted`` by the hazard model, which should be near
-            0.
+            ``unadjusted``, and ``adjusted`` by the model, which should be near 0.
         """
         return balance(self._fitted(), theta, at)
 
@@ -340,7 +347,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
             Where to draw. By default, a new figure.
         theta : float, callable, Strategy, sequence, mapping or Family, optional
             Interventions; by default up to five of those of `fit`.
-        at : {"baseline", "start", "stop", "restart"}, default="baseline"
+        at : {"baseline", "start", "choice", "stop", "restart"}, default="baseline"
             The view, as in `balance`.
         xlabel, ylabel : str, optional
             Your words for the axes.
@@ -372,7 +379,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         FitSummary
             It prints as text, and as HTML in a notebook. ``to_frame(table)`` exports
             its "estimates" (the default), "support", "cohort", "covariates",
-            "learners" or "warnings".
+            "learners", "warnings" or, where treatments are compared, "head_to_head".
         """
         fit = replace(self._fitted(), verbose=0)
         fit.read(None)  # which refuses a function that has changed
@@ -454,7 +461,7 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         """Do all that needs no learner fitted; the fit has no folds yet."""
         seed = draw_seed(self.random_state)
         as_read, findings = read_cohort(X, y, sample_weight, history)
-        given = read_theta(self.theta, starts_at_baseline=as_read.starts_at_baseline)
+        given = read_theta(default_theta(as_read) if self.theta is None else self.theta)
         check_size(len(as_read), len(given))
         cap = read_cap(self.weight_cap, as_read)
         if is_integer(resampling.cv) and learns_within_clusters(as_read):
@@ -491,7 +498,8 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         return {k: v for k, v in vars(self).items() if k not in COPIED_WHEN_READ}
 
     def _from_record(self, record: Record) -> None:
-        super()._from_record({"stop_model": None} | record)  # formats 1 to 3 had none
+        added = {"stop_model": None, "choice_model": None}  # since format 3
+        super()._from_record(added | record)
         # Formats 1 and 2 decided no supports, and hold only the grids of their hazards.
         supports: Any = self._fit.timeline.supports if "_fit" in record else {}
         for name, grid in supports.items():

@@ -34,8 +34,8 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         may be any `hazard_model`, and is fitted once for each, on the time since the
         start or the stop. It sees X and any ``stop_time`` and ``treatment_time``. By
         default :class:`~skincr.learners.ProportionalHazard`.
-    visit_model : estimator, optional
-        As for :class:`IncrementalEffectEstimator`, with the same default.
+    choice_model, visit_model : estimator, optional
+        As for :class:`IncrementalEffectEstimator`, with the same defaults.
     theta : float, callable, StartWithin, Strategy, sequence, mapping or Family
         The interventions, as for :class:`IncrementalEffectEstimator`.
     weight_cap : "auto", float or None, default=None
@@ -60,6 +60,8 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         The fitted dropout model; empty if nobody drops out.
     stop_models_, restart_models_ : sequence
         The fitted models of stopping and restarting; empty if nobody does.
+    choice_models_ : sequence
+        The fitted classifiers of the choice; empty if `y` has none.
     visit_models_ : sequence
         The fitted visit models: those of starting, then those of dropout, stopping and
         restarting, as far as they were needed.
@@ -95,6 +97,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         *,
         dropout_model: Learner | None = None,
         stop_model: Learner | None = None,
+        choice_model: Learner | None = None,
         visit_model: Learner | None = None,
         theta: Theta = None,
         weight_cap: float | str | None = None,
@@ -107,6 +110,7 @@ class IncrementalIPWEstimator(BaseIncrementalEstimator):
         self.hazard_model = hazard_model
         self.dropout_model = dropout_model
         self.stop_model = stop_model
+        self.choice_model = choice_model
         self.visit_model = visit_model
         self.theta = theta
         self.weight_cap = weight_cap

@@ -7,8 +7,10 @@ the likelihood of their record under the strategy over that without it. Then
 
 where V0 is the expected outcome in the interval if nothing happens, and V1 that just
 after a move to the next state. b is 0 in a continuous interval without appointments.
-Every strategy switches dropout off. For the P intervals that n subjects spend in one
-state, and G strategies:
+The choice of treatment is an interval with no length, just after the start; see
+`choice_terms`. Every strategy switches dropout off.
+
+For the P intervals that n subjects spend in one state, and G strategies:
 
 ========  ================  ====================================================
 theta     (G, 1) or (G, P)  the multiplier of the hazard of moving on
@@ -148,6 +150,35 @@ def follow_strategies(
         phi[:, heavy] = np.where(is_heavy[:, heavy], again.phi, phi[:, heavy])
     weight = early.weight * late.weight
     return Influence(early.phi + phi, weight, early.capped | is_heavy)
+
+
+def tilt(chances: Array, delta: Array) -> Array:
+    """Give each label's chance under a strategy over its usual one, (labels, starts).
+
+    `delta` multiplies the odds. So that ratio is delta / D, with D the mean of delta.
+    """
+    return delta / (delta * chances).sum(axis=0)
+
+
+def choice_terms(subject: Array, ratio: Array, m: Array) -> ValuedTerms:
+    """Give the step phi <- m + ratio (phi - m), for each `subject` who starts.
+
+    `ratio` is the `tilt` of the label that they got, and m the value of their start:
+    the mean over the labels, with their chances under the strategy.
+    """
+    zeros, no = np.zeros(len(subject)), np.zeros(len(subject), bool)
+    terms = RatioTerms(
+        subject=subject,
+        length=zeros,
+        rate=zeros,
+        censoring=zeros,
+        is_atom=no,
+        moves=~no,
+        drops=no,
+        push=zeros,
+        theta=ratio[None],
+    )
+    return ValuedTerms(terms, m, m)
 
 
 def last_weights(terms: RatioTerms, n: int) -> Array:

@@ -13,7 +13,7 @@ from .._model import constants
 from .._model.cohort import Cohort
 from .._model.constants import FEWEST_EVENTS
 from .._model.grid import TimeGrid, build_grid
-from .._model.transitions import START, STOP, Kind, Transition
+from .._model.transitions import Kind, Transition
 from .._reading.follow_up import is_coarse
 from .._utils.typing import Array
 from .classes import Spans, cut_clocks, finer_edges
@@ -238,8 +238,7 @@ def _periods(cohort: Cohort, times: Array, transition: Transition) -> Array:
     if len(times) == 0 or (are_many and counts.max() == 1):
         return np.empty(0)
     # Starts that all come at baseline would make any clock look coarse.
-    first = cohort.transitions[STOP if cohort.starts_at_baseline else START]
-    own = first if transition.kind.censors else transition
+    own = cohort.first_timed if transition.kind.censors else transition
     seen = np.append(own.time[own.happened], cohort.end[cohort.end < horizon])
     tied, repeats = np.unique(seen, return_counts=True)
     crowded = distinct[counts >= FEWEST_EVENTS]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._formulas.runs import changes, ranges
-from .._model.cohort import Cohort
+from .._model.cohort import Cohort, Occasions
 from .._model.transitions import DROPOUT, KINDS, Kind, Rank, Transition
 from .._utils.typing import Array
 from .support import Support, Timeline
@@ -284,6 +284,11 @@ class Intervals:
     def gap(self) -> Array:
         """The time since the last visit, as the interval begins."""
         return self.begin - self.since
+
+    @property
+    def beginnings(self) -> Occasions:
+        """The moments at which they begin."""
+        return Occasions(self.subject, self.visit, self.begin, self.gap)
 
     def are_atoms_of(self, name: str | None) -> Array:
         """Mark the atoms of a transition, if there is one."""

@@ -9,6 +9,7 @@ import numpy as np
 from .._formulas.runs import ranges
 from .._model.cohort import Cohort
 from .._pickles import recorded
+from .._strategies.choosing import Choosing
 from .._strategies.deadlines import Within
 from .._strategies.forms import ThetaFunction
 from .._utils.messages import show_values
@@ -48,7 +49,8 @@ class Window(NamedTuple):
 class IntervenedHazards:
     """One state's intervals, cut further, with `theta` and `push` as in the formulas.
 
-    `parent` tells which of the uncut intervals each comes from.
+    `parent` tells which of the uncut intervals each comes from. A start may also have
+    a `choosing` of its label.
     """
 
     intervals: Intervals
@@ -56,6 +58,7 @@ class IntervenedHazards:
     theta: Array
     push: Array
     window: Window | None = None
+    choosing: Choosing | None = None
 
     @classmethod
     def by_constants(cls, theta: Array, intervals: Intervals) -> Self:
@@ -67,7 +70,8 @@ class IntervenedHazards:
         """Keep the entries at some rows, which have become these intervals."""
         theta = self.theta if self.theta.shape[1] == 1 else self.theta[:, rows]
         window = self.window and Window._make(values[rows] for values in self.window)
-        return type(self)(intervals, self.parent[rows], theta, self.push[rows], window)
+        parent, push = self.parent[rows], self.push[rows]
+        return type(self)(intervals, parent, theta, push, window, self.choosing)
 
 
 class AtRisk:

@@ -1,7 +1,7 @@
 """Strategies, made ready for a cohort by trying the user's functions on a few rows."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -19,9 +19,10 @@ from .._model.constants import (
     SPANS_PER_BIN,
 )
 from .._model.grid import TimeGrid
-from .._model.transitions import KINDS, START
+from .._model.transitions import CHOICE, KINDS, START
 from .._pickles import recorded
 from .._reading.stops import how_to_record
+from .._strategies.choosing import Choosing, choosing_for
 from .._strategies.deadlines import Within
 from .._strategies.forms import Axis, GivenTheta, ThetaFunction, parts_of
 from .._utils.settings import MAX_INTERVENTIONS
@@ -54,24 +55,30 @@ class Batch(NamedTuple):
     strategy: Interventions
     positions: Array
     rows: Array
+    choosing: Choosing | None = None
 
     def on(self, states: list[AtRisk]) -> list[IntervenedHazards]:
         """Intervene in each state, up to the last whose transition is changed."""
         names = [at_risk.transition.name for at_risk in states]
         n_changed = 1 + max(map(names.index, self.strategy))
-        return [
+        waiting, *later = (
             self.strategy.get(at_risk.transition.name, NO_CHANGE).on(at_risk)
             for at_risk in states[:n_changed]
-        ]
+        )
+        return [replace(waiting, choosing=self.choosing), *later]
 
 
 @recorded("Strategies")
 @dataclass(frozen=True, eq=False)
 class Strategies:
-    """The strategy for each position of a curve. One more is for no intervention."""
+    """The strategy for each position of a curve. One more is for no intervention.
+
+    `choosing` has, by position, what any of them does to the choice of treatment.
+    """
 
     given: GivenTheta
     members: list[Interventions]
+    choosing: dict[int, Choosing] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -87,7 +94,7 @@ class Strategies:
                 grid = timeline.supports[name].grid
                 for k, ready in _made_ready(asked, cohort, grid, find_cuts).items():
                     members[k][name] = ready
-        return cls(given, members)
+        return cls(given, members, choosing_for(given, cohort))
 
     def __len__(self) -> int:
         return len(self.members)
@@ -100,17 +107,20 @@ class Strategies:
     @cached_property
     def is_constant(self) -> Array:
         """Marks those that treat everyone alike, at all times."""
-        return np.array([all(i.is_constant for i in m.values()) for m in self.members])
+        rules = [k for k, own in self.choosing.items() if not own.is_constant]
+        alike = [all(own.is_constant for own in m.values()) for m in self.members]
+        return np.array(alike) & ~np.isin(np.arange(len(self)), rules)
 
     @cached_property
     def has_appointments(self) -> Array:
-        """Marks those that make a transition happen."""
+        """Marks those that make a transition happen, or rule out a treatment."""
         return np.isin(np.arange(len(self)), [k for k, _ in self.deadlines])
 
     @cached_property
     def deadlines(self) -> list[tuple[int, str]]:
-        """The position and the transition of each intervention with appointments."""
-        return [
+        """The position and name of each part that pushes people; a choice may too."""
+        of_choices = [(k, CHOICE) for k, own in self.choosing.items() if own.rules_out]
+        return of_choices + [
             (k, name)
             for k, member in enumerate(self.members)
             for name, intervention in member.items()
@@ -130,8 +140,9 @@ class Strategies:
         Those that change nothing are left out, unless `usual`.
         """
         wanted = np.arange(len(self) + 1) if wanted is None else wanted
-        is_constant = np.append(self.is_constant, True)[wanted]
-        positions = wanted[is_constant]
+        is_batched = np.append(self.is_constant, True)[wanted]
+        is_batched &= ~np.isin(wanted, list(self.choosing))
+        positions = wanted[is_batched]
         names, table, row_of = self._constants
         if not usual:
             positions = positions[(table[row_of[positions]] != 1).any(axis=1)]
@@ -144,8 +155,9 @@ class Strategies:
                 used, rows = np.unique(row_of[alike[some]], return_inverse=True)
                 constants = zip(names, map(Constant, table[used, :n].T), strict=False)
                 yield Batch(dict(constants), alike[some], rows)
-        for k in wanted[~is_constant]:
-            yield Batch(self.members[k], np.array([k]), np.zeros(1, int))
+        for k in wanted[~is_batched]:
+            choosing = self.choosing.get(k)
+            yield Batch(self.members[k], np.array([k]), np.zeros(1, int), choosing)
 
     @cached_property
     def _constants(self) -> tuple[list[str], Array, Array]:
@@ -197,10 +209,14 @@ def check_recorded(given: GivenTheta, cohort: Cohort, timeline: Timeline) -> Non
                 continue
             which = given.axis.describe([k])
             if name == START:
+                what, example = "stopping", "stop=0.5"
+                if cohort.choices is not None:
+                    label = cohort.choices.labels[-1]
+                    what, example = "the choice", f"choose={label!r}"
                 raise ValueError(
                     f"Everybody starts at time 0, so {which} has no hazard of starting "
                     "to change, and a bare number or function means that hazard. To "
-                    "change stopping, use a Strategy, such as Strategy(stop=0.5)."
+                    f"change {what}, use a Strategy, such as Strategy({example})."
                 )
             if name not in cohort.transitions:
                 raise ValueError(
@@ -253,7 +269,10 @@ class Fingerprints:
 def _sums(strategies: Strategies, cohort: Cohort, visits: Array, times: Array) -> Array:
     X, weights = cohort.seen_by_theta(visits, times * _scattered(2)), 1 + _scattered(3)
     each = (member.values() for member in strategies.members)
-    return np.array([sum(weights @ i.at(times, X) for i in own) for own in each])
+    sums = np.array([sum(weights @ i.at(times, X) for i in own) for own in each])
+    for k, choosing in strategies.choosing.items():
+        sums[k] += weights @ choosing.at(times, X)
+    return sums
 
 
 def _scattered(power: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._columns.clock import TIED, first_listed, snap
 from .._model.cohort import Cohort
-from .._model.grid import TimeGrid
+from .._model.grid import TimeGrid, build_grid
 from .._model.past import Recalled
 from .._pickles import recorded
 from .._utils.typing import Array
@@ -149,15 +149,19 @@ class Timeline:
     ties: str
     coin: int
 
-    @property
-    def first(self) -> str:
-        """The transition that everyone is at risk of from baseline: start, or stop."""
-        return next(iter(self.supports))
+    @cached_property
+    def first(self) -> Support:
+        """The support of the first transition that has one, or else a single bin."""
+        if self.supports:
+            return next(iter(self.supports.values()))
+        end = np.array([self.horizon])
+        grid = build_grid(1, end, np.ones(1, bool), self.horizon)
+        return Support(grid, end, False, _nothing(), _nothing())
 
     @property
     def grid(self) -> TimeGrid:
         """The bins of that one's hazard."""
-        return self.supports[self.first].grid
+        return self.first.grid
 
     @property
     def slack(self) -> float:

@@ -50,3 +50,9 @@ MOST_CHOSEN = 40  # covariates that go on to the full model, for the same reason
 MANY_FOR_BACKGROUND = 50_000  # rows; of more, the events and a sample of the rest do
 ROWS_PER_EVENT = 6  # in that sample, which then loses a seventh of the information
 MOST_A_ROUND = 10  # a refit between rounds keeps strong ones from hiding others
+
+# The choice of treatment.
+N_ANCHORS = 3  # labels that each is compared with; more cost a fit for every label
+LEAST_CHANCE = (
+    1e-9  # of a label, so that one that a model rules out has a finite weight
+)

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import groupby, pairwise
 from operator import attrgetter
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from .._columns.clock import TIED
 from .._columns.covariates import holds_numbers
 from .._columns.series import as_series, read_labels, read_numbers
 from .._columns.tables import (
@@ -32,9 +33,10 @@ from .._pickles import recorded
 from .._utils.machine import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Column, Table
+from .choices import NO_LABEL, Choices
 from .past import GAP_COLUMN, VALUES, Past, PastSetting, Recalled
 from .summaries import CLOCKS, OF_ANY_COLUMN, EarlierRecords, Summaries
-from .transitions import DROPOUT, RESTART, START, STOP, Transition
+from .transitions import DROPOUT, RESTART, START, STOP, WAITING, Transition
 from .visits import Measured, Visits
 
 # What a model sees of each transition: its time, and whether it has happened.
@@ -56,6 +58,19 @@ class RowCounts:
     unmeasured: int = 0
 
 
+class Occasions(NamedTuple):
+    """Moments at which a `subject` starts, or might: a `gap` after some `visit`."""
+
+    subject: Array
+    visit: Array
+    time: Array
+    gap: Array
+
+    def take(self, rows: Array | slice) -> "Occasions":
+        """Copy some of them."""
+        return Occasions._make(values[rows] for values in self)
+
+
 @recorded("Cohort")
 @dataclass(frozen=True, eq=False)
 class Cohort:
@@ -65,7 +80,8 @@ class Cohort:
     `outcome` is NaN, and those who `exited` left early with one. `weights` is None when
     all are equal, and `later_visits` if there are none. `ordinal` orders the subjects
     by their data, so that choices among them do not depend on the order of the rows. If
-    it `starts_at_baseline`, as a trial does, the start has no hazard.
+    it `starts_at_baseline`, as a trial does, the start has no hazard. Any
+    `choices` tell which treatment was started.
 
     `past` is the history's setting of who sees the `past_columns`. X ends with the
     columns that only the history had, and `added` has their cell until measured.
@@ -96,6 +112,7 @@ class Cohort:
     splits_clusters: bool = False
     period: float | None = None
     starts_at_baseline: bool = False
+    choices: Choices | None = None
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -124,6 +141,11 @@ class Cohort:
     def has_stops(self) -> bool:
         """Whether the target records them, even if nobody does stop."""
         return STOP in self.transitions
+
+    @property
+    def first_timed(self) -> Transition:
+        """The first transition whose time may vary; if there is no other, dropout."""
+        return [*self.course, self.transitions[DROPOUT]][self.starts_at_baseline]
 
     @property
     def modelled(self) -> list[Transition]:
@@ -172,7 +194,8 @@ class Cohort:
     def is_baseline_only(self) -> bool:
         """Whether this is the paper's case: only starts happen, and no past is seen."""
         leaves = self.has_events or self.exited.any() or self.dropped.any()
-        return not (leaves or self.has_stops or self.later_visits or self.past == "all")
+        has_more = self.has_stops or self.choices is not None or self.later_visits
+        return not (leaves or has_more or self.past == "all")
 
     @property
     def unit(self) -> str:
@@ -280,12 +303,16 @@ class Cohort:
         return past.complete(table, len(added))
 
     def course_so_far(
-        self, subjects: Array, state: Array, entered: Array | None = None
+        self,
+        subjects: Array,
+        state: Array,
+        entered: Array | None = None,
+        label: int | None = None,
     ) -> dict[str, Array]:
-        """Give each transition's time and flag, as known in some states.
+        """Give each transition's time and flag, and any choice, as of some states.
 
         The time is the horizon until it happens, and the start comes last. The states
-        may be imagined to be `entered` at some times.
+        may be imagined to be `entered` at some times, and the start to have a `label`.
         """
         columns: dict[str, Array] = {}
         for k, transition in enumerate(self.course):
@@ -295,7 +322,19 @@ class Cohort:
             known = np.where(state > k, time, self.horizon), 1.0 * (state > k)
             names = COLUMNS_OF[transition.name]
             columns = dict(zip(names, known, strict=True)) | columns
-        return columns
+        if self.choices is None:
+            return columns
+        codes = self.choices.codes[subjects] if label is None else label
+        chosen = np.where(state > WAITING, codes, NO_LABEL)
+        return self.choices.columns(chosen) | columns
+
+    def starts(self) -> Occasions:
+        """List the starts, in the order of the subjects."""
+        subject, visits = np.flatnonzero(self.treated), self.visits
+        time = self.time[subject]
+        visit = visits.at(subject, time + TIED * self.horizon)
+        gap = time - visits.since[visit].clip(0, time)
+        return Occasions(subject, visit, time, gap)
 
     def seen_by_theta(self, rows: Array, gap: Array) -> Table:
         """Give those rows as a user's function gets them."""
@@ -332,6 +371,7 @@ class Cohort:
         }
         fields["transitions"] = {k: t.take(rows) for k, t in self.transitions.items()}
         fields["later_visits"] = self.later_visits and self.later_visits.take(rows)
+        fields["choices"] = self.choices and self.choices.take(rows)
         fields["earlier"] = {
             k: records.take(rows) for k, records in self.earlier.items()
         }
@@ -378,6 +418,8 @@ class Cohort:
             yield from (transition.happened, transition.time)
         for label, column in iter_columns(self.X):
             yield _sortable(label, column)
+        if self.choices is not None:
+            yield self.choices.codes
         yield from (self.outcome, self.weights_or_ones)
         if self.later_visits is not None:
             subject = self.later_visits.subject

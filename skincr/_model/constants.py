@@ -22,6 +22,7 @@ FEATURES_TO_CUT = 8  # a rough rate only has to tell who leaves first
 SHARE_NAMED = 0.25  # of the subjects, as small hospitals may share a level
 LARGE_CLUSTER = 10  # members; the effect of a smaller one is shrunk away
 MOST_BETWEEN_CLUSTERS = 0.5  # of the variance in starts; joint adoption gives 1
+CHOSEN_BY_CLUSTER = 0.9  # likewise of a choice; above it, no member differs to compare
 MOST_TIES = 2.0  # times as many tied starts within clusters as chance gives
 
 # Fitting the hazards.
@@ -57,6 +58,7 @@ INTERVALS_TO_TUNE = 80_000  # bounds the work of each strategy's pseudo-outcomes
 N_PARTS = 4  # left out in turn, to choose a penalty
 STEPS_OF_TIME = 6  # intervals within one share a prediction, which the ridge refines
 BASIS_SIZE = 12  # the basis only corrects the outcome model, so a few features do
+MOST_BY_LABEL = 30  # products of a label and a feature, whose cost is their square
 TIME_PENALTY = np.array([1.0, 2.0, 4.0])  # a line and a parabola are trusted less
 TUNING_THETA = np.array([2.0, 1.0])  # fixed, so that no strategy sways another
 ANCHORS = np.array([0.15, 0.5])  # shares of the events by which a risk is learned

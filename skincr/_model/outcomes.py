@@ -33,11 +33,13 @@ class Outcome:
     transition that it is `settled_by`. That transition then has its `usual_worth`, or
     else a `worth`: an intervention that is read as a function of time and covariates.
     The values of an outcome that `accumulates` can be interpolated between a few times.
-    One that `may_fall` has no order over time.
+    One that `may_fall` has no order over time. With a `label`, a start is worth 1 if it
+    has that code, and otherwise 0.
     """
 
     until: float = np.inf
     worth: Any = None
+    label: int | None = None
     settled_by: ClassVar[str | None] = None
     usual_worth: ClassVar[float] = 1.0
     accumulates: ClassVar[bool] = False
@@ -104,7 +106,10 @@ class Uptake(Outcome):
 
     def quantity(self, cohort: Cohort) -> Quantity:
         """Give a share."""
-        return Quantity("Share treated", SHARE, is_share=True)
+        name = "Share treated"
+        if self.label is not None and cohort.choices is not None:
+            name = f"Share who start {cohort.choices.labels[self.label]!r}"
+        return Quantity(name, SHARE, is_share=True)
 
 
 class OnTreatment(Outcome):

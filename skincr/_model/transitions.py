@@ -12,6 +12,7 @@ from .._pickles import recorded
 from .._utils.typing import Array
 
 START, STOP, RESTART, DROPOUT = "start", "stop", "restart", "dropout"
+CHOICE = "choice"  # no transition, but the label that a start carries
 # The states, in the order in which a subject passes them. TREATED is the first course.
 WAITING, TREATED, STOPPED = range(3)  # a restart leads to a fourth
 
@@ -20,8 +21,8 @@ class Rank(IntEnum):
     """The order of what can happen at one time.
 
     Leaving is early for a subject who, by the rule for ties, had no chance to start
-    or stop then. Exits come before dropouts, as in Kaplan–Meier. The number after
-    `START` is room for the choice of treatment.
+    or stop then. Exits come before dropouts, as in Kaplan–Meier. Any choice of
+    treatment follows the start at once.
     """
 
     EARLY_EXIT = 0
@@ -100,6 +101,11 @@ def state_of(name: str) -> int:
     state = KINDS[name].source
     assert state is not None
     return state
+
+
+def role_of(name: str) -> str:
+    """Name the model of a transition, or of the choice."""
+    return CHOICE if name == CHOICE else KINDS[name].role
 
 
 def parameter_for(role: str) -> str:

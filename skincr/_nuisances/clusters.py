@@ -43,6 +43,14 @@ def members_start_apart(cohort: Cohort) -> bool:
     return bool(between < constants.MOST_BETWEEN_CLUSTERS and not are_copies)
 
 
+def members_get_the_same(cohort: Cohort, label: int) -> bool:
+    """Tell whether a treatment goes to whole clusters, as in a trial of them."""
+    assert cohort.choices is not None
+    got = cohort.choices.codes[cohort.treated] == label
+    between = _share_between(got, cohort.units[cohort.treated])
+    return between > constants.CHOSEN_BY_CLUSTER
+
+
 def _share_between(values: Array, clusters: Array) -> float:
     """Give the share of a variance that lies between clusters, beyond chance."""
     counts = np.bincount(clusters)

@@ -5,13 +5,15 @@ from functools import cached_property
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.linalg import helmert
 
 from .._columns.clock import TIED
+from .._model.constants import MOST_BY_LABEL
 from .._model.grid import TimeGrid
-from .._model.transitions import WAITING
+from .._model.transitions import TREATED, WAITING
 from .._utils.typing import Array
-from .landmarks import Features
-from .predictions import Predicted
+from .landmarks import PREDICTION, Features
+from .predictions import Moves, Predicted
 
 Coefficients: TypeAlias = dict[str, Array]  # by the name of their block of terms
 
@@ -43,7 +45,8 @@ class StateDesign(NamedTuple):
     """The terms of a value in one state: the features, and after the start a `clock`.
 
     That has the time at which the state was entered and, if people leave it, how far
-    its own clock has run.
+    its own clock has run. With a choice, it has the label too, and its products with
+    the first features.
     """
 
     state: int
@@ -84,30 +87,38 @@ class Designs:
         if state == WAITING:
             return StateDesign(state, features, None)
         intervals = block.states[state].intervals
-        entry = block.cohort.course[state - 1].time[intervals.subject[rows]]
-        return self._with_clock(state, features, entry, intervals.begin[rows])
+        subject, now = intervals.subject[rows], intervals.begin[rows]
+        entry = block.cohort.course[state - 1].time[subject]
+        return self._with_clock(state, features, entry, now, self._labels(subject))
 
-    def moved(self, state: int, rows: Array, until: float) -> StateDesign:
-        """Give those of the next state, for a move in some of this one's intervals."""
-        predicted = self.predicted
-        intervals = predicted.block.states[state].intervals
-        means = predicted.moved(state, rows)
-        table = self.features.table(predicted.basis, intervals, rows, means, None)
-        features = self._cross(table, self._positions[state][rows], until)
-        now = intervals.begin[rows]
-        return self._with_clock(state + 1, features, now, now)
+    def moved(self, state: int, moves: Moves, way: int, until: float) -> StateDesign:
+        """Give those of the next state, for one way to move out of this one."""
+        when, label = moves.when, moves.ways[way].label
+        basis, grid = self.predicted.basis, self.predicted.block.timeline.grid
+        table = self.features.table(basis, when, moves.predicted[way], None)
+        features = self._cross(table, _position(when.time, grid), until)
+        labels = self._labels(when.subject, label)
+        return self._with_clock(state + 1, features, when.time, when.time, labels)
 
     def _table(self, state: int) -> Array:
         if state not in self._tables:
             predicted, spent = self.predicted, self.predicted.block.states[state]
             self._tables[state] = self.features.table(
                 predicted.basis,
-                spent.intervals,
-                np.arange(len(spent.intervals)),
+                spent.intervals.beginnings,
                 predicted.within[state],
                 spent.ahead if state == WAITING else None,
             )
         return self._tables[state]
+
+    def _labels(self, subject: Array, label: int | None = None) -> Array:
+        """Give contrasts that a ridge shrinks alike in any order of the labels."""
+        if (choices := self.predicted.block.cohort.choices) is None:
+            return np.empty((0, len(subject)))
+        codes = choices.codes[subject]
+        codes = codes if label is None else np.full_like(codes, label)
+        n_labels = len(choices.labels)
+        return (helmert(n_labels) * n_labels**0.5)[:, codes]
 
     @cached_property
     def _positions(self) -> list[Array]:
@@ -115,15 +126,17 @@ class Designs:
         return [_position(s.intervals.begin, block.timeline.grid) for s in block.states]
 
     def _with_clock(
-        self, state: int, features: Design, entry: Array, now: Array
+        self, state: int, features: Design, entry: Array, now: Array, labels: Array
     ) -> StateDesign:
         block = self.predicted.block
         shares = [entry / block.timeline.horizon]
         if (name := block.states[state].transition) in block.timeline.supports:
             shares.append(_position(now - entry, block.timeline.supports[name].grid))
-        return StateDesign(
-            state, features, features._replace(table=4 * np.array(shares) - 2)
-        )
+        # Only on the first course may every feature's effect differ by the treatment.
+        n_crossed = MOST_BY_LABEL // max(len(labels), 1) if state == TREATED else 0
+        crossed = features.table[: max(n_crossed, PREDICTION + 1), None] * labels
+        table = np.vstack([4 * np.array(shares) - 2, *crossed])
+        return StateDesign(state, features, features._replace(table=table))
 
     def _cross(self, table: Array, position: Array, until: float) -> Design:
         timeline = self.predicted.block.timeline

@@ -17,6 +17,7 @@ from .._utils.settings import MAX_REPEATS, check_count, is_integer
 from .._utils.typing import Array
 from .hazards import Hazard
 from .landmarks import ValueSample
+from .propensity import Propensity
 
 Split = tuple[Array, Array]
 
@@ -122,18 +123,20 @@ class Nuisances:
     """One fold's hazard for each transition, outcome model and held-out `rows`.
 
     Weighting alone has no `outcome`. The values are learned from the `sample`, unless
-    they have a closed form.
+    they have a closed form. `choice` is the model of which treatment is started.
     """
 
     rows: Array
     hazards: dict[str, Hazard]
     outcome: FittedOutcome | None = None
     sample: ValueSample | None = None
+    choice: Propensity | None = None
 
     @property
     def found(self) -> list[Feature]:
-        """The features that the search found for any hazard."""
-        pasts = (past for hazard in self.hazards.values() for past in hazard.pasts)
+        """The features that the search found for any hazard, or for the choice."""
+        pasts = [past for hazard in self.hazards.values() for past in hazard.pasts]
+        pasts += [self.choice.past] if self.choice else []
         return [feature for past in pasts for feature in past.found]
 
     def for_rows(self, rows: Array) -> Self:

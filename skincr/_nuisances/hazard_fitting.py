@@ -1,17 +1,20 @@
-"""Fit the models of one transition to its at-risk table."""
+"""Fit the models of one transition to its at-risk table, and that of the choice."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from .._adapters import (
+    ChoiceRows,
     FittedChance,
+    FittedChoice,
     FittedHazard,
     HazardRows,
     fit_chance,
+    fit_choice,
     fit_hazard,
     supports_entry,
 )
@@ -20,15 +23,17 @@ from .._intervals.at_risk import AtRiskRows, AtRiskTable
 from .._intervals.support import Support
 from .._model.cohort import Cohort
 from .._model.constants import BINS_TO_SEARCH, FINE_BINS, ROUNDS_OF_SEARCH
-from .._model.past import Past
+from .._model.past import Feature, Past
 from .._model.transitions import KINDS, parameter_for
 from .._utils.typing import Array, Learner
 from .hazards import Hazard, Seen
 from .learners import Learners, Unfitted
 from .loans import Loans, level_thin_bins
+from .propensity import Propensity, table_at_starts
 from .search import Expected, FeatureSearch
 
-Fitted = TypeVar("Fitted", FittedHazard, FittedChance)
+Fitted = TypeVar("Fitted")
+Rows = TypeVar("Rows")
 
 
 class Task(NamedTuple):
@@ -98,6 +103,33 @@ def fit_between_visits(
     return Hazard(name, between, past, borrowed=loans)
 
 
+def fit_propensity(unfitted: Unfitted, cohort: Cohort, task: Task) -> Propensity:
+    """Fit the model of the choice to those who start."""
+    counts = cohort.treated & (cohort.weights_or_ones > 0)
+    cohort = cohort.take(task.rows[counts[task.rows]])
+    starts, choices = cohort.starts(), cohort.choices
+    assert choices is not None
+    target = ChoiceRows(None, choices.codes, cohort.weights, cohort.kept_together)
+    got = choices.flags(choices.codes)
+    searches = [FeatureSearch(cohort, starts.visit, starts.gap, own, ()) for own in got]
+
+    def fit(unfitted: Unfitted) -> tuple[FittedChoice, ChoiceRows]:
+        X = table_at_starts(cohort, starts, unfitted.past)
+        rows = replace(target, X=X, past=unfitted.past)
+        return fit_choice(unfitted.model, rows, choices, task.seed, task.place), rows
+
+    def find(fitted: FittedChoice, rows: ChoiceRows, past: Past) -> list[Feature]:
+        pairs = zip(searches, fitted.predict(rows.X), strict=True)
+        return [
+            feature
+            for search, chance in pairs
+            for feature in search.find(past, partial(Expected.of_chances, chance))
+        ]
+
+    fitted, past, _ = _fit_and_search(unfitted, fit, find)
+    return Propensity(fitted, past)
+
+
 def _fit_searching(
     name: str,
     unfitted: Unfitted,
@@ -108,25 +140,38 @@ def _fit_searching(
     fit: Callable[[Learner, HazardRows], Fitted],
     expect: Callable[[Fitted, HazardRows], Expected],
 ) -> tuple[Fitted, Past, HazardRows]:
-    """Fit a model, and fit it again for as long as the search finds features."""
+    """Fit one of a transition's two models, with a search in its own rows."""
 
-    def fit_once(unfitted: Unfitted) -> tuple[Fitted, Past, HazardRows]:
+    def fit_once(unfitted: Unfitted) -> tuple[Fitted, HazardRows]:
         past = unfitted.past
         rows = replace(target, X=seen.table(cohort, name, support, past), past=past)
-        return fit(unfitted.model, rows), past, rows
+        return fit(unfitted.model, rows), rows
 
-    fitted, past, rows = fit_once(unfitted)
-    if not unfitted.searches:
-        return fitted, past, rows
-    clocks = support.clocks if seen.time is None else ()
-    elapsed = seen.gap - support.slack
-    search = FeatureSearch(cohort, seen.visit, elapsed, target.event, clocks)
-    for _ in range(ROUNDS_OF_SEARCH):
-        if not (found := search.find(past, rows, partial(expect, fitted))):
+    @cache
+    def search() -> FeatureSearch:
+        clocks = support.clocks if seen.time is None else ()
+        elapsed = seen.gap - support.slack
+        return FeatureSearch(cohort, seen.visit, elapsed, target.event, clocks)
+
+    def find(fitted: Fitted, rows: HazardRows, past: Past) -> list[Feature]:
+        return search().find(past, lambda some: expect(fitted, rows.take(some)))
+
+    return _fit_and_search(unfitted, fit_once, find)
+
+
+def _fit_and_search(
+    unfitted: Unfitted,
+    fit: Callable[[Unfitted], tuple[Fitted, Rows]],
+    find: Callable[[Fitted, Rows, Past], list[Feature]],
+) -> tuple[Fitted, Past, Rows]:
+    """Fit a model, and fit it again for as long as the search finds features."""
+    fitted, rows = fit(unfitted)
+    for _ in range(ROUNDS_OF_SEARCH if unfitted.searches else 0):
+        if not (found := find(fitted, rows, unfitted.past)):
             break
         unfitted = unfitted.with_found(found)
-        fitted, past, rows = fit_once(unfitted)
-    return fitted, past, rows
+        fitted, rows = fit(unfitted)
+    return fitted, unfitted.past, rows
 
 
 def _target(cohort: Cohort, rows: AtRiskRows) -> HazardRows:

@@ -1,8 +1,9 @@
 """Each transition's fitted hazard, read on the intervals of some subjects."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,18 +20,20 @@ from .._columns.tables import (
     row_blocks,
 )
 from .._formulas.closed_form import accumulate
-from .._formulas.influence import RatioTerms, last_weights, stand_ins
+from .._formulas.influence import RatioTerms, last_weights, stand_ins, tilt
 from .._formulas.runs import Runs, changes
 from .._intervals.intervals import Intervals, cut_into_intervals
 from .._intervals.interventions import NO_CHANGE, AtRisk, IntervenedHazards
 from .._intervals.support import Support, Timeline
 from .._learners.constants import MAX_CHANCE
-from .._model.cohort import COLUMNS_OF, Cohort
+from .._model.cohort import COLUMNS_OF, Cohort, Occasions
 from .._model.past import GAP_COLUMN, Past
-from .._model.transitions import DROPOUT, KINDS, WAITING, state_of
+from .._model.transitions import CHOICE, DROPOUT, KINDS, START, WAITING, state_of
 from .._pickles import recorded
+from .._strategies.choosing import Choosing
 from .._utils.typing import Array, Learner, Table
 from .loans import LARGEST_INCREMENT, Loans
+from .propensity import Propensity
 
 _CLOCK_COLUMN = "time_in_state"
 
@@ -73,14 +76,15 @@ class Seen(NamedTuple):
 def course_columns(cohort: Cohort, name: str) -> list[str]:
     """Name what a transition's models see of the course, which ends with the start.
 
-    Dropout's see all of it, and the others the times that led to their state.
+    Dropout's see all of it, and the others any choice and the times that led to their
+    state.
     """
+    chosen = cohort.choices.names if cohort.choices and name != START else []
     if KINDS[name].censors:
-        return [
-            column for own in cohort.course[::-1] for column in COLUMNS_OF[own.name]
-        ]
+        every = (COLUMNS_OF[own.name] for own in cohort.course[::-1])
+        return [*chosen, *chain(*every)]
     earlier = cohort.course[cohort.starts_at_baseline : state_of(name)]
-    return [COLUMNS_OF[own.name][0] for own in earlier[::-1]]
+    return [*chosen, *(COLUMNS_OF[own.name][0] for own in earlier[::-1])]
 
 
 @recorded("Hazard")
@@ -218,13 +222,14 @@ class Block:
 
     `by_horizon` has each subject's whole hazard of each transition. That of dropout is
     as if those who left had kept their last covariates, and the others as if everyone
-    had kept those with which they entered.
+    had kept those with which they entered. Any `choice` gives the chances of labels.
     """
 
     cohort: Cohort
     timeline: Timeline
     states: list[Sojourns]
     by_horizon: dict[str, Array]
+    choice: Propensity | None = None
 
     @classmethod
     def of(
@@ -232,6 +237,7 @@ class Block:
         cohort: Cohort,
         timeline: Timeline,
         hazards: dict[str, Hazard],
+        choice: Propensity | None = None,
         intervals: Intervals | None = None,
     ) -> Self:
         """Predict the hazards; one without a model is 0."""
@@ -251,7 +257,7 @@ class Block:
                 runs = Runs(spent.subject, len(cohort))
                 by_horizon[name] = runs.spread(ahead[runs.first], 0)
             states.append(Sojourns(spent, name, rate, ahead, dropout[rows]))
-        return cls(cohort, timeline, states, by_horizon)
+        return cls(cohort, timeline, states, by_horizon, choice)
 
     @property
     def waiting(self) -> Sojourns:
@@ -266,21 +272,60 @@ class Block:
             if s.transition
         ]
 
+    @cached_property
+    def starts(self) -> Occasions:
+        """The starts that happened."""
+        return self.cohort.starts()
+
+    @cached_property
+    def chances(self) -> Array:
+        """The usual chance of each label at those, (labels, starts)."""
+        assert self.choice is not None
+        return self.choice.read(self.cohort, self.starts)
+
+    @cached_property
+    def chosen(self) -> Array:
+        """Marks the label of each, likewise."""
+        choices = self.cohort.choices
+        assert choices is not None
+        return choices.flags(choices.codes[self.starts.subject])
+
+    def tilt(self, choosing: Choosing) -> Array:
+        """Give the factor by which a strategy changes each of the `chances`."""
+        return tilt(self.chances, choosing.multipliers(self.cohort, self.starts))
+
     def weights(self, changed: list[IntervenedHazards]) -> Array:
         """Give the last weights before any cap, (strategies, subjects)."""
-        n, pairs = len(self.cohort), zip(self.states, changed, strict=False)
-        factors = [last_weights(state.terms(found), n) for state, found in pairs]
         later = self._unchanged_weights[len(changed) - 1 :]
-        return math.prod(factors[1:] + later, start=factors[0])
+        return math.prod(later, start=self._weights_after(changed))
 
-    def stand_ins(self, changed: list[IntervenedHazards]) -> Array:
-        """Give those of a deadline in the last of some states, (2, subjects)."""
-        n, pairs = len(self.cohort), zip(self.states, changed, strict=False)
-        *earlier, last = (state.terms(found) for state, found in pairs)
-        first = math.prod(
-            (last_weights(own, n) for own in earlier), start=np.ones((1, n))
-        )
-        return stand_ins(last, n, first)
+    def stand_ins(self, changed: list[IntervenedHazards], name: str) -> Array:
+        """Give those of a deadline for a transition, or of a choice, (2, subjects)."""
+        if name == CHOICE:
+            return self._stand_ins_for_choice(changed[WAITING])
+        state = state_of(name)
+        terms = self.states[state].terms(changed[state])
+        return stand_ins(terms, len(self.cohort), self._weights_after(changed[:state]))
+
+    def _stand_ins_for_choice(self, waiting: IntervenedHazards) -> Array:
+        """Those are pushed who would have got a label that is ruled out."""
+        assert waiting.choosing is not None
+        subject, tilted = self.starts.subject, self.tilt(waiting.choosing)
+        before = self._weights_after([replace(waiting, choosing=None)])[0, subject]
+        pushed = before * self.chances.sum(axis=0, where=tilted == 0)
+        found = np.zeros((2, len(self.cohort)))
+        found[:, subject] = pushed, pushed * tilted.sum(axis=0, where=self.chosen)
+        return found
+
+    def _weights_after(self, changed: list[IntervenedHazards]) -> Array:
+        """Give the weights on leaving the last of the first few states."""
+        n, weights = len(self.cohort), np.ones((1, len(self.cohort)))
+        for state, found in zip(self.states, changed, strict=False):
+            weights = weights * last_weights(state.terms(found), n)
+            if found.choosing is not None:
+                own = self.tilt(found.choosing).sum(axis=0, where=self.chosen)
+                weights[:, self.starts.subject] *= own
+        return weights
 
     @cached_property
     def _unchanged_weights(self) -> list[Array]:

@@ -14,7 +14,7 @@ from .._intervals.intervals import NO_TRANSITION, Intervals
 from .._intervals.interventions import IntervenedHazards
 from .._intervals.support import Timeline
 from .._model import constants
-from .._model.cohort import Cohort
+from .._model.cohort import Cohort, Occasions
 from .._model.past import Feature
 from .._model.transitions import DROPOUT, WAITING
 from .._pickles import recorded
@@ -140,30 +140,24 @@ class Features:
         return cls(centre, spread, gap if cohort.later_visits and gap else None)
 
     def table(
-        self,
-        basis: Array,
-        intervals: Intervals,
-        rows: Array,
-        predicted: Array,
-        ahead: Array | None,
+        self, basis: Array, when: Occasions, predicted: Array, ahead: Array | None
     ) -> Array:
-        """Give the features of the intervals at `rows`, (features, rows).
+        """Give the features at some moments, (features, those).
 
         They are a constant, the prediction, the chance of starting for those who wait,
         the basis, and how stale the last visit is, since an old measurement says less.
         """
         size = 3 + len(basis)
-        table = np.empty((size + 2 * (self.usual_gap is not None), len(rows)))
+        table = np.empty((size + 2 * (self.usual_gap is not None), len(predicted)))
         table[0] = 1
         table[1] = (predicted - self.centre[0]) / self.spread[0]
         table[2] = 0
         if ahead is not None:
             chance = -np.expm1(-ahead)
             table[2] = ((chance - self.centre[1]) / self.spread[1]).clip(-4, 4)
-        basis.take(intervals.visit[rows], axis=1, out=table[3:size], mode="clip")
+        basis.take(when.visit, axis=1, out=table[3:size], mode="clip")
         if self.usual_gap is not None:
-            gap = intervals.begin[rows] - intervals.since[rows]
-            table[-2] = 2 - 3 * np.exp(-gap / self.usual_gap)
+            table[-2] = 2 - 3 * np.exp(-when.gap / self.usual_gap)
             table[-1] = table[-2] * table[1]
         return table
 
@@ -198,10 +192,10 @@ def fit_on_landmarks(
             f"Nobody in the training rows of {task.place} has a known outcome. Choose "
             "an earlier horizon, or use fewer folds."
         )
-    support = timeline.supports[timeline.first]
+    support = timeline.first
     unfitted = unfitted.with_cuts(support.cuts, support.clocks).with_found(found)
     rows = replace(
-        outcome_rows(sample, intervals, unfitted.past),
+        outcome_rows(sample, intervals.beginnings, intervals.state, unfitted.past),
         outcome=sample.outcome[intervals.subject],
         weights=weights,
         groups=sample.kept_together[intervals.subject],
@@ -210,6 +204,8 @@ def fit_on_landmarks(
     outcome = fit_outcome(model, rows, grid, task.seed, task.place)
     passed = (intervals.state > state for state in range(len(cohort.course)))
     targets = np.array([rows.outcome, *passed])
+    if (choices := sample.choices) is not None:
+        targets = np.vstack([targets, choices.flags(choices.codes[intervals.subject])])
     past = cohort.default_past.with_found(found)
     X = sample.covariates(intervals.visit, past)
     basis = CovariateBasis(X, targets, constants.BASIS_SIZE + len(past.found))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from .._adapters import (
+    choose_choice_model,
     choose_classifier,
     choose_hazard_model,
     choose_outcome_model,
@@ -13,6 +14,7 @@ from .._adapters import (
 from .._intervals.support import Timeline
 from .._learners import (
     KaplanMeierHazard,
+    Pairwise,
     ProportionalHazard,
     SplineHazard,
     SplineOutcome,
@@ -22,10 +24,11 @@ from .._learners import (
 from .._model.cohort import Cohort
 from .._model.constants import EVENTS_PER_EFFECT
 from .._model.past import Feature, Past, Recalled
-from .._model.transitions import KINDS, START, parameter_for
+from .._model.transitions import CHOICE, KINDS, START, parameter_for
 from .._utils.composites import leaves, uses_weights
 from .._utils.typing import Array, Learner
 from .hazards import Hazard, course_columns
+from .propensity import Propensity
 
 
 class Unfitted(NamedTuple):
@@ -58,9 +61,9 @@ class Unfitted(NamedTuple):
     @property
     def is_default(self) -> bool:
         """Whether it is one of the flexible defaults, as it comes."""
-        kind = type(self.model)
-        is_spline = kind in (SplineHazard, SplineOutcome)
-        return is_spline and vars(self.model) == vars(kind())
+        model = self.model.estimator if type(self.model) is Pairwise else self.model
+        is_spline = type(model) in (SplineHazard, SplineOutcome)
+        return is_spline and vars(model) == vars(type(model)())
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +73,24 @@ class Learners:
     hazards: dict[str, Unfitted]
     visit: Unfitted | None
     outcome: Unfitted | None
+    choice: Unfitted | None = None
 
     @property
     def by_role(self) -> dict[str, Unfitted]:
         """The models, under the first word of their parameters."""
         named = {KINDS[name].role: model for name, model in self.hazards.items()}
         every = {"outcome": self.outcome} | named | {"visit": self.visit}
+        every[CHOICE] = self.choice
         return {role: unfitted for role, unfitted in every.items() if unfitted}
 
     def with_found(
-        self, hazards: Mapping[str, Hazard], *, searches: bool
+        self,
+        hazards: Mapping[str, Hazard],
+        choice: Propensity | None,
+        *,
+        searches: bool,
     ) -> "Learners":
-        """Give each model what was found for these hazards; it may then search on."""
+        """Give each model what was found for the fitted one; it may then search on."""
 
         def shown(unfitted: Unfitted, pasts: Iterable[Past | None]) -> Unfitted:
             found = (feature for past in pasts if past for feature in past.found)
@@ -92,13 +101,16 @@ class Learners:
         between = {k: shown(u, [hazards[k].past]) for k, u in self.hazards.items()}
         at_visits = [hazard.past_at_visits for hazard in hazards.values()]
         return replace(
-            self, hazards=between, visit=self.visit and shown(self.visit, at_visits)
+            self,
+            hazards=between,
+            visit=self.visit and shown(self.visit, at_visits),
+            choice=self.choice and shown(self.choice, [choice.past] if choice else []),
         )
 
     @property
     def read_covariates_themselves(self) -> bool:
         """Whether one of skincr's own learners gets X as it is."""
-        ours = SplineOutcome | SplineHazard | ProportionalHazard
+        ours = SplineOutcome | SplineHazard | ProportionalHazard | Pairwise
         return any(isinstance(own.model, ours) for own in self.by_role.values())
 
 
@@ -140,8 +152,10 @@ def choose_learners(
         is_ranked = enters_late and not supports_entry(model)
         hazards[name] = unfitted(parameter, model, is_ranked)
     model = choose_classifier(given["visit_model"], "visit_model")
-    visit = unfitted("visit_model", model)
-    return Learners(hazards, visit if timeline.has_visit_model else None, outcome)
+    visit = unfitted("visit_model", model) if timeline.has_visit_model else None
+    model = choose_choice_model(given["choice_model"])
+    choice = unfitted("choice_model", model) if cohort.choices else None
+    return Learners(hazards, visit, outcome, choice)
 
 
 def flexible_learners(
@@ -152,7 +166,7 @@ def flexible_learners(
         parameter_for(kind.role): SplineHazard for kind in KINDS.values()
     }
     defaults |= {"outcome_model": SplineOutcome} if has_outcome else {}
-    given = dict.fromkeys([*defaults, "visit_model"])
+    given = dict.fromkeys([*defaults, "visit_model", "choice_model"])
     return choose_learners(given, defaults, cohort, timeline)
 
 

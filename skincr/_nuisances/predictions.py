@@ -1,7 +1,8 @@
 """The outcome model's predictions on a block: in each state, and just after a move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,19 @@ from .._adapters import FittedOutcome, OutcomeRows
 from .._columns.covariates import CovariateBasis
 from .._columns.tables import block_size, row_blocks
 from .._formulas.runs import changes
-from .._intervals.intervals import Intervals
 from .._model import constants
-from .._model.cohort import Cohort
+from .._model.cohort import Cohort, Occasions
 from .._model.past import Past
+from .._model.transitions import WAITING
 from .._pickles import recorded
 from .._utils.typing import Array
 from .hazards import Block
+
+
+class Move(NamedTuple):
+    """A move to the next state. A start with a choice has the code of its `label`."""
+
+    label: int | None = None
 
 
 @recorded("Predictor")
@@ -34,33 +41,57 @@ class Predictor:
     past_of_basis: Past
 
     def predict(
-        self, cohort: Cohort, intervals: Intervals, *, moves_now: bool = False
+        self, cohort: Cohort, when: Occasions, state: Array, move: Move | None = None
     ) -> Array:
-        """Predict as each interval begins, or as if the subject moved on just then."""
-        step = (
-            intervals.begin / cohort.horizon * constants.STEPS_OF_TIME + 1e-6
-        ).astype(int)
-        is_new = changes(intervals.visit, step)
+        """Predict at some moments and states, or just after a `move` out of them."""
+        is_new = _is_new(cohort, when)
         first, predicted = np.flatnonzero(is_new), np.empty(is_new.sum())
         for number, model in enumerate(self.models):
             own = np.arange(len(first))
             if self.model_of is not None:
-                own = own[self.model_of[intervals.subject[first]] == number]
+                own = own[self.model_of[when.subject[first]] == number]
             for rows in row_blocks(len(own), block_size(cohort.X.shape[1], 3)):
-                some = intervals.take(first[own[rows]])
-                seen = outcome_rows(cohort, some, self.past, moves_now=moves_now)
+                some = first[own[rows]]
+                seen = outcome_rows(
+                    cohort, when.take(some), state[some], self.past, move
+                )
                 predicted[own[rows]] = model.predict(seen)
         return predicted[np.cumsum(is_new) - 1]
 
 
+def _is_new(cohort: Cohort, when: Occasions) -> Array:
+    """Mark the moments that need a prediction of their own."""
+    step = when.time / cohort.horizon * constants.STEPS_OF_TIME + 1e-6
+    return changes(when.visit, step.astype(int))
+
+
 def outcome_rows(
-    cohort: Cohort, intervals: Intervals, past: Past, *, moves_now: bool = False
+    cohort: Cohort, when: Occasions, state: Array, past: Past, move: Move | None = None
 ) -> OutcomeRows:
-    """Give what the outcome model sees as some intervals begin."""
-    X = cohort.covariates(intervals.visit, past, intervals.gap)
-    state, entered = intervals.state + moves_now, intervals.begin if moves_now else None
-    course = cohort.course_so_far(intervals.subject, state, entered)
-    return OutcomeRows.during(X, course, intervals.begin, past)
+    """Give what the outcome model sees at some moments."""
+    X = cohort.covariates(when.visit, past, when.gap)
+    if move is None:
+        course = cohort.course_so_far(when.subject, state)
+    else:
+        course = cohort.course_so_far(when.subject, state + 1, when.time, move.label)
+    return OutcomeRows.during(X, course, when.time, past)
+
+
+class Moves(NamedTuple):
+    """Moments at which subjects might move on, and what is `predicted` if they do.
+
+    That and the `chances` have a row for each of the `ways` to do so.
+    """
+
+    when: Occasions
+    ways: list[Move]
+    predicted: Array
+    chances: Array
+
+    def take(self, rows: Array) -> "Moves":
+        """Copy some moments."""
+        own = (values[:, rows] for values in (self.predicted, self.chances))
+        return Moves(self.when.take(rows), self.ways, *own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +100,7 @@ class Predicted:
 
     block: Block
     predictor: Predictor
+    _known: dict[int, tuple[Array, Array]] = field(default_factory=dict)
 
     @cached_property
     def basis(self) -> Array:
@@ -80,23 +112,47 @@ class Predicted:
     def within(self) -> list[Array]:
         """The prediction in each interval of each state."""
         predict, cohort = self.predictor.predict, self.block.cohort
-        return [predict(cohort, state.intervals) for state in self.block.states]
+        every = (state.intervals for state in self.block.states)
+        return [predict(cohort, own.beginnings, own.state) for own in every]
 
-    def moved(self, state: int, rows: Array) -> Array:
-        """Predict for a move out of a state, in some of its intervals.
+    @cached_property
+    def starts(self) -> Moves:
+        """The starts that happened, with every label that they might have had."""
+        return self._moves(WAITING, self.block.starts, self.block.chances)
+
+    def moves(self, state: int, rows: Array) -> Moves:
+        """Predict for a move out of a state, as some of its intervals begin.
 
         Atoms are predicted apart from the others, which only deadlines need.
         """
-        spent, known = self.block.states[state], self._moved[state]
+        spent, ways = self.block.states[state], self._ways(state)
+        if state not in self._known:
+            blank = np.full((len(ways), len(spent.intervals)), np.nan)
+            self._known[state] = blank, np.ones(blank.shape)
+        known = Moves(spent.intervals.beginnings, ways, *self._known[state])
         is_atom = spent.intervals.are_atoms_of(spent.transition)
-        for at_atoms in (True, False):
-            group = is_atom == at_atoms
-            if np.isnan(known[rows[group[rows]]]).any():
-                own = spent.intervals.take(np.flatnonzero(group))
-                cohort = self.block.cohort
-                known[group] = self.predictor.predict(cohort, own, moves_now=True)
-        return known[rows]
+        for group in (is_atom, ~is_atom):
+            if np.isnan(known.predicted[-1, rows[group[rows]]]).any():
+                found = self._moves(state, known.when.take(np.flatnonzero(group)))
+                known.chances[:, group] = found.chances
+                known.predicted[:, group] = found.predicted
+        return known.take(rows)
 
-    @cached_property
-    def _moved(self) -> list[Array]:
-        return [np.full(len(own.intervals), np.nan) for own in self.block.states[:-1]]
+    def _ways(self, state: int) -> list[Move]:
+        choices = self.block.cohort.choices
+        if state != WAITING or choices is None:
+            return [Move()]
+        return list(map(Move, range(len(choices.labels))))
+
+    def _moves(
+        self, state: int, when: Occasions, chances: Array | None = None
+    ) -> Moves:
+        cohort, choice, ways = self.block.cohort, self.block.choice, self._ways(state)
+        states = np.full(len(when.time), state)
+        predicted = [self.predictor.predict(cohort, when, states, way) for way in ways]
+        if chances is None and choice is not None and state == WAITING:
+            is_new = _is_new(cohort, when)
+            own = choice.read(cohort, when.take(np.flatnonzero(is_new)))
+            chances = own[:, np.cumsum(is_new) - 1]
+        chances = np.ones((1, len(states))) if chances is None else chances
+        return Moves(when, ways, np.array(predicted), chances)

@@ -33,12 +33,14 @@ class EventCounts(NamedTuple):
     """Each row's weighted events, `observed` and `expected`, and its relative `rate`.
 
     The model has been given the features that are `known`; the first is a constant.
+    The variance of the events is a `share` of their expected number.
     """
 
     observed: Array
     expected: Array
     rate: Array
     known: Array
+    share: Array | float = 1.0
 
     @property
     def residuals(self) -> Array:

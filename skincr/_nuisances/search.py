@@ -19,7 +19,6 @@ from .._columns.covariates import numbers_if_any
 from .._columns.series import as_series
 from .._columns.tables import column_names
 from .._formulas.runs import GOLDEN_RATIO, variance_of_sum
-from .._learners.base import HazardRows
 from .._learners.constants import DECISIVE_EVIDENCE, MOST_PAIRED
 from .._model import constants
 from .._model.cohort import Cohort
@@ -33,10 +32,19 @@ Proposer = Callable[[EventCounts], Iterator[Proposal]]
 
 
 class Expected(NamedTuple):
-    """The `events` that a model expects in some rows, and their relative `rate`."""
+    """The `events` that a model expects in some rows, and their relative `rate`.
+
+    Their variance is a `share` of that of rare events.
+    """
 
     events: Array
     rate: Array
+    share: Array | float = 1.0
+
+    @classmethod
+    def of_chances(cls, chances: Array, rows: Array) -> "Expected":
+        """Take some of the chances of an event that need not be rare."""
+        return cls(chances[rows], chances[rows], 1 - chances[rows])
 
 
 class FeatureSearch:
@@ -72,17 +80,15 @@ class FeatureSearch:
         self._unit = cohort.kept_together[subject[rows]]
 
     @single_threaded
-    def find(
-        self, past: Past, rows: HazardRows, expect: Callable[[HazardRows], Expected]
-    ) -> list[Feature]:
-        """Give the features that a model of these `rows` clearly lacks."""
+    def find(self, past: Past, expect: Callable[[Array], Expected]) -> list[Feature]:
+        """Give the features that a model lacks, from what it expects in some rows."""
         proposers, bar = self._proposers(past)
         if not proposers:
             return []
-        events, rate = expect(rows.take(self._rows))
+        events, rate, share = expect(self._rows)
         known = self._with_constant([self._values_of(own) for own in past.found])
         counts = EventCounts(
-            self._weight * self._event, self._weight * events, rate, known
+            self._weight * self._event, self._weight * events, rate, known, share
         )
         taken = {*past.names, *(column_names(self._cohort.X) or ())}
         proposals = (proposal for propose in proposers for proposal in propose(counts))
@@ -156,7 +162,8 @@ class FeatureSearch:
         has few rivals, and to miss it costs the most.
         """
         # The model's own rate stands for the curves and products that it has.
-        known, expected = np.vstack([known, _scaled(counts.log_rate)]), counts.expected
+        known = np.vstack([known, _scaled(counts.log_rate)])
+        expected = counts.expected * counts.share
         every = np.vstack([shapes, self._outcome])
         every -= regress(every, known, expected).T @ known
         net, squares, outcome = every[:-1], every[:-1] ** 2, every[-1] * expected
@@ -164,7 +171,7 @@ class FeatureSearch:
         confounds = (net @ outcome) ** 2 > 2 * bar * (squares @ outcome**2)
         bars = np.where(confounds, constants.BAR_FOR_CONFOUNDER, bar)
         # Besides the events' own noise, there is that of looking at only some rows.
-        noise = expected * (self._sampling + (1 - self._chance) * expected)
+        noise = expected * (self._sampling + (1 - self._chance) * counts.expected)
         # The 1 keeps a shape with no information from winning by a fluke.
         return net, squares @ noise + 1, bars
 

@@ -82,6 +82,8 @@ class ShiftLearner:
             if state not in self._tuned.within:
                 self._tune(state)
             valued = valuation.value(state, changed[state], *shifts[:1])
+            for choice in valuation.choice_after(valued, *shifts[:1]):
+                after = follow(*choice, after, LARGEST_WEIGHT).phi
             within, entering = self._within(valued, after), {}
             if state > WAITING:
                 shifted = valuation.shifted(valued, within)

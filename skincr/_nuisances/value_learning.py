@@ -38,6 +38,7 @@ from .landmarks import (
     time_spent,
 )
 from .predictions import Predicted
+from .propensity import Propensity
 from .shifts import ShiftLearner, Tuned, penalties_of_shift, penalty_of, per_subject
 from .values import Level, Shift, blocks_of_level, observe, until_settled
 
@@ -70,6 +71,7 @@ class ValueLearner:
     timeline: Timeline
     hazards: dict[str, Hazard]
     sample: ValueSample
+    choice: Propensity | None = None
     _tuned: dict[type, Tuned] = field(default_factory=dict)
 
     @single_threaded
@@ -124,7 +126,7 @@ class ValueLearner:
 
     @cached_property
     def _predicted(self) -> Predicted:
-        block = Block.of(self.cohort, self.timeline, self.hazards)
+        block = Block.of(self.cohort, self.timeline, self.hazards, self.choice)
         return Predicted(block, self.sample.predictor)
 
     @cached_property
@@ -137,6 +139,7 @@ class ValueLearner:
 
     def _tune(self, outcome: Outcome, designs: Designs) -> Tuned:
         is_usual = outcome.until == np.inf and outcome.worth is None
+        is_usual &= outcome.label is None
         if is_usual and (tuned := self._tuned.get(type(outcome))):
             return tuned
         tuned = Tuned(self._fit_level(outcome, designs), {}, {})
@@ -149,8 +152,9 @@ class ValueLearner:
         whole = [state.unchanged() for state in block.states]
         kept = [until_settled(outcome, block, k, own) for k, own in enumerate(whole)]
         every = censoring_weights(block, kept)
-        for weight, own in zip(every, kept[:-1], strict=False):
-            weight *= time_spent(own.intervals)
+        for weight, own, state in zip(every, kept, block.states, strict=True):
+            if state.transition in block.timeline.supports:
+                weight *= time_spent(own.intervals)
         rows, subjects, weights = [], [], []
         for own, weight, landmarks in zip(kept, every, self._landmarks, strict=True):
             used = np.isin(own.parent, landmarks, kind="table") & (weight > 0)

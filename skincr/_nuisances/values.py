@@ -9,18 +9,21 @@ from .._formulas.influence import (
     Influence,
     RatioTerms,
     ValuedTerms,
+    choice_terms,
     follow_strategies,
+    tilt,
 )
 from .._intervals.intervals import Intervals
 from .._intervals.interventions import IntervenedHazards, Window
 from .._model.cohort import Cohort
 from .._model.outcomes import Outcome
-from .._model.transitions import DROPOUT, TREATED, WAITING, state_of
+from .._model.transitions import DROPOUT, START, TREATED, WAITING, state_of
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
 from .designs import Coefficients, Designs, StateDesign
 from .hazards import Block
 from .landmarks import INTERCEPT, PREDICTION, Features
+from .predictions import Moves
 
 
 def blocks_of_level(state: int) -> dict[str, str]:
@@ -150,22 +153,41 @@ class Valuation:
         V0 += valued.V0
         return ValuedTerms(valued.terms, self._level.held(V0), valued.V1)
 
+    def choice_after(
+        self, valued: Valued, of_next: Shift | None = None
+    ) -> list[ValuedTerms]:
+        """Give the choice that follows the starts of a state, if it is changed."""
+        choosing, outcome = valued.intervened.choosing, self._level.outcome
+        if choosing is None or (outcome.settled_by == START and outcome.label is None):
+            return []
+        block, subject = self._block, valued.terms.subject[valued.terms.moves]
+        rows = np.searchsorted(block.starts.subject, subject)
+        tilted = block.tilt(choosing)[:, rows]
+        starts = self._designs.predicted.starts.take(rows)
+        value = self._mean_over(WAITING, starts, starts.chances * tilted, of_next)
+        own = tilted.sum(axis=0, where=block.chosen[:, rows])
+        return [choice_terms(subject, own, value)]
+
     @single_threaded
     def influence(
         self, changed: list[IntervenedHazards], shifts: list[Shift], cap: float
     ) -> Influence:
         """Give phi for a batch of strategies, from its shifts in each state."""
         shifts = shifts[: min(len(changed), self.n_changeable)]
-        states = [
-            self.shifted(self.value(k, changed[k], *shifts[k + 1 : k + 2]), own.within)
-            for k, own in enumerate(shifts)
-        ]
-        later = self.unchanged_after(len(states) - 1)
+        states = []
+        for k, own in enumerate(shifts):
+            valued = self.value(k, changed[k], *shifts[k + 1 : k + 2])
+            states.append(self.shifted(valued, own.within))
+            states += self.choice_after(valued, *shifts[k + 1 : k + 2])
+        later = self.unchanged_after(len(shifts) - 1)
         result = follow_strategies(states, later, self.Y, cap)
         waiting = changed[WAITING]
         is_constant = waiting.theta.shape[1] == 1 and waiting.window is None
         if self._level.outcome.settled_by and is_constant:
             result.phi[waiting.theta[:, 0] == 0] = 0  # nobody can start
+        label, choosing = self._level.outcome.label, waiting.choosing
+        if label is not None and choosing is not None and choosing.odds[label] == 0:
+            result.phi[:] = 0  # nobody can get that one
         return result
 
     def _value_of_move(
@@ -176,17 +198,33 @@ class Valuation:
         of_next: Shift | None,
     ) -> Array:
         """Give V1 in some intervals: that of the next state, as its clock starts."""
-        level, outcome = self._level, self._level.outcome
-        if self._block.states[state].transition == outcome.settled_by:
-            settling = intervened.intervals.take(rows)
-            return _worth_at_end(outcome, self._block.cohort, settling)
+        outcome, cohort = self._level.outcome, self._block.cohort
+        settles = self._block.states[state].transition == outcome.settled_by
+        if settles and outcome.label is None:
+            return _worth_at_end(outcome, cohort, intervened.intervals.take(rows))
         if len(rows) == 0:
             return np.empty(0)
-        design = self._designs.moved(state, intervened.parent[rows], outcome.until)
-        values = level.at(design)
-        if of_next is not None:
-            values = values + design.times(of_next.entering)
-        return level.held(values)
+        moves = self._designs.predicted.moves(state, intervened.parent[rows])
+        shares = moves.chances
+        if (choosing := intervened.choosing) is not None:
+            shares = shares * tilt(shares, choosing.multipliers(cohort, moves.when))
+        return self._mean_over(state, moves, shares, of_next)
+
+    def _mean_over(
+        self, state: int, moves: Moves, shares: Array, of_next: Shift | None
+    ) -> Array:
+        """Average the values of the ways to move on, which have some `shares`."""
+        level, outcome = self._level, self._level.outcome
+        if outcome.label is not None:
+            return shares[outcome.label]
+        mean = np.zeros(shares.shape[1])
+        for way in np.flatnonzero(shares.any(axis=1)).tolist():
+            design = self._designs.moved(state, moves, way, outcome.until)
+            values = level.at(design)
+            if of_next is not None:
+                values = values + design.times(of_next.entering)
+            mean = mean + shares[way] * level.held(values)
+        return mean
 
 
 def _window_terms(window: Window, design: StateDesign, gain: Array) -> dict[str, Array]:
@@ -234,6 +272,8 @@ def until_settled(
 
 
 def _worth_at_end(outcome: Outcome, cohort: Cohort, intervals: Intervals) -> Array:
+    if outcome.label is not None and cohort.choices is not None:
+        return 1.0 * (cohort.choices.codes[intervals.subject] == outcome.label)
     if outcome.worth is None or len(intervals) == 0:
         return np.full(len(intervals), outcome.usual_worth)
     X = cohort.seen_by_theta(intervals.visit, intervals.end - intervals.since)

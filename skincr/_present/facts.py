@@ -17,11 +17,20 @@ from .._formulas.influence import NO_CAP
 from .._formulas.runs import ratio
 from .._inference import EffectCurve
 from .._inference.results import format_pvalue
+from .._learners import Pairwise
 from .._learners.base import UntidyInputMixin
 from .._model.cohort import Cohort
 from .._model.outcomes import ON_TREATMENT, SHARE, UPTAKE, Outcome
-from .._model.transitions import DROPOUT, KINDS, RESTART, START, STOP
-from .._strategies.forms import Axis, GivenTheta, parts_of
+from .._model.transitions import CHOICE, DROPOUT, KINDS, RESTART, START, STOP
+from .._strategies.forms import (
+    Axis,
+    GivenTheta,
+    Member,
+    ThetaFunction,
+    choice_of,
+    parts_of,
+)
+from .._strategies.strategy import is_label
 from .._utils.typing import Array, Learner, Theta
 
 _MOST_INTERVENTIONS = 5
@@ -36,7 +45,10 @@ _ROUND_MULTIPLIERS = 1, 0.5, 2, 1.5, 0.75, 3, 0.25
 
 
 class Counts:
-    """The number of people, and what became of them. `cases` have the outcome 1."""
+    """The number of people, and what became of them.
+
+    `chosen` counts the starts of each treatment, and `cases` have the outcome 1.
+    """
 
     def __init__(self, cohort: Cohort) -> None:
         exited, outcome, clusters = cohort.exited, cohort.outcome, cohort.clusters
@@ -47,6 +59,10 @@ class Counts:
         later = {own.name: own.happened.sum() for own in cohort.course}
         self.stopped = later.get(STOP, self.noted.get("n_stopped", 0))
         self.restarted = later.get(RESTART, 0)
+        choices = cohort.choices
+        self.chosen = (
+            dict(zip(choices.labels, choices.counts(), strict=True)) if choices else {}
+        )
         self.cases = (outcome == 1).sum()
         self.competing = (exited & (outcome == 0)).sum() if cohort.has_events else 0
         self.exited = exited.sum()
@@ -113,11 +129,41 @@ class Facts:
 
     @cached_property
     def changed(self) -> list[str]:
-        """The transitions that any strategy changes, or else the first."""
+        """The transitions that any strategy changes; without a choice, at least one."""
         parts = [parts_of(member) for member in self.given.members]
         names = (own.name for own in self.cohort.course)
         changed = [k for k in names if any(own.get(k, 1) != 1 for own in parts)]
-        return changed or [self.fit.timeline.first]
+        return changed or ([] if self.chooses else [self.cohort.first_timed.name])
+
+    @property
+    def chooses(self) -> bool:
+        """Whether any strategy changes the choice, or nothing else can be changed."""
+        is_changed = (choice_of(member) is not None for member in self.given.members)
+        return any(is_changed) or self.cohort.first_timed.name == DROPOUT
+
+    def head_to_head(
+        self, positions: Iterable[int], *, with_ratio: bool
+    ) -> pd.DataFrame:
+        """Compare the strategies that differ only in the treatment that all get.
+
+        Each is set `against` the first of its kind. Both are given by their positions.
+        """
+        members, rows = self.given.members, []
+        fixed = [k for k in positions if is_label(choice_of(members[k]))]
+        for k in fixed:
+            rest = _but_for_the_choice(members[k])
+            first = next(j for j in fixed if _but_for_the_choice(members[j]) == rest)
+            if choice_of(members[first]) == choice_of(members[k]):
+                continue
+            label = self.given.axis.labels[first]
+            frames = [prefixed(self.curve.contrast(label), "contrast")]
+            if with_ratio:
+                frames.append(
+                    prefixed(self.curve.contrast(label, scale="ratio"), "ratio")
+                )
+            numbers = {name: own[name].iloc[k] for own in frames for name in own}
+            rows.append({"strategy": k, "against": first} | numbers)
+        return pd.DataFrame(rows)
 
     @cached_property
     def learners(self) -> dict[str, Learner]:
@@ -127,7 +173,11 @@ class Facts:
         for name, hazard in fold.hazards.items():
             fitted[KINDS[name].role] = hazard
             fitted[AT_VISITS[name]] = hazard.at_visits
-        return {role: part.model for role, part in fitted.items() if part}
+        models = {role: part.model for role, part in fitted.items() if part}
+        if fold.choice is not None:
+            model = fold.choice.model
+            models[CHOICE] = model.estimator if isinstance(model, Pairwise) else model
+        return models
 
     @property
     def has_own_learners(self) -> bool:
@@ -142,9 +192,11 @@ class Facts:
 
     @property
     def sees_past(self) -> bool:
-        """Whether a model of the first transition was shown the past."""
-        hazard = self.fit.folds[0].hazards[self.fit.timeline.first]
-        return any(past.has_gap or past.recalled for past in hazard.pasts)
+        """Whether a model of the first transition, if it has one, saw the past."""
+        first = self.cohort.first_timed
+        hazard = self.fit.folds[0].hazards.get(first.name)
+        pasts = hazard.pasts if hazard and not first.kind.censors else []
+        return any(past.has_gap or past.recalled for past in pasts)
 
     @property
     def found(self) -> list[str]:
@@ -204,6 +256,14 @@ class Facts:
         codes = (finding.code for finding in self.findings)
         rows = list(dict.fromkeys(zip(texts, codes, strict=True)))
         return pd.DataFrame(rows, columns=["warning", "code"], dtype=object)
+
+
+def _but_for_the_choice(member: Member) -> dict[str, Any]:
+    """Give a strategy's other parts, with each function as the user wrote it."""
+    return {
+        name: part.function if isinstance(part, ThetaFunction) else part
+        for name, part in parts_of(member).items()
+    }
 
 
 def round_positions(axis: Axis) -> Array:

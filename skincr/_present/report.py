@@ -104,8 +104,8 @@ class Report(Result):
         table : str, default="estimates"
             "estimates", "curve", "cohort", "support", "warnings" or "settings". Where
             they apply, also "baseline", "risk_over_time", "uptake_over_time",
-            "share_on_treatment", "balance", "balance_at_start", "balance_at_stop" and
-            "sensitivity".
+            "share_on_treatment", "balance", "balance_at_start", "balance_at_choice",
+            "balance_at_stop", "head_to_head" and "sensitivity".
 
         Returns
         -------
@@ -159,10 +159,9 @@ def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
     tables["warnings"] = facts.warnings(found.report_text for found in facts.findings)
     tables["settings"] = list_settings(facts, estimator)
     wording, cohort = layout.wording, facts.cohort
-    aspects = dict.fromkeys(
-        "timing" if k == START else "duration" for k in facts.changed
-    )
-    title = f"The {' and '.join(aspects)} of {wording.treatment}"
+    aspects = ["timing"] * (START in facts.changed) + ["choice"] * facts.chooses
+    aspects += ["duration"] * any(name != START for name in facts.changed)
+    title = f"The {listed(aspects)} of {wording.treatment}"
     title += f", and the {wording.quantity}"
     clipped = np.flatnonzero(facts.curve._clipped).tolist()
     html = template.render(
@@ -177,7 +176,8 @@ def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
         leading=parts.leading,
         clipped=[arm.name for arm in parts.arms if arm.position in clipped],
         changed=facts.changed,
-        doings=[KINDS[name].doing for name in facts.changed],
+        verbs=_with_choice(facts, facts.changed, "choose"),
+        doings=_with_choice(facts, [KINDS[k].doing for k in facts.changed], "choosing"),
         pushed=list(dict.fromkeys(k for arm in parts.arms for k in arm.deadlines)),
         covariates=list(wording.covariates.values()),
         changing=[wording.covariate(name) for name in cohort.visits.names],
@@ -187,6 +187,12 @@ def build_report(facts: Facts, layout: ReportLayout, estimator: str) -> Report:
     if layout.rules.min_count > 1:
         tables |= {k: as_shown(k, tables[k], scale) for k in _to_round(tables)}
     return Report(title, html, tables)
+
+
+def _with_choice(facts: Facts, words: list[str], word: str) -> list[str]:
+    """Put a word for any choice among those for the transitions that are changed."""
+    place = int(START in facts.changed)
+    return [*words[:place], word, *words[place:]] if facts.chooses else words
 
 
 def _to_round(tables: dict[str, pd.DataFrame]) -> list[str]:
@@ -213,6 +219,9 @@ def _gather(
     figures = {"curve": draw_contrast(parts.facts, wording)}
     if cohort.X.shape[1]:
         tables["baseline"] = describe_baseline(cohort, wording, rules)
+    pairs = parts.head_to_head(with_ratio="ratio" in tables["estimates"])
+    if pairs is not None:
+        tables["head_to_head"] = pairs
     if (bounds := parts.sensitivity()) is not None:
         tables["sensitivity"] = bounds
     started = f"Share who have started {wording.treatment}"
@@ -226,6 +235,7 @@ def _gather(
             tables[name] = curves.to_frame()
             figures[name] = _svg(curves.plot, xlabel=time, ylabel=quantity)
     views = {"balance": parts.balance(), "balance_at_start": parts.balance_at_start()}
+    views["balance_at_choice"] = parts.balance_at_choice()
     views["balance_at_stop"] = parts.balance_at_stop()
     for name, frame in views.items():
         if frame is not None:
@@ -260,12 +270,13 @@ def draw_contrast(facts: Facts, wording: Wording) -> str:
     change += "\n(percentage points)" if wording.is_risk else ""
     if curve._axis.kind == "named" or len(set(curve.theta)) == 1:
         return _svg(plot, height_of_rows(len(curve.theta), 10), xlabel=change)
-    (name, *others), xlabel = facts.changed, None
-    multipliers = [parts_of(member).get(name, 1) for member in facts.given.members]
-    if not others and multipliers == curve.theta.tolist():
-        xlabel = (
-            f"Rate of {KINDS[name].doing} {wording.treatment}, against usual care (θ)"
-        )
+    xlabel = None
+    if len(facts.changed) == 1 and not facts.chooses:
+        (name,), members = facts.changed, facts.given.members
+        multipliers = [parts_of(member).get(name, 1) for member in members]
+        if multipliers == curve.theta.tolist():
+            doing = f"{KINDS[name].doing} {wording.treatment}"
+            xlabel = f"Rate of {doing}, against usual care (θ)"
     return _svg(plot, xlabel=xlabel, ylabel=change)
 
 

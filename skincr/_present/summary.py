@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from html import escape
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ from .._inference.results import (
 )
 from .._model.cohort import Cohort
 from .._model.outcomes import OUTCOME
-from .._model.transitions import DROPOUT, KINDS, RESTART, STOP
+from .._model.transitions import CHOICE, DROPOUT, KINDS, RESTART, STOP
 from .._pickles import recorded
 from .._strategies.forms import GivenTheta
 from .._utils.composites import describe
@@ -35,7 +36,7 @@ from .._utils.messages import show_values
 from .._utils.settings import check_choice
 from .facts import AT_VISITS, Facts, prefixed, round_positions
 
-_MOST_COVARIATES = 10
+_MOST_COVARIATES = _MOST_PAIRS = 10
 _SHARES = {"uptake": "Treated", "on_treatment": "Still on"}
 
 
@@ -55,7 +56,8 @@ class FitSummary(Result):
         ----------
         table : str, default="estimates"
             Or "support", with the ``share_modelled`` of each estimate, "cohort",
-            "covariates", "learners" or "warnings".
+            "covariates", "learners" or "warnings". If two strategies differ only in the
+            treatment that all get, also "head_to_head".
 
         Returns
         -------
@@ -124,11 +126,24 @@ def summarise(facts: Facts) -> FitSummary:
         "learners": _learners(facts),
         "warnings": facts.warnings(finding.text for finding in facts.findings),
     }
+    if len(pairs := _head_to_head(facts)):
+        frames["head_to_head"] = pairs
     method = "cross-fitted AIPW" if facts.fit.is_augmented else "weighting alone"
     name = OUTCOME.quantity(facts.cohort).name
     verbs = " or ".join(KINDS[changed].done for changed in facts.changed[:2])
-    title = f"{name}, had treatment {verbs} sooner or later ({method})"
-    return FitSummary(title, frames, _estimates_table(estimates, facts))
+    ways = [f"{verbs} sooner or later"] if verbs else []
+    ways += ["been chosen otherwise"] if facts.chooses else []
+    title = f"{name}, had treatment {', or '.join(ways)} ({method})"
+    return FitSummary(title, frames, _estimates_table(estimates, pairs, facts))
+
+
+def _head_to_head(facts: Facts) -> pd.DataFrame:
+    axis = facts.given.axis
+    frame = facts.head_to_head(range(len(axis.labels)), with_ratio=False)
+    if frame.empty:
+        return frame
+    named = {name: axis.labels[frame[name]] for name in ("strategy", "against")}
+    return frame.assign(**named).set_index(list(named))
 
 
 def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
@@ -155,6 +170,8 @@ def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
     else:
         yield share("Started treatment", counts.started)
         yield f"  their median wait{unit}", float(f"{facts.median_wait:.3g}"), np.nan
+    for label, count in counts.chosen.items():
+        yield share(f"  got {label!r}", count)
     if late := notes.get("n_late"):
         yield share("Started too late to count", late)
     if cohort.is_binary:
@@ -232,6 +249,7 @@ def _counted(count: int, noun: str) -> str:
 def _learners(facts: Facts) -> pd.DataFrame:
     supports = facts.fit.timeline.supports
     subjects = {"outcome": "The outcome", "dropout": "Dropping out"}
+    subjects[CHOICE] = "The choice of treatment"
     subjects["last visit"] = "Being last seen at a visit"
     for name in supports.keys() - {DROPOUT}:
         doing = KINDS[name].doing.capitalize()
@@ -255,7 +273,8 @@ def _learners(facts: Facts) -> pd.DataFrame:
 
 
 def _verdict(role: str, score: float, is_decided: bool) -> str:
-    what = "the variation" if role == "outcome" else "who does so when"
+    predicted = {"outcome": "the variation", CHOICE: "who gets which"}
+    what = predicted.get(role, "who does so when")
     if np.isnan(score):
         return ""
     if score < 5e-4:  # which a few subjects can bring about, though a covariate matters
@@ -275,7 +294,9 @@ def _estimates(facts: Facts) -> pd.DataFrame:
     return frame.assign(share_modelled=shares.modelled)
 
 
-def _estimates_table(frame: pd.DataFrame, facts: Facts) -> TextTable:
+def _estimates_table(
+    frame: pd.DataFrame, pairs: pd.DataFrame, facts: Facts
+) -> TextTable:
     digits = number_format(frame)
     rows, shares = [], [name for name in _SHARES if name in frame]
     for label, row in zip(format_labels(frame.index), frame.itertuples(), strict=True):
@@ -295,7 +316,14 @@ def _estimates_table(frame: pd.DataFrame, facts: Facts) -> TextTable:
         header.append("Modelled")
         for cells, share in zip(rows, frame["share_modelled"], strict=True):
             cells.append(f"{share:.0%}")
-    notes = (textwrap.fill(note, 96) for note in _notes(facts))
+    compared = []
+    for pair in pairs.head(_MOST_PAIRS).itertuples():
+        names = " against ".join(format_labels(list(pair.Index)))
+        limits = pair.contrast_lower, pair.contrast_upper
+        compared.append(
+            f"{names}: {_with_limits(pair.contrast, *limits, '+' + digits)}"
+        )
+    notes = (textwrap.fill(note, 96) for note in chain(compared, _notes(facts)))
     return TextTable("", header, rows, "\n".join(notes))
 
 
@@ -338,6 +366,8 @@ def _notes(facts: Facts) -> Iterator[str]:
             f"The estimate for {axis.describe(curve._clipped)} fell outside 0 to 1, "
             "and was moved to the nearest possible value."
         )
+    if cohort.choices is not None:
+        yield "The choice is of the first treatment, whatever is taken later."
     if cohort.has_stops:
         last = cohort.course[-1].name
         yield (

@@ -18,7 +18,7 @@ from .._answers.curves import (
     share_on_treatment,
     uptake_over_time,
 )
-from .._answers.weighting import balance
+from .._answers.weighting import balance, compared_labels
 from .._checks.weights import Weighting
 from .._columns.covariates import (
     ColumnValues,
@@ -32,10 +32,10 @@ from .._columns.series import read_labels
 from .._inference import EffectCurves
 from .._model.cohort import Cohort
 from .._model.outcomes import ON_TREATMENT, OUTCOME
-from .._model.transitions import RESTART, START
+from .._model.transitions import CHOICE, RESTART, START, STOP
 from .._strategies.forms import GivenTheta, ThetaFunction
 from .._utils.settings import check_count, is_integer, is_number
-from .._utils.typing import Array
+from .._utils.typing import Array, Table
 from .facts import Facts, prefixed
 from .wording import Arm, Scale, Wording, choose_arms, foremost
 
@@ -110,10 +110,12 @@ def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFr
     rows: dict[str, tuple[str, float]] = {
         "People": ("cohort", n),
         f"Started {wording.treatment}": ("treatment", started),
-        "Did not start while followed": ("treatment", waiting),
     }
-    if cohort.starts_at_baseline:
-        del rows["Did not start while followed"]
+    if not np.isnan(started):
+        chosen = _count_choices(counts.chosen, rules)
+        rows |= {name: ("treatment", count) for name, count in chosen.items()}
+    if not cohort.starts_at_baseline:
+        rows["Did not start while followed"] = "treatment", waiting
     stopped = rules.part_of(counts.stopped, started)
     if counts.stopped or cohort.has_stops:
         rows["Started, and later stopped"] = "treatment", stopped
@@ -147,6 +149,17 @@ def count_people(facts: Facts, wording: Wording, rules: Disclosure) -> pd.DataFr
         rows["Clusters"] = "other", np.nan if rules.is_small(clusters) else clusters
     frame = pd.DataFrame(list(rows.values()), list(rows), ["part", "value"])
     return frame.assign(share=frame["value"].where(frame["part"] != "other") / n)
+
+
+def _count_choices(chosen: dict[Any, int], rules: Disclosure) -> dict[str, int]:
+    """Count the starts of each treatment, with the rare ones pooled."""
+    counts = np.array(list(chosen.values()))
+    pooled = rules.to_pool(counts)
+    listed = zip(chosen.items(), pooled, strict=True)
+    rows = {f"Started on “{k}”": count for (k, count), is_rare in listed if not is_rare}
+    if rows and pooled.any():
+        rows["Started on any other"] = counts[pooled].sum()
+    return rows
 
 
 class Row(NamedTuple):
@@ -300,6 +313,17 @@ class ReportTables:
                 frame.insert(0, "uptake", shares["uptake"])
         return frame
 
+    def head_to_head(self, *, with_ratio: bool) -> pd.DataFrame | None:
+        """Compare the arms that differ only in the treatment that all get."""
+        names = {
+            arm.position: arm.name for arm in self.arms if arm.position is not None
+        }
+        frame = self.facts.head_to_head(names, with_ratio=with_ratio)
+        if frame.empty:
+            return None
+        named = {key: frame[key].map(names) for key in ("strategy", "against")}
+        return frame.assign(**named).set_index(list(named))
+
     def risk_over_time(self) -> EffectCurves | None:
         """Give risk curves, at times between which no few people had the event."""
         cohort = self.cohort
@@ -351,6 +375,12 @@ class ReportTables:
         for name in frame.columns.intersection(people_per_unit):
             counts = people_per_unit[name] * frame[name]
             frame.loc[rules.is_small(counts), name] = np.nan
+        if rules.is_small(np.array([*self.facts.counts.chosen.values()])).any():
+            # These tell how many got a treatment, and so how many got the rare one.
+            telling = frame.columns.drop(["mean_weight", "n_capped"])
+            frame.loc[[arm.name for arm in self.arms if arm.rules_out], telling] = (
+                np.nan
+            )
         frame["share_modelled"] = weighting.share_modelled
         return frame.rename_axis("strategy"), list(frame.index[rules.is_small(size)])
 
@@ -366,23 +396,34 @@ class ReportTables:
     def balance(self) -> pd.DataFrame | None:
         """Compare the weighted cohort with the whole one, at baseline."""
         frame = balance(self.fit, _as_theta(self.leading), "baseline")
-        return self._common(frame, over_time=False)
+        return self._common(frame, self.cohort.X, np.arange(len(self.cohort)))
 
     def balance_at_start(self) -> pd.DataFrame | None:
         """Compare those who start with those who are still waiting."""
         if not self.shows_uptake:
             return None
-        return self._common(balance(self.fit, None, "start"), over_time=True)
+        return self._at_transition(START)
+
+    def balance_at_choice(self) -> pd.DataFrame | None:
+        """Compare those who start one treatment with those who start another."""
+        if (choices := self.cohort.choices) is None:
+            return None
+        counts = choices.counts()[compared_labels(self.cohort)]
+        if len(counts) < 2 or self.rules.is_small(counts).any():
+            return None
+        starts = self.cohort.starts()
+        frame = balance(self.fit, None, CHOICE)
+        return self._common(frame, self.cohort.covariates(starts.visit), starts.subject)
 
     def balance_at_stop(self) -> pd.DataFrame | None:
         """Compare those who stop with those who are still on treatment."""
         if not (self.shows_stops and self.facts.counts.stopped):
             return None
-        return self._common(balance(self.fit, None, "stop"), over_time=True)
+        return self._at_transition(STOP)
 
     def sensitivity(self) -> pd.DataFrame | None:
         """Give the hidden confounding that would explain each effect away."""
-        chosen = [a for a in self.arms if [*a.parts] == [START] and not a.is_deadline]
+        chosen = [arm for arm in self.arms if arm.changes_only_a_rate_of_starting]
         if not (chosen and self.fit.is_augmented and self.shows_uptake):
             return None
         frame = sensitivity(self.fit, _as_theta(chosen)).value.to_frame()
@@ -390,16 +431,22 @@ class ReportTables:
 
     def _times(self) -> Array:
         horizon = self.cohort.horizon
-        first = self.cohort.transitions[self.fit.timeline.first]
+        first = self.cohort.first_timed
         has_periods = horizon <= _MOST_PERIODS and not (first.time % 1).any()
         n_times = round(horizon) if has_periods and horizon >= 1 else _N_TIMES
         return np.linspace(0, horizon, n_times + 1)
 
-    def _common(self, frame: pd.DataFrame, *, over_time: bool) -> pd.DataFrame | None:
-        """Word the rows of a table of balance, and drop those that single out a few."""
-        cohort = self.cohort
-        X = cohort.covariates() if over_time else cohort.X
-        subject = cohort.visits.subject if over_time else np.arange(len(cohort))
+    def _at_transition(self, name: str) -> pd.DataFrame | None:
+        cohort, frame = self.cohort, balance(self.fit, None, name)
+        return self._common(frame, cohort.covariates(), cohort.visits.subject)
+
+    def _common(
+        self, frame: pd.DataFrame, X: Table, subject: Array
+    ) -> pd.DataFrame | None:
+        """Word the rows of a table of balance, and drop those that single out a few.
+
+        It was made from the rows X, each of which has its `subject`.
+        """
         words = {}
         for name, covariate, column in read_covariates(X):
             if covariate is None:

@@ -13,7 +13,7 @@ from .._model.cohort import Cohort
 from .._model.transitions import RESTART, START, STOP
 from .._reading.stops import GAP_NOTE
 from .._strategies.deadlines import Within
-from .._strategies.forms import GivenTheta, parts_of
+from .._strategies.forms import GivenTheta, choice_of, parts_of
 from .._utils.messages import show_values
 from .._utils.settings import is_number
 from .facts import round_positions
@@ -75,6 +75,7 @@ class Wording:
             )
         gap = cohort.notes.get(GAP_NOTE)
         gap = "" if gap is None else f"{gap:g} {unit or 'units of time'}"
+        verbs = [START, *["choose"] * bool(cohort.choices), *[STOP] * cohort.has_stops]
         return cls(
             given.get("outcome", cohort.notes.get("outcome", "")),
             given.get("treatment", "treatment"),
@@ -83,7 +84,7 @@ class Wording:
             cohort.is_binary,
             cohort.horizon,
             given.get("gap", gap) if cohort.has_stops else "",
-            listed([own.name for own in cohort.course[cohort.starts_at_baseline : 2]]),
+            listed(verbs[cohort.starts_at_baseline :]),
         )
 
     def covariate(self, name: str) -> str:
@@ -242,6 +243,24 @@ class Arm:
         }
 
     @property
+    def choose(self) -> Any:
+        """What is done to the choice of treatment, if anything."""
+        return choice_of(self.member)
+
+    @property
+    def rules_out(self) -> bool:
+        """Whether it leaves some who start no chance of some treatment."""
+        choose = self.choose
+        return (
+            0 in choose.values() if isinstance(choose, Mapping) else choose is not None
+        )
+
+    @property
+    def changes_only_a_rate_of_starting(self) -> bool:
+        """Whether it is a bare number or function, other than 1."""
+        return [*self.parts] == [START] and self.choose is None and not self.is_deadline
+
+    @property
     def deadlines(self) -> dict[str, Within]:
         """The parts that make people start or stop."""
         return {k: part for k, part in self.parts.items() if isinstance(part, Within)}
@@ -261,7 +280,7 @@ class Arm:
     def has_function(self) -> bool:
         """Whether some of it is the user's code, which we cannot put into words."""
         conditions = (window.when for window in self.deadlines.values())
-        return any(map(callable, [*self.parts.values(), *conditions]))
+        return any(map(callable, [*self.parts.values(), self.choose, *conditions]))
 
     @property
     def gist(self) -> str:
@@ -269,7 +288,10 @@ class Arm:
         words = self.wording
         if self.is_usual:
             return f"People {words.usual} {words.treatment} as they did in the data."
-        return " ".join(_define(name, part, words) for name, part in self.parts.items())
+        rules = [_define(name, part, words) for name, part in self.parts.items()]
+        if self.choose is not None:
+            rules.insert(START in self.parts, _define_choice(self.choose, words))
+        return " ".join(rules)
 
     @property
     def detail(self) -> str:
@@ -324,6 +346,16 @@ def _define(name: str, part: Any, wording: Wording) -> str:
     if is_number(part):
         factor = f"{part:.3g}"
     return f"The rate of {_RATE_OF[name].format(treatment)} is multiplied by {factor}."
+
+
+def _define_choice(choose: Any, wording: Wording) -> str:
+    starters = f"Among those who start {wording.treatment}"
+    if callable(choose):
+        return f"{starters}, a rule on time and covariates can decide which they get."
+    if not isinstance(choose, Mapping):
+        return f"Everyone who starts {wording.treatment} gets “{choose}”."
+    each = (f"the odds of “{k}” are multiplied by {v:.3g}" for k, v in choose.items())
+    return f"{starters}, {listed(list(each))}."
 
 
 def _define_deadline(name: str, window: Within, wording: Wording) -> str:

@@ -21,10 +21,12 @@ from .._columns.series import (
     read_columns,
     read_flags,
     read_ids,
+    read_labels,
     read_weights,
 )
 from .._columns.tables import column_names, iter_columns, read_table
 from .._findings import Finding, Found, check
+from .._model.choices import NO_LABEL
 from .._model.cohort import COLUMNS_OF, Cohort, with_unmeasured
 from .._model.past import choose_past
 from .._model.summaries import OF_ANY_COLUMN, OF_QUANTITIES
@@ -32,6 +34,7 @@ from .._pickles import unpack
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_COLUMNS, is_number
 from .._utils.typing import Array, Column, Table
+from .choices import with_choices
 from .follow_up import TIES, FollowUp, Target, follow_to_end, read_outcome
 from .history import History
 from .measurements import check_paired, read_history, unmeasured_columns
@@ -77,6 +80,7 @@ def _earlier_release(notes: dict[str, Any]) -> Found:
 def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Target:
     fields = ["time", "end_time", "treated", "outcome", "competing"]
     fields += ["stop_time", "restart_time"] if "has_stops" in names else []
+    fields += ["choice"] if "has_choice" in names else []
     columns = read_columns({name: y[name] for name in fields if name in names})
     start = read_times(columns["time"], "time")
     end = read_times(columns["end_time"], "end_time")
@@ -93,6 +97,8 @@ def _read_follow_up(y: Any, names: list[str], horizon: Any, clusters: Any) -> Ta
         competing = read_flags(columns["competing"], "competing")
     follow_up = follow_to_end(start, treated, end, outcome, horizon, competing)
     follow_up = with_later_times(follow_up, read_later_times(columns))
+    if "choice" in columns:
+        follow_up = with_choices(follow_up, columns["choice"], treated)
     return Target(
         follow_up,
         None if clusters is None else read_clusters(as_series(clusters, "clusters")),
@@ -224,13 +230,17 @@ def read_cohort(
         added=added,
         labels=labels,
         label_name=label_name,
+        choices=follow_up.choices,
         **of_history,
     )
     at_once = (cohort.treated & (cohort.time == 0))[cohort.weights_or_ones > 0].all()
-    cohort = replace(cohort, starts_at_baseline=bool(at_once) and cohort.has_stops)
+    has_more = cohort.has_stops or cohort.choices is not None
+    cohort = replace(cohort, starts_at_baseline=bool(at_once) and has_more)
     if like is not None:
         settled = "past", "past_columns", "starts_at_baseline"
         cohort = replace(cohort, **{name: getattr(like, name) for name in settled})
+        if cohort.choices and like.choices:
+            cohort = replace(cohort, choices=cohort.choices.recoded(like.choices))
     elif history is not None:
         kinds = (*OF_QUANTITIES, *OF_ANY_COLUMN) if cohort.past == "all" else ()
         past = choose_past(table, cohort.later_visits, cohort.list_summaries(kinds))
@@ -271,12 +281,8 @@ def check_estimable(cohort: Cohort, added: Iterable[str]) -> None:
             f"the {counted.sum():,} subjects who count, so there is no hazard to "
             "scale. Check treated, and that the times and the horizon share a unit."
         )
-    if cohort.starts_at_baseline and not cohort.course[1].happened[counted].any():
-        raise ValueError(
-            "Everybody starts at time 0 and nobody stops by the horizon "
-            f"({cohort.show(cohort.horizon)}), so there is no hazard to scale. Check "
-            "stop_time, and that the times and the horizon share a unit."
-        )
+    if cohort.starts_at_baseline:
+        _check_something_varies(cohort.counted())
     if cohort.clusters is not None and len(np.unique(cohort.clusters[counted])) < 2:
         raise ValueError(
             "All subjects are in one cluster, and a standard error needs at least "
@@ -297,11 +303,35 @@ def check_estimable(cohort: Cohort, added: Iterable[str]) -> None:
                 "the outcome model. Drop it, or rename it if it is known at baseline."
             )
     for label, column in iter_columns(cohort.X):
+        if _is_the_choice(column, cohort):
+            raise ValueError(
+                f"The {label} equals the choice of treatment, which y has. X may hold "
+                "only what is known before it is made: drop that column."
+            )
         if (leaked := _leaked_field(column, cohort)) is not None:
             raise ValueError(
                 f"The {label} equals the {leaked}. X may hold only what is known at "
                 "baseline: drop that column."
             )
+
+
+def _check_something_varies(cohort: Cohort) -> None:
+    """Reject a cohort that starts at baseline, and then all does the same."""
+    alike, advice = [], []
+    if (choices := cohort.choices) is not None:
+        if np.count_nonzero(choices.counts()) > 1:
+            return
+        alike.append(f"all get {show_values([choices.labels[choices.codes[0]]])}")
+        advice.append("choice, which needs at least two labels")
+    if cohort.has_stops:
+        if cohort.course[1].happened.any():
+            return
+        alike.append(f"nobody stops by the horizon ({cohort.show(cohort.horizon)})")
+        advice.append("stop_time, and that the times and the horizon share a unit")
+    raise ValueError(
+        f"Everybody starts at time 0 and {' and '.join(alike)}, so there is nothing "
+        f"to compare, and no hazard to scale. Check {'; and '.join(advice)}."
+    )
 
 
 def check_covariates(X: Table, rows: Array, history: History | None = None) -> int:
@@ -323,6 +353,19 @@ def check_covariates(X: Table, rows: Array, history: History | None = None) -> i
             check_not_numbers(label, column)
             n_features += len(read_covariate(label, column.iloc[rows]).parts()) - 1
     return n_features
+
+
+def _is_the_choice(values: Array | pd.Series, cohort: Cohort) -> bool:
+    if (choices := cohort.choices) is None or len(choices.labels) < 2:
+        return False
+    try:
+        codes, labels = read_labels(pd.Series(values)[cohort.treated], "X")
+    except TypeError:  # lists and the like
+        return False
+    if len(labels) != len(choices.labels):
+        return False
+    as_chosen = np.append(choices.find(labels), NO_LABEL)[codes]
+    return np.array_equal(as_chosen, choices.codes[cohort.treated])
 
 
 def _leaked_field(values: Array | pd.Series, cohort: Cohort) -> str | None:

@@ -16,6 +16,7 @@ from .._columns.clock import (
 )
 from .._columns.series import read_numbers
 from .._findings import Finding, Found, check
+from .._model.choices import Choices
 from .._model.transitions import DROPOUT, START, Transition
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import check_choice
@@ -31,7 +32,7 @@ class FollowUp:
 
     Times stop at the horizon, and the untreated's `time` is their `end`. A dropout's
     outcome is NaN. `competing` is None unless the outcome is an event. `later` has the
-    times of any stops and restarts, with NaN for never.
+    times of any stops and restarts, with NaN for never, and `choices` any labels.
     """
 
     treated: Array
@@ -42,6 +43,7 @@ class FollowUp:
     competing: Array | None = None
     findings: list[Finding] = field(default_factory=list)
     later: dict[str, Array] = field(default_factory=dict)
+    choices: Choices | None = None
 
     @property
     def exited(self) -> Array:
@@ -81,7 +83,10 @@ class FollowUp:
         }
         if self.competing is not None:
             fields["competing"] = self.competing
-        if self.later:  # which tells the times from a user's own columns of those names
+        # These flags tell our fields from a user's own columns of the same names.
+        if self.choices is not None:
+            fields |= {"has_choice": np.ones(n, bool), "choice": self.choices.field()}
+        if self.later:
             fields["has_stops"] = np.ones(n, bool)
         return fields | {f"{name}_time": time for name, time in self.later.items()}
 

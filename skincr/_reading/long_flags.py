@@ -13,9 +13,11 @@ from .._columns.series import (
     read_labels,
 )
 from .._findings import Finding, Found, check
+from .._model.choices import NO_LABEL, Choices
 from .._model.transitions import RESTART, START, STOP
 from .._utils.messages import show_values
 from .._utils.typing import Array
+from .choices import BLANK_IF_UNTREATED, code_choices
 from .far_values import check_late_times
 from .follow_up import read_outcome
 from .long_rows import IntervalRows
@@ -220,6 +222,40 @@ def read_course(
         name: np.fmin.reduceat(np.where(marked, rows.start, np.nan), first_rows)
         for name, marked in is_first.items()
     }
+
+
+def check_labels_have_starts(
+    rows: IntervalRows, treated: pd.Series, choice: pd.Series
+) -> None:
+    """Refuse a label for a subject who is not treated in any row, however late."""
+    is_ever_treated = rows.count(_read_exits(rows, treated, "treated") == 1) > 0
+    rows.refuse(
+        ~is_blank(choice)[rows.position] & ~is_ever_treated[rows.subject],
+        "choice has a label with no start",
+        f"If they were treated, correct treated. Otherwise {BLANK_IF_UNTREATED}",
+    )
+
+
+def read_choices(
+    rows: IntervalRows, choice: pd.Series, course: dict[str, Array]
+) -> tuple[Choices, dict[str, Array]]:
+    """Give the label of each start, and the course with any switch as its end."""
+    codes, labels = read_labels(choice.iloc[rows.position], "choice")
+    is_start = rows.start == course[START][rows.subject]
+    rows.refuse(
+        is_start & (codes < 0),
+        "choice is blank at the start",
+        "Every start needs a label: fill in the treatment, or give these a label of "
+        "their own, such as 'other'.",
+    )
+    first = np.full(len(course[START]), NO_LABEL)
+    first[rows.subject[is_start]] = codes[is_start]
+    differs = rows.follows(is_start) & (codes >= 0) & (codes != first[rows.subject])
+    times = np.where(differs, rows.start, np.nan)
+    switch = np.fmin.reduceat(times, np.flatnonzero(rows.is_first))
+    switches = switch < np.nan_to_num(course[STOP], nan=np.inf)
+    ends = {k: np.where(switches, switch, course[k]) for k in (STOP, RESTART)}
+    return code_choices(first, labels, first >= 0), course | ends
 
 
 def mark_changes(rows: IntervalRows, column: pd.Series, name: str) -> Array:

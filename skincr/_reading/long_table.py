@@ -20,8 +20,10 @@ from .._utils.typing import Array, Column, Table
 from .follow_up import FINEST_COARSE, FollowUp
 from .history import History, read_past
 from .long_flags import (
+    check_labels_have_starts,
     flag_at_stop,
     mark_changes,
+    read_choices,
     read_course,
     read_ends,
     without_padding,
@@ -45,6 +47,7 @@ def from_intervals(
     clusters: str | None = None,
     past: PastSetting = None,
     discontinuation: bool = False,
+    choice: str | None = None,
 ) -> tuple[Table, Array, History | None]:
     """Turn a table with several rows per subject into ``X``, ``y`` and a history.
 
@@ -89,6 +92,11 @@ def from_intervals(
     discontinuation : bool, default=False
         Whether to read each subject's first stop and restart from `treated` too, so
         that a :class:`Strategy` can change them. (`stop` is only where a row ends.)
+    choice : str, optional
+        Which treatment the subject is on: up to 20 labels. The label of a start is on
+        its row, and a later blank keeps it. Another label during the first course is a
+        switch: with `discontinuation`, a stop and a restart at once. It must be blank
+        for a subject who is never treated.
 
     Returns
     -------
@@ -129,6 +137,7 @@ def from_intervals(
     covariates = [covariates] if isinstance(covariates, str) else list(covariates)
     flags = {"treated": treated, "event": event, "competing": competing}
     roles = flags | {"id": id, "start": start, "stop": stop, "outcome": outcome}
+    roles["choice"] = choice
     columns, by_role = _read_columns(frame, roles, clusters, covariates)
     every_row, stops, findings = read_interval_rows(
         columns[id], columns[start], columns.get(stop), horizon
@@ -140,12 +149,17 @@ def from_intervals(
     ends = read_ends(every_row, by_role, stops)
     rows = ends.rows
     course = read_course(rows, by_role["treated"], reads_stops=discontinuation)
+    choices = None
+    if choice is not None:
+        check_labels_have_starts(every_row, by_role["treated"], columns[choice])
+        choices, course = read_choices(rows, columns[choice], course)
     findings += flag_at_stop(every_row, by_role["treated"], measured)
     time = np.fmin(course.pop(START), ends.end)
     follow_up = FollowUp(
         time < ends.end, time, ends.end, ends.outcome, rows.horizon, ends.competing
     )
-    follow_up = replace(follow_up, later=course if discontinuation else {})
+    later = course if discontinuation else {}
+    follow_up = replace(follow_up, later=later, choices=choices)
 
     first = rows.position[rows.is_first]
     ids = columns[id].iloc[first]

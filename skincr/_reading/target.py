@@ -7,7 +7,9 @@ import pandas as pd
 
 from .._columns.clock import Times, check_same_unit, read_horizon, read_times
 from .._columns.series import (
+    as_series,
     blaming_blank_rows,
+    holds_durations,
     read_columns,
     read_flags,
     read_ids,
@@ -16,8 +18,9 @@ from .._columns.series import (
 from .._findings import Finding, warn_of
 from .._pickles import pack
 from .._utils.messages import count_rows, show_values
-from .._utils.settings import check_choice
+from .._utils.settings import check_choice, is_number
 from .._utils.typing import Array, Column
+from .choices import with_choices
 from .far_values import check_baseline, check_late_times
 from .follow_up import TIES, FollowUp, follow_everyone, follow_to_end, read_outcome
 from .miscoded import censoring_as_event, outcome_cut_short
@@ -27,7 +30,7 @@ _KEY = "skincr"
 
 
 def make_target(
-    treatment_time: Column,
+    treatment_time: Column | int,
     outcome: Column,
     *,
     treated: Column | None = None,
@@ -39,6 +42,7 @@ def make_target(
     ids: Column | None = None,
     stop_time: Column | None = None,
     restart_time: Column | None = None,
+    choice: Column | None = None,
 ) -> Array:
     """Make the ``y`` for an outcome that is measured at a fixed time.
 
@@ -50,9 +54,9 @@ def make_target(
 
     Parameters
     ----------
-    treatment_time : array-like of shape (n_samples,)
+    treatment_time : array-like of shape (n_samples,), or 0
         Time from baseline to the start of treatment, in any unit. Durations are
-        read as days.
+        read as days. With `choice` or `stop_time`, 0 starts everybody at baseline.
     outcome : array-like of shape (n_samples,)
         The outcome at the horizon: numbers, booleans, or text such as yes/no,
         true/false or Y/N. With `end_time`, a missing outcome means dropout.
@@ -78,7 +82,7 @@ def make_target(
         As in :func:`make_event_target`.
     ids : array-like of shape (n_samples,), optional
         Labels that tie the rows to a :class:`History`.
-    stop_time, restart_time : array-like of shape (n_samples,), optional
+    stop_time, restart_time, choice : array-like of shape (n_samples,), optional
         As in :func:`make_event_target`.
 
     Returns
@@ -87,7 +91,7 @@ def make_target(
         A structured array with the fields ``treated``, ``time``, ``outcome``,
         ``horizon`` and, if `clusters` is given, ``cluster`` (integer codes). An
         untreated subject's time is the end of their follow-up. With `end_time`,
-        `ids` or `stop_time` it has further fields, which the estimators read.
+        `ids`, `stop_time` or `choice` it has further fields, which the estimators read.
 
     Examples
     --------
@@ -106,8 +110,9 @@ def make_target(
     columns = _gather(
         {"treatment_time": treatment_time, "outcome": outcome},
         {"treated": treated, "clusters": clusters, "ids": ids}
-        | {"stop_time": stop_time, "restart_time": restart_time},
+        | {"stop_time": stop_time, "restart_time": restart_time, "choice": choice},
         {"end_time": end_time, "baseline": baseline},
+        horizon,
     )
     with blaming_blank_rows(columns):
         times, flags = _read_times(columns)
@@ -120,9 +125,9 @@ def make_target(
             values = read_outcome(columns["outcome"], may_be_missing=True)
             follow_up = follow_to_end(times[0], flags, times[1], values, horizon)
             _check_not_censored(follow_up)
-        follow_up = _with_course(follow_up, columns, in_days)
+        follow_up = _with_course(follow_up, columns, in_days, times[0], flags)
         fields = follow_up.fields(ties, in_days)
-        if end_time is None and ids is None and stop_time is None:
+        if end_time is None and ids is None and stop_time is None and choice is None:
             fields = dict(list(fields.items())[:4])
         notes = notes_on_names(columns["outcome"].name, in_days) | _gap_of(stop_time)
         notes |= _notes_beyond_horizon(times, follow_up, treated=flags)
@@ -131,7 +136,7 @@ def make_target(
 
 
 def make_event_target(
-    treatment_time: Column,
+    treatment_time: Column | int,
     end_time: Any,
     event: Column,
     *,
@@ -144,15 +149,16 @@ def make_event_target(
     ids: Column | None = None,
     stop_time: Column | None = None,
     restart_time: Column | None = None,
+    choice: Column | None = None,
 ) -> Array:
     """Make the ``y`` for the risk of an event, such as death, by the horizon.
 
     Parameters
     ----------
-    treatment_time : array-like of shape (n_samples,)
+    treatment_time : array-like of shape (n_samples,), or 0
         When treatment started; blank or infinite if no start was seen. A start after
         the event or the horizon does not count. A start after dropout or a competing
-        event is an error.
+        event is an error. With `choice` or `stop_time`, 0 starts everybody at baseline.
     end_time : array-like of shape (n_samples,)
         When follow-up ended, for any reason.
     event : array-like of shape (n_samples,)
@@ -187,6 +193,10 @@ def make_event_target(
     restart_time : array-like of shape (n_samples,), optional
         When treatment was first taken up again, in the same way. Without it, what
         follows a stop is left as it was.
+    choice : array-like of shape (n_samples,), optional
+        Which treatment was started: up to 20 labels, as text or numbers, and blank for
+        the untreated. It lets a :class:`Strategy` choose among them. The label of a
+        start that does not count is ignored.
 
     Returns
     -------
@@ -195,7 +205,7 @@ def make_event_target(
         event by the horizon, NaN for dropout, and otherwise 0. ``time`` and
         ``end_time`` count from baseline, and stop at the horizon. Any ``stop_time``
         and ``restart_time`` count from baseline too, are NaN for never, and come with
-        the field ``has_stops``.
+        the field ``has_stops``. Any ``choice`` comes with ``has_choice``.
 
     Examples
     --------
@@ -209,8 +219,9 @@ def make_event_target(
     columns = _gather(
         {"treatment_time": treatment_time, "event": event},
         {"competing": competing, "treated": treated, "clusters": clusters, "ids": ids}
-        | {"stop_time": stop_time, "restart_time": restart_time},
+        | {"stop_time": stop_time, "restart_time": restart_time, "choice": choice},
         {"end_time": end_time, "baseline": baseline},
+        horizon,
     )
     with blaming_blank_rows(columns):
         times, flags = _read_times(columns)
@@ -220,7 +231,7 @@ def make_event_target(
         if competing is not None:
             others = read_flags(columns["competing"], "competing")
         follow_up = follow_to_end(times[0], flags, times[1], events, horizon, others)
-        follow_up = _with_course(follow_up, columns, in_days)
+        follow_up = _with_course(follow_up, columns, in_days, times[0], flags)
         notes = notes_on_names(columns["event"].name, in_days) | _gap_of(stop_time)
         notes |= _notes_beyond_horizon(times, follow_up, treated=flags, event=events)
         fields = follow_up.fields(ties, in_days)
@@ -266,17 +277,29 @@ def read_clusters(column: pd.Series) -> Array:
 
 
 def _gather(
-    required: dict[str, Column], optional: dict[str, Column], shared: dict[str, Any]
+    required: dict[str, Column],
+    optional: dict[str, Column],
+    shared: dict[str, Any],
+    horizon: Any,
 ) -> dict[str, pd.Series]:
-    """Read all columns; `shared` ones may be one value."""
+    """Read all columns; `shared` ones may be one value, and the start may be 0."""
     for name, column in required.items():
         if column is None:
             raise ValueError(f"{name} must be one column, a value per row; got None.")
     passed = {name: value for name, value in shared.items() if value is not None}
     single = {name: v for name, v in passed.items() if pd.api.types.is_scalar(v)}
+    start = required["treatment_time"]
+    has_more = any(optional[name] is not None for name in ("stop_time", "choice"))
+    if at_baseline := has_more and is_number(start) and start == 0:
+        in_days = holds_durations(as_series([horizon], "horizon"))
+        single["treatment_time"] = pd.Timedelta(0) if in_days else 0.0
+        single |= {"treated": True} if optional["treated"] is None else {}
     columns = read_columns(required | optional | shared | dict.fromkeys(single))
-    index = columns["treatment_time"].index
-    return columns | {name: pd.Series(value, index) for name, value in single.items()}
+    index = next(iter(columns.values())).index
+    columns |= {name: pd.Series(value, index) for name, value in single.items()}
+    if at_baseline and "baseline" in columns:
+        columns["treatment_time"] = columns["baseline"]
+    return columns
 
 
 def _read_times(columns: dict[str, pd.Series]) -> tuple[list[Times], Array | None]:
@@ -296,10 +319,19 @@ def _read_times(columns: dict[str, pd.Series]) -> tuple[list[Times], Array | Non
 
 
 def _with_course(
-    follow_up: FollowUp, columns: dict[str, pd.Series], in_days: bool
+    follow_up: FollowUp,
+    columns: dict[str, pd.Series],
+    in_days: bool,
+    start: Times,
+    flags: Array | None,
 ) -> FollowUp:
     later = read_later_times(columns)
     check_same_unit(in_days, *later.values())
+    if "choice" in columns:
+        has_start = np.isfinite(start.values)
+        if flags is not None:  # which may be false for a start that came too late
+            has_start &= flags | (start.values > follow_up.horizon)
+        follow_up = with_choices(follow_up, columns["choice"], has_start)
     return with_later_times(follow_up, later)
 
 

@@ -8,14 +8,15 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
+from .._model.cohort import Cohort
 from .._model.transitions import START
 from .._pickles import Stored, recorded
-from .._utils.functions import call_row_by_row
+from .._utils.functions import call_for_labels, call_row_by_row
 from .._utils.messages import show_values
 from .._utils.settings import MAX_INTERVENTIONS, is_number
 from .._utils.typing import Array, Table, Theta
 from .deadlines import StartWithin, StopWithin, Within, show_part
-from .strategy import Strategy
+from .strategy import Strategy, is_label
 
 _USUAL_RANGE = 2.0 ** (np.arange(-12, 13) / 12)
 
@@ -124,8 +125,13 @@ class Axis:
         return pd.Index(self.labels, name=self.name, tupleize_cols=False, copy=True)
 
     def find(self, wanted: Any) -> int | None:
-        """Give a label's position, if it has one; numbers match up to rounding."""
+        """Give a label's position, if it has one; numbers match up to rounding.
+
+        A strategy is found by itself too, and one that only chooses by its treatment.
+        """
         labels = self.labels.tolist()
+        if isinstance(wanted, Strategy) and wanted not in labels:
+            wanted = repr(wanted)
         if not (isinstance(wanted, tuple) or np.ndim(wanted) == 0):
             return None
         if wanted in labels:
@@ -134,7 +140,8 @@ class Axis:
             both_numbers = is_number(label) and is_number(wanted)
             if both_numbers and np.isclose(label, wanted, rtol=1e-6, atol=1e-12):
                 return position
-        return None
+        choosing = repr(Strategy(choose=wanted)) if is_label(wanted) else None
+        return labels.index(choosing) if choosing and choosing in labels else None
 
     def crossed_with(self, inner: "Axis") -> "Axis":
         """Pair each label with every one of another axis."""
@@ -179,6 +186,16 @@ class ThetaFunction:
         return show_part(self.function)
 
 
+@recorded("ChoiceFunction")
+@dataclass(frozen=True, eq=False)
+class ChoiceFunction(ThetaFunction):
+    """A choice that is given as a function."""
+
+    def __call__(self, t: Array, X: Table) -> Array:
+        """Return the label for each row, or a blank."""
+        return call_for_labels(self.function, self.name, t, X)
+
+
 # A Strategy among these changes more than the start, and its parts have been read too.
 Member = float | ThetaFunction | StartWithin | Strategy
 
@@ -188,6 +205,11 @@ def parts_of(member: Member) -> dict[str, Any]:
     if isinstance(member, Strategy):
         return {START: member.start} | member._changes
     return {START: member}
+
+
+def choice_of(member: Member) -> Any:
+    """Give what is done to the choice of treatment; None if it is left as it was."""
+    return member.choose if isinstance(member, Strategy) else None
 
 
 @recorded("GivenTheta")
@@ -204,16 +226,20 @@ class GivenTheta:
         return len(self.members)
 
 
-def read_theta(theta: Theta, *, starts_at_baseline: bool = False) -> GivenTheta:
-    """Check `theta`, and bring any of its forms into one.
+def default_theta(cohort: Cohort) -> Theta:
+    """Give what None means: if everybody starts at baseline, no change to the start."""
+    if not cohort.starts_at_baseline:
+        return _USUAL_RANGE
+    if cohort.choices and len(cohort.choices.labels) > 1:
+        return [Strategy(choose=label) for label in cohort.choices.labels]
+    return Family.of(lambda v: Strategy(stop=v), _USUAL_RANGE, name="stop")
 
-    If everybody `starts_at_baseline`, the default is for stopping.
-    """
+
+def read_theta(theta: Theta) -> GivenTheta:
+    """Check `theta`, and bring any of its forms into one."""
     if isinstance(theta, GivenTheta):
         return theta
-    if theta is None and starts_at_baseline:
-        theta = Family.of(lambda v: Strategy(stop=v), _USUAL_RANGE, name="stop")
-    elif theta is None:
+    if theta is None:
         theta = _USUAL_RANGE
     if isinstance(theta, np.ndarray) and theta.ndim == 0:
         theta = theta.item()
@@ -273,10 +299,15 @@ def _read_member(member: Any, label: Any) -> Member:
         )
     if not isinstance(member, Strategy):
         return _read_part(member, name)
-    if member._changes.keys() <= {START}:
+    choose = member.choose
+    if choose is None and member._changes.keys() <= {START}:
         return _read_part(member.start, name)
-    changes = member._changes.items()
-    return Strategy(**{k: _read_part(part, f"{k} of {name}") for k, part in changes})
+    if callable(choose):
+        choose = ChoiceFunction(choose, f"choose of {name}")
+    parts = {
+        k: _read_part(part, f"{k} of {name}") for k, part in member._changes.items()
+    }
+    return Strategy(choose=choose, **parts)
 
 
 def _read_part(member: Any, name: str) -> Any:
@@ -285,9 +316,10 @@ def _read_part(member: Any, name: str) -> Any:
     if callable(member):
         return ThetaFunction(member, name)
     if not is_number(member):
+        hint = f" To give that treatment, write Strategy(choose={member!r})."
         raise TypeError(
             f"{name} must be a number or a function of (t, X), or a StartWithin or "
-            f"Strategy; got {member!r}."
+            f"Strategy; got {member!r}.{hint if isinstance(member, str) else ''}"
         )
     if not 0 <= member < np.inf:
         raise ValueError(

@@ -27,6 +27,14 @@ def call_row_by_row(
     return _one_each(values, name, len(t), "number")
 
 
+def call_for_labels(
+    function: Callable[..., Any], name: str, t: Array, X: Table
+) -> Array:
+    """Return one object per row, broadcasting a scalar."""
+    answer = _call(function, name, t, X)
+    return _one_each(np.asarray(answer, dtype=object), name, len(t), "label")
+
+
 def _call(
     function: Callable[..., Any], name: str, t: Array, X: Table, *more: Any
 ) -> Any:

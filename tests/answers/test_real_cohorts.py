@@ -87,3 +87,11 @@ def test_each_arm_of_a_trial_stays_within_its_bounds_had_nobody_stopped():
     control, treated = (own.estimate for own in model.subgroup_curves("art").values())
     assert 0.118 < control < 0.456
     assert 0.055 < treated < 0.182
+
+
+def test_the_arms_of_a_trial_have_the_risks_of_kaplan_and_meier():
+    df = cohorts.actg_table()
+    y = make_event_target(0, df["t"], df["delta"], horizon=365, choice=df["art"])
+    X = df[["male", "black", "hispanic", "idu", "age", "karnof", "cd4"]]
+    risks = fit(X, y, theta=None).effect_curve_.estimate
+    assert risks == pytest.approx([0.160, 0.073], abs=0.01)

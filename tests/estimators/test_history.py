@@ -165,7 +165,10 @@ def test_nothing_looks_ahead(with_past, time):
         features, rows = Features(np.zeros(2), np.ones(2), 1.0), varying.parent
         designs = Designs(Predicted(block, fold.sample.predictor), features)
         rates = block.waiting.rate[rows], block.waiting.dropout[rows]
-        states = designs.within(0, rows, np.inf), designs.moved(0, rows, np.inf)
+        states = (
+            designs.within(0, rows, np.inf),
+            designs.moved(0, designs.predicted.moves(0, rows), 0, np.inf),
+        )
         terms = [design for own in states for design in own.blocks.values()]
         seen = np.vstack([*rates, varying.theta, *(design.terms() for design in terms)])
         return seen, varying.intervals.begin < time

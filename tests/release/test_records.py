@@ -30,6 +30,7 @@ from skincr._pickles.records import KIND
 from skincr.datasets import make_follow_up
 from skincr.learners import SplineOutcome
 
+from ..choice.cohorts import b_if_positive, new_users
 from ..helpers import ROOT, fit
 from ..nuisances.cohorts import target, with_flags
 from ..stopping.cohorts import sample
@@ -74,10 +75,12 @@ def everything(fresh):
     *followed, history = make_follow_up(300, design="marker", random_state=0)
     voting = VotingRegressor([("line", Ridge()), ("spline", SplineOutcome())])
     wrapped = make_pipeline(StandardScaler(), voting), IPCRidge()
+    choices = [Strategy(choose={"B": 2}), Strategy(choose=b_if_positive)]
     today = {
         "fit": fresh,
         "report": fresh.report(),
         "stops": fit(*sample(300), theta=Strategy(stop=StopWithin(1)), cv=2),
+        "choice": fit(*new_users(300), theta=choices, cv=2),
         "found": fit(X, y, cv=2, time_grid=400),
         "wrapped": fit(*followed, *wrapped, history=history, cv=2),
     }
