@@ -8,7 +8,7 @@ from ._fetch import (
     fetch_hpv,
     fetch_minimum_wage,
 )
-from ._health_records import make_records, make_register
+from ._health_records import make_dispensings, make_records, make_register
 
 __all__ = [
     "fetch_diabetes_register",
@@ -16,6 +16,7 @@ __all__ = [
     "fetch_hpv",
     "fetch_minimum_wage",
     "make_cohort",
+    "make_dispensings",
     "make_follow_up",
     "make_records",
     "make_register",

@@ -200,7 +200,8 @@ def make_follow_up(
         Health records with stops and restarts in `y`: "adherence" (those who are worse
         stop sooner, most of all early in a course and at visits),
         "adherence_no_benefit" (treatment does nothing) or "refills" (stops come only on
-        days 60, 90, 120, ... of a course).
+        days 60, 90, 120, ... of a course). "two_drugs" has a choice too: "B" works
+        better than "A", goes to those who are worse, and is stopped sooner.
     random_state : int, RandomState or Generator, optional
         The seed.
 

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .._formulas.runs import ratio
-from .._model.transitions import START
+from .._model.choices import Choices
+from .._model.transitions import CHOICE, START
+from .._strategies.choosing import Choosing, read_choosing
 from .._strategies.deadlines import StartWithin, Within
-from .._strategies.forms import Member, parts_of
+from .._strategies.forms import Member, choice_of, parts_of
 from .._utils.typing import Array
-from ._adherence import AdherenceDesign
+from ._adherence import DRUGS, AdherenceDesign
 from ._baseline_designs import (
     HORIZON,
     BaselineDesign,
@@ -66,12 +68,15 @@ def carry_forward(law: AnyDesign, member: Member) -> Truth:
     theta = parts[START]
     if isinstance(theta, StartWithin):
         theta = theta._in_numbers(in_days=isinstance(law, HEALTH_RECORDS))
+    choosing = _choosing(law, member)
     if isinstance(law, AdherenceDesign):
-        chain = _adherence_chain(law, parts, *_clinic_points(parts, is_costly=True))
+        rules = parts | ({CHOICE: choosing.at} if choosing else {})
+        points = _clinic_points(rules, is_costly=True)
+        chain = _adherence_chain(law, parts, choosing, *points)
     elif len(parts) > 1:
         raise ValueError(
             f"{member!r} changes stops or restarts, and this design has none. Use "
-            "'adherence', 'adherence_no_benefit' or 'refills'."
+            "'adherence', 'adherence_no_benefit', 'refills' or 'two_drugs'."
         )
     elif isinstance(law, ClinicDesign):
         # A deadline keeps a cell for each day of a window.
@@ -97,6 +102,17 @@ def carry_forward(law: AnyDesign, member: Member) -> Truth:
         outcome += (started * chain.if_started(k)).sum() + meanwhile
         uptake += started.sum()
     return Truth(float(outcome + (shares * chain.at_horizon).sum()), float(uptake))
+
+
+def _choosing(law: AnyDesign, member: Member) -> Choosing | None:
+    if (choose := choice_of(member)) is None:
+        return None
+    if not (isinstance(law, AdherenceDesign) and law.has_drugs):
+        raise ValueError(
+            f"{member!r} changes the choice of treatment, and this design has none. "
+            "Use 'two_drugs'."
+        )
+    return read_choosing(choose, Choices(DRUGS, np.arange(0)), repr(member))
 
 
 def _open_windows(
@@ -183,13 +199,30 @@ def _clinic_chain(law: ClinicDesign, points: Array, weights: Array) -> Chain:
 
 
 def _adherence_chain(
-    law: AdherenceDesign, parts: dict[str, Any], points: Array, weights: Array
+    law: AdherenceDesign,
+    parts: dict[str, Any],
+    choosing: Choosing | None,
+    points: Array,
+    weights: Array,
 ) -> Chain:
     """Give a chain whose cells are (Z, whether at a visit, M, point)."""
     x0, levels, table = points[:, 0], np.arange(3), with_levels(points, "lab", 3)
     Z, at_visit, M, _ = np.indices((3, 2, 3, 1), sparse=True)
-    hazard, event = law.start(x0, M, at_visit), law.event(x0, Z, 0)
-    if_started = risk_from_start(law, parts, table)
+    hazard, event = law.start(x0, M, at_visit), law.on_drug(0).event(x0, Z, 0)
+    drugs = range(len(DRUGS) if law.has_drugs else 1)
+    risks = [risk_from_start(law.on_drug(drug), parts, table) for drug in drugs]
+
+    def if_started(day: int) -> Array:
+        if not law.has_drugs:
+            return risks[0][day][:, None]
+        second = law.second_drug(x0, levels[:, None]).ravel()
+        shares = np.array([1 - second, second])
+        if choosing is not None:
+            shares *= choosing.odds_for(
+                choosing.at(np.full(len(table), 1.0 * day), table)
+            )
+        shares = (shares / shares.sum(axis=0)).reshape(2, 3, -1)
+        return np.einsum("amp,azmp->zmp", shares, [own[day] for own in risks])[:, None]
 
     def wait(day: int, shares: Array) -> tuple[Array, float]:
         alive = (shares * (1 - event)).sum(axis=2)
@@ -205,7 +238,7 @@ def _adherence_chain(
         table=table,
         first=(Z == M) * at_visit * np.array(FIRST_SEVERITY)[Z] * weights,
         hazard=lambda day: hazard,
-        if_started=lambda day: if_started[day][:, None],
+        if_started=if_started,
         wait=wait,
     )
 

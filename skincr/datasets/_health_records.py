@@ -8,6 +8,7 @@ import pandas as pd
 from .._pickles import FormatCheck, create, recorded
 from .._utils.settings import check_count, draw_seed
 from .._utils.typing import Array, Seed
+from ._adherence import ADHERENCE_DESIGNS, DRUGS, SUPPLY, Supplies, follow_daily
 from ._clinic_designs import CLINIC_DESIGNS, simulate_clinic
 
 _REGIONS = {"North": -0.4, "East": 0.0, "South": 0.3, "West": 0.1}
@@ -139,8 +140,7 @@ def make_records(n_samples: int = 2000, *, random_state: Seed = None) -> Records
             "started": _later(enrolled, np.where(y["treated"], y["time"], np.nan)),
             "last_seen": _later(enrolled, np.ceil(y["end_time"])),
             "died": np.where(y["outcome"] == 1, "yes", "no"),
-            "age": (65 + 20 * X["x0"]).round().astype(int),
-            "sex": np.where(X["x1"] > 0, "male", "female"),
+            **_age_and_sex(X),
         }
     )
 
@@ -153,7 +153,7 @@ def make_records(n_samples: int = 2000, *, random_state: Seed = None) -> Records
     earlier = visits[visits["time"] == 0].assign(time=-rng.integers(1, 366, n))
     visits = pd.concat([earlier[rng.random(n) < 0.5], visits])
     severity = visits["lab"].to_numpy()
-    egfr = rng.integers(_EGFR_FROM[severity], _EGFR_BELOW[severity]) * 1.0
+    egfr = _draw_egfr(severity, rng)
     haemoglobin = rng.normal(13.5 - 0.8 * severity, 1.1).round(1)
     is_taken = rng.random(len(visits)) < 0.7
     labs = _stack(
@@ -166,6 +166,87 @@ def make_records(n_samples: int = 2000, *, random_state: Seed = None) -> Records
         dated(visits, diagnosis="anaemia")[is_taken & (haemoglobin < 11)],
     )
     return Records(people, labs, diagnoses)
+
+
+@recorded("Dispensings")
+class Dispensings(NamedTuple):
+    """The tables of :func:`make_dispensings`."""
+
+    people: pd.DataFrame
+    labs: pd.DataFrame
+    dispensings: pd.DataFrame
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return create, (FormatCheck(), "Dispensings", *self)
+
+
+def make_dispensings(
+    n_samples: int = 2000, *, random_state: Seed = None
+) -> Dispensings:
+    """Simulate the raw tables of a kidney clinic and its pharmacy, with two drugs.
+
+    People are enrolled from 2015 to 2020, and followed for 730 days unless they die or
+    move away. Those with a low eGFR start sooner, more often get "B", and quit sooner.
+    While a supply lasts, "A" multiplies the rate of death by 0.7, and "B" by 0.4.
+    Refills are often a little late, and some who quit come back, to either drug.
+
+    Parameters
+    ----------
+    n_samples : int, default=2000
+        The number of people.
+    random_state : int, RandomState or Generator, optional
+        The seed.
+
+    Returns
+    -------
+    people : DataFrame
+        ``patient``; the dates ``enrolled`` and ``last_seen``; ``died`` ("yes" or "no");
+        ``age`` and ``sex``.
+    labs : DataFrame
+        A row per visit, from enrolment on: ``patient``, ``date`` and ``egfr``.
+    dispensings : DataFrame
+        A row per supply: ``patient``, ``date``, ``drug`` and the ``days`` it lasts.
+
+    Examples
+    --------
+    >>> from skincr.datasets import make_dispensings
+    >>> people, labs, dispensings = make_dispensings(100, random_state=0)
+    >>> list(dispensings.columns)
+    ['patient', 'date', 'drug', 'days']
+    """
+    n = check_count(n_samples, "n_samples", 1)
+    rng = np.random.default_rng(draw_seed(random_state))
+    supplies = Supplies(ADHERENCE_DESIGNS["two_drugs"], n, rng)
+    X, visits, end, died = follow_daily(supplies, rng)
+    ids, enrolled = np.array(_ids(n)), _entry_dates(n, rng)
+    people = pd.DataFrame(
+        {
+            "patient": ids,
+            "enrolled": enrolled,
+            "last_seen": _later(enrolled, np.ceil(end)),
+            "died": np.where(died, "yes", "no"),
+            **_age_and_sex(X),
+        }
+    )
+
+    def dated(who: Array, day: Array, **columns: object) -> pd.DataFrame:
+        rows = {"patient": ids[who], "date": _later(enrolled[who], day), **columns}
+        return pd.DataFrame(rows).sort_values(["patient", "date"], ignore_index=True)
+
+    who, day, severity = (visits[name].to_numpy() for name in ("id", "time", "lab"))
+    labs = dated(who, day, egfr=_draw_egfr(severity, rng))
+    who, day, drug = map(np.concatenate, zip(*supplies.dispensings, strict=True))
+    dispensings = dated(who, day, drug=np.take(DRUGS, drug), days=SUPPLY)
+    return Dispensings(people, labs, dispensings)
+
+
+def _age_and_sex(X: pd.DataFrame) -> dict[str, Any]:
+    age = (65 + 20 * X["x0"]).round().astype(int)
+    return {"age": age, "sex": np.where(X["x1"] > 0, "male", "female")}
+
+
+def _draw_egfr(severity: Array, rng: np.random.Generator) -> Array:
+    return rng.integers(_EGFR_FROM[severity], _EGFR_BELOW[severity]) * 1.0
 
 
 def _stack(*tables: pd.DataFrame) -> pd.DataFrame:

@@ -27,7 +27,7 @@ from skincr._estimators import base
 from skincr._intervals import strategies
 from skincr._pickles.old_paths import OLD_PATHS
 from skincr._pickles.records import KIND
-from skincr.datasets import make_follow_up
+from skincr.datasets import make_dispensings, make_follow_up
 from skincr.learners import SplineOutcome
 
 from ..choice.cohorts import b_if_positive, new_users
@@ -81,6 +81,7 @@ def everything(fresh):
         "report": fresh.report(),
         "stops": fit(*sample(300), theta=Strategy(stop=StopWithin(1)), cv=2),
         "choice": fit(*new_users(300), theta=choices, cv=2),
+        "dispensings": make_dispensings(5, random_state=0),
         "found": fit(X, y, cv=2, time_grid=400),
         "wrapped": fit(*followed, *wrapped, history=history, cv=2),
     }
