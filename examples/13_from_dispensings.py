@@ -2,43 +2,26 @@
 From dispensings to a per-protocol report
 =========================================
 
-A pharmacy records each supply of a statin. Many people quit, and the frail most of all.
-How many would die within two years if those who start stayed on it?
+A pharmacy records each supply of a kidney drug. Many people quit, and the ill most of
+all. How many would die within two years if those who start stayed on it?
 """
 
 # %%
-# First we simulate the two tables. A supply lasts 30 days, and refills come a little
-# late. The drug halves the risk of death, until the last supply runs out.
-import numpy as np
+# The records are simulated. A supply lasts 30 days, and refills often come a little
+# late. Treatment lowers the risk of death only while a supply lasts.
 import pandas as pd
 
 from skincr import (
+    History,
     IncrementalEffectEstimator,
     StartWithin,
     Strategy,
     from_dispensings,
     make_event_target,
 )
+from skincr.datasets import make_dispensings
 
-rng, n = np.random.default_rng(0), 5000
-frail = rng.random(n) < 0.3
-waits = 30 + rng.geometric(0.25, (n, 24))
-first = rng.geometric(np.where(frail, 1 / 100, 1 / 200))
-days = first[:, None] + waits.cumsum(axis=1) - waits
-is_filled = np.arange(24) < rng.geometric(np.where(frail, 0.08, 0.04))[:, None]
-runs_out = days.max(axis=1, where=is_filled, initial=0) + 30
-untreated_life = rng.exponential(np.where(frail, 900, 3000))
-death = np.ceil(
-    untreated_life + (untreated_life - first).clip(0, (runs_out - first) / 2)
-)
-
-enrolled = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(365, size=n), "D")
-people = pd.DataFrame({"patient": range(n), "frail": frail, "enrolled": enrolled})
-people["last_seen"] = enrolled + pd.to_timedelta(np.minimum(death, 800), "D")
-people["died"] = death <= 800
-who, number = np.nonzero(is_filled & (days < np.minimum(death, 800)[:, None]))
-dates = enrolled[who] + pd.to_timedelta(days[who, number], "D")
-fills = pd.DataFrame({"patient": who, "date": dates, "days": 30})
+people, labs, fills = make_dispensings(3000, random_state=0)
 fills.head()
 
 # %%
@@ -48,8 +31,10 @@ columns = {"id": "patient", "time": "date", "supply": "days"}
 from_dispensings(fills, **columns, gap=30).head()
 
 # %%
-# Frailty drives starting, stopping and death, so it is a covariate. The dispensings are
-# not: they would foretell the stop.
+# Kidney function drives starting, stopping and death, so the lab results are the
+# history. The dispensings are not: they would foretell the stop.
+labs = labs.merge(people[["patient", "enrolled"]])
+history = History(labs, id="patient", time="date", baseline="enrolled")
 arms = {
     "half as many stop": Strategy(stop=0.5),
     "stay on": Strategy(stop=0),
@@ -65,11 +50,12 @@ def fit(gap):
         table["died"],
         baseline=table["enrolled"],
         horizon=pd.Timedelta(days=730),
+        ids=table["patient"],
         stop_time=table["stop"],
         restart_time=table["restart"],
     )
     model = IncrementalEffectEstimator(theta=arms, random_state=0)
-    return model.fit(table[["frail"]], y)
+    return model.fit(table[["age", "sex"]], y, history=history)
 
 
 model = fit(gap=30)
@@ -91,5 +77,5 @@ pd.concat(
 
 # %%
 # The report words each strategy, and names the gap.
-words = {"outcome": "death", "treatment": "statins", "gap": "30 days"}
+words = {"outcome": "death", "treatment": "the drug", "gap": "30 days"}
 model.report(labels=words)
