@@ -1,4 +1,4 @@
-"""Bias and coverage for strategies that change stops and restarts, and their cost."""
+"""Bias and coverage for strategies that change stops or the choice, and their cost."""
 
 import time
 from functools import partial
@@ -11,7 +11,7 @@ from skincr.datasets import make_follow_up, true_effect
 
 from . import study
 
-DESIGNS = "adherence", "adherence_no_benefit", "refills"
+DESIGNS = "adherence", "adherence_no_benefit", "refills", "two_drugs"
 ARMS = {
     "usual care": 1,
     "stop=0": Strategy(stop=0),
@@ -21,20 +21,41 @@ ARMS = {
     "within 90, stop=0": Strategy(StartWithin(90), stop=0),
     "six to nine months": Strategy(stop=StopWithin(90, after=180), restart=0),
 }
+DRUG_ARMS = {
+    "usual care": 1,
+    "A": Strategy(choose="A"),
+    "B": Strategy(choose="B"),
+    "three times the odds of B": Strategy(choose={"B": 3}),
+    "A, stop=0": Strategy(choose="A", stop=0),
+    "B, stop=0": Strategy(choose="B", stop=0),
+}
 OF_START = [0.5, 2]
 
 
+def arms_of(design: str) -> tuple[dict, list[tuple[str, str]]]:
+    """Give the strategies, and the pairs of them that are compared."""
+    arms = DRUG_ARMS if design == "two_drugs" else ARMS
+    pairs = [(arm, "usual care") for arm in list(arms)[1:]]
+    if design == "two_drugs":
+        pairs += [("B", "A"), ("B, stop=0", "A, stop=0")]
+    return arms, pairs
+
+
 def without_stops(y: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame(y).drop(columns=["stop_time", "restart_time"])
+    """Drop them, and any choice."""
+    later = ["stop_time", "restart_time", "choice"]
+    return pd.DataFrame(y).drop(columns=later, errors="ignore")
 
 
 def estimate(design: str, n: int, seed: int) -> study.Record:
-    """Give the risks and then their changes from usual care, with limits."""
+    """Give the risks and then their differences, with limits."""
     X, y, history = make_follow_up(n, design=design, random_state=seed)
-    model = IncrementalEffectEstimator(theta=ARMS, random_state=seed)
+    arms, pairs = arms_of(design)
+    model = IncrementalEffectEstimator(theta=arms, random_state=seed)
     with study.reliability_warnings() as caught:
         curve = model.fit(X, y, history=history).effect_curve_
-    table = pd.concat([curve.to_frame(), curve.contrast().to_frame().iloc[1:]])
+    changes = (curve.contrast(other).to_frame().loc[[arm]] for arm, other in pairs)
+    table = pd.concat([curve.to_frame(), *changes])
     codes = " ".join(dict.fromkeys(warning.message.code for warning in caught))
     return {name: table[name].to_numpy() for name in table} | {"codes": codes}
 
@@ -42,8 +63,9 @@ def estimate(design: str, n: int, seed: int) -> study.Record:
 def judge(design: str, options) -> None:
     name = f"stopping {design} {options.n}"
     found = study.simulate(name, partial(estimate, design, options.n), options)
-    risks = true_effect(ARMS, design=design)
-    truth = np.append(risks, risks[1:] - risks[0])
+    arms, pairs = arms_of(design)
+    risks = pd.Series(true_effect(arms, design=design), list(arms))
+    truth = np.append(risks, [risks[arm] - risks[other] for arm, other in pairs])
     errors = (found["estimate"] - truth) / found["std_error"].mean(axis=0)
     covered = (found["lower"] <= truth) & (truth <= found["upper"])
     table = pd.DataFrame(
@@ -55,7 +77,7 @@ def judge(design: str, options) -> None:
             "spread_in_se": errors.std(axis=0, ddof=1),
             "coverage": covered.mean(axis=0),
         },
-        [*ARMS, *(f"change: {arm}" for arm in list(ARMS)[1:])],
+        [*arms, *(f"{arm} less {other}" for arm, other in pairs)],
     )
     by_sample = covered.mean(axis=1)
     print(f"{design}, {len(errors)} samples of {options.n:,}", table.round(4), sep="\n")
@@ -77,7 +99,7 @@ def both_ways(design: str, n: int, seed: int) -> study.Record:
         return model, time.process_time() - began
 
     plain, plain_seconds = timed(without_stops(y), [0.5, 0.75, 1.5, 2, 3])
-    full, seconds = timed(y, list(ARMS.values())[-5:])
+    full, seconds = timed(y, list(arms_of(design)[0].values())[-5:])
     with study.reliability_warnings():
         ours, theirs = (model.evaluate(OF_START) for model in (full, plain))
     pairs = (ours, theirs), (ours.contrast(), theirs.contrast())
