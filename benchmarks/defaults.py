@@ -9,7 +9,7 @@ import pandas as pd
 from skincr import IncrementalEffectEstimator, StartWithin, Strategy
 
 from . import study
-from .worlds import BASIC, WIDER, WITH_STOPS, World, draw_traits
+from .worlds import BASIC, WIDER, WITH_CHOICE, WITH_STOPS, World, draw_traits
 
 THETA = [0.5, 2]
 WINDOW = 182
@@ -48,6 +48,18 @@ def ask_of_stops(world: World, traits: dict, z: np.ndarray) -> None:
     z[: len(asked)] = distance(change, np.subtract(risks, usual))
 
 
+def ask_of_choice(world: World, traits: dict, z: np.ndarray) -> None:
+    """Fill in the z of the changes for each drug and tripled odds; then B less A."""
+    drugs = np.array(list(traits["drugs"]))
+    odds = [*(drugs == drug for drug in drugs), 1 + 2 * (drugs == "B")]
+    usual, *risks = (world.truth(1, odds=own)[0] for own in [1, *odds])
+    theta = [Strategy(choose=choose) for choose in [*drugs, {"B": 3}]]
+    model = IncrementalEffectEstimator(theta=theta, random_state=0)
+    curve = model.fit(world.X, world.y, history=world.history).effect_curve_
+    z[: len(theta)] = distance(curve.contrast(), np.subtract(risks, usual))
+    z[-1] = distance(curve.contrast("A"), risks[1] - risks[0])[1]
+
+
 def judge(options: dict[str, list], n: int, sample: int, seed: int) -> study.Record:
     """Give the z of five answers; NaN if not asked."""
     traits = draw_traits(seed, options)
@@ -55,7 +67,8 @@ def judge(options: dict[str, list], n: int, sample: int, seed: int) -> study.Rec
     z, error, began = np.full(5, np.nan), "", time.process_time()
     with study.reliability_warnings() as caught:
         try:
-            (ask_of_stops if "stops" in traits else ask_of_starts)(world, traits, z)
+            ask = ask_of_stops if "stops" in traits else ask_of_starts
+            (ask_of_choice if "drugs" in traits else ask)(world, traits, z)
         except Exception as raised:  # a crash is one of the verdicts
             error = f"{type(raised).__name__}: {raised}"
     codes = " ".join(dict.fromkeys(warning.message.code for warning in caught))
@@ -70,9 +83,11 @@ def main() -> None:
     parser.add_argument("--n", type=int, default=20_000)
     parser.add_argument("--basic", action="store_true", help="only the basic traits")
     parser.add_argument("--stops", action="store_true", help="with stops and restarts")
+    parser.add_argument("--choice", action="store_true", help="with a choice of drugs")
     parser.add_argument("--sample", type=int, default=1, help="another of each world")
     options = parser.parse_args()
     traits = WITH_STOPS if options.stops else BASIC if options.basic else WIDER
+    traits = WITH_CHOICE if options.choice else traits
     name = f"defaults {len(traits)} {options.n} {options.sample}"
     results = study.simulate(
         name, partial(judge, traits, options.n, options.sample), options

@@ -175,6 +175,12 @@ WITH_STOPS = WIDER | {
     "restarts": ["none", "any time", "soon", "not recorded"],
     "entry": ["waiting", "waiting", "on treatment"],
 }
+WITH_CHOICE = WIDER | {
+    "drugs": ["AB", "AB", "ABC"],
+    "who gets B": ["the ill", "the well"],
+    "entry": ["waiting", "on treatment"],
+}
+POTENCY = np.array([1.0, 0.7, 1.2])  # of each drug, as factors of the effect
 # The shape of each hazard, by the days on its own clock.
 STOPPING = {
     "steady": lambda u: np.ones(u.shape),
@@ -239,24 +245,37 @@ class World:
         )
         if "stops" in traits:
             self._set_up_stops(people, score - score.mean(), age, keen)
+        self._odds, self._drug = np.ones((1, 1, 1)), np.zeros(n, int)
+        if "drugs" in traits:
+            self._set_up_choice(people, score - score.mean(), age, keen)
         self.X = pd.DataFrame(people.columns)
         self._follow(people, age, site)
 
-    def truth(self, theta: float, window: int | None = None) -> tuple[float, float]:
-        """Give the risk and the uptake, under a multiplier and any deadline."""
+    def truth(
+        self, theta: float, window: int | None = None, odds: Any = 1
+    ) -> tuple[float, float]:
+        """Give the risk and the uptake, under a multiplier and any deadline.
+
+        `odds` multiply those of each drug.
+        """
         step, dying = self._step, self._dying
         waiting = np.exp(-theta * np.cumsum(self._starting, axis=1))
         if window:
             waiting *= np.clip(
                 1 - (DAYS // step + 1) / (window // step + (step > 1)), 0, 1
             )
-        starts, total = -np.diff(waiting, axis=1, prepend=1), np.cumsum(dying, axis=1)
+        total = np.cumsum(dying, axis=1)
         before = (
             total - dying / 2 if step == 1 else (total - dying)[:, DAYS // step * step]
         )
+        if self._traits.get("entry") == "on treatment":
+            waiting, before = 0 * waiting, 0 * before
+        starts = -np.diff(waiting, axis=1, prepend=1)
         after = self._traits["effect"] * (total[:, -1:] - before)
-        alive = (starts * np.exp(-before - after)).sum(axis=1)
-        alive += waiting[:, -1] * np.exp(-total[:, -1])
+        alive = waiting[:, -1] * np.exp(-total[:, -1])
+        tilted = self._odds * np.reshape(odds, (-1, 1, 1))
+        for share, potency in zip(tilted / tilted.sum(axis=0), POTENCY, strict=False):
+            alive += (share * starts * np.exp(-before - potency * after)).sum(axis=1)
         return 1 - alive.mean(), (starts * np.exp(-before)).sum(axis=1).mean()
 
     def risk_with_stops(self, start: float, stop: float, restart: float) -> float:
@@ -276,15 +295,26 @@ class World:
         usual = 0 if traits["restarts"] == "none" else 0.8 / N_DAYS
         self._restarting = usual * np.exp(0.4 * people.lab)
 
+    def _set_up_choice(self, people: People, score: Any, age: Any, keen: Any) -> None:
+        sign = 1 if self._traits["who gets B"] == "the ill" else -1
+        of_b = sign * score + 0.3 * age + keen - np.mean(keen)
+        every = np.exp([0 * of_b, of_b, 0.5 * people.lab - 0.3 * age - 0.5])
+        self._odds = every[: len(self._traits["drugs"])]
+
+    def _draw_drugs(self, start: np.ndarray) -> np.ndarray:
+        day = np.minimum(start, N_DAYS - 1).astype(int)
+        odds = self._odds[:, np.arange(len(day)), day].cumsum(axis=0)
+        return (odds < self._rng.random(len(day)) * odds[-1]).sum(axis=0)
+
     def _draw_course(
         self, rng: np.random.Generator, start=1.0, stop=1.0, restart=1.0
     ) -> list[np.ndarray]:
         """Give the start, and any stop and restart. People stay on after a restart."""
         traits, step = self._traits, self._step
         first = self._dated(first_time(rng, start * self._starting), traits["starts"])
+        first = np.zeros(len(first)) if traits.get("entry") == "on treatment" else first
         if "stops" not in traits:
             return [first]
-        first = np.zeros(len(first)) if traits["entry"] == "on treatment" else first
 
         def following(entry: np.ndarray, rate: np.ndarray, shape: Any) -> np.ndarray:
             days = DAYS - np.minimum(np.floor(entry), N_DAYS).astype(int)[:, None]
@@ -310,7 +340,8 @@ class World:
         """Give each day's hazard of the event."""
         passed = [np.clip(DAYS + 1 - time[:, None], 0, 1) for time in course]
         treated = sum(passed[::2]) - sum(passed[1::2])
-        return self._dying * (1 + (self._traits["effect"] - 1) * treated)
+        effect = self._traits["effect"] * POTENCY[self._drug, None]
+        return self._dying * (1 + (effect - 1) * treated)
 
     def _visits(self, level: np.ndarray) -> np.ndarray:
         rng, step, kind = self._rng, self._step, self._traits["visits"]
@@ -354,6 +385,8 @@ class World:
         """Draw the course, the event and dropout, and record them on the clock."""
         rng, traits, step, n = self._rng, self._traits, self._step, len(age)
         course = self._draw_course(rng)
+        if "drugs" in traits:
+            self._drug = self._draw_drugs(course[0])
         start, event = course[0], first_time(rng, self._dying_in(course))
         lost = np.full(n, np.inf)
         if traits["dropout"] == "informative":
@@ -372,6 +405,9 @@ class World:
         later = dict(zip(["stop_time", "restart_time"], times[1:], strict=False))
         if traits.get("restarts") == "not recorded":
             del later["restart_time"]
+        if "drugs" in traits:
+            labels = np.take(list(traits["drugs"]), self._drug)
+            later["choice"] = np.where(np.isnan(times[0]), "", labels)
         self.y = make_event_target(
             times[0],
             end,
