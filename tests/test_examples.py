@@ -147,3 +147,10 @@ def test_the_reference_lists_exactly_the_public_names(module):
     reference = (ROOT / "docs" / "api.rst").read_text("utf-8")
     listed = re.findall(rf"^ +~?{module.__name__}\.(\w+)$", reference, re.M)
     assert set(listed) == public - {"learners", "datasets"}
+
+
+def test_three_tables_become_a_report_on_two_drugs_in_fifteen_lines():
+    code = code_of(ROOT / "docs" / "choice.md")
+    steps = code.partition("make_dispensings(random_state=0)")[2].strip().splitlines()
+    assert steps[-1].endswith(".report()")
+    assert len(steps) <= 15
