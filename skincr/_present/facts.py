@@ -1,7 +1,7 @@
 """What is true of a fit. The summary and the report only put it into words."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -142,28 +142,34 @@ class Facts:
         return any(is_changed) or self.cohort.first_timed.name == DROPOUT
 
     def head_to_head(
-        self, positions: Iterable[int], *, with_ratio: bool
-    ) -> pd.DataFrame:
+        self, names: Mapping[int, Any], *, with_ratio: bool
+    ) -> pd.DataFrame | None:
         """Compare the strategies that differ only in the treatment that all get.
 
-        Each is set `against` the first of its kind. Both are given by their positions.
+        Those to compare have `names`, by their positions. Each is set against the first
+        of its kind.
         """
-        members, rows = self.given.members, []
-        fixed = [k for k in positions if is_label(choice_of(members[k]))]
+        members, pairs = self.given.members, []
+        fixed = [k for k in names if is_label(choice_of(members[k]))]
         for k in fixed:
             rest = _but_for_the_choice(members[k])
             first = next(j for j in fixed if _but_for_the_choice(members[j]) == rest)
-            if choice_of(members[first]) == choice_of(members[k]):
-                continue
-            label = self.given.axis.labels[first]
-            frames = [prefixed(self.curve.contrast(label), "contrast")]
-            if with_ratio:
-                frames.append(
-                    prefixed(self.curve.contrast(label, scale="ratio"), "ratio")
-                )
-            numbers = {name: own[name].iloc[k] for own in frames for name in own}
-            rows.append({"strategy": k, "against": first} | numbers)
-        return pd.DataFrame(rows)
+            if choice_of(members[first]) != choice_of(members[k]):
+                pairs.append((k, first))
+        if not pairs:
+            return None
+        against = {j: self._against(j, with_ratio) for j in {j for _, j in pairs}}
+        index = pd.MultiIndex.from_tuples(
+            [(names[k], names[j]) for k, j in pairs], names=["strategy", "against"]
+        )
+        return pd.DataFrame([against[j].iloc[k] for k, j in pairs], index)
+
+    def _against(self, position: int, with_ratio: bool) -> pd.DataFrame:
+        label = self.given.axis.labels[position]
+        frames = [prefixed(self.curve.contrast(label), "contrast")]
+        if with_ratio:
+            frames.append(prefixed(self.curve.contrast(label, scale="ratio"), "ratio"))
+        return pd.concat(frames, axis=1)
 
     @cached_property
     def learners(self) -> dict[str, Learner]:

@@ -126,7 +126,8 @@ def summarise(facts: Facts) -> FitSummary:
         "learners": _learners(facts),
         "warnings": facts.warnings(finding.text for finding in facts.findings),
     }
-    if len(pairs := _head_to_head(facts)):
+    names = dict(enumerate(facts.given.axis.labels))
+    if (pairs := facts.head_to_head(names, with_ratio=False)) is not None:
         frames["head_to_head"] = pairs
     method = "cross-fitted AIPW" if facts.fit.is_augmented else "weighting alone"
     name = OUTCOME.quantity(facts.cohort).name
@@ -135,15 +136,6 @@ def summarise(facts: Facts) -> FitSummary:
     ways += ["been chosen otherwise"] if facts.chooses else []
     title = f"{name}, had treatment {', or '.join(ways)} ({method})"
     return FitSummary(title, frames, _estimates_table(estimates, pairs, facts))
-
-
-def _head_to_head(facts: Facts) -> pd.DataFrame:
-    axis = facts.given.axis
-    frame = facts.head_to_head(range(len(axis.labels)), with_ratio=False)
-    if frame.empty:
-        return frame
-    named = {name: axis.labels[frame[name]] for name in ("strategy", "against")}
-    return frame.assign(**named).set_index(list(named))
 
 
 def _counts(facts: Facts) -> Iterator[tuple[str, float, float]]:
@@ -295,7 +287,7 @@ def _estimates(facts: Facts) -> pd.DataFrame:
 
 
 def _estimates_table(
-    frame: pd.DataFrame, pairs: pd.DataFrame, facts: Facts
+    frame: pd.DataFrame, pairs: pd.DataFrame | None, facts: Facts
 ) -> TextTable:
     digits = number_format(frame)
     rows, shares = [], [name for name in _SHARES if name in frame]
@@ -317,7 +309,7 @@ def _estimates_table(
         for cells, share in zip(rows, frame["share_modelled"], strict=True):
             cells.append(f"{share:.0%}")
     compared = []
-    for pair in pairs.head(_MOST_PAIRS).itertuples():
+    for pair in () if pairs is None else pairs.head(_MOST_PAIRS).itertuples():
         names = " against ".join(format_labels(list(pair.Index)))
         limits = pair.contrast_lower, pair.contrast_upper
         compared.append(

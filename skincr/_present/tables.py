@@ -318,11 +318,7 @@ class ReportTables:
         names = {
             arm.position: arm.name for arm in self.arms if arm.position is not None
         }
-        frame = self.facts.head_to_head(names, with_ratio=with_ratio)
-        if frame.empty:
-            return None
-        named = {key: frame[key].map(names) for key in ("strategy", "against")}
-        return frame.assign(**named).set_index(list(named))
+        return self.facts.head_to_head(names, with_ratio=with_ratio)
 
     def risk_over_time(self) -> EffectCurves | None:
         """Give risk curves, at times between which no few people had the event."""
