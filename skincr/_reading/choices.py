@@ -15,6 +15,10 @@ from .follow_up import FollowUp
 BLANK_IF_UNTREATED = (
     "choice is blank for the untreated, so make any label such as 'none' missing."
 )
+LABEL_EVERY_START = (
+    "Every start needs a label: fill in the treatment, or give these a label of their "
+    "own, such as 'other'."
+)
 _LARGEST_EXACT = 2**53  # a float would merge longer codes of drugs
 
 
@@ -29,9 +33,8 @@ def with_choices(follow_up: FollowUp, column: pd.Series, has_start: Array) -> Fo
         )
     if (unlabelled := follow_up.treated & (codes < 0)).any():
         raise ValueError(
-            f"choice is blank for a start in {count_rows(unlabelled, column)}. Every "
-            "start needs a label: fill in the treatment, or give these a label of "
-            "their own, such as 'other'."
+            f"choice is blank for a start in {count_rows(unlabelled, column)}. "
+            f"{LABEL_EVERY_START}"
         )
     return replace(follow_up, choices=code_choices(codes, labels, follow_up.treated))
 

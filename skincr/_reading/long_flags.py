@@ -17,7 +17,7 @@ from .._model.choices import NO_LABEL, Choices
 from .._model.transitions import RESTART, START, STOP
 from .._utils.messages import show_values
 from .._utils.typing import Array
-from .choices import BLANK_IF_UNTREATED, code_choices
+from .choices import BLANK_IF_UNTREATED, LABEL_EVERY_START, code_choices
 from .far_values import check_late_times
 from .follow_up import read_outcome
 from .long_rows import IntervalRows
@@ -243,10 +243,7 @@ def read_choices(
     codes, labels = read_labels(choice.iloc[rows.position], "choice")
     is_start = rows.start == course[START][rows.subject]
     rows.refuse(
-        is_start & (codes < 0),
-        "choice is blank at the start",
-        "Every start needs a label: fill in the treatment, or give these a label of "
-        "their own, such as 'other'.",
+        is_start & (codes < 0), "choice is blank at the start", LABEL_EVERY_START
     )
     first = np.full(len(course[START]), NO_LABEL)
     first[rows.subject[is_start]] = codes[is_start]
