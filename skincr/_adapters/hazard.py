@@ -14,8 +14,9 @@ from .._columns.tables import (
 )
 from .._learners import KaplanMeierHazard, KnownHazard, bare, constants, unwrap_fitted
 from .._learners.base import HazardLearner, HazardRows
+from .._learners.known import NoHazard
 from .._learners.risk_sets import make_survival_target
-from .._pickles import Stored, recorded
+from .._pickles import recorded
 from .._utils.composites import (
     describe,
     final_estimators,
@@ -102,7 +103,7 @@ def fit_hazard(
     remedy = COX_REMEDY if is_cox else ""
     counted = rows.event if rows.weights is None else rows.event * rows.weights
     if not counted.any() and not all(isinstance(m, KnownHazard) for m in finals):
-        model = KnownHazard(_NoHazard())  # a fold may well hold out the only dropouts
+        model = KnownHazard(NoHazard())  # a fold may well hold out the only dropouts
     rows = replace(rows, X=with_text_names(rows.X))
     if _lacks_entry(model, rows) and np.count_nonzero(counted) < FEWEST_TO_CALIBRATE:
         model = KaplanMeierHazard()
@@ -153,12 +154,6 @@ def _gives_hazard(source: Learner, X: Table, examples: Examples) -> bool:
     _, y, weights = examples
     enters_late = "entry" in (y.dtype.names or ()) and y["entry"].any()
     return not (enters_late and _miscounts_events(source, X, y, weights))
-
-
-@recorded("NoHazard")
-class _NoHazard(Stored):
-    def __call__(self, t: Array, X: Table) -> float:
-        return 0.0
 
 
 def _increments(source: Learner, X: Table, right_edges: Array) -> Array:

@@ -123,7 +123,7 @@ class Screen:
         found = np.empty((2, len(since)))
         for block in row_blocks(len(since), _ROWS_AT_ONCE):
             rows = np.arange(block.start, block.stop)
-            features = basis.transform(cohort.covariates(rows, past))
+            features = basis.transform(cohort.packed(rows, past))
             unit = cohort.kept_together[visits.subject[rows]]
             for k, gap in enumerate(gaps):
                 clocks = time[rows] + gap, np.full(len(rows), gap), state[rows]
@@ -142,7 +142,7 @@ class Screen:
             listed = cohort.list_summaries(SEARCHED)
             summaries = (own for own in listed if labels[own.position] in wanted)
             past = cohort.layout_of_past().with_found(summaries)
-        return past, cohort.covariates(self._moments.visit, past)
+        return past, cohort.packed(self._moments.visit, past)
 
     @cached_property
     def _encoding(self) -> tuple[CovariateBasis, Past, list[str]]:

@@ -4,7 +4,7 @@ import copy
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,14 +13,13 @@ from .._pickles import recorded
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_LEVELS, is_number
 from .._utils.typing import Array, Column, Table
+from .packed import ColumnValues, PackedTable
 from .series import as_series, is_date, is_quantity, read_labels, read_numbers
-from .tables import column_names, iter_columns
+from .tables import column_names, iter_columns, pack
 
 FEW_LEVELS = 20  # a flag each can follow any effect of so few values
 _NUMBER_TEXT = re.compile(r"[-+$€£]*\s*\d[\d.,\s]*([eE][-+]?\d+|%)?")
 _RESULT_TEXT = re.compile(rf"[<>=≤≥]*\s*(?:{_NUMBER_TEXT.pattern})")
-
-ColumnValues: TypeAlias = Array | pd.Series
 
 
 @recorded("Numbers")
@@ -35,7 +34,7 @@ class Numbers:
         """Give the features of a column."""
         numbers = finite_or_missing(label, values)
         blank = np.isnan(numbers)
-        filled = np.where(blank, self.fill, numbers)
+        filled = np.where(blank, self.fill, numbers) if blank.any() else numbers
         return [filled, blank] if self.has_blanks else [filled]
 
     def parts(self) -> list[str]:
@@ -52,10 +51,14 @@ class Levels:
 
     def expand(self, label: str, values: ColumnValues) -> list[Array]:
         """Give the features of a column."""
-        codes, names = _read_levels(label, pd.Series(values))
-        # Unknown levels get no flag, which puts them near the average.
-        known = pd.Index(self.levels, dtype=object).get_indexer(names)[codes]
+        known = self.codes(label, values)
         return [known == position for position in range(len(self.levels))]
+
+    def codes(self, label: str, values: ColumnValues) -> Array:
+        """Give each row's level. An unknown one is -1, and so near the average."""
+        codes, names = _read_levels(label, pd.Series(values))
+        places = {level: position for position, level in enumerate(self.levels)}
+        return np.array([places.get(name, -1) for name in names], np.int16)[codes]
 
     def parts(self) -> list[str]:
         """Give what follows the column's name in each feature's."""
@@ -186,7 +189,8 @@ def holds_quantities(column: pd.Series) -> bool:
 
 def _as_numbers(label: str, values: ColumnValues) -> Numbers:
     numbers = finite_or_missing(label, values)
-    present = numbers[~np.isnan(numbers)]
+    blank = np.isnan(numbers)
+    present = numbers[~blank] if blank.any() else numbers
     if len(present) == 0:
         return Numbers(0.0, False)
     # Clipped, so that rounding cannot make a constant column vary.
@@ -271,14 +275,12 @@ class CovariateBasis:
         targets = targets - targets.mean(axis=1, keepdims=True)
         # The floor leaves a constant target at 0, where it would be 0 / 0.
         targets /= np.linalg.norm(targets, axis=1, keepdims=True) + 1e-300
-        found = []
-        for position, (_, encoding, column) in enumerate(read_covariates(X)):
-            features = encoding.expand(*column) if encoding else []
-            for index, feature in enumerate(features):
-                centre, spread = feature.mean(), feature.std()
-                if spread > 1e-12 * abs(centre):
-                    strength = np.abs(targets @ (feature - centre)).max() / spread
-                    found.append((strength, position, encoding, index, centre, spread))
+        found = [
+            (abs(products).max() / spread, position, encoding, index, centre, spread)
+            for position, encoding, features in _moments(pack(X), targets)
+            for index, (centre, spread, products) in enumerate(features)
+            if spread > 1e-12 * abs(centre)
+        ]
         strongest = np.argsort([-round(entry[0], 6) for entry in found], kind="stable")
         self._features = [found[k][1:] for k in np.sort(strongest[:most])]
 
@@ -306,4 +308,40 @@ class CovariateBasis:
         expanded = {k: encodings[k].expand(*column) for k, column in columns}
         for row, (k, _, index, centre, spread) in enumerate(self._features):
             features[row] = (expanded[k][index] - centre) / spread
-        return features.clip(-4, 4)
+        return features.clip(-4, 4, out=features)
+
+
+def _moments(
+    X: PackedTable, targets: Array
+) -> Iterator[tuple[int, Covariate, list[tuple[float, float, Array]]]]:
+    """Yield each readable column, with its features' means, spreads and products.
+
+    The products are with some centred targets.
+    """
+
+    def of_flag(sums: Array) -> tuple[float, float, Array]:
+        share = sums[0] / X.n_rows
+        return share, (share * (1 - share)) ** 0.5, sums[1:]
+
+    def of_values(values: Array) -> tuple[float, float, Array]:
+        centred = values - (centre := values.mean())
+        return centre, (centred @ centred / X.n_rows) ** 0.5, targets @ centred
+
+    counted = np.vstack([np.ones(X.n_rows), targets])
+    raised = np.empty(0) if X.flags is None else X.flags.T @ counted.T
+    for position, values in enumerate(X.columns):
+        if isinstance(values, int):
+            features = [of_flag(raised[values])]
+            yield position, Numbers(float(features[0][0]), False), features
+            continue
+        try:
+            encoding = read_covariate(label := X.label(position), values)
+        except (TypeError, ValueError):
+            continue
+        if isinstance(encoding, Levels):
+            codes, size = encoding.codes(label, values) + 1, len(encoding.levels) + 1
+            sums = np.array([np.bincount(codes, own, size)[1:] for own in counted])
+            yield position, encoding, list(map(of_flag, sums.T))
+        else:
+            expanded = encoding.expand(label, values)
+            yield position, encoding, list(map(of_values, expanded))

@@ -14,6 +14,14 @@ from scipy import sparse
 from .._utils.machine import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Column, Table
+from .packed import (
+    FEW_COLUMNS,
+    ColumnValues,
+    PackedTable,
+    flag_matrix,
+    label_of,
+    raised_rows,
+)
 from .series import as_floats, as_series, read_numbers
 
 # The two columns that follow X in what an outcome model sees.
@@ -34,6 +42,8 @@ def read_table(X: Any, n_rows: int = 1) -> Table:
     """
     if X is None:
         return np.empty((n_rows, 0))
+    if isinstance(X, PackedTable):
+        return X
     if isinstance(X, pd.DataFrame):
         if repeated := [k for k, n in Counter(column_names(X)).items() if n > 1]:
             raise ValueError(
@@ -67,18 +77,22 @@ def read_table(X: Any, n_rows: int = 1) -> Table:
 
 def is_frame(X: Table) -> bool:
     """Tell whether a table has named columns."""
+    if isinstance(X, PackedTable):
+        return X.names is not None
     return not (isinstance(X, np.ndarray) or sparse.issparse(X))
 
 
 def has_arrow_text(X: Table) -> bool:
     """Tell whether a table is of polars or Arrow, and has text or categories."""
-    if isinstance(X, pd.DataFrame) or not is_frame(X):
+    if isinstance(X, pd.DataFrame | PackedTable) or not is_frame(X):
         return False
     return any(dtype in _TEXT for dtype in nw.from_native(X).schema.values())
 
 
 def column_names(X: Table) -> list[str] | None:
     """Give a frame's column names as text."""
+    if isinstance(X, PackedTable):
+        return X.names
     if isinstance(X, pd.DataFrame):
         return [str(name) for name in X.columns.tolist()]
     return nw.from_native(X).columns if is_frame(X) else None
@@ -93,7 +107,7 @@ def with_text_names(X: Table) -> Table:
 
 def iter_columns(
     X: Table, positions: list[int] | None = None
-) -> Iterator[tuple[str, Array | pd.Series]]:
+) -> Iterator[tuple[str, ColumnValues]]:
     """Yield how to call each column in a message, and its values.
 
     Plain numeric columns come as arrays, which is much faster than a series.
@@ -109,15 +123,40 @@ def iter_columns(
     ):
         X = X.to_numpy(float)  # one call, where each column would take one
     for position in range(X.shape[1]) if positions is None else positions:
-        label = f"column {position if names is None else names[position]!r} of X"
-        if names is None or isinstance(X, pd.DataFrame | np.ndarray):
-            values = column_at(X, position)
+        label = label_of(names, position)
+        if isinstance(X, PackedTable):
+            yield label, X.values(position)
+        elif names is None or isinstance(X, pd.DataFrame | np.ndarray):
+            yield label, read_column(column_at(X, position), label)
         else:
-            values = _column(nw.from_native(X), names[position])
-        if _is_numpy_number(values.dtype):
-            yield label, as_floats(values)
-        else:
-            yield label, as_series(values, label)
+            yield label, read_column(_column(nw.from_native(X), names[position]), label)
+
+
+def read_column(column: Column, label: str) -> ColumnValues:
+    """Give plain numbers as an array of floats, and anything else as a series."""
+    if not isinstance(column, np.ndarray | pd.Series):
+        column = as_series(column, label)
+    if _is_numpy_number(column.dtype):
+        return as_floats(column)
+    return as_series(column, label)
+
+
+def pack(X: Table) -> PackedTable:
+    """Read the columns of any table, and keep only the 1s of its rare flags."""
+    if isinstance(X, PackedTable):
+        return X
+    n_rows, n_columns = X.shape
+    raised: list[Array] = []
+    columns: list[ColumnValues | int] = []
+    for _, values in iter_columns(X):
+        rows = raised_rows(values, n_rows / 2) if n_columns > FEW_COLUMNS else None
+        columns.append(values if rows is None else len(raised))
+        raised += [] if rows is None else [rows]
+    if not raised:
+        return PackedTable(n_rows, column_names(X), columns)
+    numbers = np.repeat(np.arange(len(raised)), list(map(len, raised)))
+    flags = flag_matrix(np.concatenate(raised), numbers, (n_rows, len(raised)))
+    return PackedTable(n_rows, column_names(X), columns, flags)
 
 
 def _is_numpy_number(dtype: Any) -> bool:
@@ -177,6 +216,8 @@ def take_rows(X: Table, rows: Array) -> Table:
     """Copy the rows at the given positions."""
     if isinstance(X, np.ndarray):
         return X.take(rows, axis=0)
+    if isinstance(X, PackedTable):
+        return X.take(rows)
     if isinstance(X, pd.DataFrame):
         # Repeated labels would misalign arithmetic in the user's functions.
         taken = X.take(rows)
@@ -221,6 +262,8 @@ def column_labels(X: Table) -> list[Any]:
 
 def column_at(X: Table, position: int) -> Column:
     """Give a column as X's library holds it."""
+    if isinstance(X, PackedTable):
+        return X.values(position)
     if isinstance(X, pd.DataFrame):
         return X[X.columns[position]]
     if is_frame(X):
@@ -280,6 +323,8 @@ def insert_columns(X: Table, position: int, columns: dict[str, Column]) -> Table
     """Return X with more columns before `position`: arrays, or its library's own."""
     if not columns:
         return X
+    if isinstance(X, PackedTable):
+        return X.splice(position, position, columns)
     if isinstance(X, pd.DataFrame):
         X = with_text_names(X)
         added = pd.DataFrame(_labelled(columns, X.index), X.index)
@@ -336,6 +381,8 @@ def drop_columns(X: Table, start: int, stop: int) -> Table:
     """Return X without the columns at the positions start:stop."""
     if start == stop:
         return X
+    if isinstance(X, PackedTable):
+        return X.splice(start, stop, {})
     kept = [*range(start), *range(stop, X.shape[1])]
     if isinstance(X, pd.DataFrame):
         return X.iloc[:, kept]
@@ -356,11 +403,7 @@ def treatment_columns(time: Array, treated: Array) -> dict[str, Array]:
 def split_treatment(X: Table) -> tuple[Table, Array, Array]:
     """Return all columns but the last two, and those two as numbers."""
     time, treated = (np.asarray(c, dtype=float) for _, c in iter_columns(X, [-2, -1]))
-    if isinstance(X, pd.DataFrame):
-        return X.iloc[:, :-2], time, treated
-    if (names := column_names(X)) is None:
-        return X[:, :-2], time, treated
-    return select_columns(X, names[:-2], len(time)), time, treated
+    return drop_columns(X, X.shape[1] - 2, X.shape[1]), time, treated
 
 
 def convert_like(X: Table, template: Table) -> Table:

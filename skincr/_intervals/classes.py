@@ -22,6 +22,7 @@ from .._formulas.runs import ranges, ratio
 from .._model import constants
 from .._model.cohort import Cohort
 from .._model.constants import DECISIVE, FEWEST_EVENTS
+from .._model.many_flags import SummaryScreen
 from .._model.past import Recalled
 from .._model.summaries import CLOCKS
 from .._utils.parallel import single_threaded
@@ -190,6 +191,8 @@ def cut_clocks(
     """
     clocks = cohort.list_summaries(CLOCKS)
     toll = DECISIVE + math.log(1 + len(clocks))  # a column's clock is one of many
+    crude = (length := spans.end - spans.begin) * ratio(spans.event.sum(), length.sum())
+    clocks = SummaryScreen(cohort, clocks, visits).promising(spans.event, crude)
 
     def find(
         spans: Spans, clock: Recalled | None, origin: Array
@@ -207,9 +210,9 @@ def cut_clocks(
     origins = dict(pair for *_, pair in sorted(strongest, key=itemgetter(1)))
     if not origins:
         return Classes(np.empty(0))
-    X = cohort.covariates(visits, cohort.default_past)
-    rates = _relative_rates(X, spans.end - spans.begin, spans.event)
-    rates *= spans.event.sum() / (rates @ (spans.end - spans.begin))
+    X = cohort.packed(visits, cohort.default_past)
+    rates = _relative_rates(X, length, spans.event)
+    rates *= spans.event.sum() / (rates @ length)
     model = [(np.zeros(len(visits)), edges)]
     spans = replace(spans, rate=rates).fitted(model)
     found: dict[Recalled | None, Array] = {}

@@ -9,6 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._columns.packed import PackedTable
 from .._columns.series import as_series, read_weights
 from .._columns.tables import (
     column_names,
@@ -51,6 +52,12 @@ class UntidyInputMixin(Stored):
         fitted_names = list(getattr(self, "feature_names_in_", ()))
         if not reset and names and names == fitted_names:
             return table  # scikit-learn's check is slow for a small table
+        if isinstance(table, PackedTable):  # which the engine made for this learner
+            if reset:
+                self.n_features_in_ = table.shape[1]
+            if reset and names:
+                self.feature_names_in_ = np.array(names, object)
+            return table
         # Given no y, scikit-learn would complain that fitting needs one.
         validate_data(
             self, table, y="no_validation", reset=reset, skip_check_array=True
@@ -67,7 +74,7 @@ class UntidyInputMixin(Stored):
         if self._past is None:
             return table
         if not reset:
-            return self._past.fill(table, self.n_features_in_)  # type: ignore[attr-defined]
+            return self._past.fill(table, self.n_features_in_)
         if not self._past.is_in(table):  # the user refits it on data of their own
             self._learn_past(None)
         return table

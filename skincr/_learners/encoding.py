@@ -6,18 +6,20 @@ from typing import Self
 import numpy as np
 
 from .._columns.covariates import (
-    ColumnValues,
     Covariate,
     Levels,
+    Numbers,
     finite_or_missing,
     read_covariate,
 )
-from .._columns.tables import iter_columns, row_blocks
+from .._columns.packed import FEW_COLUMNS, ColumnValues, PackedTable, flag_matrix
+from .._columns.tables import pack, row_blocks
 from .._formulas.runs import ratio
 from .._model.past import Past
 from .._pickles import recorded
 from .._utils.typing import Array, Table
 from . import constants
+from .features import FeatureMatrix
 
 
 @recorded("GapTime")
@@ -51,6 +53,11 @@ class GapTime:
         flags += [np.isnan(times)] * self.has_blanks
         return [*flags, gap] if self.varies_between_cuts else flags
 
+    def parts(self) -> list[str]:
+        """Give what follows the column's name in each feature's."""
+        parts = [f" >= {cut:g}" for cut in self.cuts] + [" is blank"] * self.has_blanks
+        return [*parts, ""] if self.varies_between_cuts else parts
+
 
 @recorded("Encoder")
 class Encoder:
@@ -61,78 +68,129 @@ class Encoder:
     out, so they change nothing.
     """
 
-    def fit_transform(self, X: Table, past: Past | None = None) -> Array:
+    def fit_transform(self, X: Table, past: Past | None = None) -> FeatureMatrix:
         """Learn the encoding, and return the features of X."""
-        clocks = {} if past is None else past.cuts_by_position
-        self._columns: list[Covariate | GapTime] = [
-            GapTime.of(clocks[position], *column)
-            if position in clocks
-            else read_covariate(*column)
-            for position, column in enumerate(iter_columns(X))
-        ]
-        raw, sources = self._expand(X)
-        low, high = raw.min(axis=1), raw.max(axis=1)
+        table = pack(X)
+        self._columns = _read_columns(table, past.cuts_by_position if past else {})
+        features = self._expand(table)
+        is_dense, shares = features.is_dense, features.counts / table.n_rows
+        low, high = np.floor(shares), np.ceil(shares)
+        low[is_dense], high[is_dense] = features.dense.min(1), features.dense.max(1)
         varies = high - low > 1e-13 * np.maximum(np.abs(low), np.abs(high))
-        if not varies.all():
-            raw, low, high = raw[varies], low[varies], high[varies]
+        features, low, high = features.select(varies), low[varies], high[varies]
 
         # Flags are scaled by their range: a rare one would get great leverage from
         # its small standard deviation.
-        is_flag = ((raw == low[:, None]) | (raw == high[:, None])).all(axis=1)
-        centre, half_range = raw.mean(axis=1), (high - low) / 2
-        features = raw  # in place from here, as it may take gigabytes
-        features -= centre[:, None]
-        features /= half_range[:, None]
-        spread = np.where(is_flag, 1.0, features.std(axis=1))
-        features /= spread[:, None]
+        dense, is_dense = features.dense, features.is_dense
+        is_flag, centre = ~is_dense, shares[varies]
+        is_flag[is_dense] = list(map(_is_either, dense, low[is_dense], high[is_dense]))
+        centre[is_dense], half_range = dense.mean(axis=1), (high - low) / 2
+        features.scale(centre, half_range)
+        spread = np.ones(len(features))
+        spread[is_dense] = np.sqrt(np.einsum("ji,ji->j", dense, dense) / table.n_rows)
+        spread[is_flag] = 1
+        features.scale(None, spread)
 
         first = ~_repeats_an_earlier(features)
         self._kept = np.flatnonzero(varies)[first]
         self._centre, self._scale = centre[first], (half_range * spread)[first]
         self.is_flag = is_flag[first]
-        # Features of one category share a penalty: the levels of a column that has
-        # over two, each step of a clock alone, and all the rest (-1).
-        self.category = sources[self._kept]
-        return features if first.all() else features[first]
+        self.category = self._categories()[self._kept]
+        return features.select(first)
 
     @property
     def is_clock(self) -> Array:
         """Marks the features of the time since a visit or a record."""
         return self.category < -1
 
-    def transform(self, X: Table) -> Array:
+    def transform(self, X: Table) -> FeatureMatrix:
         """Return the features of X."""
-        raw = self._expand(X)[0][self._kept]
-        return (raw - self._centre[:, None]) / self._scale[:, None]
+        features = self._expand(pack(X), self._kept)
+        features.scale(self._centre, self._scale)
+        return features
 
-    def _expand(self, X: Table) -> tuple[Array, Array]:
-        rows: list[Array] = []
-        sources: list[int] = []
-        for position, (label, values) in enumerate(iter_columns(X)):
-            column = self._columns[position]
-            expanded = column.expand(label, values)
-            many_levels = isinstance(column, Levels) and len(expanded) > 2
-            rows += expanded
+    def _categories(self) -> Array:
+        """Give features that share a penalty the same number.
+
+        Those are the levels of a column that has over two, each step of a clock alone,
+        and all the rest (-1).
+        """
+        numbers: list[int] = []
+        for position, column in enumerate(self._columns):
+            width = len(column.parts())
             if isinstance(column, GapTime):
-                sources += range(-2 - len(sources), -2 - len(rows), -1)
+                numbers += range(-2 - len(numbers), -2 - len(numbers) - width, -1)
             else:
-                sources += [position if many_levels else -1] * len(expanded)
-        raw = np.array(rows, dtype=float).reshape(len(rows), X.shape[0])
-        return raw, np.array(sources, dtype=int)
+                has_many = isinstance(column, Levels) and width > 2
+                numbers += [position if has_many else -1] * width
+        return np.array(numbers, dtype=int)
+
+    def _expand(self, table: PackedTable, kept: Array | None = None) -> FeatureMatrix:
+        """Give the features as they come: all, or those that were `kept`."""
+        firsts = np.cumsum([0, *(len(own.parts()) for own in self._columns)]).tolist()
+        kept = np.arange(firsts[-1]) if kept is None else kept
+        place = np.full(firsts[-1] + 1, -1)  # the last is for the 1s of no feature
+        place[kept] = np.arange(len(kept))
+        dense: dict[int, Array] = {}
+        raised: list[tuple[Array, Array]] = []  # rows, and features
+        of_flags = np.full(0 if table.flags is None else table.flags.shape[1], -1)
+        for position, own in enumerate(self._columns):
+            stored, first = table.columns[position], firsts[position]
+            if isinstance(stored, int) and isinstance(own, Numbers):
+                of_flags[stored] = first
+                continue
+            column = table.label(position), table.values(position)
+            if isinstance(own, Levels) and len(own.levels) > FEW_COLUMNS:
+                rows = np.flatnonzero((codes := own.codes(*column)) >= 0)
+                raised.append((rows, first + codes[rows].astype(int)))
+            else:
+                dense |= enumerate(own.expand(*column), first)
+        written = np.array([dense[k] for k in dense if place[k] >= 0], float)
+        written = written.reshape(len(written), table.n_rows)
+        if table.flags is not None:
+            cells = table.flags.tocoo()
+            raised.append((cells.row, of_flags[cells.col]))
+        if not raised:
+            return FeatureMatrix.of(written)
+        rows, features = map(np.concatenate, zip(*raised, strict=True))
+        is_kept, shape = place[features] >= 0, (table.n_rows, len(kept))
+        flags = flag_matrix(rows[is_kept], place[features[is_kept]], shape)
+        return FeatureMatrix.of(written, np.isin(kept, list(dense)), flags)
 
 
-def _repeats_an_earlier(features: Array) -> Array:
+def _read_columns(
+    table: PackedTable, clocks: dict[int, tuple[float, ...]]
+) -> list[Covariate | GapTime]:
+    shares = None if table.flags is None else table.flags.sum(axis=0) / table.n_rows
+    columns: list[Covariate | GapTime] = []
+    for position, stored in enumerate(table.columns):
+        label = table.label(position)
+        if position in clocks:
+            columns.append(GapTime.of(clocks[position], label, table.values(position)))
+        elif isinstance(stored, int) and shares is not None:
+            columns.append(Numbers(float(shares[stored]), has_blanks=False))
+        else:
+            columns.append(read_covariate(label, stored))
+    return columns
+
+
+def _is_either(values: Array, low: float, high: float) -> bool:
+    # The first few rows mostly settle it.
+    return all(((own == low) | (own == high)).all() for own in (values[:32], values))
+
+
+def _repeats_an_earlier(features: FeatureMatrix) -> Array:
     if len(features) < 2:
         return np.zeros(len(features), dtype=bool)
     # A few random projections tell features apart, where all correlations would cost
     # their number squared.
-    sketch = features @ np.random.default_rng(0).random((features.shape[1], 4))
+    sketch = features @ np.random.default_rng(0).random((features.n_rows, 4))
     sketch = ratio(sketch, np.linalg.norm(sketch, axis=1, keepdims=True))
     repeats = np.zeros(len(features), dtype=bool)
     for block in row_blocks(len(features), 2_000_000 // len(features)):
         is_alike = np.abs(sketch[block] @ sketch[: block.stop].T) > 1 - 1e-7
         for row, earlier in np.argwhere(np.tril(is_alike, block.start - 1)):
             if not repeats[later := block.start + row]:
-                correlation = np.corrcoef(features[[later, earlier]])[0, 1]
+                correlation = np.corrcoef(features[np.array([later, earlier])])[0, 1]
                 repeats[later] = abs(correlation) > 1 - 1e-10
     return repeats

@@ -3,13 +3,22 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 
 from .._columns.tables import cross_with_times, split_treatment
-from .._pickles import recorded
+from .._pickles import Stored, recorded
 from .._utils.functions import call_row_by_row
 from .._utils.typing import Array, Column, Table
 from .base import HazardLearner, UntidyInputMixin
+
+
+@recorded("NoHazard")
+class NoHazard(Stored):
+    """The cumulative hazard of what never happens."""
+
+    def __call__(self, t: Array, X: Table) -> float:
+        return 0.0
 
 
 @recorded("KnownHazard")
@@ -40,6 +49,8 @@ class KnownHazard(HazardLearner):
         return self
 
     def _cumulative(self, X: Table, times: Array) -> Array:
+        if isinstance(self.cumulative_hazard, NoHazard):  # X may be for other learners
+            return np.zeros((len(times), X.shape[0]))
         t, table = cross_with_times(X, times)
         values = call_row_by_row(self.cumulative_hazard, "cumulative_hazard", t, table)
         return values.reshape(len(times), X.shape[0])

@@ -13,6 +13,7 @@ from .._utils.typing import Array, Table
 from . import constants
 from .base import Baseline, StepHazardLearner, safe_exp
 from .encoding import Encoder
+from .features import FeatureMatrix
 from .risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 
 
@@ -53,7 +54,7 @@ class ProportionalHazard(StepHazardLearner):
         if not (is_number(self.alpha) and 0 <= self.alpha < np.inf):
             raise ValueError(f"alpha must be a number from 0 up, got {self.alpha!r}.")
         self._encoder = Encoder()
-        features = self._encoder.fit_transform(X, self._past)
+        features = self._encoder.fit_transform(X, self._past)[:]
         self._coef, increments = fit_linear(features, risk, max(self.alpha, 1e-8))
         return Baseline(increments, risk.periods(1))
 
@@ -106,7 +107,8 @@ class Pilot(NamedTuple):
     @classmethod
     def of(cls, X: Table, past: Past | None, risk: RiskSets) -> Self:
         """Use X if we can: what suits another learner may be free text, or wide."""
-        features, is_clock = np.empty((0, X.shape[0])), np.empty(0, bool)
+        features = FeatureMatrix.of(np.empty((0, X.shape[0])))
+        is_clock = np.empty(0, bool)
         if X.shape[1] <= constants.MOST_COLUMNS_TO_ENCODE:
             with suppress(TypeError, ValueError):
                 encoder = Encoder()
@@ -115,10 +117,10 @@ class Pilot(NamedTuple):
         return cls(baseline, safe_exp(coef[is_clock] @ features[is_clock]))
 
 
-def fit_pilot(features: Array, risk: RiskSets) -> tuple[Array, Array]:
+def fit_pilot(features: FeatureMatrix, risk: RiskSets) -> tuple[Array, Array]:
     """Give a pilot's coefficients, and the increments of its baseline."""
     rows, sample = risk.sample(constants.EVENTS_IN_PILOT, 3 * constants.EVENTS_IN_PILOT)
-    some = features[:, rows]
+    some = features.take(rows)
     chosen = np.arange(len(features))
     if len(features) > constants.MOST_IN_PILOT:
         expected = sample.time_at_risk(sample.crude_increments())

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import groupby, pairwise
 from operator import attrgetter
 from typing import Any, NamedTuple, Self
@@ -11,6 +12,7 @@ import pandas as pd
 
 from .._columns.clock import TIED
 from .._columns.covariates import holds_numbers
+from .._columns.packed import PackedTable
 from .._columns.series import as_series, read_labels, read_numbers
 from .._columns.tables import (
     RESTART_COLUMNS,
@@ -34,6 +36,7 @@ from .._utils.machine import check_memory
 from .._utils.messages import show_values
 from .._utils.typing import Array, Column, Table
 from .choices import NO_LABEL, Choices
+from .packed_cohort import PackedCohort
 from .past import GAP_COLUMN, VALUES, Past, PastSetting, Recalled
 from .summaries import CLOCKS, OF_ANY_COLUMN, EarlierRecords, Summaries
 from .transitions import DROPOUT, RESTART, START, STOP, WAITING, Transition
@@ -185,7 +188,7 @@ class Cohort:
         """Whether every known outcome is 0 or 1."""
         return bool(np.isin(self.outcome[~self.dropped], (0, 1)).all())
 
-    @property
+    @cached_property
     def visits(self) -> Visits:
         """Everyone's visits, also if there is none after baseline."""
         return self.later_visits or Visits.unchanging(len(self))
@@ -289,6 +292,8 @@ class Cohort:
         `elapsed` is the time itself.
         """
         past = past or Past.none(self.X)
+        if past.packed:
+            return self.packed(rows, past, gap, elapsed)
         if rows is None and self.later_visits is None and not past.names:
             return self.X
         visits = self.visits
@@ -301,6 +306,32 @@ class Cohort:
         added |= dict(zip((own.name for own in recalled), columns, strict=True))
         table = assemble_rows(self.X, visits.subject[rows], now, added)
         return past.complete(table, len(added))
+
+    def packed(
+        self,
+        rows: Array | None = None,
+        past: Past | None = None,
+        gap: Array | None = None,
+        elapsed: Array | None = None,
+    ) -> PackedTable:
+        """Give the same as `covariates`, for skincr's own use."""
+        past = past or Past.none(self.X)
+        rows = np.arange(len(self.visits.since)) if rows is None else rows
+        gap = np.zeros(len(rows)) if gap is None else np.array(gap)
+        recalled = [f for f in past.features if isinstance(f, Recalled)]
+        keys = ((own.position, own.which) for own in recalled if own.which in VALUES)
+        others = (own for own in recalled if own.which not in VALUES)
+        values = iter(self._packed.columns(keys, rows))
+        summaries = self.recall(others, rows, gap if elapsed is None else elapsed)
+        added: dict[str, Column] = {GAP_COLUMN: gap} if past.has_gap else {}
+        added |= {
+            f.name: next(values if f.which in VALUES else summaries) for f in recalled
+        }
+        return past.complete(self._packed.table(rows).extended(added), len(added))
+
+    @cached_property
+    def _packed(self) -> PackedCohort:
+        return PackedCohort(self.X, self.visits)
 
     def course_so_far(
         self,

@@ -96,7 +96,8 @@ class Past:
 
     They are the gap time, whose classes the `cuts` divide, what is `recalled` for all
     who see the past, and what a search has `found`. Only skincr's splines see any,
-    unless it `is_shared`: then every learner sees all but those that were found.
+    unless it `is_shared`: then every learner sees all but those that were found. A
+    model that is one of skincr's own, in no wrapper, gets tables that are `packed`.
     """
 
     n_columns: int
@@ -105,6 +106,7 @@ class Past:
     cuts: tuple[float, ...] = ()
     found: tuple[Feature, ...] = ()
     is_shared: bool = False
+    packed: bool = False
 
     @classmethod
     def none(cls, X: Table) -> Self:

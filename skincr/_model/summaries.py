@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._columns.covariates import numbers_if_any
 from .._columns.series import as_series, read_labels
+from .._columns.tables import read_column
 from .._formulas.runs import changes, ranges
 from .._pickles import recorded
 from .._utils.typing import Array
@@ -64,6 +65,13 @@ class Summaries:
         self._subject = visits.subject[self._visit]
 
     @property
+    def records(self) -> tuple[Array, Array, Array, Array]:
+        """Each record's visit, that up to which it is the last, its time and number."""
+        following = np.append(self._visit, len(self._visits.since))[1:]
+        stop = np.minimum(following, self._visits.bounds[self._subject + 1])
+        return self._visit, stop, self._time, self._number
+
+    @property
     def change(self) -> Array:
         """The last record less the one before; 0 at the first."""
         steps = np.diff(self._values, prepend=0)
@@ -110,7 +118,7 @@ class Summaries:
 
     @cached_property
     def _values(self) -> Array:
-        numbers = numbers_if_any(as_series(self._later.values, _NAME))
+        numbers = numbers_if_any(read_column(self._later.values, _NAME))
         if numbers is None:
             numbers = np.full(len(self._is_later), np.nan)
         return np.append(self._earlier.values, numbers[self._is_later])[self._order]

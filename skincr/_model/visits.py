@@ -24,14 +24,19 @@ class Measured:
     visits: Array
     values: Column
 
-    def latest(self, visits: Array, n_visits: int) -> Array:
-        """Find the value that holds at each of some visits."""
-        if len(self.visits) == n_visits:
-            return visits
-        if 16 * len(visits) < n_visits:
-            return np.searchsorted(self.visits, visits, side="right") - 1
-        lasting = np.diff(self.visits, append=n_visits)
-        return np.repeat(np.arange(len(self.visits)), lasting)[visits]
+    def places(self, visits: Array, since: Array, previous: bool = False) -> Array:
+        """Find the value that holds at each of some visits, or the `previous` one.
+
+        `since` has the times of all visits. A value at baseline is its own previous.
+        """
+        if len(self.visits) == len(since):
+            latest = visits
+        elif 16 * len(visits) < len(since):
+            latest = np.searchsorted(self.visits, visits, side="right") - 1
+        else:
+            lasting = np.diff(self.visits, append=len(since))
+            latest = np.repeat(np.arange(len(self.visits)), lasting)[visits]
+        return latest - (since[self.visits[latest]] > -np.inf) if previous else latest
 
 
 @recorded("Visits")
@@ -68,14 +73,12 @@ class Visits:
     def current(self, label: Any, visits: Array) -> Column:
         """Give a covariate's value at some visits."""
         column = self.columns[label]
-        return take_cells(column.values, column.latest(visits, len(self.since)))
+        return take_cells(column.values, column.places(visits, self.since))
 
     def previous(self, label: Any, visits: Array) -> Column:
         """Give its value before its latest measurement, or else at baseline."""
         column = self.columns[label]
-        latest = column.latest(visits, len(self.since))
-        is_later = self.since[column.visits[latest]] > -np.inf
-        return take_cells(column.values, latest - is_later)
+        return take_cells(column.values, column.places(visits, self.since, True))
 
     def of_subjects(self, subjects: Array) -> Array:
         """List the visits of the subjects at the given positions."""

@@ -207,7 +207,7 @@ def fit_on_landmarks(
     if (choices := sample.choices) is not None:
         targets = np.vstack([targets, choices.flags(choices.codes[intervals.subject])])
     past = cohort.default_past.with_found(found)
-    X = sample.covariates(intervals.visit, past)
+    X = sample.packed(intervals.visit, past)
     basis = CovariateBasis(X, targets, constants.BASIS_SIZE + len(past.found))
     predictor = Predictor([outcome], None, unfitted.past, basis, past)
 

@@ -131,6 +131,7 @@ def choose_learners(
         is_wanted = is_shared or is_ranked or sees_past(model)
         is_seen = is_wanted and cohort.past is not False
         past = replace(cohort.layout_of_past(is_seen=is_seen), is_shared=is_shared)
+        past = replace(past, packed=_reads_packed(model))
         if is_seen and (own := frozen_past(model)):
             past = past.with_found(own.found)
         return Unfitted(model, past, _has_splines(model), is_ranked)
@@ -168,6 +169,13 @@ def flexible_learners(
     defaults |= {"outcome_model": SplineOutcome} if has_outcome else {}
     given = dict.fromkeys([*defaults, "visit_model", "choice_model"])
     return choose_learners(given, defaults, cohort, timeline)
+
+
+def _reads_packed(model: Learner) -> bool:
+    """Tell whether no code but ours sees a model's tables; a subclass's might."""
+    model = model.estimator if type(model) is Pairwise else model
+    ours = SplineHazard, SplineOutcome, ProportionalHazard, KaplanMeierHazard
+    return type(model) in ours
 
 
 def _has_splines(model: Learner) -> bool:

@@ -105,7 +105,7 @@ class Predicted:
     @cached_property
     def basis(self) -> Array:
         """The basis at every visit, (features, visits)."""
-        X = self.block.cohort.covariates(past=self.predictor.past_of_basis)
+        X = self.block.cohort.packed(past=self.predictor.past_of_basis)
         return self.predictor.basis.transform(X)
 
     @cached_property

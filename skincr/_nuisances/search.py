@@ -16,16 +16,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._columns.covariates import numbers_if_any
-from .._columns.series import as_series
-from .._columns.tables import column_names
+from .._columns.tables import column_names, read_column
 from .._formulas.runs import GOLDEN_RATIO, variance_of_sum
 from .._learners.constants import DECISIVE_EVIDENCE, MOST_PAIRED
 from .._model import constants
 from .._model.cohort import Cohort
+from .._model.many_flags import SummaryScreen
 from .._model.past import VALUES, Combination, Feature, Past, Recalled
 from .._model.summaries import SEARCHED
 from .._utils.parallel import single_threaded
-from .._utils.typing import Array
+from .._utils.typing import Array, Table
 from .proposals import Combiner, EventCounts, Proposal, regress
 
 Proposer = Callable[[EventCounts], Iterator[Proposal]]
@@ -100,16 +100,16 @@ class FeatureSearch:
         n_events = np.count_nonzero(self._event * self._weight)
         if n_events < constants.FEWEST_EVENTS_TO_SEARCH:
             return [], np.inf
-        summaries = [own for own in self._summaries if own.name not in past.names]
+        n_summaries = len({own.name for own in self._summaries} - {*past.names})
         has_rules = n_events >= constants.FEWEST_EVENTS_FOR_RULES
         # The learner pairs two columns by itself, and only a rule can add to that.
         may_combine = self._cohort.X.shape[1] >= (2 if has_rules else 3)
         n_parts = len(self._combiner.parts) if may_combine else 0
-        n_rivals = constants.N_SHAPES * (len(summaries) + 3) + n_parts**2 / 2
+        n_rivals = constants.N_SHAPES * (n_summaries + 3) + n_parts**2 / 2
         bar = 2 * (math.log(n_rivals) + DECISIVE_EVIDENCE)
         proposers: list[Proposer] = []
-        if summaries:
-            proposers.append(partial(self._propose_summaries, summaries, bar=bar))
+        if n_summaries:
+            proposers.append(partial(self._propose_summaries, past, bar=bar))
         if n_parts and len(self._combiner.flags) > 2:
             proposers.append(self._combiner.groups)
         if n_parts and n_parts + len(past.names) > MOST_PAIRED:
@@ -176,8 +176,12 @@ class FeatureSearch:
         return net, squares @ noise + 1, bars
 
     @cached_property
+    def _table(self) -> Table:
+        return self._cohort.packed(self._visit)
+
+    @cached_property
     def _combiner(self) -> Combiner:
-        return Combiner(self._cohort.covariates(self._visit), self._event)
+        return Combiner(self._table, self._event)
 
     @cached_property
     def _summaries(self) -> list[Recalled]:
@@ -187,14 +191,21 @@ class FeatureSearch:
         listed = self._cohort.list_summaries(SEARCHED)
         return [in_classes.get(own.name, own) for own in listed]
 
+    @cached_property
+    def _screen(self) -> SummaryScreen:
+        return SummaryScreen(self._cohort, self._summaries, self._visit)
+
     def _propose_summaries(
-        self, summaries: list[Recalled], counts: EventCounts, bar: float
+        self, past: Past, counts: EventCounts, bar: float
     ) -> Iterator[Proposal]:
         """Yield those with any promise, a column at a time, since they may be many."""
+        promising, seen = self._screen.promising(*counts[:2]), set(past.names)
+        summaries = [own for own in promising if own.name not in seen]
         for position, group in groupby(summaries, attrgetter("position")):
-            own, seen = list(group), [Recalled("", position, which) for which in VALUES]
-            columns = self._cohort.recall(seen + own, self._visit, self._elapsed)
-            numbers = [numbers_if_any(as_series(next(columns), "X")) for _ in seen]
+            own = list(group)
+            values = [Recalled("", position, which) for which in VALUES]
+            columns = self._cohort.recall(values + own, self._visit, self._elapsed)
+            numbers = [numbers_if_any(read_column(next(columns), "X")) for _ in values]
             known = self._with_constant([v for v in numbers if v is not None])
             pairs = zip(own, columns, strict=True)
             proposals = [Proposal(*pair, known[1:]) for pair in pairs]
@@ -206,7 +217,7 @@ class FeatureSearch:
 
     def _values_of(self, feature: Feature) -> Array:
         if isinstance(feature, Combination):
-            return feature.from_table(self._cohort.covariates(self._visit))
+            return feature.from_table(self._table)
         return next(self._cohort.recall([feature], self._visit, self._elapsed))
 
     def _with_constant(self, columns: list[Array]) -> Array:

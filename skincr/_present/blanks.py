@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._columns.covariates import ColumnValues, Covariate, Levels, read_covariates
+from .._columns.covariates import Covariate, Levels, read_covariates
+from .._columns.packed import ColumnValues
 from .._columns.series import read_labels
 from .._formulas.runs import ratio
 from .._model.cohort import Cohort

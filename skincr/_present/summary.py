@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from .._columns.covariates import (
-    ColumnValues,
     Covariate,
     LabelledNumbers,
     Levels,
     read_covariates,
 )
+from .._columns.packed import ColumnValues
 from .._columns.series import read_labels
 from .._columns.tables import column_labels
 from .._engine.fit import Fit

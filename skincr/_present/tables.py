@@ -21,13 +21,13 @@ from .._answers.curves import (
 from .._answers.weighting import balance, compared_labels
 from .._checks.weights import Weighting
 from .._columns.covariates import (
-    ColumnValues,
     Covariate,
     LabelledNumbers,
     Numbers,
     finite_or_missing,
     read_covariates,
 )
+from .._columns.packed import ColumnValues
 from .._columns.series import read_labels
 from .._inference import EffectCurves
 from .._model.cohort import Cohort

@@ -300,4 +300,4 @@ def test_repeats_are_found_among_thousands_of_columns():
     X = np.random.default_rng(0).normal(size=(20, 3000))
     X[:, [1500, 2999]] = 1 - 2 * X[:, [1499, 7]]
     kept = np.delete(X, [1500, 2999], axis=1)
-    assert_array_equal(Encoder().fit_transform(X), Encoder().fit_transform(kept))
+    assert_array_equal(*(Encoder().fit_transform(own)[:] for own in (X, kept)))

@@ -9,15 +9,23 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import LinearRegression
 
-from benchmarks.worlds import carried
-from skincr import IncrementalIPWEstimator, make_target
+from benchmarks.worlds import N_DAYS, carried, days_since
+from skincr import History, IncrementalIPWEstimator, make_target
 from skincr._adapters import fit_hazard
 from skincr._nuisances import hazard_fitting
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import ProportionalHazard, SplineHazard
 
 from ..helpers import assert_near_truth, fit
-from .cohorts import found_by, target, unaided, with_admissions, with_flags, with_labs
+from .cohorts import (
+    found_by,
+    table_of,
+    target,
+    unaided,
+    with_admissions,
+    with_flags,
+    with_labs,
+)
 
 
 def large_change(lab, seen):
@@ -52,6 +60,25 @@ def test_an_admission_has_a_clock_of_its_own():
     assert all("admitted_time_since" in found for found in found_by(model))
     assert_near_truth(model.effect_curve_.contrast(), 0, 3)
     assert "since 'admitted'" in " ".join(str(model.summary()).split())
+
+
+@pytest.mark.parametrize(
+    ("driver", "name"),
+    [
+        (lambda coded: 2.5 * (days_since(coded) < 45), "Z_time_since"),
+        (lambda coded: 2.0 * (np.cumsum(coded, axis=1) >= 3), "Z_count"),
+    ],
+)
+def test_one_code_among_many_gets_its_summary(driver, name):
+    n, rng = 3000, np.random.default_rng(0)
+    coded, others = rng.random((2, n, N_DAYS)) < np.c_[1 / 150, 1 / 40].T[:, :, None]
+    coded[:, 0] = False
+    codes = np.where(coded, "Z", rng.integers(40, size=coded.shape).astype("U2"))
+    table = table_of("code", codes, coded | others)
+    y = target(rng, driver(coded), ids=np.arange(n))
+    model = unaided(None, y, History(table, id="id", time="day", name="code"))
+    assert all(name in found for found in found_by(model))
+    assert_near_truth(model.effect_curve_.contrast(), 0, 3)
 
 
 @pytest.fixture(scope="module")

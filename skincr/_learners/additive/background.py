@@ -14,6 +14,7 @@ from ..._pickles import recorded
 from ..._utils.typing import Array
 from .. import constants
 from ..encoding import Encoder
+from ..features import FeatureMatrix
 from .basis import promise_of_products, promise_of_shapes
 from .likelihoods import Likelihood
 from .shrinkage import PenalisedFit, fit_terms
@@ -30,10 +31,13 @@ class Background:
 
 
 def fit_background(
-    likelihood: Likelihood, covariates: Array, encoder: Encoder, main: list[Group]
+    likelihood: Likelihood,
+    covariates: FeatureMatrix,
+    encoder: Encoder,
+    main: list[Group],
 ) -> Background:
     """Choose covariates, and leave the background as the likelihood's offset."""
-    crude = fit_terms(likelihood, [np.ones(covariates.shape[1])], Terms.of(main))
+    crude = fit_terms(likelihood, [np.ones(covariates.n_rows)], Terms.of(main))
     # Of the many rows of a history, most expect next to no event, and say as little.
     expected = crude.expansion.curvature / (crude.expansion.curvature.sum() + 1e-300)
     is_event = likelihood.informative()
@@ -44,25 +48,21 @@ def fit_background(
         return _fit(likelihood, covariates, encoder, main, crude)
     sample, rows = likelihood.sample(chance)
     crude = fit_terms(sample, [np.ones(len(rows))], crude.terms)
-    background = _fit(sample, covariates[:, rows], encoder, main, crude)
+    background = _fit(sample, covariates.take(rows), encoder, main, crude)
     likelihood.offset = background.coef @ covariates
     return background
 
 
 def _fit(
     likelihood: Likelihood,
-    covariates: Array,
+    covariates: FeatureMatrix,
     encoder: Encoder,
     main: list[Group],
     fit: PenalisedFit,
 ) -> Background:
     n_covariates = len(covariates)
-    ones = np.ones(covariates.shape[1])
-    everything = Terms.of([Group(range(n_covariates))])
-    everything = likelihood.with_design_effects(
-        list(covariates), everything, fit.expansion
-    )
-    effect = everything.design_effect
+    ones = np.ones(covariates.n_rows)
+    effect = likelihood.design_effects(covariates, fit.expansion)
 
     def refit(chosen: Array) -> PenalisedFit:
         linear = Terms.of([Group(range(1, len(chosen) + 1), variance=0.1)])
@@ -102,7 +102,7 @@ class _ManyEffects:
 
     def __init__(
         self,
-        covariates: Array,
+        covariates: FeatureMatrix,
         category: Array,
         effect: Array,
         chosen: Array,
@@ -155,8 +155,7 @@ class _ManyEffects:
         return self.coef @ X
 
     def _information(self, fit: PenalisedFit) -> Array:
-        X = self._covariates
-        return np.einsum("ji,ji,i->j", X, X, fit.expansion.curvature) + 1e-9
+        return self._covariates.squared() @ fit.expansion.curvature + 1e-9
 
     def _sum(self, values: Array) -> Array:
         return np.bincount(self._group, values * ~self._is_chosen)

@@ -13,6 +13,7 @@ from ..._columns.tables import row_blocks
 from ..._pickles import recorded
 from ..._utils.typing import Array
 from .. import constants
+from ..features import FeatureMatrix
 from .likelihoods import Expansion
 from .terms import Group
 
@@ -69,14 +70,15 @@ def best_step(
 
 
 def promise_of_shapes(
-    covariates: Array, candidates: Array, expansion: Expansion
+    covariates: Array | FeatureMatrix, candidates: Array, expansion: Expansion
 ) -> Array:
     """Give the squared z of a U-shape or a threshold in each of the candidates."""
     score, curvature = expansion.score, expansion.curvature
     promise = np.zeros(len(covariates))
     for j in candidates.tolist():
-        found = best_step(covariates, j, np.argsort(covariates[j]), expansion, Step())
-        bowl = np.abs(covariates[j])
+        values = covariates[j]
+        found = best_step(values[None], 0, np.argsort(values), expansion, Step())
+        bowl = np.abs(values)
         bowl = bowl - np.average(bowl, weights=curvature + 1e-12)
         u_shape = (bowl @ score) ** 2 / (bowl**2 @ curvature + 1)
         promise[j] = max(u_shape, found[1] / 2 if found else 0)
@@ -84,11 +86,11 @@ def promise_of_shapes(
 
 
 def promise_of_products(
-    covariates: Array, factors: Array, expansion: Expansion
+    covariates: FeatureMatrix, factors: Array, expansion: Expansion
 ) -> Array:
     """Give the largest squared z of each covariate times one of a few `factors`."""
     gradient = covariates @ (factors * expansion.score).T
-    information = covariates**2 @ (factors**2 * expansion.curvature).T
+    information = covariates.squared() @ (factors**2 * expansion.curvature).T
     return (gradient**2 / (information + 1)).max(axis=1, initial=0)
 
 

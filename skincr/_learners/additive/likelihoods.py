@@ -9,9 +9,10 @@ import numpy as np
 from scipy.special import expit
 
 from ..._columns.tables import row_blocks
-from ..._formulas.runs import ratio, variance_of_sum
+from ..._formulas.runs import ratio
 from ..._utils.typing import Array
 from ..base import safe_exp
+from ..features import FeatureMatrix, design_effect
 from ..proportional_hazard import fit_pilot
 from ..risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 from .terms import CONSTANT, Terms
@@ -64,7 +65,7 @@ class Likelihood:
         """Expand around the terms' coefficients, with a noise variance of 1."""
         raise NotImplementedError
 
-    def prepare(self, covariates: Array) -> None:
+    def prepare(self, covariates: FeatureMatrix) -> None:
         """Learn whatever needs the encoded covariates, before any expansion."""
 
     def trend(self) -> Array:
@@ -88,20 +89,22 @@ class Likelihood:
     def with_design_effects(
         self, features: list[Array], terms: Terms, around: Expansion
     ) -> Terms:
-        """Give each term the factor by which dependent rows inflate its variance.
-
-        It is 5 if every row is there five times, and the size of a cluster for a
-        covariate of clusters that act as one. Within-cluster comparisons keep about 1.
-        """
+        """Give each term the factor by which dependent rows inflate its variance."""
+        pairs = zip(terms.feature, terms.time_feature, strict=True)
         effects = np.ones(len(terms.coef))
+        if self.units is not None and np.ptp(self.units):
+            rest = around.score, self.units, self.weights
+            effects[:] = [
+                design_effect(self._by_row(features[k], time), *rest)
+                for k, time in pairs
+            ]
+        return replace(terms, design_effect=effects)
+
+    def design_effects(self, covariates: FeatureMatrix, around: Expansion) -> Array:
+        """Give those of the covariates' linear terms."""
         if self.units is None or np.ptp(self.units) == 0:
-            return replace(terms, design_effect=effects)
-        for term, feature in enumerate(terms.feature):
-            values = self._by_row(features[feature], terms.time_feature[term])
-            parts = around.score * (values - values.mean())
-            variance = variance_of_sum(parts, self.units, self.weights)
-            effects[term] = ratio(variance, parts @ parts)
-        return replace(terms, design_effect=np.maximum(effects, 1))
+            return np.ones(len(covariates))
+        return covariates.design_effects(around.score, self.units, self.weights)
 
     def _by_row(self, feature: Array, time_feature: int) -> Array:
         return feature
@@ -191,7 +194,7 @@ class HazardLikelihood(Likelihood):
         self._risk, self._periods = risk, periods
         self._is_exact = risk.ends_exactly
 
-    def prepare(self, covariates: Array) -> None:
+    def prepare(self, covariates: FeatureMatrix) -> None:
         """Fix the baseline's shape within periods; it adds up to the crude hazard."""
         risk, periods = self._risk, self._periods
         baseline = crude = risk.crude_increments()

@@ -59,16 +59,18 @@ class AdditiveModel:
     ) -> Iterator[Array]:
         """Fit the model, and give the `features` of X, a block of rows at a time."""
         self._encoder = Encoder()
-        covariates = self._encoder.fit_transform(X, past)
-        likelihood.prepare(covariates)
-        category = self._encoder.category
+        encoded = self._encoder.fit_transform(X, past)
+        likelihood.prepare(encoded)
         self._background = None
-        if len(covariates) > constants.MOST_WITHOUT_BACKGROUND:
+        if len(encoded) > constants.MOST_WITHOUT_BACKGROUND:
             self._background = fit_background(
-                likelihood, covariates, self._encoder, main_groups
+                likelihood, encoded, self._encoder, main_groups
             )
-            chosen = self._background.chosen
-            covariates, category = covariates[chosen], category[chosen]
+        covariates, category = (
+            encoded[self._chosen],
+            self._encoder.category[self._chosen],
+        )
+        del encoded
         sample, rows = _sample_to_choose(likelihood)
         fit, features = self._choose(
             sample, covariates[:, rows], category, main_groups, time_groups, settings
@@ -94,6 +96,10 @@ class AdditiveModel:
         kept = [*(features[row] for row in self._used), likelihood.offset]
         blocks = row_blocks(X.shape[0], ROWS_PER_BLOCK)
         return (np.array([row[block] for row in kept]) for block in blocks)
+
+    @property
+    def _chosen(self) -> Array | slice:
+        return slice(None) if self._background is None else self._background.chosen
 
     def _choose(
         self,
@@ -137,12 +143,10 @@ class AdditiveModel:
 
     def features(self, X: Table) -> Array:
         """Give the covariate features that the fit kept, and last the background."""
-        covariates = self._encoder.transform(X)
-        offset = np.zeros(X.shape[0])
+        encoded, offset = self._encoder.transform(X), np.zeros(X.shape[0])
         if self._background is not None:
-            offset = self._background.coef @ covariates
-            covariates = covariates[self._background.chosen]
-        features = self._basis.expand(covariates, self._used).features
+            offset = self._background.coef @ encoded
+        features = self._basis.expand(encoded[self._chosen], self._used).features
         return np.array([*(features[row] for row in self._used), offset])
 
     def loadings(self, features: Array) -> Array:
