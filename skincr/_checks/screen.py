@@ -11,9 +11,9 @@ from scipy.stats import norm
 from sklearn.ensemble import HistGradientBoostingRegressor
 
 from .._columns.covariates import CovariateBasis
-from .._columns.tables import column_labels, row_blocks
+from .._columns.tables import column_labels
 from .._engine.scores import Moments
-from .._formulas.runs import evenly, ratio, variance_of_sum
+from .._formulas.runs import evenly, ratio, shares_of, variance_of_sum
 from .._model.cohort import Cohort
 from .._model.past import Past
 from .._model.summaries import SEARCHED
@@ -48,7 +48,7 @@ class Screen:
     def __init__(
         self, cohort: Cohort, name: str, moments: Moments, share: float
     ) -> None:
-        self._transition = cohort.transitions[START if name == CHOICE else name]
+        self._name = START if name == CHOICE else name
         self._cohort, self._moments, self._share = cohort, moments, share
         subject = cohort.visits.subject[moments.visit]
         self._unit = cohort.kept_together[subject]
@@ -107,10 +107,16 @@ class Screen:
 
     def pattern(self) -> Array:
         """Give the trees' predictions soon after every visit and later, (2, visits)."""
-        cohort, moments = self._cohort, self._moments
+        cohort = self._cohort
+        size = len(cohort) * _ROWS_AT_ONCE / len(cohort.visits.since)
+        units, parts = cohort.kept_together, cohort.divide(size)
+        return np.hstack([self._pattern(part, units[rows]) for rows, part in parts])
+
+    def _pattern(self, cohort: Cohort, units: Array) -> Array:
         visits, (basis, past, _) = cohort.visits, self._encoding
+        transition, moments = cohort.transitions[self._name], self._moments
         since = np.maximum(visits.since, 0)
-        subject, source = visits.subject, self._transition.kind.source
+        subject, source = visits.subject, transition.kind.source
         passed = (
             t.happened[subject] & (t.time[subject] < since) for t in cohort.course
         )
@@ -118,17 +124,12 @@ class Screen:
             np.sum(list(passed), 0) if source is None else np.full(len(since), source)
         )
         # A visit before the clock starts must not tell when it will.
-        time = np.maximum(since - self._transition.origin(subject), 0)
+        time = np.maximum(since - transition.origin(subject), 0)
         gaps = np.quantile(moments.elapsed[moments.observed > 0], [0.25, 0.75])
-        found = np.empty((2, len(since)))
-        for block in row_blocks(len(since), _ROWS_AT_ONCE):
-            rows = np.arange(block.start, block.stop)
-            features = basis.transform(cohort.packed(rows, past))
-            unit = cohort.kept_together[visits.subject[rows]]
-            for k, gap in enumerate(gaps):
-                clocks = time[rows] + gap, np.full(len(rows), gap), state[rows]
-                found[k, block] = self._predict(np.vstack([features, *clocks]), unit)
-        return found
+        features = basis.transform(cohort.packed(past=past))
+        clocks = ([time + gap, np.full(len(time), gap), state] for gap in gaps)
+        every = (np.vstack([features, *own]) for own in clocks)
+        return np.array([self._predict(own, units[subject]) for own in every])
 
     @cached_property
     def _table(self) -> tuple[Past, Table]:
@@ -212,7 +213,9 @@ class Screen:
             trees.fit(inputs, self._residual[rows] / weights, weights / weights.mean())
             self._trees.append(trees)
         parts = self._predict(self._features, self._unit) * self._residual
-        variance = variance_of_sum(parts, self._unit, self._weight)
+        variance = variance_of_sum(
+            parts, self._unit, shares_of(self._unit, self._weight)
+        )
         return float(ratio(parts.sum(), np.sqrt(variance)))
 
     def _predict(self, features: Array, units: Array) -> Array:

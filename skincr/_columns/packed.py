@@ -48,7 +48,8 @@ class PackedTable:
     def take(self, rows: Array) -> Self:
         """Copy some rows."""
         columns = [
-            own if isinstance(own, int) else own.take(rows) for own in self.columns
+            own if isinstance(own, int) else take_values(own, rows)
+            for own in self.columns
         ]
         flags = None if self.flags is None else self.flags[rows]
         return type(self)(len(rows), self.names, columns, flags)
@@ -77,6 +78,13 @@ class PackedTable:
 def label_of(names: list[str] | None, position: int) -> str:
     """Say how to call a column of any table in a message."""
     return f"column {position if names is None else names[position]!r} of X"
+
+
+def take_values(values: ColumnValues, rows: Array) -> ColumnValues:
+    """Copy some of a column's values, without the labels of their rows."""
+    if isinstance(values, pd.Series):
+        return pd.Series(values.array.take(rows), dtype=values.dtype, copy=False)
+    return values.take(rows)
 
 
 def raised_rows(values: ColumnValues, most: float) -> Array | None:

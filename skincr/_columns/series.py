@@ -323,6 +323,8 @@ def check_no_empty_rows(columns: dict[Any, pd.Series], id: Any) -> None:
 
 
 def _factorize(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return _renumbered(series.array)
     try:
         codes, distinct = pd.factorize(series)
     except TypeError as error:
@@ -331,6 +333,16 @@ def _factorize(series: pd.Series, name: str) -> tuple[Array, list[Any]]:
     if series.dtype.kind not in "biuf":
         labels = [_decode(value) for value in labels]
     return codes.astype(np.intp, copy=False), labels
+
+
+def _renumbered(values: pd.Categorical) -> tuple[Array, list[Any]]:
+    """Factorise without hashing each row, as the first few mostly show all labels."""
+    codes, size = values.codes.astype(np.intp), len(values.categories)
+    seen = pd.unique(codes[: 20 * size])
+    seen = seen if np.count_nonzero(seen >= 0) == size else pd.unique(codes)
+    seen, numbers = seen[seen >= 0], np.full(size + 1, -1)
+    numbers[seen] = np.arange(len(seen))
+    return numbers[codes], list(map(_decode, values.categories[seen].tolist()))
 
 
 def _decode(value: Any) -> Any:

@@ -21,6 +21,7 @@ from .packed import (
     flag_matrix,
     label_of,
     raised_rows,
+    take_values,
 )
 from .series import as_floats, as_series, read_numbers
 
@@ -274,12 +275,10 @@ def column_at(X: Table, position: int) -> Column:
 
 def take_cells(column: Column, rows: Array) -> Column:
     """Copy a column's cells at the given positions; pandas' numbers come bare."""
-    if isinstance(column, pd.Series):
-        if _is_numpy_number(column.dtype):
-            return column.to_numpy().take(rows)
-        return pd.Series(column.array.take(rows), dtype=column.dtype, copy=False)
-    if isinstance(column, np.ndarray):
-        return column.take(rows)
+    if isinstance(column, pd.Series) and _is_numpy_number(column.dtype):
+        column = column.to_numpy()
+    if isinstance(column, pd.Series | np.ndarray):
+        return take_values(column, rows)
     return nw.from_native(column, series_only=True)[rows].to_native()
 
 

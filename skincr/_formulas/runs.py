@@ -58,6 +58,12 @@ def changes(*keys: Array) -> Array:
     return is_new
 
 
+def places_in_runs(subject: Array) -> Array:
+    """Count each subject's entries, from 0."""
+    places = np.arange(len(subject))
+    return places - np.maximum.accumulate(places * changes(subject))
+
+
 def ranges(first: Array, stop: Array) -> tuple[Array, Array]:
     """Put the ranges first[i]:stop[i] end to end; give each entry's i, and itself."""
     counts = stop - first
@@ -71,9 +77,14 @@ def ratio(numerator: Any, denominator: Any) -> Array:
     return np.divide(numerator, denominator, out=zeros, where=denominator > 0)
 
 
-def variance_of_sum(parts: Array, units: Array, weights: Array) -> float:
-    """Estimate it from independent units, whose means are in proportion to weight."""
+def shares_of(units: Array, weights: Array) -> Array:
+    """Give each unit's share of the weight."""
+    return np.bincount(units, weights) / weights.sum()
+
+
+def variance_of_sum(parts: Array, units: Array, shares: Array) -> float:
+    """Estimate it from independent units, whose means are in proportion to `shares`."""
     sums = np.bincount(units, parts)
-    shares = np.bincount(units, weights) / weights.sum()
     sums -= shares * sums.sum()
-    return float(ratio(sums @ sums, 1 - shares @ shares))
+    spread = 1 - shares @ shares
+    return float(sums @ sums / spread) if spread > 0 else 0.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._formulas.runs import ratio, variance_of_sum
+from .._formulas.runs import ratio, shares_of, variance_of_sum
 from .._formulas.thin_data import Summands, unseen_variance
 from .._utils.parallel import single_threaded
 from .._utils.typing import Array
@@ -83,7 +83,8 @@ def _design_effect(change: Array, sample: Sample) -> float:
     if sample.clusters is None:
         return 1.0
     parts = sample.shares * (change - sample.shares @ change)
-    clustered = variance_of_sum(parts, sample.clusters, sample.shares)
+    shares = shares_of(sample.clusters, sample.shares)
+    clustered = variance_of_sum(parts, sample.clusters, shares)
     return max(float(ratio(clustered, parts @ parts)), 1)
 
 

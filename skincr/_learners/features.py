@@ -1,5 +1,6 @@
 """A matrix of features by rows, in which rare flags take no room where they are 0."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -7,7 +8,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from .._formulas.runs import ratio, variance_of_sum
+from .._formulas.runs import ratio, shares_of, variance_of_sum
 from .._utils.typing import Array
 
 
@@ -106,17 +107,15 @@ class FeatureMatrix:
             values /= spread
 
     def design_effects(self, score: Array, units: Array, weights: Array) -> Array:
-        """Give each feature's `design_effect`."""
+        """Give those of the features, as the function of that name does."""
         effects = np.ones(len(self))
-        effects[self.is_dense] = [
-            design_effect(values, score, units, weights) for values in self.dense
-        ]
+        effects[self.is_dense] = design_effects(self.dense, score, units, weights)
         if self.flags is None:
             return effects
         # A unit's sum is that over its raised rows, less multiples of two others.
         of_units = sparse.csr_array((score, (np.arange(self.n_rows), units)))
         raised, mean = self.flags.T @ of_units, self.counts / self.n_rows
-        shares = np.bincount(units, weights) / weights.sum()
+        shares = shares_of(units, weights)
         others = np.array([np.bincount(units, score), shares])
         multiples = np.array([mean, raised.sum(axis=1) - mean * score.sum()])
         cross = others @ others.T @ multiples - 2 * (raised @ others.T).T
@@ -130,11 +129,15 @@ class FeatureMatrix:
         return self.flags.tocsc()
 
 
-def design_effect(values: Array, score: Array, units: Array, weights: Array) -> float:
-    """Give the factor by which dependent rows inflate the variance of an effect.
+def design_effects(
+    features: Iterable[Array], score: Array, units: Array, weights: Array
+) -> Array:
+    """Give the factors by which dependent rows inflate the variances of effects.
 
-    It is 5 if every row is there five times, and the size of a cluster for a covariate
+    One is 5 if every row is there five times, and the size of a cluster for a covariate
     of clusters that act as one. Within-cluster comparisons keep about 1.
     """
-    parts = score * (values - values.mean())
-    return max(float(ratio(variance_of_sum(parts, units, weights), parts @ parts)), 1)
+    shares = shares_of(units, weights)
+    parts = (score * (values - values.mean()) for values in features)
+    both = [(variance_of_sum(own, units, shares), own @ own) for own in parts]
+    return np.maximum(ratio(*np.reshape(both, (-1, 2)).T), 1)

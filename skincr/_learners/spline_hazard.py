@@ -141,9 +141,10 @@ def temper(cumulative: Array, variance: Array | float, most: float = np.inf) -> 
 
     Waiting lowers that factor, until the cumulative hazard reaches `most`.
     """
-    scaled = variance * np.minimum(cumulative, most)
+    scaled = np.minimum(cumulative, most)
+    scaled *= variance
     tempered = np.divide(np.log1p(scaled, out=scaled), variance, out=scaled)
-    if most < np.inf:
+    if cumulative.max(initial=0) > most:
         tempered += np.maximum(cumulative - most, 0) / (1 + variance * most)
     return tempered
 

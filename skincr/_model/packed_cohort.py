@@ -8,7 +8,13 @@ import pandas as pd
 from scipy import sparse
 
 from .._columns.covariates import Levels, read_covariate
-from .._columns.packed import FEW_COLUMNS, ColumnValues, PackedTable, raised_rows
+from .._columns.packed import (
+    FEW_COLUMNS,
+    ColumnValues,
+    PackedTable,
+    raised_rows,
+    take_values,
+)
 from .._columns.series import read_labels, read_numbers
 from .._columns.tables import column_labels, column_names, iter_columns, read_column
 from .._utils.typing import Array, Table
@@ -60,10 +66,10 @@ class PackedCohort:
             if (position, which) in self._numbers:
                 columns.append(self._numbers[position, which])
             elif measured is None or which == "baseline":
-                columns.append(self._baseline[position].take(subject))
+                columns.append(take_values(self._baseline[position], subject))
             else:
                 places = measured.places(rows, visits.since, which == "previous")
-                columns.append(measured.values.take(places))
+                columns.append(take_values(measured.values, places))
         return columns
 
     def _spells_if_rare(self, position: int, which: str) -> tuple[Array, Array] | None:

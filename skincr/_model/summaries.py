@@ -10,7 +10,7 @@ import pandas as pd
 from .._columns.covariates import numbers_if_any
 from .._columns.series import as_series, read_labels
 from .._columns.tables import read_column
-from .._formulas.runs import changes, ranges
+from .._formulas.runs import changes, places_in_runs, ranges
 from .._pickles import recorded
 from .._utils.typing import Array
 from .visits import Measured, Visits
@@ -129,8 +129,7 @@ class Summaries:
 
     @cached_property
     def _number(self) -> Array:
-        places = np.arange(len(self._subject))
-        return places - np.maximum.accumulate(places * changes(self._subject)) + 1.0
+        return places_in_runs(self._subject) + 1.0
 
     @cached_property
     def _now(self) -> Array:

@@ -82,7 +82,7 @@ class Designs:
     def within(self, state: int, rows: Array, until: float) -> StateDesign:
         """Give the terms for some of a state's intervals."""
         block = self.predicted.block
-        table = self._table(state).take(rows, axis=1)
+        table = self._table(state, rows)
         features = self._cross(table, self._positions[state][rows], until)
         if state == WAITING:
             return StateDesign(state, features, None)
@@ -100,16 +100,23 @@ class Designs:
         labels = self._labels(when.subject, label)
         return self._with_clock(state + 1, features, when.time, when.time, labels)
 
-    def _table(self, state: int) -> Array:
+    def _table(self, state: int, rows: Array) -> Array:
+        """Give the features of some intervals, and keep all if most are asked for."""
+        predicted, spent = self.predicted, self.predicted.block.states[state]
+
+        def of(rows: Array | slice) -> Array:
+            when = spent.intervals.beginnings.take(rows)
+            ahead = spent.ahead[rows] if state == WAITING else None
+            means = predicted.within[state][rows]
+            return self.features.table(predicted.basis, when, means, ahead)
+
+        if state not in self._tables and 2 * len(rows) < len(spent.intervals):
+            return of(rows)
         if state not in self._tables:
-            predicted, spent = self.predicted, self.predicted.block.states[state]
-            self._tables[state] = self.features.table(
-                predicted.basis,
-                spent.intervals.beginnings,
-                predicted.within[state],
-                spent.ahead if state == WAITING else None,
-            )
-        return self._tables[state]
+            self._tables[state] = of(slice(None))
+        table = self._tables[state]
+        is_whole = np.array_equal(rows, np.arange(table.shape[1]))
+        return table if is_whole else table.take(rows, axis=1)
 
     def _labels(self, subject: Array, label: int | None = None) -> Array:
         """Give contrasts that a ridge shrinks alike in any order of the labels."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._adapters import FittedOutcome, fit_outcome
 from .._columns.covariates import CovariateBasis
-from .._formulas.runs import Runs, changes, evenly, ratio
+from .._formulas.runs import Runs, changes, evenly, places_in_runs, ratio
 from .._intervals.at_risk import joined
 from .._intervals.intervals import NO_TRANSITION, Intervals
 from .._intervals.interventions import IntervenedHazards
@@ -68,8 +68,7 @@ def choose_landmarks(block: Block) -> list[Array]:
     for state, rows in zip(block.states, possible, strict=True):
         # The turn depends on the subject's place and their past, and on nothing later.
         subject = state.intervals.subject[rows]
-        number = np.arange(len(rows)) - np.searchsorted(subject, subject)
-        chosen.append(rows[(subject + number) % stride == 0])
+        chosen.append(rows[(subject + places_in_runs(subject)) % stride == 0])
     return chosen
 
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from .._columns.covariates import numbers_if_any
 from .._columns.tables import column_names, read_column
-from .._formulas.runs import GOLDEN_RATIO, variance_of_sum
+from .._formulas.runs import GOLDEN_RATIO, places_in_runs, shares_of, variance_of_sum
 from .._learners.constants import DECISIVE_EVIDENCE, MOST_PAIRED
 from .._model import constants
 from .._model.cohort import Cohort
@@ -65,8 +65,7 @@ class FeatureSearch:
         chance = np.where(event, of_events, of_others)
         # Evenly, and whatever the order of the subjects.
         ordinal = subject if cohort.ordinal is None else cohort.ordinal[subject]
-        number = np.arange(len(subject)) - np.searchsorted(subject, subject)
-        luck = (ordinal * GOLDEN_RATIO + number * 2**0.5) % 1
+        luck = (ordinal * GOLDEN_RATIO + places_in_runs(subject) * 2**0.5) % 1
         self._rows = rows = np.flatnonzero(luck < chance)
         self._cohort, self._clocks = cohort, clocks
         self._visit, self._elapsed = visit[rows], elapsed[rows]
@@ -146,9 +145,8 @@ class FeatureSearch:
         best = int(np.argmax((net @ residuals) ** 2 / variances / bars))
         parts = net[best] * residuals
         # The rows of a unit may act as one.
-        variance = max(
-            variances[best], variance_of_sum(parts, self._unit, self._weight)
-        )
+        shares = shares_of(self._unit, self._weight)
+        variance = max(variances[best], variance_of_sum(parts, self._unit, shares))
         toll = constants.TOLL_OF_TUNING * proposal.n_tuned
         z_squared = parts.sum() ** 2 / variance - toll
         return z_squared * (z_squared > bars[best])

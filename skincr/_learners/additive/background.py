@@ -64,10 +64,11 @@ def _fit(
     ones = np.ones(covariates.n_rows)
     effect = likelihood.design_effects(covariates, fit.expansion)
 
-    def refit(chosen: Array) -> PenalisedFit:
+    def refit(chosen: Array, last: PenalisedFit) -> PenalisedFit:
         linear = Terms.of([Group(range(1, len(chosen) + 1), variance=0.1)])
         terms = Terms.of(main).extended(replace(linear, design_effect=effect[chosen]))
-        return fit_terms(likelihood, [ones, *covariates[chosen]], terms, warm_up=1)
+        features = [ones, *covariates[chosen]]
+        return fit_terms(likelihood, features, terms.starting_from(last.terms), 1)
 
     # In rounds, so that a strong covariate neither hides others nor lends them
     # strength.
@@ -88,12 +89,12 @@ def _fit(
         if not (promise[best] > bar).any():
             break
         chosen = np.append(chosen, best[promise[best] > bar])
-        fit = refit(chosen)
+        fit = refit(chosen, fit)
 
     ridge = _ManyEffects(covariates, encoder.category, effect, chosen, fit)
     for _ in range(4 if ridge.variance.any() else 0):
         likelihood.offset = ridge.update(fit, likelihood.offset)
-        fit = refit(chosen)
+        fit = refit(chosen, fit)
     return Background(np.sort(chosen), ridge.coef)
 
 

@@ -12,7 +12,7 @@ from ..._columns.tables import row_blocks
 from ..._formulas.runs import ratio
 from ..._utils.typing import Array
 from ..base import safe_exp
-from ..features import FeatureMatrix, design_effect
+from ..features import FeatureMatrix, design_effects
 from ..proportional_hazard import fit_pilot
 from ..risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 from .terms import CONSTANT, Terms
@@ -93,11 +93,8 @@ class Likelihood:
         pairs = zip(terms.feature, terms.time_feature, strict=True)
         effects = np.ones(len(terms.coef))
         if self.units is not None and np.ptp(self.units):
-            rest = around.score, self.units, self.weights
-            effects[:] = [
-                design_effect(self._by_row(features[k], time), *rest)
-                for k, time in pairs
-            ]
+            values = (self._by_row(features[k], time) for k, time in pairs)
+            effects = design_effects(values, around.score, self.units, self.weights)
         return replace(terms, design_effect=effects)
 
     def design_effects(self, covariates: FeatureMatrix, around: Expansion) -> Array:
@@ -229,6 +226,7 @@ class HazardLikelihood(Likelihood):
         levels = safe_exp(loadings[:, :1] - loadings[0, 0])
         gram = np.zeros((len(used), len(used)))
         by_period = np.zeros((len(profiles), len(timed), len(used)))
+        of_events = np.zeros((len(profiles), len(used)))
 
         for block, design in self._blocks(features, used):
             weights, own = self.weights[block], self._own[block]
@@ -241,29 +239,35 @@ class HazardLikelihood(Likelihood):
             curvature = np.maximum(time_at_risk, 0, out=time_at_risk)
             curvature *= relative
             curvature *= weights
-            score = -curvature
-            result.deviance += 2 * curvature.sum()
+            expected = curvature.sum(axis=0)
+            result.deviance += 2 * expected.sum()
 
             treated = np.flatnonzero(own)
             cells = self._period[block][treated], treated
             weights = weights[treated]
             increments = relative[cells] * own[treated]
             is_exact = self._is_exact[block][treated]
-            first, second = treatment_derivatives(increments, is_exact)
-            score[cells] += weights * first
-            curvature[cells] += weights * second
+            first, second = weights * treatment_derivatives(increments, is_exact)
+            curvature[cells] += second
             log_chance = log_chance_of_treatment(increments, is_exact)
             result.deviance -= 2 * weights @ log_chance
 
-            result.score[block] = score.sum(axis=0)
-            result.curvature[block] = curvature.sum(axis=0)
-            result.gradient += (profiles * (score @ design.T)[:, slot]).sum(axis=0)
+            result.score[block], result.curvature[block] = -expected, expected
+            result.score[block][treated] += first
+            result.curvature[block][treated] += second
+            in_period = cells[0] == np.arange(len(profiles))[:, None]
+            of_events += (in_period * (first + second)) @ design[:, treated].T
             scaled = (curvature[:, None] * design[timed]).reshape(-1, design.shape[1])
             by_period += (scaled @ design.T).reshape(by_period.shape)
             design *= np.sqrt(result.curvature[block])
             gram += design @ design.T
 
-        result.hessian = gram[slot][:, slot]
+        # But for the events, the score is minus the curvature, which the periods'
+        # intercepts have summed already.
+        result.gradient = (profiles * (of_events - by_period[:, 0])[:, slot]).sum(
+            axis=0
+        )
+        result.hessian = gram[np.ix_(slot, slot)]
         cross = by_period[:, timed_slot][:, :, slot] * profiles[:, None]
         rows = np.einsum("kc,kcd->cd", profiles[:, is_timed], cross)
         result.hessian[is_timed], result.hessian[:, is_timed] = rows, rows.T

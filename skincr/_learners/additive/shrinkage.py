@@ -138,11 +138,13 @@ def _tune(
     if n_effective is not None:
         noise = max(expansion.deviance / n_effective, constants.SMALLEST_NOISE)
 
+    live, hessian = np.arange(len(response)), expansion.hessian
     for _ in range(100):
-        live = np.flatnonzero(variance[terms.group] > 0)
+        if not (is_live := variance[terms.group[live]] > 0).all():
+            live, hessian = live[is_live], hessian[np.ix_(is_live, is_live)]
         group = terms.group[live]
         scale = np.sqrt(variance[group] / terms.design_effect[live] / noise)
-        precision = expansion.hessian[live][:, live] * scale * scale[:, None]
+        precision = hessian * scale * scale[:, None]
         root_inverse, log_determinant = _invert_root(precision)
         whitened = root_inverse.T @ (root_inverse @ (scale * response[live]))
         coef = np.zeros(len(terms.coef))
@@ -168,13 +170,16 @@ def _tune(
 
 def _invert_root(information: Array) -> tuple[Array, float]:
     """Invert the Cholesky factor of identity + information; give its log det too."""
-    diagonal = np.diag_indices(len(information))
+    diagonal = np.einsum("ii->i", information)  # a view
     # The relative nudge outweighs rounding when collinear terms fit without noise.
-    information[diagonal] = information[diagonal] * (1 + 1e-12) + 1
-    root, failed = lapack.dpotrf(information, lower=True)
+    diagonal *= 1 + 1e-12
+    diagonal += 1
+    # It is symmetric, and LAPACK takes its transpose without a copy.
+    root, failed = lapack.dpotrf(information.T, lower=True, overwrite_a=True)
     if failed:
         raise np.linalg.LinAlgError("the penalised Hessian is not positive definite")
-    return lapack.dtrtri(root, lower=True)[0], 2 * np.log(root[diagonal]).sum()
+    log_determinant = 2 * np.log(root.diagonal()).sum()
+    return lapack.dtrtri(root, lower=True, overwrite_c=True)[0], log_determinant
 
 
 def _predict_deviance(around: Expansion, step: Array) -> float:

@@ -76,6 +76,17 @@ class Terms:
         pairs = zip(vars(self).values(), vars(added).values(), strict=True)
         return type(self)(*map(np.concatenate, pairs))
 
+    def starting_from(self, earlier: Self) -> Self:
+        """Take the coefficients of the terms that an earlier fit had too."""
+        known = dict(zip(earlier._pairs, earlier.coef, strict=True))
+        return replace(
+            self, coef=np.array(list(map(known.get, self._pairs, self.coef)))
+        )
+
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(zip(self.feature.tolist(), self.time_feature.tolist(), strict=True))
+
     def select(self, kept: Array) -> Self:
         """Keep some of the terms."""
         per_term = "feature", "time_feature", "group", "coef", "design_effect"
