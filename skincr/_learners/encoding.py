@@ -14,12 +14,12 @@ from .._columns.covariates import (
 )
 from .._columns.packed import FEW_COLUMNS, ColumnValues, PackedTable, flag_matrix
 from .._columns.tables import pack, row_blocks
+from .._formulas.features import FeatureMatrix
 from .._formulas.runs import ratio
 from .._model.past import Past
 from .._pickles import recorded
 from .._utils.typing import Array, Table
 from . import constants
-from .features import FeatureMatrix
 
 
 @recorded("GapTime")

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from .._formulas.features import FeatureMatrix
 from .._model.past import Past
 from .._pickles import recorded
 from .._utils.parallel import single_threaded
@@ -13,7 +14,6 @@ from .._utils.typing import Array, Table
 from . import constants
 from .base import Baseline, StepHazardLearner, safe_exp
 from .encoding import Encoder
-from .features import FeatureMatrix
 from .risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 
 

@@ -10,8 +10,8 @@ from benchmarks.shapes import draw_records
 from skincr import History
 from skincr._columns.series import read_labels
 from skincr._columns.tables import column_names, iter_columns
+from skincr._formulas.features import FeatureMatrix
 from skincr._learners.encoding import Encoder
-from skincr._learners.features import FeatureMatrix
 from skincr.learners import SplineHazard
 
 from ..helpers import assert_same_curve, fit, read_cohort

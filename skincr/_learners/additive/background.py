@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..._formulas.features import FeatureMatrix
 from ..._pickles import recorded
 from ..._utils.typing import Array
 from .. import constants
 from ..encoding import Encoder
-from ..features import FeatureMatrix
 from .basis import promise_of_products, promise_of_shapes
 from .likelihoods import Likelihood
 from .shrinkage import PenalisedFit, fit_terms

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from ..._columns.tables import row_blocks
+from ..._formulas.features import FeatureMatrix
 from ..._pickles import recorded
 from ..._utils.typing import Array
 from .. import constants
-from ..features import FeatureMatrix
 from .likelihoods import Expansion
 from .terms import Group
 

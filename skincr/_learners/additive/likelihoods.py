@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import expit
 
 from ..._columns.tables import row_blocks
+from ..._formulas.features import FeatureMatrix, design_effects
 from ..._formulas.runs import ratio
 from ..._utils.typing import Array
 from ..base import safe_exp
-from ..features import FeatureMatrix, design_effects
 from ..proportional_hazard import fit_pilot
 from ..risk_sets import RiskSets, log_chance_of_treatment, treatment_derivatives
 from .terms import CONSTANT, Terms

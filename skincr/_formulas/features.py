@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from .._formulas.runs import ratio, shares_of, variance_of_sum
 from .._utils.typing import Array
+from .runs import ratio, shares_of, variance_of_sum
 
 
 @dataclass(frozen=True, eq=False)
