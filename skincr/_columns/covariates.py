@@ -2,18 +2,19 @@
 
 import copy
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from .._formulas.features import FeatureMatrix
 from .._pickles import recorded
 from .._utils.messages import count_rows, show_values
 from .._utils.settings import MAX_LEVELS, is_number
 from .._utils.typing import Array, Column, Table
-from .packed import ColumnValues, PackedTable
+from .packed import FEW_COLUMNS, ColumnValues, PackedTable, flag_matrix
 from .series import as_series, is_date, is_quantity, read_labels, read_numbers
 from .tables import column_names, iter_columns, pack
 
@@ -302,13 +303,60 @@ class CovariateBasis:
 
     def transform(self, X: Table) -> Array:
         """Give the features, (features, rows), with outliers drawn in."""
-        features = np.empty((len(self._features), X.shape[0]))
+        return self.matrix(X)[:]
+
+    def matrix(self, X: Table) -> FeatureMatrix:
+        """Give the same, with rare flags and many levels left sparse."""
         encodings = {position: encoding for position, encoding, *_ in self._features}
-        columns = zip(encodings, iter_columns(X, list(encodings)), strict=True)
-        expanded = {k: encodings[k].expand(*column) for k, column in columns}
-        for row, (k, _, index, centre, spread) in enumerate(self._features):
-            features[row] = (expanded[k][index] - centre) / spread
-        return features.clip(-4, 4, out=features)
+        wanted = [(position, index) for position, _, index, *_ in self._features]
+        features = expand_columns(X, encodings, wanted)
+        features.scale(*np.reshape([own[3:] for own in self._features], (-1, 2)).T)
+        return features.mapped(lambda values, _: values.clip(-4, 4, out=values))
+
+
+def expand_columns(
+    X: Table, encodings: Mapping[int, Any], wanted: list[tuple[int, int]]
+) -> FeatureMatrix:
+    """Give some features, as they come. Each is a column's position, and an index."""
+    flags = X.flags if isinstance(X, PackedTable) else None
+    stored = X.columns if flags is not None else [None] * X.shape[1]
+    of_flags = np.full(0 if flags is None else flags.shape[1], -1)
+    written: dict[int, dict[int, int]] = {}  # by position and index, a feature's number
+    for number, (position, index) in enumerate(wanted):
+        if not (
+            isinstance(stored[position], int) and type(encodings[position]) is Numbers
+        ):
+            written.setdefault(position, {})[index] = number
+        elif index == 0:  # the other says that it is blank, which it never is
+            of_flags[stored[position]] = number
+    dense: dict[int, Array] = {}
+    raised: list[tuple[Array, Array]] = []  # rows, and features or else -1
+    columns = iter_columns(X, list(written))
+    for (position, numbers), column in zip(written.items(), columns, strict=True):
+        own = encodings[position]
+        if isinstance(own, Levels) and len(numbers) > FEW_COLUMNS:
+            by_level = np.array(
+                [numbers.get(k, -1) for k in range(len(own.levels) + 1)]
+            )
+            raised.append((np.arange(X.shape[0]), by_level[own.codes(*column)]))
+        else:
+            expanded = own.expand(*column)
+            dense |= {number: expanded[index] for index, number in numbers.items()}
+    if flags is not None and (of_flags >= 0).any():
+        cells = flags.tocoo()
+        raised.append((cells.row, of_flags[cells.col]))
+    values = np.array([dense[k] for k in sorted(dense)], float)
+    values = values.reshape(len(dense), X.shape[0])
+    if len(dense) == len(wanted):
+        return FeatureMatrix.of(values)
+    rows, features = map(
+        np.concatenate, zip(*raised, (np.empty(0, int),) * 2, strict=True)
+    )
+    is_kept, shape = features >= 0, (X.shape[0], len(wanted))
+    is_dense = np.isin(np.arange(len(wanted)), list(dense))
+    return FeatureMatrix.of(
+        values, is_dense, flag_matrix(rows[is_kept], features[is_kept], shape)
+    )
 
 
 def _moments(

@@ -1,6 +1,6 @@
 """A matrix of features by rows, in which rare flags take no room where they are 0."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -81,8 +81,14 @@ class FeatureMatrix:
 
     def squared(self) -> Self:
         """Square every value."""
-        rise = self.rise * (2 * self.low + self.rise)
-        return replace(self, dense=self.dense**2, low=self.low**2, rise=rise)
+        return self.mapped(lambda values, _: values**2)
+
+    def mapped(self, function: Callable[[Array, Array], Array]) -> Self:
+        """Change each value. The function gets those of some features, and which."""
+        ends = np.column_stack([self.low, self.low + self.rise])
+        low, high = function(ends, np.arange(len(self))).T * ~self.is_dense
+        dense = function(self.dense, np.flatnonzero(self.is_dense))
+        return replace(self, dense=dense, low=low, rise=high - low)
 
     def take(self, rows: Array | slice) -> Self:
         """Keep some rows."""

@@ -9,10 +9,11 @@ from .._columns.covariates import (
     Covariate,
     Levels,
     Numbers,
+    expand_columns,
     finite_or_missing,
     read_covariate,
 )
-from .._columns.packed import FEW_COLUMNS, ColumnValues, PackedTable, flag_matrix
+from .._columns.packed import ColumnValues, PackedTable
 from .._columns.tables import pack, row_blocks
 from .._formulas.features import FeatureMatrix
 from .._formulas.runs import ratio
@@ -127,35 +128,12 @@ class Encoder:
 
     def _expand(self, table: PackedTable, kept: Array | None = None) -> FeatureMatrix:
         """Give the features as they come: all, or those that were `kept`."""
-        firsts = np.cumsum([0, *(len(own.parts()) for own in self._columns)]).tolist()
-        kept = np.arange(firsts[-1]) if kept is None else kept
-        place = np.full(firsts[-1] + 1, -1)  # the last is for the 1s of no feature
-        place[kept] = np.arange(len(kept))
-        dense: dict[int, Array] = {}
-        raised: list[tuple[Array, Array]] = []  # rows, and features
-        of_flags = np.full(0 if table.flags is None else table.flags.shape[1], -1)
-        for position, own in enumerate(self._columns):
-            stored, first = table.columns[position], firsts[position]
-            if isinstance(stored, int) and isinstance(own, Numbers):
-                of_flags[stored] = first
-                continue
-            column = table.label(position), table.values(position)
-            if isinstance(own, Levels) and len(own.levels) > FEW_COLUMNS:
-                rows = np.flatnonzero((codes := own.codes(*column)) >= 0)
-                raised.append((rows, first + codes[rows].astype(int)))
-            else:
-                dense |= enumerate(own.expand(*column), first)
-        written = np.array([dense[k] for k in dense if place[k] >= 0], float)
-        written = written.reshape(len(written), table.n_rows)
-        if table.flags is not None:
-            cells = table.flags.tocoo()
-            raised.append((cells.row, of_flags[cells.col]))
-        if not raised:
-            return FeatureMatrix.of(written)
-        rows, features = map(np.concatenate, zip(*raised, strict=True))
-        is_kept, shape = place[features] >= 0, (table.n_rows, len(kept))
-        flags = flag_matrix(rows[is_kept], place[features[is_kept]], shape)
-        return FeatureMatrix.of(written, np.isin(kept, list(dense)), flags)
+        encodings = dict(enumerate(self._columns))
+        every = [
+            (k, i) for k, own in encodings.items() for i in range(len(own.parts()))
+        ]
+        wanted = every if kept is None else [every[k] for k in kept.tolist()]
+        return expand_columns(table, encodings, wanted)
 
 
 def _read_columns(

@@ -329,6 +329,10 @@ class Cohort:
         }
         return past.complete(self._packed.table(rows).extended(added), len(added))
 
+    def width(self, past: Past) -> int:
+        """Count the columns of X that take room in each row of a model's table."""
+        return self._packed.width if past.packed else self.X.shape[1]
+
     @cached_property
     def _packed(self) -> PackedCohort:
         return PackedCohort(self.X, self.visits)

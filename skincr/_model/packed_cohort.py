@@ -30,12 +30,13 @@ class PackedCohort:
 
     def __init__(self, X: Table, visits: Visits) -> None:
         self._names, self._visits = column_names(X), visits
-        self._baseline = [_plain(*column) for column in iter_columns(X)]
+        self._baseline = {k: _plain(*own) for k, own in enumerate(iter_columns(X))}
         self._measured: dict[int, Measured] = {}
         for position, label in enumerate(column_labels(X)):
             if own := visits.columns.get(label):
                 values = _plain(str(label), read_column(own.values, str(label)))
                 self._measured[position] = Measured(own.visits, values)
+        self._changes = [position in self._measured for position in self._baseline]
         rare = {
             (position, which): spells
             for position in range(X.shape[1] if X.shape[1] > FEW_COLUMNS else 0)
@@ -44,10 +45,22 @@ class PackedCohort:
         }
         self._numbers = {key: number for number, key in enumerate(rare)}
         self._spells = Spells.of(visits, list(rare.values())) if rare else None
+        for position, which in rare:  # whose values are then in the spells
+            if which == "baseline":
+                del self._baseline[position]
+            elif which == "previous" and (position, "current") in rare:
+                del self._measured[position]
+
+    @property
+    def width(self) -> int:
+        """About how many numbers a row of X takes: its rare flags take few."""
+        n_spells = 0 if self._spells is None else len(self._spells.first)
+        n_subjects = len(self._visits.bounds) - 1
+        return len(self._baseline.keys() | self._measured) + n_spells // n_subjects
 
     def table(self, rows: Array) -> PackedTable:
         """Give X as it stands at some visits."""
-        current = ((position, "current") for position in range(len(self._baseline)))
+        current = ((position, "current") for position in range(len(self._changes)))
         columns, flags = self.columns(current, rows), None
         if self._spells is not None:
             owner, spell = self._spells.at(rows)
@@ -61,13 +74,13 @@ class PackedCohort:
         visits, subject = self._visits, self._visits.subject[rows]
         columns: list[ColumnValues | int] = []
         for position, which in keys:
-            measured = self._measured.get(position)
-            which = which if measured else "baseline"
+            which = which if self._changes[position] else "baseline"
             if (position, which) in self._numbers:
                 columns.append(self._numbers[position, which])
-            elif measured is None or which == "baseline":
+            elif which == "baseline":
                 columns.append(take_values(self._baseline[position], subject))
             else:
+                measured = self._measured[position]
                 places = measured.places(rows, visits.since, which == "previous")
                 columns.append(take_values(measured.values, places))
         return columns

@@ -73,16 +73,16 @@ class Combination:
 
     def from_table(self, table: Table) -> Array:
         """Compute it from a table that begins with X."""
-        return self.from_parts(self.parts.transform(table))
-
-    def from_parts(self, parts: Array) -> Array:
-        """Compute it from the features of `parts`."""
+        parts = self.parts.matrix(table)
         if self.how == "product":
-            return parts.prod(axis=0)
-        weighted = parts * np.array(self.weights)[:, None]
+            return parts[:].prod(axis=0)
+        weights, thresholds = np.array(self.weights), np.array(self.thresholds)
         if self.how == "score":
-            return weighted.sum(axis=0)
-        count = (weighted > np.array(self.thresholds)[:, None]).sum(axis=0, dtype=float)
+            return weights @ parts
+        met = parts.mapped(
+            lambda own, k: 1.0 * (own * weights[k, None] > thresholds[k, None])
+        )
+        count = np.ones(len(met)) @ met
         return count if self.how == "count" else np.minimum(count, 1)
 
 

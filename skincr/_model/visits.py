@@ -88,13 +88,19 @@ class Visits:
         """Copy those visits."""
         first, stop = self.bounds[subjects], self.bounds[subjects + 1]
         rows, bounds = ranges(first, stop)[1], np.append(0, np.cumsum(stop - first))
-        columns = {}
+        columns, shift = {}, bounds[:-1] - first
         for label, column in self.columns.items():
-            low, high = np.searchsorted(column.visits, [first, stop])
-            owner, kept = ranges(low, high)
-            shifted = column.visits[kept] + (bounds[:-1] - first)[owner]
+            edges = self._edges[label]
+            owner, kept = ranges(edges[subjects], edges[subjects + 1])
+            shifted = column.visits[kept] + shift[owner]
             columns[label] = Measured(shifted, take_cells(column.values, kept))
         return type(self)(bounds, self.since[rows], self.repeats[rows], columns)
+
+    @cached_property
+    def _edges(self) -> dict[Any, Array]:
+        """The `bounds` of each subject's measurements of each covariate."""
+        columns = self.columns.items()
+        return {k: np.searchsorted(own.visits, self.bounds) for k, own in columns}
 
     def without_repeats(self) -> Self | None:
         """Forget the visits that changed nothing; None if no other is left."""

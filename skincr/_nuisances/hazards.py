@@ -151,7 +151,7 @@ class Hazard:
         is_new = changes(intervals.visit, classes, intervals.state)
         first, row = np.flatnonzero(is_new), np.cumsum(is_new) - 1
         increase, later = np.zeros((2, len(intervals)))
-        size = 4 * block_size(cohort.X.shape[1], len(support.right_edges))
+        size = 4 * block_size(cohort.width(self.past), len(support.right_edges))
         for rows in row_blocks(len(first), size):
             at = first[rows]
             seen = Seen(intervals.visit[at], gap[at], intervals.state[at])

@@ -50,7 +50,7 @@ class Predictor:
             own = np.arange(len(first))
             if self.model_of is not None:
                 own = own[self.model_of[when.subject[first]] == number]
-            for rows in row_blocks(len(own), block_size(cohort.X.shape[1], 3)):
+            for rows in row_blocks(len(own), block_size(cohort.width(self.past), 3)):
                 some = first[own[rows]]
                 seen = outcome_rows(
                     cohort, when.take(some), state[some], self.past, move

@@ -37,7 +37,9 @@ class Propensity:
     def read(self, cohort: Cohort, starts: Occasions) -> Array:
         """Give the chances for a start at some moments, (labels, those)."""
         chances = np.empty((len(self.fitted.factors), len(starts.time)))
-        for rows in row_blocks(len(starts.time), block_size(cohort.X.shape[1], 3)):
+        for rows in row_blocks(
+            len(starts.time), block_size(cohort.width(self.past), 3)
+        ):
             X = table_at_starts(cohort, starts.take(rows), self.past)
             chances[:, rows] = self.fitted.predict(X)
         return chances

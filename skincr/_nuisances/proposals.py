@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.special import expit, xlogy
 
 from .._columns.covariates import CovariateBasis
@@ -50,21 +51,24 @@ class EventCounts(NamedTuple):
     def log_rate(self) -> Array:
         return np.log(self.rate + 1e-12)
 
-    def effects(self, columns: Array) -> Array:
+    def effects(self, columns: Table) -> Array:
         """Read the model's linear effects of some columns off its rates."""
-        design = np.vstack([columns, self.known])
-        return regress(self.log_rate, design, np.ones(len(self.rate)))[: len(columns)]
+        stack = sparse.vstack if sparse.issparse(columns) else np.vstack
+        design = stack([columns, self.known])
+        effects = regress(self.log_rate, design, np.ones(len(self.rate)))
+        return effects[: columns.shape[0]]
 
-    def without(self, columns: Array) -> Array:
+    def without(self, columns: Table) -> Array:
         """Give the events that would be expected, were those effects not known."""
         expected = self.expected * np.exp(-self.effects(columns) @ columns)
         return expected * ratio(self.observed.sum(), expected.sum())
 
 
-def regress(outputs: Array, design: Array, weights: Array) -> Array:
+def regress(outputs: Array, design: Table, weights: Array) -> Array:
     """Give least-squares coefficients, also if the design repeats itself."""
     weighted = design * weights
     gram = weighted @ design.T
+    gram = gram.toarray() if sparse.issparse(gram) else gram
     gram[np.diag_indices_from(gram)] += 1e-9 * gram.trace() + 1e-300
     return np.linalg.solve(gram, weighted @ outputs.T)
 
@@ -73,6 +77,7 @@ class Combiner:
     """Proposes combinations of the `parts` of X, which are its encoded covariates."""
 
     def __init__(self, X: Table, event: Array) -> None:
+        self._table = X
         self._basis = CovariateBasis(X, 1.0 * event[None], constants.MOST_COMBINED)
         self.parts, self._names = self._basis.transform(X), self._basis.names(X)
         positions = self._basis.positions
@@ -84,8 +89,7 @@ class Combiner:
 
     def groups(self, counts: EventCounts) -> Iterator[Proposal]:
         """Yield groups of flags of which any one or two will do, or the count tells."""
-        flags = self.flags
-        has = self.parts[flags] * self._signs[flags, None] > _IS_FLAGGED
+        flags, has = self.flags, self._has
         events = np.array([counts.observed, counts.without(has)])
         for members in _grow_groups(has, events):
             yield self._combine("any", flags[members])
@@ -139,7 +143,7 @@ class Combiner:
         )
         cuts = np.array([_best_split(own, residuals, crude)[0] for own in values])
         for side in (1, -1):
-            has = side * values > side * cuts[:, None]
+            has = sparse.csr_array(side * values > side * cuts[:, None], dtype=float)
             for own in _grow_groups(has, np.array([counts.observed, crude])):
                 yield self._combine(
                     "any", numbers[own], side * signs[own], side * cuts[own]
@@ -169,6 +173,12 @@ class Combiner:
         yield self._combine("count", owner[pair], np.ones(2), cuts)
 
     @cached_property
+    def _has(self) -> sparse.csr_array:
+        """Marks the rarer value of each of the `flags`."""
+        marks = [self.parts[k] * self._signs[k] > _IS_FLAGGED for k in self.flags]
+        return sparse.csr_array(np.array(marks), dtype=float)
+
+    @cached_property
     def _signs(self) -> Array:
         """The sign of each part's rarer values."""
         return np.where(self.parts.max(axis=1) >= -self.parts.min(axis=1), 1.0, -1.0)
@@ -191,7 +201,7 @@ class Combiner:
         settings = tuple(weights.tolist()), tuple(thresholds.tolist())
         feature = Combination(name, how, self._basis.select(numbers), *settings)
         parts = self.parts[numbers]
-        return Proposal(feature, feature.from_parts(parts), parts, n_tuned)
+        return Proposal(feature, feature.from_table(self._table), parts, n_tuned)
 
 
 def _promise_of_pairs(features: Array, counts: EventCounts) -> Array:
@@ -244,48 +254,51 @@ def _sharpened(parts: Array, weights: Array, observed: Array, expected: Array) -
     return direction[:-1]
 
 
-def _grow_groups(has: Array, counts: Array) -> Iterator[Array]:
+def _grow_groups(has: sparse.csr_array, counts: Array) -> Iterator[Array]:
     """Yield groups of flags, each grown while one rate fits those with any of them.
 
     `counts` are each row's observed and expected events.
     """
-    is_free, flags = np.ones(len(has), bool), has.T.astype(np.float32)
+    is_free = np.ones(has.shape[0], bool)
     for _ in range(constants.MOST_GROUPS):
         total, members, best = counts.sum(axis=1, keepdims=True), [], -np.inf
         is_in, inside = np.zeros(has.shape[1], bool), np.zeros((2, 1))
         while is_free.any():
-            grown = inside + (counts * ~is_in).astype(np.float32) @ flags
+            grown = inside + (has @ (counts * ~is_in).T).T
             fit = _fit_of_sides(grown, total)
             k = int(np.argmax(np.where(is_free, fit, -np.inf)))
             if fit[k] < best + 1:  # Akaike's toll
                 break
             members.append(k)
             best, inside, is_free[k] = fit[k], grown[:, [k]], False
-            is_in |= has[k]
+            is_in[_rows_of(has, k)] = True
         if len(members) > 1:
             yield np.sort(members)
         for side in (is_in, ~is_in):
             counts[1, side] *= ratio(*counts[:, side].sum(axis=1))
 
 
-def _grow_two_of(has: Array, counts: Array) -> Array:
+def _grow_two_of(has: sparse.csr_array, counts: Array) -> Array:
     """Grow a group from the best pair, while one rate fits those with two of it."""
-    total, flags = counts.sum(axis=1, keepdims=True), has.T.astype(np.float32)
-    pairs = np.array([(flags.T * own) @ flags for own in counts.astype(np.float32)])
-    first, second = np.triu_indices(len(has), 1)
+    total = counts.sum(axis=1, keepdims=True)
+    pairs = np.array([(has * own @ has.T).toarray() for own in counts])
+    first, second = np.triu_indices(has.shape[0], 1)
     fit = _fit_of_sides(pairs[:, first, second], total)
     members, best = [first[fit.argmax()], second[fit.argmax()]], fit.max()
     while True:
-        n_met = has[members].sum(axis=0)
+        met = np.concatenate([_rows_of(has, k) for k in members])
+        n_met = np.bincount(met, minlength=has.shape[1])
         inside = counts @ (n_met >= 2)[:, None]
-        fit = _fit_of_sides(
-            inside + (counts * (n_met == 1)).astype(np.float32) @ flags, total
-        )
+        fit = _fit_of_sides(inside + (has @ (counts * (n_met == 1)).T).T, total)
         fit[members] = -np.inf
         if not fit.max() >= best + 1:  # Akaike's toll, which NaN cannot pay
             return np.sort(members)
         members.append(fit.argmax())
         best = fit.max()
+
+
+def _rows_of(has: sparse.csr_array, flag: int) -> Array:
+    return has.indices[has.indptr[flag] : has.indptr[flag + 1]]
 
 
 def _fit_of_sides(inside: Array, total: Array) -> Array:
