@@ -140,6 +140,9 @@ def _with_classes(
     else:
         shift = step * support.ties_with_visits
         events, offset = off_atoms, -2 * support.atom_length * support.ties_with_visits
+    # An event at noon stands for its whole day, or each night would seem to be a lull.
+    to_night = step * (len(periods) == 0 and _are_at_noon(gaps, events, step))
+    step += to_night
 
     def with_cuts(support: Support) -> Support:
         bins = np.union1d(support.grid.edges, support.atoms) + shift
@@ -147,7 +150,7 @@ def _with_classes(
         n_rows = len(events) + len(cohort) * len(edges)
         is_used = cohort.one_in(math.ceil(n_rows / constants.ROWS_TO_CUT))
         rows = np.flatnonzero(is_used[cohort.visits.subject[gaps.visit]])
-        since, end = gaps.since[rows], (gaps.until + shift * events)[rows]
+        since, end = gaps.since[rows], (gaps.until + (shift + to_night) * events)[rows]
         begin = np.minimum(since + shift * support.at_visits, end)
         spans = Spans.of(begin, end, events[rows], step)
         visits, visited = gaps.visit[rows], gaps.visited[rows]
@@ -164,6 +167,12 @@ def _with_classes(
     if len(schedule) and len(with_cuts(support).cuts) == 0:  # the bins now tell it all
         return replace(support, cuts=np.empty(0))
     return support
+
+
+def _are_at_noon(gaps: _Gaps, events: Array, half_day: float) -> bool:
+    """Tell whether visits are on whole days, and events midway between two."""
+    days = np.append(gaps.until[events] + half_day, gaps.since) / (2 * half_day)
+    return bool(events.any() and np.abs(days - days.round()).max() < 1e-3)
 
 
 def _schedule(gaps: _Gaps) -> Array:

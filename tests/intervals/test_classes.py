@@ -6,11 +6,18 @@ import pytest
 from numpy.testing import assert_allclose
 
 from benchmarks.worlds import DAYS, days_since
-from skincr import IncrementalIPWEstimator, StartWithin, make_event_target, make_target
+from skincr import (
+    History,
+    IncrementalIPWEstimator,
+    StartWithin,
+    make_event_target,
+    make_target,
+)
 from skincr._intervals import at_risk
+from skincr._intervals.inferring import infer_support
 from skincr.datasets import make_follow_up
 
-from ..helpers import assert_near_truth, fit, messages
+from ..helpers import assert_near_truth, fit, messages, read_cohort
 from ..nuisances.cohorts import unaided, with_labs
 
 
@@ -112,6 +119,17 @@ def test_a_week_whose_only_start_is_held_out_borrows_a_hazard():
         weights = fit(None, y, theta=StartWithin(3)).diagnostics()
     # A quarter are called in that week, and one in 160 started by themselves.
     assert weights["max_weight"].item() == pytest.approx(160 / 4, rel=0.3)
+
+
+def test_dropouts_that_are_dated_at_noon_need_no_classes():
+    n, rng = 8000, np.random.default_rng(0)
+    end = rng.geometric(0.03, n) - 0.5
+    who, day = np.nonzero((rng.random((n, 60)) < 0.3) & (np.arange(60) < end[:, None]))
+    visits = pd.DataFrame({"id": who, "day": day, "lab": rng.random(len(who))})
+    start = np.where((wait := rng.geometric(0.02, n)) < end, wait, np.nan)
+    y = make_event_target(start, end, end < 0, horizon=60, ids=np.arange(n))
+    cohort = read_cohort(None, y, None, History(visits, id="id", time="day"))
+    assert infer_support(cohort, cohort.transitions["dropout"], "auto").n_cuts == 0
 
 
 def test_thinning_does_not_pick_one_side_of_the_coin_for_ties(monkeypatch):
