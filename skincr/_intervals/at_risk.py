@@ -1,5 +1,6 @@
 """The at-risk table of each transition, to which its hazard is fitted."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -39,45 +40,76 @@ class AtRiskRows:
 
 
 class AtRiskTable(NamedTuple):
-    """The rows of the hazard model, and the atoms of the visit model."""
+    """The rows of the hazard model, and the atoms of the visit model.
+
+    They are those of one subject in every `stride`.
+    """
 
     between: AtRiskRows
     at_visits: AtRiskRows
+    stride: int = 1
 
     @property
     def n_rows(self) -> int:
         """The number of both."""
-        return sum(len(rows.time) for rows in self)
+        return len(self.between.time) + len(self.at_visits.time)
 
-    def thinned(self, subjects: Array, cohort: Cohort) -> Array:
+
+class TableSize(NamedTuple):
+    """About how many rows a whole table has, and events the model with the fewer."""
+
+    n_rows: float
+    n_events: float
+
+    @property
+    def stride(self) -> int:
         """Keep one of so many subjects, if their rows would take gigabytes.
 
         The bias is of the order of the hazard's squared error, which is small with
         tens of thousands of events.
         """
-        counts = (rows.event.sum() for rows in self if rows.event.any())
-        n_events = min(counts, default=0)
-        stride = min(self.n_rows // ENOUGH_ROWS, n_events // ENOUGH_EVENTS)
-        return subjects if stride < 2 else subjects[cohort.one_in(stride)[subjects]]
+        return int(
+            max(min(self.n_rows / ENOUGH_ROWS, self.n_events / ENOUGH_EVENTS), 1)
+        )
+
+
+def estimate_sizes(cohort: Cohort, timeline: Timeline) -> dict[str, TableSize]:
+    """Tabulate a sample of the subjects."""
+    stride = math.ceil(len(cohort) / max(subjects_at_once(cohort, timeline), 200))
+    sample = cohort.take(np.flatnonzero(cohort.one_in(stride)))
+    intervals = cut_into_intervals(sample, timeline, at_bins=False)
+    sizes, scale = {}, len(cohort) / len(sample)
+    for name, support in timeline.supports.items():
+        both = _merge(intervals, sample, name, support, 0)
+        counts = (int(rows.event.sum()) for rows in both if rows.event.any())
+        n_rows = sum(len(rows.time) for rows in both)
+        sizes[name] = TableSize(scale * n_rows, scale * min(counts, default=0))
+    return sizes
 
 
 def tabulate_at_risk(cohort: Cohort, timeline: Timeline) -> dict[str, AtRiskTable]:
     """List who was at risk of each transition, and when."""
-    found: dict[str, list[AtRiskTable]] = {name: [] for name in timeline.supports}
+    strides = dict.fromkeys(timeline.supports, 1)
+    if len(cohort) * timeline.count_intervals(cohort) > ENOUGH_ROWS:
+        strides = {k: own.stride for k, own in estimate_sizes(cohort, timeline).items()}
+    is_kept = {name: cohort.one_in(stride) for name, stride in strides.items()}
+    found: dict[str, list[list[AtRiskRows]]] = {name: [] for name in strides}
     for rows, part in cohort.divide(subjects_at_once(cohort, timeline)):
         intervals = cut_into_intervals(part, timeline, at_bins=False)
         for name, support in timeline.supports.items():
-            found[name].append(_merge(intervals, part, name, support, rows.start))
-    # One transition at a time, since joining needs a second copy.
-    return {
-        name: AtRiskTable._make(map(joined, zip(*found.pop(name), strict=True)))
-        for name in timeline.supports
-    }
+            own, kept = intervals, is_kept[name][rows]
+            own = own if kept.all() else own.take(np.flatnonzero(kept[own.subject]))
+            found[name].append(_merge(own, part, name, support, rows.start))
+    tables = {}
+    for name, stride in strides.items():  # in turn, since joining needs a second copy
+        between, at_visits = map(joined, zip(*found.pop(name), strict=True))
+        tables[name] = AtRiskTable(between, at_visits, stride)
+    return tables
 
 
 def _merge(
     intervals: Intervals, part: Cohort, name: str, support: Support, n_before: int
-) -> AtRiskTable:
+) -> list[AtRiskRows]:
     """Join the intervals at risk into rows; the atoms of visits stay apart."""
     transition = part.transitions[name]
     counts = support.has_rate or len(support.atoms) == 0
@@ -118,10 +150,10 @@ def _merge(
         time=np.maximum(time, 0),
         event=intervals.end_with(transition.name)[last],
     )
-    return AtRiskTable._make(
+    return [
         AtRiskRows(*(field[kept] for field in vars(rows).values()))
         for kept in (~by_visit, by_visit)
-    )
+    ]
 
 
 def joined(parts: Sequence[Any]) -> Any:

@@ -16,8 +16,8 @@ from .._columns.packed import (
     take_values,
 )
 from .._columns.series import read_labels, read_numbers
-from .._columns.tables import column_labels, column_names, iter_columns, read_column
-from .._utils.typing import Array, Table
+from .._columns.tables import column_at, column_labels, column_names, read_column
+from .._utils.typing import Array, Column, Table
 from .past import VALUES
 from .spells import Spells
 from .visits import Measured, Visits
@@ -29,12 +29,13 @@ class PackedCohort:
     """Holds numbers as floats, text as codes, and rare flags as their spells."""
 
     def __init__(self, X: Table, visits: Visits) -> None:
+        X = X.tocsc() if sparse.issparse(X) else X
         self._names, self._visits = column_names(X), visits
-        self._baseline = {k: _plain(*own) for k, own in enumerate(iter_columns(X))}
+        self._baseline = {k: _plain(k, column_at(X, k)) for k in range(X.shape[1])}
         self._measured: dict[int, Measured] = {}
         for position, label in enumerate(column_labels(X)):
             if own := visits.columns.get(label):
-                values = _plain(str(label), read_column(own.values, str(label)))
+                values = _plain(position, own.values)
                 self._measured[position] = Measured(own.visits, values)
         self._changes = [position in self._measured for position in self._baseline]
         rare = {
@@ -102,10 +103,15 @@ class PackedCohort:
         return None if raised is None else (edges[raised], edges[raised + 1])
 
 
-def _plain(label: str, values: ColumnValues) -> ColumnValues:
+def _plain(position: int, column: Column) -> ColumnValues:
     """Turn a column into one that is encoded alike, and sooner."""
+    values = read_column(column, label := f"column {position} of X")
     if not isinstance(values, pd.Series):
-        return values
+        is_same = isinstance(column, np.ndarray | pd.Series) and column.dtype == float
+        # Without a copy, where reading changes nothing.
+        return (
+            np.asarray(column) if is_same and np.array_equal(values, column) else values
+        )
     if values.dtype.kind in "biuf":
         return read_numbers(values, label)
     with suppress(TypeError, ValueError):  # the learner will say what is wrong with it

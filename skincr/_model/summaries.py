@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._columns.covariates import numbers_if_any
 from .._columns.series import as_series, read_labels
-from .._columns.tables import read_column
+from .._columns.tables import read_column, take_cells
 from .._formulas.runs import changes, places_in_runs, ranges
 from .._pickles import recorded
 from .._utils.typing import Array
@@ -55,7 +55,12 @@ class Summaries:
         rows: Array,
     ) -> None:
         self._earlier, self._visits, self._rows = earlier, visits, rows
-        self._later = later or Measured(np.arange(0), np.empty(0))
+        self._later = later = later or Measured(np.arange(0), np.empty(0))
+        if len(rows) < len(visits.bounds) / 2:  # most subjects' records are not needed
+            asked = np.unique(visits.subject[rows])
+            bounds = visits.bounds[[asked, asked + 1]]
+            kept = ranges(*np.searchsorted(later.visits, bounds))[1]
+            self._later = Measured(later.visits[kept], take_cells(later.values, kept))
         self._is_later = visits.since[self._later.visits] > -np.inf
         at = self._later.visits[self._is_later]
         visit = np.append(visits.bounds[earlier.subject], at)

@@ -53,9 +53,9 @@ def fit_transition(
     task: Task,
 ) -> Hazard:
     """Fit a transition's hazard model, and any visit model."""
-    subjects = table.thinned(task.rows, cohort)
+    subjects = task.rows[cohort.one_in(table.stride)[task.rows]]
     cohort = cohort.take(subjects)
-    rows, visits = (part.take(subjects) for part in table)
+    rows, visits = table.between.take(subjects), table.at_visits.take(subjects)
     unfitted = learners.hazards[name].with_cuts(support.cuts, support.clocks)
     seen = Seen(cohort.visits.bounds[rows.subject] + rows.number, rows.gap, rows.state)
     target = _target(cohort, rows)

@@ -132,7 +132,7 @@ def test_a_test_does_not_reject_what_the_interval_allows():
 
 def test_every_outcome_is_judged_by_the_weights_up_to_when_it_is_settled(fast_track):
     curves = fast_track.risk_curves([0, 2], times=[0.1, 2])
-    assert widening(curves[0])[0] == 1
+    assert widening(curves[0])[0] == pytest.approx(1, abs=1e-14)
     at_horizon = fast_track.effect_curve_.contrast(2).std_error[0]
     assert_allclose(curves.difference(0, 2).std_error[1], at_horizon, rtol=1e-4)
     assert widening(fast_track.restricted_mean(0)) > 1.1

@@ -148,7 +148,7 @@ def test_intervals_and_rows_at_risk_hold_every_moment_and_every_event_once(name)
         intervals.end[intervals.end_with(DROPOUT)], cohort.end[cohort.dropped]
     )
 
-    for name, (between, visits) in tabulate_at_risk(cohort, timeline).items():
+    for name, (between, visits, _) in tabulate_at_risk(cohort, timeline).items():
         transition = cohort.transitions[name]
         at_risk = np.bincount(
             between.subject, between.time - between.entry, len(cohort)

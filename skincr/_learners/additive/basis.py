@@ -231,13 +231,14 @@ class Basis:
         """Compute the features; covariate j is feature j + 1, and steps come last.
 
         Given the `needed` positions, features that no one will read are left empty.
+        The covariates are drawn into their range in place.
         """
         wanted = None if needed is None else set(needed.tolist())
 
         def is_needed(first: int, count: int = 1) -> bool:
             return wanted is None or not wanted.isdisjoint(range(first, first + count))
 
-        covariates = covariates.clip(self._low, self._high)
+        covariates.clip(self._low, self._high, out=covariates)
         layout = Layout([np.ones(covariates.shape[1]), *covariates])
         layout.trends = {j: j + 1 for j in self._flexible}
         for j, smooth in self._smooths.items():
