@@ -292,7 +292,6 @@ class ClosedForm(Kernel):
     learns_values = False
     rounds_to_bins = True
     time_columns = ()
-    rows_per_visit = 1
     numbers_per_subject = 20
 
     @classmethod

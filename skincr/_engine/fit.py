@@ -37,16 +37,16 @@ from .._nuisances.propensity import Propensity
 from .._nuisances.value_learning import ValueLearner, Values
 from .._pickles import recorded
 from .._strategies.forms import Axis, read_theta
-from .._utils.machine import check_memory
+from .._utils.machine import check_memory, has_memory
 from .._utils.parallel import Runner, start_runner
 from .._utils.settings import MAX_INFLUENCE_VALUES, derive_seed, is_number
 from .._utils.typing import Array, Theta
-from .kernel import Evaluation, HeldOut, Kernel, Request, Training
+from .kernel import ROWS_PER_TASK, Evaluation, HeldOut, Kernel, Request, Training
+from .memory import bytes_to_evaluate, bytes_to_keep
 from .scores import Scores, shares_to_screen
 
-_ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
-MOST_BYTES_KEPT = 500e6  # between questions, for all the fits in a process
-_BYTES_PER_INTERVAL = 80
+MOST_BYTES_KEPT = 2e9  # between questions, for all the fits in a process
+_ROOM_TO_KEEP = 3  # times their size must be free, so that keeping fails no fit
 _LARGEST_SHOWN = 1e100  # of a weight that is capped anyway; its square must be a float
 
 
@@ -336,7 +336,7 @@ def evaluate_folds(
 def chunks(held_out: list[Array]) -> Iterator[tuple[int, Array]]:
     """Yield each task's fold and rows."""
     for k, rows in enumerate(held_out):
-        yield from ((k, rows[some]) for some in row_blocks(len(rows), _ROWS_PER_TASK))
+        yield from ((k, rows[some]) for some in row_blocks(len(rows), ROWS_PER_TASK))
 
 
 def is_kept(folds: list[Nuisances]) -> bool:
@@ -387,18 +387,13 @@ def _lay_out(kernel: Kernel, folds: list[Nuisances]) -> _Work:
     )
     held_out = [fold.rows for fold in folds]
     tasks = (kernel.hold_out(folds[k], rows) for k, rows in chunks(held_out))
-    n_rows = sum(len(f.rows) for f in folds)
-    n_rows += sum(len(sample.subjects) for _, sample, _ in samples)
-    visits_each = len(cohort.visits.since) / len(cohort)
-    per_subject = 8 * (cohort.X.shape[1] + 12) + 120 * visits_each
-    n_labels = len(cohort.choices.labels) if cohort.choices else 0
-    per_interval = _BYTES_PER_INTERVAL + 16 * n_labels
-    per_subject += per_interval * timeline.count_intervals(cohort)
-    return _Work(learners, tasks, n_rows * per_subject)
+    return _Work(learners, tasks, bytes_to_keep(kernel, folds))
 
 
 def _try_to_keep(key: Nuisances, work: _Work) -> _Work:
     if key in _kept or work.n_bytes > MOST_BYTES_KEPT:
+        return work
+    if not has_memory(_ROOM_TO_KEEP * work.n_bytes):
         return work
     work = _Work(list(work.learners), list(work.tasks), work.n_bytes)
     with _lock:
@@ -429,25 +424,3 @@ def check_size(n_rows: int, n_interventions: int) -> None:
             f"{n_rows:,} rows × {n_interventions:,} interventions in theta is above "
             f"the limit of {MAX_INFLUENCE_VALUES:,}. Use fewer interventions."
         )
-
-
-def bytes_to_evaluate(
-    kernel: Kernel, size: int, n_outcomes: int, n_folds: int
-) -> float:
-    """Estimate the memory for the weights, phi and covariance of `size` strategies."""
-    n, columns = len(kernel.cohort), size + 1
-    in_a_task = 2.5 * min(n / n_folds, _ROWS_PER_TASK) * (n_outcomes + 1)
-    matrices = n * (2 if n_outcomes == 1 else 3 * max(n_outcomes, 1))
-    n_later_visits = len(kernel.cohort.visits.since) - n
-    bookkeeping = kernel.numbers_per_subject * n + 15 * n_later_visits
-    return 8 * (columns * (matrices + in_a_task + 3 * columns) + bookkeeping)
-
-
-def bytes_to_fit(kernel: Kernel, n_features: int) -> float:
-    """Estimate the memory for one fold of our learners, given their features."""
-    cohort = kernel.cohort
-    n_rows = len(cohort.visits.since) * kernel.rows_per_visit
-    n_events = max(min(cohort.treated.sum(), cohort.dropped.sum() or np.inf), 1)
-    # Splines and products are built for a sample of the rows, if events are many.
-    flexible = 12 * min(n_features, 30) * np.clip(15_000 / n_events, 0.4, 1)
-    return 8 * n_rows * (2 * cohort.X.shape[1] + 3 * n_features + flexible + 20)

@@ -37,6 +37,7 @@ from .._utils.settings import is_integer
 from .._utils.typing import Array, Table
 from .scores import Scores, score_intervals, scoring_span
 
+ROWS_PER_TASK = 32_768  # fixed, so that rounding does not depend on n_jobs
 _CELLS_AT_ONCE = 1_000_000
 _LARGEST_KEPT = 1e30  # of a weight that is capped anyway, in single precision
 
@@ -184,8 +185,8 @@ class Kernel:
     """A cohort and its timeline. `ClosedForm` takes its place in the paper's case.
 
     It `learns_values` from a sample of each fold, and no time is rounded to its bin.
-    Its outcome model sees the `time_columns`. The two sizes enter the estimates of
-    memory.
+    Its outcome model sees the `time_columns`. Its `numbers_per_subject` enter the
+    estimates of memory.
     """
 
     cohort: Cohort
@@ -194,7 +195,6 @@ class Kernel:
     learns_values: ClassVar[bool] = True
     rounds_to_bins: ClassVar[bool] = False
     time_columns: ClassVar[tuple[str, ...]] = (TIME_COLUMN,)
-    rows_per_visit: ClassVar[float] = 1.5
     numbers_per_subject: ClassVar[int] = 65
 
     @classmethod

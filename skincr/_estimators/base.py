@@ -26,11 +26,10 @@ from .._engine.closed_form import choose_kernel
 from .._engine.fit import (
     Fit,
     FitResults,
-    bytes_to_evaluate,
-    bytes_to_fit,
     check_size,
     read_cap,
 )
+from .._engine.memory import bytes_of, bytes_to_evaluate, bytes_to_fit
 from .._findings import Finding, warn_of
 from .._formulas.thin_data import Summands
 from .._inference import UniformBand
@@ -476,8 +475,10 @@ class BaseIncrementalEstimator(Stored, BaseEstimator):
         table = read_table(X, len(cohort))
         n_features = check_covariates(table, splits[0][0], history) if is_ours else 0
         n_outcomes = int(self._is_augmented)
-        evaluating = bytes_to_evaluate(kernel, len(given), n_outcomes, len(splits))
-        check_memory(max(evaluating, bytes_to_fit(kernel, n_features)))
+        n_folds = len(splits) // resampling.n_repeats
+        fitting = bytes_to_fit(kernel, learners, n_features, n_folds)
+        evaluating = bytes_to_evaluate(kernel, len(given), n_outcomes, n_folds)
+        check_memory(max(evaluating, fitting), held=bytes_of(cohort))
         strategies = kernel.prepare(given)
         fingerprints = Fingerprints.of(strategies, cohort, timeline.grid)
         fit = Fit(kernel, strategies, fingerprints, seed, cap, self._is_augmented)

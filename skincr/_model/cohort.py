@@ -482,7 +482,7 @@ def with_unmeasured(X: Table, cells: dict[str, pd.Series]) -> Table:
     if not cells:
         return X
     n = X.shape[0]
-    check_memory(32 * n * len(cells))
+    check_memory(64 * n * len(cells))
     X = X if X.shape[1] else pd.DataFrame(index=pd.RangeIndex(n))
     first = np.zeros(n, np.intp)
     columns = {k: take_cells(new_column_like(X, k, v), first) for k, v in cells.items()}

@@ -27,15 +27,11 @@ from .predictions import Predicted, Predictor, outcome_rows
 INTERCEPT, PREDICTION = 0, 1  # their places among the features
 
 
-def draw_subjects(
-    cohort: Cohort, timeline: Timeline, training: Array
-) -> tuple[Array, Array]:
-    """Choose subjects by ordinal, whatever the order of the rows; deal them into parts.
+def count_to_draw(cohort: Cohort, timeline: Timeline, training: Array) -> int:
+    """Count the training subjects from whom values are learned.
 
     Beyond some thousands, with enough events, better values gain no precision.
     """
-    training = training[cohort.weights_or_ones[training] > 0]
-    in_order = training[np.argsort(np.asarray(cohort.ordinal)[training])]
     outcome = cohort.outcome[training][~cohort.dropped[training]]
     # The events, or whatever else is not the most common extreme of the outcome.
     n_above = np.sum(outcome > outcome.min(initial=np.inf))
@@ -45,7 +41,16 @@ def draw_subjects(
     room = np.clip(
         constants.INTERVALS_TO_LEARN / timeline.count_intervals(cohort), 2_000, 30_000
     )
-    n = int(min(len(training), enough, room))
+    return int(min(len(training), enough, room))
+
+
+def draw_subjects(
+    cohort: Cohort, timeline: Timeline, training: Array
+) -> tuple[Array, Array]:
+    """Choose subjects by ordinal, in any order of the rows; deal them into parts."""
+    training = training[cohort.weights_or_ones[training] > 0]
+    in_order = training[np.argsort(np.asarray(cohort.ordinal)[training])]
+    n = count_to_draw(cohort, timeline, training)
     chosen = in_order[np.arange(n) * len(training) // n]
     # Mixed, but with each unit's rows together. Unshuffled splits, ours and a learner's
     # own, then keep units whole, and do not part early exits from late ones.

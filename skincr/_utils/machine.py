@@ -11,31 +11,46 @@ from pathlib import Path, PurePosixPath
 import numpy as np
 import psutil
 
-_BYTES_FOR_BLOCKS = 250_000_000
+_BYTES_FOR_BLOCKS = 50_000_000
 _ADVICE = (
-    "Use fewer interventions or covariates, a sample of the rows, or a larger machine."
+    "Use fewer interventions or covariates, a sample of the rows, or a larger machine. "
+    "In a history, group rare codes, and keep fewer visits, such as one a day."
 )
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _MOUNT = Path("/sys/fs/cgroup")
 _NO_LIMIT = OSError, ValueError, KeyError  # the file is absent, or says "max"
 
 
-def check_memory(needed: float) -> None:
-    """Say how much memory is needed, if this process cannot have it."""
+def check_memory(needed: float, held: float = 0) -> None:
+    """Say how much memory is needed, if this process cannot have it.
+
+    It has some more already, which it has `held` for the same work.
+    """
+    if not has_memory(needed):
+        free, needed = _available(), needed + _BYTES_FOR_BLOCKS
+        has = f"only {(free + held) / 1e9:.1f} GB is free"
+        has = has if needed > free else "this process may not have that much"
+        raise MemoryError(
+            f"This needs about {(needed + held) / 1e9:.1f} GB of memory, and {has}. "
+            f"{_ADVICE}"
+        )
+
+
+def has_memory(needed: float) -> bool:
+    """Tell whether this process can have some more bytes."""
     if needed < _BYTES_FOR_BLOCKS:
-        return
+        return True
     needed += _BYTES_FOR_BLOCKS
-    on_machine = psutil.virtual_memory().available + psutil.swap_memory().free
-    free = min(on_machine, free_memory())
-    has = f"only {free / 1e9:.1f} GB is free"
-    if needed <= free:
+    if needed <= _available():
         with suppress(MemoryError):
             np.empty(int(needed), np.uint8)  # touches nothing, but meets any ulimit
-            return
-        has = "this process may not have that much"
-    raise MemoryError(
-        f"This needs about {needed / 1e9:.1f} GB of memory, and {has}. {_ADVICE}"
-    )
+            return True
+    return False
+
+
+def _available() -> float:
+    on_machine = psutil.virtual_memory().available + psutil.swap_memory().free
+    return min(on_machine, free_memory())
 
 
 @contextmanager

@@ -37,6 +37,13 @@ def test_it_is_not_pickled_and_changes_no_answer(monkeypatch):
     assert not is_kept(fresh._fit.folds)
 
 
+def test_nothing_is_kept_where_memory_is_short(monkeypatch):
+    size = fitting._kept[(roomy := quick(*DATA))._fit.folds[0]].n_bytes
+    monkeypatch.setattr(fitting, "has_memory", lambda needed: needed < 2 * size)
+    assert not is_kept(quick(*DATA)._fit.folds)
+    assert is_kept(roomy._fit.folds)
+
+
 def test_the_oldest_fit_makes_room_and_a_deleted_one_leaves_nothing(monkeypatch):
     first = quick(*DATA)
     size = fitting._kept[first._fit.folds[0]].n_bytes

@@ -8,9 +8,11 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
+from benchmarks.shapes import draw_records
 from skincr import History
 from skincr._utils import machine
 from skincr.datasets import make_cohort
+from skincr.learners import ProportionalHazard, SplineHazard
 
 from ..adapters.test_quirks import NeverFitted
 from ..helpers import ROOT, fit
@@ -28,6 +30,14 @@ try:
 except MemoryError as error:
     print(error)
 """
+
+
+class NeverFittedSpline(SplineHazard):
+    fit = NeverFitted.fit
+
+
+class NeverFittedLine(ProportionalHazard):
+    fit = NeverFitted.fit
 
 
 def zeros(n_rows):
@@ -54,12 +64,25 @@ def test_wide_data_histories_and_later_questions_are_checked_too(monkeypatch, fo
             X.assign(ward=pd.Categorical(np.arange(50_000) % 900)),
             y,
             None,
-            NeverFitted(),
+            NeverFittedLine(),
         )
     with pytest.raises(MemoryError, match="GB of memory"):
         followed.risk_curves(np.linspace(0.5, 2, 100), np.linspace(0, 2, 500))
     with pytest.raises(MemoryError, match="GB of memory"):
         History(zeros(10_000_000), id="i", time="t")
+
+
+def test_many_visits_are_refused_at_once_and_many_levels_are_not(monkeypatch):
+    monkeypatch.setattr(machine, "free_memory", lambda: 1.5e8)
+    X, y, history = draw_records(1000, 500)
+    with pytest.raises(MemoryError, match=r"about 0\.\d GB.*keep fewer visits"):
+        fit(X, y, None, NeverFittedSpline(), history=history)
+    # Written out twice, as above, the flags of these wards would take 576 MB.
+    X, y = make_cohort(50_000, as_frame=True, random_state=0)
+    X["ward"] = pd.Categorical(np.arange(50_000) % 900)
+    monkeypatch.setattr(machine, "free_memory", lambda: 5e8)
+    with pytest.raises(SystemExit, match="was fitted"):
+        fit(X, y, None, NeverFittedSpline())
 
 
 def test_columns_history_rows_and_times_have_limits(followed):
