@@ -8,7 +8,11 @@ import numpy as np
 from .._columns.packed import PackedTable
 from .._intervals.at_risk import TableSize, estimate_sizes
 from .._learners import ProportionalHazard, SplineHazard, SplineOutcome
-from .._learners.constants import MOST_CHOSEN, MOST_WITHOUT_BACKGROUND
+from .._learners.constants import (
+    MOST_CHOSEN,
+    MOST_LEVELS_WITHOUT_BACKGROUND,
+    MOST_WITHOUT_BACKGROUND,
+)
 from .._model import constants
 from .._model.cohort import Cohort
 from .._nuisances.folds import Nuisances
@@ -117,6 +121,7 @@ def _per_row(
     n_dense = sum(not isinstance(column, int) for column in table.columns)
     n_raised = 0 if table.flags is None else table.flags.nnz / table.n_rows
     has_background = n_features > MOST_WITHOUT_BACKGROUND
+    has_background |= n_features - table.shape[1] > MOST_LEVELS_WITHOUT_BACKGROUND
     n_modelled = MOST_CHOSEN / 2 if has_background else n_features
     # Splines and products are chosen on a sample: some events, and five rows for each.
     n_chosen_on = 6 * np.clip(size.n_events / 4, min(size.n_events, 10_000), np.inf)

@@ -46,6 +46,7 @@ SMALLEST_NOISE = 1e-8  # as a share of the outcome's variance, for a perfect fit
 
 # The background of many covariates
 MOST_WITHOUT_BACKGROUND = 100  # the full model's cost grows as their square
+MOST_LEVELS_WITHOUT_BACKGROUND = 50  # of one column, which share a prior either way
 MOST_CHOSEN = 40  # covariates that go on to the full model, for the same reason
 MANY_FOR_BACKGROUND = 50_000  # rows; of more, the events and a sample of the rest do
 ROWS_PER_EVENT = 6  # in that sample, which then loses a seventh of the information

@@ -123,11 +123,11 @@ def test_a_week_whose_only_start_is_held_out_borrows_a_hazard():
 
 def test_dropouts_that_are_dated_at_noon_need_no_classes():
     n, rng = 8000, np.random.default_rng(0)
-    end = rng.geometric(0.03, n) - 0.5
-    who, day = np.nonzero((rng.random((n, 60)) < 0.3) & (np.arange(60) < end[:, None]))
+    end = rng.geometric(0.005, n) - 0.5
+    who, day = np.nonzero((rng.random((n, 364)) < 0.1) & (end[:, None] > DAYS))
     visits = pd.DataFrame({"id": who, "day": day, "lab": rng.random(len(who))})
-    start = np.where((wait := rng.geometric(0.02, n)) < end, wait, np.nan)
-    y = make_event_target(start, end, end < 0, horizon=60, ids=np.arange(n))
+    start = np.where((wait := rng.geometric(0.003, n)) < end, wait, np.nan)
+    y = make_event_target(start, end, end < 0, horizon=364, ids=np.arange(n))
     cohort = read_cohort(None, y, None, History(visits, id="id", time="day"))
     assert infer_support(cohort, cohort.transitions["dropout"], "auto").n_cuts == 0
 

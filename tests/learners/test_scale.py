@@ -79,3 +79,17 @@ def test_hundreds_of_effects_too_small_to_single_out_are_still_learned(kind):
     for learned in (outcome, np.log(hazard.predict_cumulative_hazard(X, 0.5)[:, 0])):
         assert np.corrcoef(learned, signal)[0, 1] > 0.78
         assert np.polyfit(learned, signal, 1)[0] == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(("n_keen", "spread"), [(15, 0), (0, 0.5)])
+def test_hospitals_cost_no_more_error_than_their_effects_need(n_keen, spread):
+    n, rng = 15_000, np.random.default_rng(0)
+    x, hospital = rng.normal(size=n), rng.integers(150, size=n)
+    effects = 1.5 * (np.arange(150) < n_keen) + spread * rng.normal(size=150)
+    log_rate = 0.5 * x + effects[hospital] - 0.5
+    y = make_target(rng.exponential(np.exp(-log_rate)), x, horizon=1)
+    X = pd.DataFrame({"x": x, "hospital": pd.Categorical(hospital)})
+    fitted = SplineHazard().fit(X, y).predict_cumulative_hazard(X, [0.5])[:, 0] / 0.5
+    # Summed over the events, each free effect adds about 1 to the squared error.
+    error = ((np.log(fitted) - log_rate)[y["treated"]] ** 2).sum()
+    assert error < (75 if n_keen else 200)

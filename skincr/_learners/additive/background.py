@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
+from scipy.stats import median_abs_deviation
 
 from ..._formulas.features import FeatureMatrix
 from ..._pickles import recorded
@@ -28,6 +29,19 @@ class Background:
 
     chosen: Array
     coef: Array
+
+
+def crowded_columns(category: Array) -> list[Array]:
+    """List the features of each column that has too many levels for the full model."""
+    sources, counts = np.unique(category[category >= 0], return_counts=True)
+    crowded = sources[counts > constants.MOST_LEVELS_WITHOUT_BACKGROUND]
+    return [np.flatnonzero(category == source) for source in crowded]
+
+
+def needs_background(category: Array) -> bool:
+    """Tell whether there are too many features for the full model."""
+    is_wide = len(category) > constants.MOST_WITHOUT_BACKGROUND
+    return is_wide or bool(crowded_columns(category))
 
 
 def fit_background(
@@ -64,23 +78,28 @@ def _fit(
     ones = np.ones(covariates.n_rows)
     effect = likelihood.design_effects(covariates, fit.expansion)
 
-    def refit(chosen: Array, last: PenalisedFit) -> PenalisedFit:
+    def refit(chosen: Array, last: PenalisedFit, warm_up: int) -> PenalisedFit:
         linear = Terms.of([Group(range(1, len(chosen) + 1), variance=0.1)])
         terms = Terms.of(main).extended(replace(linear, design_effect=effect[chosen]))
         features = [ones, *covariates[chosen]]
-        return fit_terms(likelihood, features, terms.starting_from(last.terms), 1)
+        return fit_terms(likelihood, features, terms.starting_from(last.terms), warm_up)
 
     # In rounds, so that a strong covariate neither hides others nor lends them
     # strength.
-    chosen = np.empty(0, int)
+    crowds = crowded_columns(encoder.category)
+    chosen = np.setdiff1d(np.arange(n_covariates), np.hstack([-1, *crowds]))
+    if len(chosen) <= constants.MOST_CHOSEN:  # then only levels need a background
+        fit = refit(chosen, fit, warm_up=1)
+    else:
+        chosen = chosen[:0]
     bar = 2 * np.log(n_covariates) + 4
-    may_bend = np.flatnonzero(~encoder.is_flag)
+    may_bend = np.setdiff1d(np.flatnonzero(~encoder.is_flag), chosen)
     for round_ in range(constants.MOST_CHOSEN // constants.MOST_A_ROUND):
-        promise = promise_of_products(covariates, ones[None], fit.expansion)
+        promise = _promise_alone(covariates, crowds, fit)
         if round_ < 2:
             shapes = promise_of_shapes(covariates, may_bend, fit.expansion)
             promise = np.maximum(promise, shapes)
-        factors = np.vstack([covariates[chosen[:5]], likelihood.trend()])
+        factors = np.vstack([covariates[_strongest(chosen, fit)], likelihood.trend()])
         products = promise_of_products(covariates, factors, fit.expansion)
         promise = np.maximum(promise, products - 4 * fit.noise)
         promise /= fit.noise * effect
@@ -89,13 +108,36 @@ def _fit(
         if not (promise[best] > bar).any():
             break
         chosen = np.append(chosen, best[promise[best] > bar])
-        fit = refit(chosen, fit)
+        fit = refit(chosen, fit, warm_up=1)
 
     ridge = _ManyEffects(covariates, encoder.category, effect, chosen, fit)
-    for _ in range(4 if ridge.variance.any() else 0):
+    for step in range(4 if ridge.variance.any() else 0):
+        fit = refit(chosen, fit, warm_up=0) if step else fit
         likelihood.offset = ridge.update(fit, likelihood.offset)
-        fit = refit(chosen, fit)
     return Background(np.sort(chosen), ridge.coef)
+
+
+def _promise_alone(
+    covariates: FeatureMatrix, crowds: list[Array], fit: PenalisedFit
+) -> Array:
+    """Give each covariate's squared z. One of a crowd must stand out from the others.
+
+    Their shared prior serves levels that merely differ, as hospitals do.
+    """
+    information = covariates.squared() @ fit.expansion.curvature
+    z = covariates @ fit.expansion.score / np.sqrt(information + 1)
+    for levels in crowds:
+        spread = median_abs_deviation(z[levels], scale="normal") / fit.noise**0.5
+        z[levels] = (z[levels] - np.median(z[levels])) / max(spread, 1)
+    return z**2
+
+
+def _strongest(chosen: Array, fit: PenalisedFit) -> Array:
+    """Give the five of the chosen that have the clearest effects."""
+    terms = fit.terms
+    sizes = terms.coef**2 * fit.expansion.hessian.diagonal()
+    by_covariate = np.bincount(terms.feature, sizes, len(chosen) + 1)[1:]
+    return chosen[np.argsort(-by_covariate, kind="stable")[:5]]
 
 
 class _ManyEffects:

@@ -13,7 +13,7 @@ from ..._utils.typing import Array, Learner, Table
 from .. import constants
 from ..base import ROWS_PER_BLOCK
 from ..encoding import Encoder
-from .background import fit_background
+from .background import fit_background, needs_background
 from .basis import (
     Basis,
     Step,
@@ -62,7 +62,7 @@ class AdditiveModel:
         encoded = self._encoder.fit_transform(X, past)
         likelihood.prepare(encoded)
         self._background = None
-        if len(encoded) > constants.MOST_WITHOUT_BACKGROUND:
+        if needs_background(self._encoder.category):
             self._background = fit_background(
                 likelihood, encoded, self._encoder, main_groups
             )
