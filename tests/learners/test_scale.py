@@ -8,6 +8,7 @@ from sklearn.dummy import DummyRegressor
 from sksurv.util import Surv
 
 from benchmarks.learners import adopting_together
+from skincr import make_target
 from skincr.datasets import make_cohort, oracle_models, true_effect
 from skincr.learners import SplineHazard, SplineOutcome
 
