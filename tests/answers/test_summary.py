@@ -194,7 +194,7 @@ def test_warnings_stay_in_it_even_if_they_were_silenced(make_estimator, cohort):
     [
         (lambda df: {"horizon": 365}, "bare number"),
         (lambda df: {"horizon": pd.Timedelta(days=1)}, "against the horizon (1)"),
-        (lambda df: {"horizon": 365 * YEAR / 2}, "Nobody is followed to the horizon"),
+        (lambda df: {"horizon": 365 / 2 * YEAR}, "Nobody is followed to the horizon"),
         (lambda df: {"event": ~df.died}, "Had the event 8 7.8%"),
         (
             lambda df: {"treatment_time": df.last_seen, "end_time": df.transplanted},
