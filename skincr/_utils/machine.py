@@ -27,23 +27,27 @@ def check_memory(needed: float, held: float = 0) -> None:
     It has some more already, which it has `held` for the same work.
     """
     if not has_memory(needed):
-        free, needed = _available(), needed + _BYTES_FOR_BLOCKS
-        has = f"only {(free + held) / 1e9:.1f} GB is free"
-        has = has if needed > free else "this process may not have that much"
+        total, free = in_all(needed, held), _available() + held
+        has = f"only {free / 1e9:.1f} GB is free"
+        has = has if total > free else "this process may not have that much"
         raise MemoryError(
-            f"This needs about {(needed + held) / 1e9:.1f} GB of memory, and {has}. "
-            f"{_ADVICE}"
+            f"This needs about {total / 1e9:.1f} GB of memory, and {has}. {_ADVICE}"
         )
+
+
+def in_all(needed: float, held: float = 0) -> float:
+    """Add the bytes that any work takes for the block in hand."""
+    return needed + held + _BYTES_FOR_BLOCKS
 
 
 def has_memory(needed: float) -> bool:
     """Tell whether this process can have some more bytes."""
     if needed < _BYTES_FOR_BLOCKS:
         return True
-    needed += _BYTES_FOR_BLOCKS
-    if needed <= _available():
+    if in_all(needed) <= _available():
         with suppress(MemoryError):
-            np.empty(int(needed), np.uint8)  # touches nothing, but meets any ulimit
+            # It touches nothing, but meets any ulimit.
+            np.empty(int(in_all(needed)), np.uint8)
             return True
     return False
 
