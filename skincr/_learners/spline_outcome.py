@@ -138,7 +138,7 @@ class SplineOutcome(UntidyInputMixin, RegressorMixin, BaseEstimator):
         main, varying = self._time.groups(len(features))
         if self._is_binary and not varying:
             # From even odds, the penalties for a rare event would be judged far from
-            # the optimum. With treatment columns, the released numbers must stay.
+            # the optimum. With treatment columns, it would move sound estimates.
             main[0] = replace(main[0], start=logit(np.average(y, weights=weights)))
         model = AdditiveModel()
         model.fit_transform(covariates, self._past, likelihood, main, varying, settings)
