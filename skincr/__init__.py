@@ -15,7 +15,7 @@ from ._strategies.deadlines import StartWithin, StopWithin
 from ._strategies.forms import Family
 from ._strategies.strategy import Strategy
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 
 _pickles.serve_old_paths()
 
