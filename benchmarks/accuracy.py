@@ -6,29 +6,24 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from sklearn.ensemble import (
-    HistGradientBoostingClassifier,
-    HistGradientBoostingRegressor,
-)
-from sklearn.linear_model import LinearRegression
 
 from skincr import IncrementalEffectEstimator
 from skincr.datasets import make_cohort, oracle_models, true_effect
-from skincr.learners import ClassifierHazard, ProportionalHazard
 
-from . import study
+from . import cells, study
 from .unseen import LAWS
 
 THETA = {"1/3": 1 / 3, "1/2": 0.5, "2": 2, "3": 3}
-DESIGNS = ["linear", "periods", "nonlinear", "crossing", "ineligible", "rare"]
-LEARNERS = {
-    "default": (None, None),
-    "linear": (LinearRegression(), ProportionalHazard()),
-    "boosting": (
-        HistGradientBoostingRegressor(max_depth=3),
-        ClassifierHazard(HistGradientBoostingClassifier(max_depth=2, max_iter=50)),
-    ),
+DESIGNS = {
+    "linear": "Nothing",
+    "periods": "Tied times",
+    "nonlinear": "Curves and products",
+    "crossing": "Hazards that cross",
+    "ineligible": "A threshold",
+    "rare": "A rare 0/1 outcome",
+    "paper": "n = 200, with the paper's eight θ",
+    "registry": "36 mixed, correlated covariates",
+    "skewed": "Very skewed times",
 }
 
 
@@ -53,51 +48,38 @@ def make_case(name: str) -> Case:
     return Case(draw, oracle_models(design), theta, true_effect(theta, design=design))
 
 
-def one_sample(case: Case, learners: list[str], seed: int) -> study.Record:
+def one_sample(case: Case, seed: int) -> study.Record:
     X, y = case.draw(random_state=seed)
     record = {}
-    for name in ["oracle", *learners]:
-        models, cv = (case.oracle, 1) if name == "oracle" else (LEARNERS[name], 5)
-        model = IncrementalEffectEstimator(*models, cv=cv, random_state=seed)
-        with study.reliability_warnings() as caught:
-            model.fit(X, y)
-            record[f"{name} warns"] = bool(caught)  # at the default interventions
-            curve = model.evaluate(case.theta)
+    for name, models, cv in [("oracle", case.oracle, 1), ("our", (), 5)]:
+        model = IncrementalEffectEstimator(*models, theta=case.theta, cv=cv)
+        with study.reliability_warnings():
+            curve = model.set_params(random_state=seed).fit(X, y).effect_curve_
         record[f"{name} error"] = curve.estimate - case.truth
         record[f"{name} covers"] = study.covers(curve.to_frame(), case.truth)
     return record
 
 
-def summarise(results: dict[str, np.ndarray], name: str) -> dict[str, np.ndarray]:
-    error, covers = results[f"{name} error"], results[f"{name} covers"]
-    ratio, ratio_error = study.rmse_ratio(error, results["oracle error"])
-    return {
-        "bias": error.mean(axis=0),
-        "bias_mc": study.monte_carlo_error(error),
-        "rmse_ratio": ratio,
-        "ratio_mc": ratio_error,
-        "coverage": covers.mean(axis=0),
-        "coverage_mc": study.monte_carlo_error(covers),
-        "oracle_coverage": results["oracle covers"].mean(axis=0),
-    }
-
-
-def main() -> None:
-    cases = [*DESIGNS, "paper", *LAWS]
-    parser = study.make_parser(__doc__, n_samples=500)
-    parser.add_argument("--designs", nargs="+", choices=cases, default=cases)
-    parser.add_argument("--learners", nargs="+", choices=LEARNERS, default=["default"])
-    options = parser.parse_args()
-    for name in options.designs:
-        case = make_case(name)
-        sample = partial(one_sample, case, options.learners)
-        results = study.simulate(" ".join([name, *options.learners]), sample, options)
-        for learner in options.learners:
-            table = pd.DataFrame(summarise(results, learner), index=list(case.theta))
-            warns = results[f"{learner} warns"].mean()
-            print(f"\n{name}, {learner} learners: {warns:.1%} of the samples warn")
-            print(table.round(4).to_string(), flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def beside_oracle(run: study.Run) -> study.Rows:
+    rows = []
+    for name, hard in DESIGNS.items():
+        found = run.simulate(
+            f"accuracy {name}", partial(one_sample, make_case(name)), 500
+        )
+        errors = found["our error"]
+        ratio, error = study.rmse_ratio(errors, found["oracle error"])
+        bias = np.abs(errors.mean(axis=0)) / errors.std(axis=0, ddof=1)
+        rows.append(
+            {
+                "Design": f"`{name}`",
+                "What is hard": hard,
+                "Samples": len(errors),
+                "Largest bias, in spreads": cells.number(bias.max()),
+                "Largest RMSE over the oracle's": cells.with_error(
+                    ratio.max(), error[ratio.argmax()]
+                ),
+                "Coverage": cells.percent_span(found["our covers"]),
+                "The oracle's": cells.percent_span(found["oracle covers"]),
+            }
+        )
+    return rows

@@ -12,7 +12,7 @@ import pandas as pd
 
 from skincr import IncrementalEffectEstimator, make_event_target
 
-from . import study
+from . import cells, study
 
 POTENCY = np.array([1, 0.6, 1.3, 0.8, 1])
 
@@ -27,11 +27,11 @@ class Design(NamedTuple):
 
 
 DESIGNS = {
-    "small": Design(200),
-    "usual": Design(2000),
-    "five drugs": Design(2000, n_labels=5, slope=0.25),
-    "poor overlap": Design(2000, slope=2),
-    "B came later": Design(2000, years=1),
+    "Two drugs": Design(2000),
+    "200 people": Design(200),
+    "Five drugs": Design(2000, n_labels=5, slope=0.25),
+    "Poor overlap": Design(2000, slope=2),
+    "B came a year later": Design(2000, years=1),
 }
 
 
@@ -76,14 +76,23 @@ def judge(design: Design, risks: np.ndarray, seed: int) -> study.Record:
         "risks cover": study.covers(curve.to_frame(), risks).mean(),
         "differences cover": study.covers(changes, risks[1:] - risks[0]).mean(),
         "any warning": bool(texts),
-        "no_overlap": "no_overlap" in texts,
         "names the year": "'year' separates" in texts.get("no_overlap", ""),
     }
 
 
-if __name__ == "__main__":
-    studies = {
-        name: partial(judge, design, true_risks(design.n_labels))
-        for name, design in DESIGNS.items()
-    }
-    study.report_frequencies(__doc__, studies)
+def new_users(run: study.Run) -> study.Rows:
+    rows = []
+    for name, design in DESIGNS.items():
+        sample = partial(judge, design, true_risks(design.n_labels))
+        found = run.simulate(f"choices {name}", sample, 200)
+        rows.append(
+            {
+                "Design": name,
+                "Samples": len(found["any warning"]),
+                "Covers the risks": cells.percent(found["risks cover"]),
+                "Covers the differences": cells.percent(found["differences cover"]),
+                "Fits that warn": cells.percents(found["any warning"]),
+                "And name the year": cells.percents(found["names the year"]),
+            }
+        )
+    return rows

@@ -4,15 +4,24 @@ import time
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from skincr import IncrementalEffectEstimator, StartWithin, Strategy
 
-from . import study
+from . import cells, study
 from .worlds import BASIC, WIDER, WITH_CHOICE, WITH_STOPS, World, draw_traits
 
 THETA = [0.5, 2]
 WINDOW = 182
+N_PEOPLE = 20_000
+# The traits, the first seed and the number of worlds.
+WORLDS = {
+    "Basic traits, on which the search was built": (BASIC, 0, 60),
+    "Basic traits": (BASIC, 1000, 30),
+    "Wider traits": (WIDER, 100, 30),
+    "With stops": (WITH_STOPS, 3000, 30),
+    "With a choice": (WITH_CHOICE, 1000, 30),
+}
+VERDICTS = "Sound", "Warn", "Wrong in silence", "Crash"
 WRONG = 3.3  # standard errors; luck takes one of five answers so far in 1 world of 200
 
 
@@ -60,10 +69,10 @@ def ask_of_choice(world: World, traits: dict, z: np.ndarray) -> None:
     z[-1] = distance(curve.contrast("A"), risks[1] - risks[0])[1]
 
 
-def judge(options: dict[str, list], n: int, sample: int, seed: int) -> study.Record:
+def judge(options: dict[str, list], seed: int) -> study.Record:
     """Give the z of five answers; NaN if not asked."""
     traits = draw_traits(seed, options)
-    world = World(traits, n, [seed, sample])
+    world = World(traits, N_PEOPLE, [seed, 1])
     z, error, began = np.full(5, np.nan), "", time.process_time()
     with study.reliability_warnings() as caught:
         try:
@@ -72,41 +81,40 @@ def judge(options: dict[str, list], n: int, sample: int, seed: int) -> study.Rec
         except Exception as raised:  # a crash is one of the verdicts
             error = f"{type(raised).__name__}: {raised}"
     codes = " ".join(dict.fromkeys(warning.message.code for warning in caught))
-    verdict = "wrong in silence" if (np.abs(z) > WRONG).any() else "sound"
-    verdict = "crash" if error else "warns" if codes else verdict
+    verdict = "Wrong in silence" if (np.abs(z) > WRONG).any() else "Sound"
+    verdict = "Crash" if error else "Warn" if codes else verdict
     seconds = time.process_time() - began
     return {"z": z, "verdict": verdict, "detail": error or codes, "seconds": seconds}
 
 
-def main() -> None:
-    parser = study.make_parser(__doc__, n_samples=60)
-    parser.add_argument("--n", type=int, default=20_000)
-    parser.add_argument("--basic", action="store_true", help="only the basic traits")
-    parser.add_argument("--stops", action="store_true", help="with stops and restarts")
-    parser.add_argument("--choice", action="store_true", help="with a choice of drugs")
-    parser.add_argument("--sample", type=int, default=1, help="another of each world")
-    options = parser.parse_args()
-    traits = WITH_STOPS if options.stops else BASIC if options.basic else WIDER
-    traits = WITH_CHOICE if options.choice else traits
-    name = f"defaults {len(traits)} {options.n} {options.sample}"
-    results = study.simulate(
-        name, partial(judge, traits, options.n, options.sample), options
-    )
-    seeds = range(options.first_seed, options.first_seed + options.samples)
-    table = pd.DataFrame([draw_traits(seed, traits) for seed in seeds], seeds)
-    z = results.pop("z")
-    table = table.assign(worst_z=np.fmax.reduce(np.abs(z), axis=1), **results)
-    print(
-        table.round(1).to_string(),
-        table["verdict"].value_counts().to_string(),
-        sep="\n",
-    )
-    # The answers of one world go together, so the worlds give the error.
-    counts, covered = np.isfinite(z).sum(axis=1), (np.abs(z) < 1.96).sum(axis=1)
-    share = covered.sum() / counts.sum()
-    error = study.monte_carlo_error(covered - share * counts) / counts.mean()
-    print(f"{share:.1%} ± {100 * error:.1f} of {counts.sum()} intervals cover")
-
-
-if __name__ == "__main__":
-    main()
+def random_cohorts(run: study.Run) -> study.Rows:
+    rows = []
+    for name, (traits, first, count) in WORLDS.items():
+        found = run.simulate(f"worlds {name}", partial(judge, traits), count, first)
+        z, verdicts, seeds = (
+            np.abs(found["z"]),
+            found["verdict"],
+            run.seeds(count, first),
+        )
+        for k in np.flatnonzero(verdicts != "Sound"):
+            traits_of = draw_traits(seeds[k], traits)
+            print(seeds[k], verdicts[k], found["detail"][k], z[k].round(1), traits_of)
+        # The answers of one world go together, so the worlds give the error.
+        counts, covered = np.isfinite(z).sum(axis=1), (z < 1.96).sum(axis=1)
+        share = covered.sum() / counts.sum()
+        error = study.monte_carlo_error(covered - share * counts) / counts.mean()
+        rows.append(
+            {"Worlds": name, "Seeds": f"{seeds[0]} to {seeds[-1]}"}
+            | {verdict: np.sum(verdicts == verdict) for verdict in VERDICTS}
+            | {
+                "Worst answer with no warning": cells.number(
+                    np.nanmax(z[verdicts != "Warn"], initial=0), 1
+                ),
+                "Intervals": counts.sum(),
+                "That cover": cells.with_error(100 * share, 100 * error, 1),
+                "Seconds: median, most": cells.each(
+                    np.quantile(found["seconds"], [0.5, 1]), 0
+                ),
+            }
+        )
+    return rows

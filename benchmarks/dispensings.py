@@ -3,16 +3,13 @@
 Each library gets a process of its own, whose peak includes the table.
 """
 
-import argparse
-import resource
-import time
-from concurrent.futures import ProcessPoolExecutor
-
 import numpy as np
 import pandas as pd
 import polars as pl
 
 from skincr import from_dispensings
+
+from . import cells, study
 
 ROWS_EACH = 20
 
@@ -35,21 +32,15 @@ def simulate(n_rows: int) -> pd.DataFrame:
 def measure(library: str, n_rows: int) -> dict:
     table = simulate(n_rows)
     table = pl.from_pandas(table) if library == "polars" else table
-    began = time.process_time()
     roles = {"id": "id", "time": "date", "supply": "days", "drug": "drug"}
-    courses = from_dispensings(table, **roles, stockpile=True)
+    took = study.seconds(lambda: from_dispensings(table, **roles, stockpile=True))
     return {
-        "library": library,
-        "people": len(courses),
-        "CPU seconds": round(time.process_time() - began, 1),
-        "peak GB": round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, 2),
+        "Library": library,
+        "Rows": f"{n_rows:,}",
+        "Seconds": cells.number(took, 0),
+        "Peak of the process, GB": cells.number(study.peak_gigabytes(), 1),
     }
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=10**7)
-    n_rows = parser.parse_args().rows
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-        results = list(pool.map(measure, ["pandas", "polars"], [n_rows] * 2))
-    print(pd.DataFrame(results).to_string(index=False))
+def reading(run: study.Run) -> study.Rows:
+    return [study.alone(measure, library, 10**7) for library in ("pandas", "polars")]

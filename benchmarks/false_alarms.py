@@ -10,7 +10,7 @@ from skincr._checks.cohort import check_cohort
 from skincr._reading.cohort import read_cohort
 from skincr.datasets import make_follow_up, make_records, make_register
 
-from . import records, stopping, study, thin
+from . import cells, records, stopping, study, thin
 from .worlds import WIDER, WITH_STOPS, World, draw_traits
 
 SIZES = 200, 1000, 5000
@@ -88,16 +88,17 @@ def one_sample(name: str, seed: int) -> study.Record:
     return {"codes": [" ".join(sorted(codes)) for codes in found]}
 
 
-def main() -> None:
-    parser = study.make_parser(__doc__, n_samples=20)
-    parser.add_argument("--only", nargs="+", choices=SOURCES, default=list(SOURCES))
-    options, total = parser.parse_args(), 0
-    for name in options.only:
-        found = study.simulate(name, partial(one_sample, name), options)["codes"]
-        total += found.size
-        print(name, dict(Counter(map(str, found.ravel()))), flush=True)
-    print(f"{total} cohorts of {len(options.only)} designs")
-
-
-if __name__ == "__main__":
-    main()
+def on_sound_cohorts(run: study.Run) -> study.Rows:
+    found = [
+        run.simulate(f"alarms {name}", partial(one_sample, name), 20)["codes"].ravel()
+        for name in SOURCES
+    ]
+    alarms = Counter(str(codes) for own in found for codes in own if codes)
+    return [
+        {
+            "Designs": len(found),
+            "Cohorts": cells.number(sum(map(len, found)), 0),
+            "That draw a warning": ", ".join(f"{n}: `{k}`" for k, n in alarms.items())
+            or 0,
+        }
+    ]

@@ -3,13 +3,11 @@
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from skincr import History, IncrementalEffectEstimator, make_event_target
-from skincr.datasets import make_follow_up
 from skincr.datasets._continuous import FOLLOW_UP_DESIGNS, simulate, true_mean
 
-from . import study
+from . import cells, study
 from .oracle import oracle_influence
 from .unseen import Curved
 
@@ -48,18 +46,17 @@ def one_sample(law, truth: dict, seed: int) -> study.Record:
     history = None if visits is None else History(visits, id="id", time="time")
     theta = interventions(law)
     model = IncrementalEffectEstimator(theta=theta, random_state=seed)
-    with study.reliability_warnings() as caught:
+    with study.reliability_warnings():
         curve = model.fit(X, y, history=history).effect_curve_
-        record = {"warns": study.warned_of(caught, ["1/2", "2"], theta).any()}
         curves = {"mean": curve, "contrast": curve.contrast()}
         if law.has_event:
             curves["restricted mean"] = model.restricted_mean()
             curves["over time"] = model.risk_curves([2], TIMES)[2]
+    record = {}
     for name, result in curves.items():
         band = result.uniform_band(n_draws=2000, multiplier="gaussian").to_frame()
         record[f"{name}: interval"] = study.covers(result.to_frame(), truth[name])
         record[f"{name}: band"] = study.covers(band, truth[name]).all()
-    record["test rejects"] = curve.no_effect_test(n_draws=2000).pvalue <= 0.05
     oracle = oracle_influence(law, X, y, visits, list(theta.values())).mean(axis=0)
     return record | {"errors": [curve.estimate, oracle] - truth["mean"]}
 
@@ -73,43 +70,27 @@ def in_periods(y: np.ndarray, ties: str | None) -> np.ndarray:
     )
 
 
-def rounded_sample(seed: int) -> study.Record:
-    X, y, _ = make_follow_up(1000, design="no_benefit", random_state=seed)
-    model = IncrementalEffectEstimator(theta=[0.5, 2, 3], random_state=seed)
-    with study.reliability_warnings():
-        curve = model.fit(X, in_periods(y, "rounded")).effect_curve_
-    return {"test rejects": curve.no_effect_test(n_draws=2000).pvalue <= 0.05}
-
-
-def beside_oracle(errors: np.ndarray) -> dict[str, np.ndarray]:
-    """From errors of shape (samples, ours and the oracle's, interventions)."""
-    table = {"bias": errors[:, 0].mean(axis=0)}
-    for name, values in {
-        "mean": errors,
-        "contrast": errors - errors[..., [NONE]],
-    }.items():
-        with np.errstate(invalid="ignore"):
-            ratio = study.rmse_ratio(values[:, 0], values[:, 1])
-        table[f"{name}: RMSE ratio"], table[f"{name}: its error"] = ratio
-    return table
-
-
-def main() -> None:
-    names = [*LAWS, "rounded"]
-    parser = study.make_parser(__doc__, n_samples=400)
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
-    options = parser.parse_args()
-    for name in options.only:
-        law = LAWS.get(name)
-        sample = partial(one_sample, law, true_values(law)) if law else rounded_sample
-        results = study.simulate(f"follow_up {name}", sample, options)
-        print(f"\n{name}, {options.samples} samples")
-        if law:
-            table = beside_oracle(results.pop("errors"))
-            print(pd.DataFrame(table, list(interventions(law))).round(4).to_string())
-        for event, happened in results.items():
-            print(f"{event}: {(100 * happened.mean(axis=0)).round(1)}%", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def beside_oracle(run: study.Run) -> study.Rows:
+    rows = []
+    for name, law in LAWS.items():
+        sample = partial(one_sample, law, true_values(law))
+        found = run.simulate(f"follow_up {name}", sample, 200)
+        means = found["errors"]  # (samples, ours and the oracle's, interventions)
+        changes = np.delete(means - means[..., [NONE]], NONE, axis=-1)
+        found["contrast: interval"] = np.delete(found["contrast: interval"], NONE, 1)
+        row = {"Design": f"`{name}`", "Samples": len(means)}
+        for label, errors in {"RMSE ratio": means, "Of changes": changes}.items():
+            ratio, error = study.rmse_ratio(errors[:, 0], errors[:, 1])
+            row[label] = cells.with_error(ratio.max(), error[ratio.argmax()])
+        covered = {
+            "Covers means": "mean: interval",
+            "Changes": "contrast: interval",
+            "Restricted means": "restricted mean: interval",
+            "Band over θ": "mean: band",
+            "Band over time": "over time: band",
+        }
+        row |= {
+            k: cells.percent_span(found[v]) for k, v in covered.items() if v in found
+        }
+        rows.append(row)
+    return rows

@@ -1,7 +1,4 @@
-"""How often the manual's recipe for blanks covers, beside a flag for them.
-
-python -m benchmarks.imputation
-"""
+"""How often the manual's recipe for blanks covers, beside a flag for them."""
 
 import re
 from functools import partial
@@ -13,12 +10,10 @@ from scipy.special import expit, roots_hermitenorm
 
 from skincr import IncrementalEffectEstimator, make_event_target, make_target, pool
 
+from . import cells, study
 from .study import (
     covers,
-    make_parser,
-    monte_carlo_error,
     reliability_warnings,
-    simulate,
 )
 
 THETA = np.array([0.5, 0.7, 1.4, 2])
@@ -108,19 +103,23 @@ def one_sample(design, seed):
     return record
 
 
-def main():
-    parser = make_parser(__doc__, n_samples=200)
-    parser.add_argument("--only", nargs="+", default=["mean", "risk"])
-    options = parser.parse_args()
-    for design in options.only:
-        print(
-            design, "true change", (truth(design, THETA) - truth(design, 1.0)).round(4)
-        )
-        records = simulate(f"blanks {design}", partial(one_sample, design), options)
-        for name, values in records.items():
-            mean, error = values.mean(axis=0), monte_carlo_error(values).max()
-            print(f"  {name}: {mean.round(4)} ± {error:.4f}", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def blanks(run: study.Run) -> study.Rows:
+    analyses = {"no blanks": "With no blanks", "flag": "A flag", "pooled": "The recipe"}
+    rows = []
+    for design in ("mean", "risk"):
+        found = run.simulate(f"blanks {design}", partial(one_sample, design), 200)
+        change = cells.number(truth(design, 2.0) - truth(design, 1.0), 4)
+        for name, analysis in analyses.items():
+            errors = found[f"{name}: error of the change"][:, -1]
+            row = {
+                "Outcome": f"A {design}",
+                "True change": change,
+                "Analysis": analysis,
+            }
+            row |= {"Samples": len(errors), "Bias": cells.mean(errors, 4)}
+            for kind in ("change", "level"):
+                for limits in ("interval", "band"):
+                    covered = found[f"{name}: {limits} of the {kind}"]
+                    row[f"The {kind}: {limits}"] = cells.percent_span(covered)
+            rows.append(row)
+    return rows

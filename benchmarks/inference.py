@@ -12,7 +12,7 @@ from scipy.special import expit
 from skincr import IncrementalEffectEstimator, make_target
 from skincr.datasets import make_cohort, oracle_models, true_effect
 
-from . import study
+from . import cells, study
 
 THETA = np.geomspace(0.5, 2, 25)
 WIDE = [1 / 3, 0.5, 2, 3]
@@ -109,7 +109,6 @@ def small_samples(seed: int) -> study.Record:
         with study.reliability_warnings():
             limits = model.fit(X, y).effect_curve_.to_frame()
         record[f"{name} intervals cover"] = study.covers(limits, WIDE_TRUTH)
-        record[f"{name} intervals lie below"] = limits["upper"].to_numpy() < WIDE_TRUTH
     return record
 
 
@@ -126,5 +125,26 @@ STUDIES = {
 }
 
 
-if __name__ == "__main__":
-    study.report_frequencies(__doc__, STUDIES)
+# What each study's row is called, and its number of samples.
+ROWS = {
+    "contrasts": ("1,000 people", 2000),
+    "30_clusters": ("30 equal clusters that share an outcome shock", 1000),
+    "30_unequal_clusters": ("30 clusters of log-normal sizes", 1000),
+    "weights": ("Sampled by covariate and outcome, and weighted back", 1000),
+    "small_samples": ("200 people, with θ from ⅓ to 3", 1000),
+    "no_effect": ("500 people, and no effect", 1000),
+    "slope_0.1": ("500 people, and a slope of 0.1 in time", 1000),
+}
+
+
+def bands_and_tests(run: study.Run) -> study.Rows:
+    return [
+        {
+            "Cohort": label,
+            "What happens": event.capitalize(),
+            "Samples": cells.number(len(happened), 0),
+            "How often": cells.percent(happened),
+        }
+        for name, (label, count) in ROWS.items()
+        for event, happened in run.simulate(name, STUDIES[name], count).items()
+    ]

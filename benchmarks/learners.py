@@ -1,6 +1,5 @@
 """Whether wrong models warn, stacks keep up, and clusters that act as one are safe."""
 
-import argparse
 from functools import partial
 
 import numpy as np
@@ -18,7 +17,7 @@ from skincr.learners import (
     StackedHazard,
 )
 
-from . import study
+from . import cells, study
 from .unseen import CURVED
 
 THETA = [0.5, 2]
@@ -60,20 +59,21 @@ def wrong_sample(design: str, n: int, seed: int) -> study.Record:
     return {"far": far, "warns": warns}
 
 
-def wrong_models(options: argparse.Namespace) -> None:
+def wrong_models(run: study.Run) -> tuple[str, str]:
     """Count the warnings among fits with a result far from the oracle's."""
-    cells = [(d, n) for d in ("nonlinear", "ineligible", *CURVED) for n in (1000, 3000)]
-    for design, n in [*cells, ("crossing", 30_000)]:
-        few = share_of_samples(options, 0.04 if n < 10_000 else 0.01)
-        results = study.simulate(
-            f"wrong {design} {n}", partial(wrong_sample, design, n), few
-        )
-        far, warns = results["far"], results["warns"]
-        print(
-            f"{design}, n = {n:,}: {(far & warns).sum()} of {far.sum()} far fits "
-            f"warn, of {far.size}",
-            flush=True,
-        )
+    plans = [
+        (d, n, 20) for d in ("nonlinear", "ineligible", *CURVED) for n in (1000, 3000)
+    ]
+    found = [
+        run.simulate(f"wrong {design} {n}", partial(wrong_sample, design, n), count)
+        for design, n, count in [*plans, ("crossing", 30_000, 5)]
+    ]
+    far, warns = (np.vstack([own[k] for own in found]) for k in ("far", "warns"))
+    return (
+        "Proportional, Cox and Kaplan–Meier hazards on designs that they do not fit",
+        f"Of {far.size} fits, {far.sum()} are over 3 standard errors from the oracle, "
+        f"and {(far & warns).sum()} of those warn",
+    )
 
 
 def right_sample(design: str, n: int, names: list[str], seed: int) -> study.Record:
@@ -85,23 +85,21 @@ def right_sample(design: str, n: int, names: list[str], seed: int) -> study.Reco
     }
 
 
-def right_models(options: argparse.Namespace) -> None:
-    linear = ["proportional", "Cox", "true"]
-    for design, n, names, share in [
-        ("linear", 1000, linear, 0.4),
-        ("periods", 1000, linear, 0.4),
-        ("nonlinear", 1000, ["true"], 0.4),
-        ("linear", 100_000, ["proportional", "true"], 0.02),
-        ("periods", 100_000, ["proportional", "true"], 0.02),
+def right_models(run: study.Run) -> tuple[str, str]:
+    linear, warns = ["proportional", "Cox", "true"], []
+    for design, n, names, count in [
+        ("linear", 1000, linear, 100),
+        ("periods", 1000, linear, 100),
+        ("nonlinear", 1000, ["true"], 100),
+        ("linear", 100_000, ["proportional", "true"], 5),
+        ("periods", 100_000, ["proportional", "true"], 5),
     ]:
         sample = partial(right_sample, design, n, names)
-        results = study.simulate(
-            f"right {design} {n}", sample, share_of_samples(options, share)
+        warns.extend(
+            np.hstack([*run.simulate(f"right {design} {n}", sample, count).values()])
         )
-        counts = {
-            name: f"{warns.sum()} of {len(warns)}" for name, warns in results.items()
-        }
-        print(f"{design}, n = {n:,}, fits that warn: {counts}", flush=True)
+    check = "Right hazard models, at n = 1,000 and 100,000"
+    return check, f"Of {len(warns)} fits, {sum(warns)} warn"
 
 
 def adopting_together(seed: int, n_clusters: int = 50, size: int = 30):
@@ -136,18 +134,25 @@ def copies_sample(seed: int) -> study.Record:
     }
 
 
-def clusters(options: argparse.Namespace) -> None:
-    errors = study.simulate("together", together_sample, options)
-    ratio = study.rmse(errors["everyone"]) / study.rmse(errors["one each"])
-    worst = {name: abs(values).max().round(2) for name, values in errors.items()}
-    print(f"Adopting together: RMSE ratio {ratio.round(2)}, largest errors {worst}")
-    for name, values in study.simulate(
-        "copies", copies_sample, share_of_samples(options, 0.1)
-    ).items():
-        print(
-            f"Five copies, {name}: median {np.median(values):.3f}, largest "
-            f"{values.max():.3f}"
-        )
+def largest_ratio(ours: np.ndarray, theirs: np.ndarray) -> str:
+    ratio, error = study.rmse_ratio(ours, theirs)
+    largest = cells.with_error(ratio.max(), error[ratio.argmax()])
+    return f"At most {largest}, in {len(ours)} samples"
+
+
+def clusters(run: study.Run) -> tuple[str, str]:
+    errors = run.simulate("together", together_sample, 500).values()
+    check = "50 clusters that each adopt together: RMSE over that with one row of each"
+    return check, largest_ratio(*errors)
+
+
+def copies(run: study.Run) -> tuple[str, str]:
+    shift, change = run.simulate("copies", copies_sample, 50).values()
+    return (
+        "Five copies of each row in its cluster",
+        f"Move the estimate by at most {shift.max():.2f} standard errors, and those by "
+        f"{change.max():.0%}, in {len(shift)} samples",
+    )
 
 
 def stack_sample(design: str, seed: int) -> study.Record:
@@ -163,20 +168,17 @@ def stack_sample(design: str, seed: int) -> study.Record:
     }
 
 
-def stacks(options: argparse.Namespace) -> None:
-    for design in ("linear", "nonlinear", "ineligible"):
-        results = study.simulate(
-            f"stack {design}",
-            partial(stack_sample, design),
-            share_of_samples(options, 0.1),
-        )
-        truth = true_effect(THETA, design=design)
-        errors = {name: study.rmse(values - truth) for name, values in results.items()}
-        ratio = errors.pop("stack") / np.min(list(errors.values()), axis=0)
-        print(
-            f"{design}: the stack's RMSE over its best member's {ratio.round(3)}",
-            flush=True,
-        )
+def stacks(design: str, run: study.Run) -> tuple[str, str]:
+    found = run.simulate(f"stack {design}", partial(stack_sample, design), 30)
+    errors = {
+        k: values - true_effect(THETA, design=design) for k, values in found.items()
+    }
+    stack = errors.pop("stack")
+    best = min(errors.values(), key=lambda own: study.rmse(own).sum())
+    check = (
+        f"A stack of a tree, Cox and the default on `{design}`: RMSE over the best's"
+    )
+    return check, largest_ratio(stack, best)
 
 
 def wide_sample(seed: int) -> study.Record:
@@ -188,34 +190,14 @@ def wide_sample(seed: int) -> study.Record:
     }
 
 
-def irrelevant_columns(options: argparse.Namespace) -> None:
-    results = study.simulate("wide", wide_sample, share_of_samples(options, 0.1))
-    ours, oracle = (
-        study.rmse(v - true_effect(THETA, design="nonlinear")) for v in results.values()
-    )
-    print(f"300 irrelevant columns: RMSE over the oracle's {(ours / oracle).round(3)}")
+def irrelevant_columns(run: study.Run) -> tuple[str, str]:
+    truth = true_effect(THETA, design="nonlinear")
+    errors = (own - truth for own in run.simulate("wide", wide_sample, 30).values())
+    check = "300 irrelevant columns in `nonlinear`, n = 5,000: RMSE over the oracle's"
+    return check, largest_ratio(*errors)
 
 
-def share_of_samples(options: argparse.Namespace, share: float) -> argparse.Namespace:
-    """Take fewer samples, for a study whose fits are slow or whose result is clear."""
-    return argparse.Namespace(
-        **vars(options) | {"samples": max(round(share * options.samples), 2)}
-    )
-
-
-STUDIES = {
-    s.__name__: s
-    for s in (wrong_models, right_models, clusters, stacks, irrelevant_columns)
-}
-
-
-def main() -> None:
-    parser = study.make_parser(__doc__, n_samples=500)
-    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
-    options = parser.parse_args()
-    for name in options.only:
-        STUDIES[name](options)
-
-
-if __name__ == "__main__":
-    main()
+def checks(run: study.Run) -> study.Rows:
+    stacked = [partial(stacks, own) for own in ("linear", "nonlinear", "ineligible")]
+    every = wrong_models, right_models, *stacked, irrelevant_columns, clusters, copies
+    return [dict(zip(("Check", "Result"), own(run), strict=True)) for own in every]

@@ -1,9 +1,5 @@
-"""Time and memory of reading a table with a row per lab result, as it grows.
+"""Time and memory of reading a table with a row per lab result, as it grows."""
 
-python -m benchmarks.long_tables
-"""
-
-import argparse
 import time
 import tracemalloc
 
@@ -12,6 +8,8 @@ import pandas as pd
 
 from skincr import History, make_event_target
 from skincr._reading.cohort import read_cohort
+
+from . import cells, study
 
 ROWS_EACH = 100
 
@@ -42,7 +40,7 @@ def read(X, y, labs):
     return read_cohort(X, y, None, history)[0]
 
 
-def measure(n_rows, n_names):
+def measure(n_rows, n_names=200):
     """Read once for the time, and again for the memory, as tracing slows it."""
     tables, began = simulate(n_rows, n_names), time.process_time()
     n_visits = len(read(*tables).visits.since)
@@ -52,20 +50,12 @@ def measure(n_rows, n_names):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return {
-        "rows": n_rows,
-        "names": n_names,
-        "CPU seconds": round(seconds, 1),
-        "peak GB": round(peak / 1e9, 2),
-        "GB of visits × names": round(8 * n_visits * n_names / 1e9, 1),
+        "Rows": f"{n_rows:,}",
+        "Seconds": cells.number(seconds, 1),
+        "Memory, GB": cells.number(peak / 1e9),
+        "A table of visits × names, GB": cells.number(8 * n_visits * n_names / 1e9, 1),
     }
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--rows", type=int, nargs="+", default=[10**6, 3 * 10**6, 10**7]
-    )
-    parser.add_argument("--names", type=int, default=200)
-    options = parser.parse_args()
-    results = [measure(n_rows, options.names) for n_rows in options.rows]
-    print(pd.DataFrame(results).to_string(index=False))
+def reading(run: study.Run) -> study.Rows:
+    return [study.alone(measure, n_rows) for n_rows in (10**6, 3 * 10**6, 10**7)]

@@ -14,7 +14,7 @@ from scipy.optimize import fsolve
 from skincr import IncrementalEffectEstimator, make_event_target, make_target
 from skincr._answers.groups import match
 
-from . import study
+from . import cells, study
 
 N, TIMES = 2000, np.array([0.8, 2])
 RATES = {"town": (0.8, 0), "country": (0.25, 0.45)}  # at time 0, and their rise
@@ -86,20 +86,20 @@ def one_sample(followed: bool, seed: int) -> study.Record:
     margin = 1.96 * own.std() / np.sqrt(len(own))
     true_change = true["means"] - true["means"][0]
     return {
-        "the gap before and after is covered": study.covers(
-            gap.to_frame(), true["gaps"]
-        ),
-        "the multipliers are": study.covers(theta, true["theta"]),
-        "the change is": study.covers(change.to_frame(), true_change)[1],
-        "it is with theta as known": abs(change.estimate[1] - true_change[1]) < margin,
-        "there is a warning": bool(caught),
+        "The gap, before and after": study.covers(gap.to_frame(), true["gaps"]),
+        "The two θ": study.covers(theta, true["theta"]),
+        "The change": study.covers(change.to_frame(), true_change)[1],
+        "Were θ taken as known": abs(change.estimate[1] - true_change[1]) < margin,
+        "Fits that warn": bool(caught),
     }
 
 
-STUDIES = {"plain": partial(one_sample, False), "followed": partial(one_sample, True)}
-
-if __name__ == "__main__":
-    # Under the module's own name, workers can import the functions and their caches.
-    from benchmarks.matching import STUDIES as IMPORTED
-
-    study.report_frequencies(__doc__, IMPORTED)
+def coverage(run: study.Run) -> study.Rows:
+    rows = []
+    for name, followed in {"No follow-up": False, "Deaths and dropout": True}.items():
+        found = run.simulate(f"matching {name}", partial(one_sample, followed), 400)
+        rows.append(
+            {"Cohort": name, "Samples": len(found["Fits that warn"])}
+            | {label: cells.percents(happened) for label, happened in found.items()}
+        )
+    return rows

@@ -8,16 +8,20 @@ import warnings
 from functools import partial
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import KFold
 
 from skincr import IncrementalEffectEstimator, make_target
 
-from . import study
+from . import cells, study
 
-DESIGNS = "constant", "varying", "binary", "theirs"
+DESIGNS = {
+    "constant": "A constant effect",
+    "varying": "An effect that varies",
+    "binary": "A 0/1 outcome",
+    "theirs": "DoubleML's `make_irm_data`",
+}
 
 
 def draw(design: str, n: int, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -72,32 +76,26 @@ def both(design: str, n: int, seed: int) -> study.Record:
     }
 
 
-def compare(design: str, options) -> dict[str, float]:
-    name = f"new users {design} {options.n}"
-    found = study.simulate(name, partial(both, design, options.n), options)
-    (ours, our_error, our_time), (theirs, error, their_time) = (
-        found[who].T for who in ("ours", "theirs")
-    )
-    apart, ratio = (ours - theirs) / error, our_error / error
-    return {
-        "apart_in_se": apart.mean(),
-        "its_size": np.abs(apart).mean(),
-        "±": study.monte_carlo_error(np.abs(apart)),
-        "largest": np.abs(apart).max(),
-        "se_ratio": ratio.mean(),
-        "its_distance_from_1": np.abs(ratio - 1).mean(),
-        "± ": study.monte_carlo_error(np.abs(ratio - 1)),
-        "time_ratio": our_time.sum() / their_time.sum(),
-    }
-
-
-def main() -> None:
-    parser = study.make_parser(__doc__, n_samples=20)
-    parser.add_argument("--n", type=int, default=2000)
-    options = parser.parse_args()
-    table = pd.DataFrame({design: compare(design, options) for design in DESIGNS})
-    print(table.T.round(3).to_string())
-
-
-if __name__ == "__main__":
-    main()
+def beside_doubleml(run: study.Run) -> study.Rows:
+    study.needs("doubleml")
+    rows = []
+    for design, label in DESIGNS.items():
+        found = run.simulate(f"new users {design}", partial(both, design, 2000), 20)
+        ours, our_error, our_time = found["ours"].T
+        theirs, error, their_time = found["theirs"].T
+        apart = np.abs(ours - theirs) / error
+        rows.append(
+            {
+                "Design": label,
+                "Samples": len(apart),
+                "Estimates apart, in standard errors": cells.mean(apart, 3),
+                "At most": cells.number(apart.max()),
+                "Standard errors apart, %": cells.percent(
+                    np.abs(our_error / error - 1)
+                ),
+                "Our time over theirs": cells.number(
+                    np.median(our_time / their_time), 1
+                ),
+            }
+        )
+    return rows

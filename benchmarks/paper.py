@@ -1,11 +1,6 @@
-"""The simulation study of Zhao, Ying and Xu (2026), beside their tables.
-
-Samples are logged as they finish, so an interrupted run resumes. Delete the folder
-after changing the code.
-"""
+"""The simulation study of Zhao, Ying and Xu (2026), beside their tables."""
 
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,9 +10,8 @@ from sksurv.linear_model import CoxPHSurvivalAnalysis
 from skincr import Family, IncrementalEffectEstimator, IncrementalIPWEstimator
 from skincr.datasets import make_cohort, oracle_models, true_effect
 
-from . import study
+from . import cells, study
 
-HERE = Path(__file__).parent
 SIZES = [200, 1000, 5000]
 PAPER_SAMPLES = 1000
 ESTIMATORS = {
@@ -73,60 +67,57 @@ def compare(ours: pd.DataFrame) -> pd.DataFrame:
     return both
 
 
-def as_markdown(table: pd.DataFrame) -> str:
-    """Lay out the tables of docs/paper.md."""
-    decimals = {"bias": 2, "sd": 2, "mean_std_error": 2, "coverage": 1}
-    lines = []
-    for n, rows in table.groupby("n"):
-        lines += [
-            f"\n### n = {n:,}\n",
-            "| Estimator | a, b, β | Bias | SD | Mean SE | Coverage |",
-            "| --- | --- | ---: | ---: | ---: | ---: |",
-        ]
-        for (_, name, *parameters), row in rows.iterrows():
-            cells = [LABELS[name], ", ".join(map(str, parameters))] + [
-                f"{100 * row[key]:.{d}f} ({100 * row[f'{key}_paper']:.{d}f})"
-                for key, d in decimals.items()
-            ]
-            lines.append(f"| {' | '.join(cells)} |")
-    return "\n".join(lines) + "\n"
-
-
-def main() -> None:
-    parser = study.make_parser(__doc__, n_samples=PAPER_SAMPLES)
-    parser.add_argument("--sizes", nargs="+", type=int, choices=SIZES, default=SIZES)
-    parser.add_argument(
-        "--estimators", nargs="+", choices=ESTIMATORS, default=list(ESTIMATORS)
+def simulate(run: study.Run, name: str, n: int) -> dict[str, np.ndarray]:
+    return run.simulate(
+        f"paper {name} {n}", partial(one_sample, name, n), PAPER_SAMPLES
     )
-    parser.set_defaults(cache=HERE / "results")
-    options = parser.parse_args()
-    truth, band_truth = true_effect(study.PAPER_THETA), true_effect(BAND_THETA)
 
-    tables = []
-    for n in options.sizes:
-        for name in options.estimators:
-            results = study.simulate(
-                f"{name} {n}", partial(one_sample, name, n), options
-            )
-            tables.append(summarise(results, truth).assign(n=n, estimator=name))
-            if "band_lower" in results:
-                lower, upper = results["band_lower"], results["band_upper"]
-                covers = ((lower <= band_truth) & (band_truth <= upper)).all(axis=1)
-                print(f"The band covers in {covers.mean():.1%} of samples at n = {n}")
 
-    table = compare(pd.concat(tables))
-    table.round(5).to_csv(options.cache / "paper_study.csv")
-    (options.cache / "paper_study.md").write_text(as_markdown(table), "utf-8")
-    print(table.round(4).to_string())
-    distances = table.filter(regex="_z|_ratio").groupby(["estimator", "n"])
-    print(distances.agg(["min", "max"]).round(2).to_string())
-    sd = table["sd"].unstack("estimator")
-    if {"oracle", "cross_fitted"} <= set(sd):
-        ratio = (sd["cross_fitted"] / sd["oracle"]).groupby("n").max()
-        print(
-            f"Largest cross-fitted SD over the oracle's:\n{ratio.round(3).to_string()}"
+def compared(run: study.Run, n: int) -> pd.DataFrame:
+    truth = true_effect(study.PAPER_THETA)
+    tables = (
+        summarise(simulate(run, name, n), truth).assign(n=n, estimator=name)
+        for name in ESTIMATORS
+    )
+    return compare(pd.concat(tables)).loc[n]
+
+
+def in_full(n: int, run: study.Run) -> study.Rows:
+    columns = {"bias": "Bias", "sd": "SD", "mean_std_error": "Mean SE"}
+
+    def both(row: pd.Series, key: str, digits: int = 2) -> str:
+        ours, theirs = (
+            cells.number(100 * row[k], digits) for k in (key, f"{key}_paper")
         )
+        return f"{ours} ({theirs})"
+
+    return [
+        {"Estimator": LABELS[name], "a, b, β": cells.each(parameters, 1)}
+        | {label: both(row, key) for key, label in columns.items()}
+        | {"Coverage": both(row, "coverage", 1)}
+        for (name, *parameters), row in compared(run, n).iterrows()
+    ]
 
 
-if __name__ == "__main__":
-    main()
+small, medium, large = (partial(in_full, n) for n in SIZES)
+
+
+def summary(run: study.Run) -> study.Rows:
+    truth, by_size = true_effect(BAND_THETA), {}
+    for n, theirs in zip(SIZES, ["94.7", "94.9", "95.2"], strict=True):
+        table, found = compared(run, n), simulate(run, "cross_fitted", n)
+        covers = (found["band_lower"] <= truth) & (truth <= found["band_upper"])
+        ratios = (table.loc["cross_fitted"] / table.loc["oracle"]).max()
+        alike = table.drop("cross_fitted")
+        by_size[f"n = {n:,}"] = {
+            "Samples": cells.number(len(covers), 0),
+            "Cross-fitted SD over the oracle's, at worst": cells.number(ratios["sd"]),
+            "The same, in the paper": cells.number(ratios["sd_paper"]),
+            "Coverage of the band": cells.percent(covers.all(axis=1)),
+            "In the paper": theirs,
+            "Largest distance: bias": cells.number(alike["bias_z"].abs().max(), 1),
+            "SD": cells.number(alike["sd_z"].abs().max(), 1),
+            "Coverage": cells.number(alike["coverage_z"].abs().max(), 1),
+            "Mean SE over the paper's": cells.span(alike["std_error_ratio"]),
+        }
+    return pd.DataFrame(by_size).reset_index(names="Figure").to_dict("records")

@@ -1,19 +1,19 @@
 """Our estimates beside other programs' on the same cohorts.
 
 Three programs' results are recorded here. Two are run, and need the `benchmark` extra.
-pygformula also needs a screen; without one, put `xvfb-run` before the command.
 """
 
 import contextlib
 import io
-import warnings
 from dataclasses import dataclass
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 
 from skincr import EffectCurve, IncrementalEffectEstimator, StartWithin, from_intervals
 
+from . import cells, study
 from .study import REFERENCE
 
 _CLOCKS = {
@@ -126,7 +126,8 @@ def clone_censor_weight(long: pd.DataFrame, n_bootstrap: int = 0) -> pd.DataFram
 
 def g_formula(long: pd.DataFrame) -> pd.Series:
     """Give pygformula's risks, from linear and logistic models with one lag."""
-    from pygformula import ParametricGformula
+    with patch("matplotlib.use"):  # it would ask for a screen
+        from pygformula import ParametricGformula
 
     def rule(is_due, is_usual_before: bool = False):
         def intervene(now, pool, treated, time_name, t):
@@ -168,29 +169,39 @@ def g_formula(long: pd.DataFrame) -> pd.Series:
     return pd.Series(risks.iloc[-4:, 0].to_numpy(float), list(DEADLINES))
 
 
-def deadlines() -> None:
+def with_its_error(risk: float, std_error: float) -> str:
+    return f"{risk:.4f} ({std_error:.4f})"
+
+
+def deadlines(run: study.Run) -> study.Rows:
+    study.needs("ccw", "pygformula")
     long = MONTHLY.table()
     imitations = {f"{name}, imitated": theta for name, theta in IMITATIONS.items()}
-    ours = our_deadlines(long, DEADLINES | imitations)
-    table = ours.iloc[:4][["estimate", "std_error"]].assign(
-        imitation=ours["estimate"].to_numpy()[4:],
-        clone_censor_weight=clone_censor_weight(long)["estimate"],
-        pygformula=g_formula(long),
-    )
-    print(table.round(4).to_string())
+    ours = our_deadlines(long, DEADLINES | imitations)[["estimate", "std_error"]]
+    others = {
+        "Imitated": ours["estimate"].iloc[4:].set_axis(list(DEADLINES)),
+        study.version("clone-censor-weight"): clone_censor_weight(long)["estimate"],
+        study.version("pygformula"): g_formula(long),
+    }
+    return [
+        {"Start": name.capitalize(), "Ours": with_its_error(*ours.loc[name])}
+        | {k: f"{risks[name]:.4f}" for k, risks in others.items() if name in risks}
+        for name in DEADLINES
+    ]
 
 
-def recorded() -> None:
+def recorded(run: study.Run) -> study.Rows:
+    rows = []
     for other in COMPARISONS:
         (risk,), (error,) = (curve := other.ours()).estimate, curve.std_error
-        print(
-            f"{other.program}: {other.risk:.4f} ({other.std_error:.4f}); ours "
-            f"{risk:.4f} ({error:.4f}), {abs(risk - other.risk) / other.std_error:.2f} "
-            "errors apart"
+        rows.append(
+            {
+                "Program": other.program,
+                "Time": other.cohort.capitalize(),
+                "θ": other.theta,
+                "Theirs": with_its_error(other.risk, other.std_error),
+                "Ours": with_its_error(risk, error),
+                "Apart": cells.number(abs(risk - other.risk) / other.std_error),
+            }
         )
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    recorded()
-    deadlines()
+    return rows

@@ -3,15 +3,15 @@
 It needs the `benchmark` extra.
 """
 
-import argparse
 import time
-import warnings
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from skincr import IncrementalEffectEstimator, StartWithin, Strategy, from_intervals
+
+from . import cells, study
 
 N_MONTHS = 12
 ARMS = {"never": 0, "always": Strategy(StartWithin(0), stop=0)}
@@ -78,21 +78,22 @@ def theirs(panel: pd.DataFrame, n_bootstrap: int) -> pd.DataFrame:
     return pd.DataFrame(risks, list(ARMS), ["estimate", "lower", "upper"])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--n", type=int, default=5000)
-    parser.add_argument("--bootstrap", type=int, default=200)
-    options = parser.parse_args()
+def timed() -> study.Rows:
     truth = [simulate(10**6, 1, arm)["event"].sum() / 10**6 for arm in (0, 1)]
-    print("true risks, from a million people each:", np.round(truth, 4))
-    panel = simulate(options.n, 0)
-    programs = {"skincr": ours, "pySEQTarget": lambda p: theirs(p, options.bootstrap)}
+    risks = (cells.with_error(p, (p * (1 - p) / 10**6) ** 0.5, 4) for p in truth)
+    rows = [
+        {"Program": "The truth"} | dict(zip(("Never", "Always"), risks, strict=True))
+    ]
+    panel = simulate(5000, 0)
+    programs = {"skincr": ours, study.version("pySEQTarget"): lambda p: theirs(p, 200)}
     for name, estimate in programs.items():
-        began = time.process_time()
-        risks = estimate(panel)
-        print(f"{name}, {time.process_time() - began:.1f} s", risks.round(4), sep="\n")
+        began, row = time.process_time(), {"Program": name}
+        for arm, (risk, *limits) in estimate(panel).iterrows():
+            row[arm.capitalize()] = f"{risk:.3f} ({cells.span(limits, 3)})"
+        rows.append(row | {"Seconds": cells.number(time.process_time() - began, 1)})
+    return rows
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    main()
+def beside_pyseqtarget(run: study.Run) -> study.Rows:
+    study.needs("pySEQTarget")
+    return study.alone(timed)

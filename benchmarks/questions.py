@@ -12,7 +12,7 @@ from skincr.datasets import make_cohort, make_follow_up, true_effect
 from skincr.datasets._baseline_designs import DESIGNS
 from skincr.datasets._continuous import FOLLOW_UP_DESIGNS
 
-from . import study
+from . import cells, study
 
 N, THETA, SHARES = 2000, [0.5, 2], [0.4, 0.75]
 NET = 2 * qmc.Sobol(5, scramble=False).random_base2(13).T - 1 + 2**-13
@@ -182,17 +182,22 @@ def hidden_confounder(seed: int) -> study.Record:
 
 
 STUDIES = {
-    f"{design}{suffix}": partial(run, design, *more)
-    for design in ("crossing", "waiting_list")
-    for suffix, run, *more in [
-        ("", plain),
-        ("_across", clustered, False),
-        ("_nested", clustered, True),
+    "`crossing`": partial(plain, "crossing"),
+    "In 40 clusters, across the groups": partial(clustered, "crossing", False),
+    "In 5 clusters in each group": partial(clustered, "crossing", True),
+    "Groups that differ only in level": level_alone,
+    "A hidden confounder": hidden_confounder,
+}
+
+
+def coverage(run: study.Run) -> study.Rows:
+    return [
+        {
+            "Cohort": name,
+            "What happens": event.replace("at_uptake", "`at_uptake`").capitalize(),
+            "Samples": cells.number(len(happened), 0),
+            "How often": cells.percent_span(happened),
+        }
+        for name, sample in STUDIES.items()
+        for event, happened in run.simulate(f"questions {name}", sample, 1000).items()
     ]
-} | {"level_alone": level_alone, "hidden_confounder": hidden_confounder}
-
-if __name__ == "__main__":
-    # Under the module's own name, workers can import the functions and their caches.
-    from benchmarks.questions import STUDIES as IMPORTED
-
-    study.report_frequencies(__doc__, IMPORTED)

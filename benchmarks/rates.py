@@ -1,7 +1,4 @@
-"""Whether `event_rate` gives the hazard ratio, and how often its intervals cover.
-
-python -m benchmarks.rates
-"""
+"""Whether `event_rate` gives the hazard ratio, and how often its intervals cover."""
 
 from functools import partial
 
@@ -10,12 +7,10 @@ from scipy.special import expit, ndtr
 
 from skincr import IncrementalEffectEstimator, Strategy, make_event_target
 
+from . import cells, study
 from .study import (
     covers,
-    make_parser,
-    monte_carlo_error,
     reliability_warnings,
-    simulate,
 )
 
 HAZARD_RATIO = 0.6
@@ -69,9 +64,9 @@ def waiting(n, seed):
 
 
 STUDIES = {
-    "constant": (new_users, DRUGS),
-    "rare": (partial(new_users, hazard=0.04), DRUGS),
-    "waiting": (waiting, THETA),
+    "Constant hazards": (new_users, DRUGS),
+    "A tenth of those": (partial(new_users, hazard=0.04), DRUGS),
+    "A start multiplies the hazard by 0.6": (waiting, THETA),
 }
 
 
@@ -83,6 +78,7 @@ def one_sample(name, seed):
         curve = model.event_rate()
     ratio = curve.contrast(curve.theta[0], scale="ratio").to_frame()[1:]
     return {
+        "events": np.nansum(y["outcome"]),
         "true ratio": rates[1] / rates[0],
         "log ratio over the truth": np.log(ratio["estimate"] * rates[0] / rates[1]),
         "interval of the ratio": covers(ratio, rates[1] / rates[0]),
@@ -91,16 +87,22 @@ def one_sample(name, seed):
     }
 
 
-def main():
-    parser = make_parser(__doc__, n_samples=400)
-    parser.add_argument("--only", nargs="+", choices=STUDIES, default=list(STUDIES))
-    options = parser.parse_args()
-    for study in options.only:
-        records = simulate(f"rates {study}", partial(one_sample, study), options)
-        for name, values in records.items():
-            mean, error = values.mean(axis=0), monte_carlo_error(values).max()
-            print(f"{study}: {name}: {mean.round(4)} ± {error:.4f}", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def hazard_ratios(run: study.Run) -> study.Rows:
+    rows = []
+    for name in STUDIES:
+        found = run.simulate(f"rates {name}", partial(one_sample, name), 400)
+        rows.append(
+            {
+                "Cohort": name,
+                "Samples": len(found["events"]),
+                "Events": round(found["events"].mean()),
+                "True ratio": cells.number(found["true ratio"][0], 3),
+                "Bias of its logarithm": cells.mean(
+                    found["log ratio over the truth"], 3
+                ),
+                "Its interval": cells.percents(found["interval of the ratio"]),
+                "The rates' intervals": cells.percents(found["intervals of the rates"]),
+                "Their band": cells.percents(found["band of the rates"]),
+            }
+        )
+    return rows

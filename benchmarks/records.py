@@ -3,14 +3,11 @@
 One fit answers all the interventions of a study.
 """
 
-import argparse
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
-import pandas as pd
-from joblib import Memory
 from sklearn.dummy import DummyRegressor
 
 from skincr import IncrementalEffectEstimator, IncrementalIPWEstimator, StartWithin
@@ -19,7 +16,7 @@ from skincr.datasets import make_cohort, make_follow_up, true_effect
 from skincr.datasets._clinic_designs import CLINIC_DESIGNS
 from skincr.learners import KaplanMeierHazard
 
-from . import paired, study, unseen_records, visits
+from . import cells, paired, study, unseen_records, visits
 
 CLINICS = list(CLINIC_DESIGNS)
 OTHER_RECORDS = {
@@ -40,25 +37,34 @@ def is_raised(t, X):
 
 HALF_AND_DOUBLE = {"θ = 1/2": 0.5, "θ = 2": 2}
 ON_CLINIC = {
-    "θ = 0": 0,
     **HALF_AND_DOUBLE,
-    "θ = 3 while worst": lambda t, X: np.where(is_worst(t, X), 3, 1),
-    "within 180": StartWithin(180),
-    "within 90 of worst": StartWithin(90, when=is_worst),
-    "at once when raised": StartWithin(0, when=is_raised),
+    "`StartWithin(180)`": StartWithin(180),
+    "`StartWithin(90)`, once `lab` is 2": StartWithin(90, when=is_worst),
+    "`StartWithin(0)`, once `lab` is 1 or 2": StartWithin(0, when=is_raised),
 }
 WINDOWS = {
-    "within 0.5": StartWithin(0.5),
-    "during=0": StartWithin(0.5, during=0),
-    "catch_up=0.125": StartWithin(0.5, catch_up=0.125),
-    "after=0.5": StartWithin(0.5, after=0.5),
+    "`StartWithin(0.5)`": StartWithin(0.5),
+    "`StartWithin(0.5, during=0)`": StartWithin(0.5, during=0),
+    "`StartWithin(0.5, catch_up=0.125)`": StartWithin(0.5, catch_up=0.125),
+    "`StartWithin(0.5, after=0.5)`": StartWithin(0.5, after=0.5),
 }
-TWO_WINDOWS = {"within 1": StartWithin(1), "during=0": StartWithin(1, during=0)}
+FIXED_WINDOW = {"during=0": StartWithin(1, during=0)}
 WRONG = {
-    "hazard": {"hazard_model": KaplanMeierHazard()},
-    "outcome": {"outcome_model": DummyRegressor()},
+    "Wrong hazard": {"hazard_model": KaplanMeierHazard()},
+    "Wrong outcome model": {"outcome_model": DummyRegressor()},
 }
-WRONG["both"] = WRONG["hazard"] | WRONG["outcome"]
+WRONG["Both"] = WRONG["Wrong hazard"] | WRONG["Wrong outcome model"]
+WHEN_PEOPLE_START = {
+    "clinic": "At a visit, or within 14 days",
+    "clinic_no_benefit": "The same; treatment does nothing",
+    "last_contact": "The same; dropout is dated at a visit",
+    "next_day": "The day after a visit",
+    "4_visits": "Only at visits, 4 on average",
+    "12_visits": "Only at visits, 12 on average",
+    "pharmacy": "3 to about 30 days after a result",
+    "referral": "At a bad result, or exactly a week later",
+    "ipw": "As on `clinic`, but with the IPW estimator",
+}
 
 
 @dataclass(frozen=True)
@@ -102,7 +108,6 @@ def one_sample(plan: Study, seed: int) -> study.Record:
         "change": curve.contrast().to_frame()[columns],
         "rejects": curve.no_effect_test(n_draws=2000).pvalue <= 0.05,
         "warns": study.warned_of(caught, list(plan.theta), plan.theta),
-        "warnings": "\n".join(str(warning.message) for warning in caught),
     }
 
 
@@ -115,66 +120,17 @@ def paired_sample(plan: Study, seed: int) -> study.Record:
     return {"change": paired.on_clinic(law, plan.n, rng, thetas)}
 
 
-def in_standard_errors(errors: np.ndarray, typical: np.ndarray) -> dict:
-    return {
-        "bias/SE": errors.mean(axis=0) / typical,
-        "its error": study.monte_carlo_error(errors) / typical,
-    }
-
-
-def summarise(results: np.ndarray, truth: np.ndarray) -> dict[str, np.ndarray]:
-    estimate, std_error, lower, upper = np.moveaxis(results, -1, 0)
-    errors, typical = estimate - truth, np.median(std_error, axis=0)
-    return {
-        "truth": truth,
-        "bias": errors.mean(axis=0),
-        "SE": typical,
-        **in_standard_errors(errors, typical),
-        "RMSE": study.rmse(errors),
-        "covers": ((lower <= truth) & (truth <= upper)).mean(axis=0),
-    }
-
-
-def run(name: str, options: argparse.Namespace) -> None:
-    plan = STUDIES[name]
-    n_samples = options.samples or plan.n_samples
-    options = argparse.Namespace(**vars(options) | {"samples": n_samples})
-    results = study.simulate(name, partial(one_sample, plan), options)
-    *means, usual = Memory(options.cache, verbose=0).cache(true_values)(name)
-    truths = {"mean": np.array(means), "change": np.array(means) - usual}
-    tables = {
-        quantity: pd.DataFrame(summarise(results[quantity], truth), list(plan.theta))
-        .assign(warns=results["warns"].mean(axis=0))
-        .round(4)
-        for quantity, truth in truths.items()
-    }
-    if name.startswith("bias"):
-        exact = study.simulate(f"{name} paired", partial(paired_sample, plan), options)
-        errors = results["change"][..., 0] - exact["change"]
-        tables["paired"] = pd.DataFrame(
-            {"bias": errors.mean(axis=0)}
-            | in_standard_errors(errors, np.median(results["change"][..., 1], axis=0)),
-            list(plan.theta),
-        ).round(4)
-    print(f"\n{name}: {n_samples} samples of {plan.n:,}")
-    print(pd.concat(tables).to_string(na_rep=""))
-    print(
-        f"The test of no effect rejects in {results['rejects'].mean():.1%}", flush=True
-    )
-
-
 # Only its estimates are of interest, so it draws the least bootstrap that it can.
 WEIGHTING = partial(IncrementalIPWEstimator, n_bootstrap=2)
 STUDIES = {
-    **{f"bias_{d}": Study(d, 30_000, 30) for d in (*CLINICS, *OTHER_RECORDS)},
-    "bias_ipw": Study("clinic", 30_000, 30, estimator=WEIGHTING),
-    "coverage_clinic": Study("clinic", 2000, 400, ON_CLINIC),
-    **{f"coverage_{d}": Study(d, 2000, 400) for d in CLINICS[1:]},
-    "coverage_waiting_list": Study("waiting_list", 2000, 400, WINDOWS),
-    "no_effect": Study("clinic_no_benefit", 5000, 400),
+    **{f"bias {d}": Study(d, 30_000, 10) for d in (*CLINICS, *OTHER_RECORDS)},
+    "bias ipw": Study("clinic", 30_000, 10, estimator=WEIGHTING),
+    "clinic": Study("clinic", 2000, 300, ON_CLINIC),
+    **{d: Study(d, 2000, 200) for d in CLINICS[1:]},
+    "waiting_list": Study("waiting_list", 2000, 300, WINDOWS),
     **{
-        f"wrong_{name}_{d}": Study(
-            d, 10_000, 20, TWO_WINDOWS, partial(IncrementalEffectEstimator, **learners)
+        f"{name} {d}": Study(
+            d, 10_000, 10, FIXED_WINDOW, partial(IncrementalEffectEstimator, **learners)
         )
         for d in ("nonlinear", "marker")
         for name, learners in WRONG.items()
@@ -182,16 +138,85 @@ STUDIES = {
 }
 
 
-def main() -> None:
-    parser = study.make_parser(__doc__, n_samples=None)
-    parser.add_argument("--only", nargs="+", default=[""], help="beginnings of names")
-    options = parser.parse_args()
-    names = [name for name in STUDIES if name.startswith(tuple(options.only))]
-    if not names:
-        parser.error(f"the studies are {', '.join(STUDIES)}")
-    for name in names:
-        run(name, options)
+def simulate(run: study.Run, name: str, sample=one_sample) -> dict[str, np.ndarray]:
+    plan, label = STUDIES[name], f"records {name} {sample.__name__}"
+    return run.simulate(label, partial(sample, plan), plan.n_samples)
 
 
-if __name__ == "__main__":
-    main()
+def judged(run: study.Run, name: str) -> dict[str, np.ndarray]:
+    """Add the errors in standard errors, and whether the intervals cover."""
+    found, (*means, usual) = simulate(run, name), run.once(true_values, name)
+    for quantity, truth in {"mean": means, "change": np.subtract(means, usual)}.items():
+        estimate, std_error, lower, upper = np.moveaxis(found[quantity], -1, 0)
+        found[f"{quantity} error"] = (estimate - truth) / np.median(std_error, axis=0)
+        found[f"{quantity} covers"] = (lower <= truth) & (truth <= upper)
+    return found
+
+
+def bias(run: study.Run) -> study.Rows:
+    rows = []
+    for design, when in WHEN_PEOPLE_START.items():
+        found = simulate(run, name := f"bias {design}")
+        errors = found["change"][..., 0] - simulate(run, name, paired_sample)["change"]
+        # IPW's own are from two replicates, so the default's measure its bias too.
+        usual = simulate(run, f"bias {STUDIES[name].design}")["change"][..., 1]
+        slower, faster = map(cells.mean, (errors / np.median(usual, axis=0)).T)
+        rows.append(
+            {
+                "Design": f"`{STUDIES[name].design}`",
+                "When people start": when,
+                "Samples": len(errors),
+                "θ = ½": slower,
+                "θ = 2": faster,
+                "Fits that warn": found["warns"].any(axis=1).sum(),
+            }
+        )
+    return rows
+
+
+def coverage(run: study.Run) -> study.Rows:
+    rows = []
+    for design in CLINICS:
+        found = judged(run, design)
+        rows.append(
+            {
+                "Design": f"`{design}`",
+                "Samples": len(found["rejects"]),
+                "Risks": cells.percents(found["mean covers"][:, :2]),
+                "Changes": cells.percents(found["change covers"][:, :2]),
+                "The test of no effect rejects": cells.percent(found["rejects"]),
+            }
+        )
+    return rows
+
+
+def deadlines(run: study.Run) -> study.Rows:
+    rows = []
+    for design in ("clinic", "waiting_list"):
+        found = judged(run, design)
+        rows += [
+            {
+                "Design": f"`{design}`",
+                "Deadline": label,
+                "Samples": len(found["warns"]),
+                "Bias": cells.mean(found["mean error"][:, k]),
+                "Covers the risk": cells.percents(found["mean covers"][:, k]),
+                "The change": cells.percents(found["change covers"][:, k]),
+                "Fits that warn": cells.percents(found["warns"][:, k]),
+            }
+            for k, label in enumerate(STUDIES[design].theta)
+            if label not in HALF_AND_DOUBLE
+        ]
+    return rows
+
+
+def wrong_models(run: study.Run) -> study.Rows:
+    rows = []
+    for design, kind in {
+        "nonlinear": "without follow-up",
+        "marker": "with a history",
+    }.items():
+        errors = {k: judged(run, f"{k} {design}")["mean error"] for k in WRONG}
+        row = {"Design": f"`{design}`, {kind}", "Samples": len(errors["Both"])}
+        rows.append(row | {k: cells.mean(own, 1) for k, own in errors.items()})
+    return rows

@@ -1,185 +1,151 @@
 """Speed as ratios within one run, and peak memory. One thread; processor seconds."""
 
-import argparse
-import resource
-import subprocess
-import sys
-import tempfile
-import time
-import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from threadpoolctl import threadpool_limits
 
 from skincr import IncrementalEffectEstimator
 from skincr.datasets import make_cohort, make_follow_up
 from skincr.learners import ProportionalHazard
 
-from . import peers
+from . import cells, peers, study
 from .baseline import paper_estimate
-from .study import PAPER_THETA
+from .shapes import draw_records
+from .study import PAPER_THETA, seconds
 
-RELEASE = "b903bc1"  # version 0.2
-TIMED_FIT = """
-import resource, sys, time, warnings, skincr
-warnings.simplefilter("ignore")
-design, n, repeats = sys.argv[1], *map(int, sys.argv[2:])
-times = []
-for seed in range(repeats):
-    X, y, history = skincr.datasets.make_follow_up(n, design=design, random_state=seed)
-    start = time.process_time()
-    skincr.IncrementalEffectEstimator(random_state=0).fit(X, y, history=history)
-    times.append(time.process_time() - start)
-print(sorted(times)[repeats // 2], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
-"""
+N_ROUNDS = 3
 
 
-def seconds(action: Callable[[], object], repeats: int = 3) -> float:
-    def once() -> float:
-        start = time.process_time()
-        action()
-        return time.process_time() - start
-
-    return min(once() for _ in range(repeats))
+def fitting(
+    X, y, history=None, **parameters
+) -> Callable[[], IncrementalEffectEstimator]:
+    model = IncrementalEffectEstimator(random_state=0, **parameters)
+    return partial(model.fit, X, y, history=history)
 
 
-def peak_gigabytes() -> float:
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+def in_turns(*actions: Callable, n_rounds: int = N_ROUNDS) -> np.ndarray:
+    """Time each in turn, (actions, rounds), so that a slow spell hits all alike."""
+    return np.transpose([list(map(seconds, actions)) for _ in range(n_rounds)])
 
 
-def default_fit(X, y, history=None, repeats: int = 1) -> float:
-    model = IncrementalEffectEstimator(random_state=0)
-    return seconds(lambda: model.fit(X, y, history=history), repeats)
+def compared(first: np.ndarray, second: np.ndarray) -> dict[str, str]:
+    ratios = second / first
+    digits = 1 if ratios.max() < 20 else 0
+    return {
+        "Seconds": cells.each(np.median([first, second], axis=1)),
+        "Ratio": cells.number(np.median(ratios), digits),
+        "Its range": cells.span(ratios, digits),
+    }
 
 
-def nonlinear(n: int):
-    return make_cohort(n, design="nonlinear", random_state=0)
+def with_noise(n: int, n_columns: int):
+    X, y = make_cohort(n, design="nonlinear", random_state=0)
+    return np.hstack([X, np.random.default_rng(1).normal(size=(n, n_columns - 5))]), y
 
 
-def follow_up(design: str, n: int):
-    return make_follow_up(n, design=design, random_state=0)
+def clinic(n: int):
+    return make_follow_up(n, design="clinic", random_state=0)
 
 
-def questions() -> None:
+# How to draw a cohort of some size, and a small and some larger sizes.
+SHAPES = {
+    "Hospitals, for 20,000 people with 10 visits": (
+        lambda size: draw_records(20_000, 10, n_hospitals=size),
+        [2, 40, 150],
+    ),
+    "Visits, for 20,000 people in 150 hospitals": (
+        lambda size: draw_records(20_000, size, n_hospitals=150),
+        [10, 100],
+    ),
+    "Codes, for 2,000 people with 20 visits": (
+        lambda size: draw_records(2000, 20, n_codes=size),
+        [50, 500],
+    ),
+    "People, on `clinic`": (clinic, [10_000, 100_000]),
+    "Columns of numbers, for 5,000 people": (partial(with_noise, 5000), [150, 600]),
+}
+
+
+def grow(name: str) -> study.Rows:
+    draw, sizes = SHAPES[name]
+    first, *others = in_turns(*(fitting(*draw(size)) for size in sizes))
+    return [
+        {"What grows": name, "From, to": cells.each([sizes[0], size], 0)}
+        | compared(first, own)
+        for size, own in zip(sizes[1:], others, strict=True)
+    ]
+
+
+def shapes(run: study.Run) -> study.Rows:
+    return [row for name in SHAPES for row in study.alone(grow, name)]
+
+
+QUESTIONED = {
+    "2,000 people, 70 visits": partial(draw_records, 2000, 70),
+    "2,000 people, 700 visits": partial(draw_records, 2000, 700),
+    "`marker`, 100,000 people": partial(
+        make_follow_up, 100_000, design="marker", random_state=0
+    ),
+}
+
+
+def question(name: str) -> dict[str, str]:
     """Time each question the first time that it is asked."""
-    X, y, history = follow_up("marker", 100_000)
-    model = IncrementalEffectEstimator(random_state=0)
-    fit = seconds(lambda: model.fit(X, y, history=history), 1)
-    print(f"`marker`, n = 100,000: the fit takes {fit:.1f} s")
-    for name, ask in {
-        "summary": model.summary,
-        "evaluate": partial(model.evaluate, 1.7),
-        "risk_curves": model.risk_curves,
-        "at_uptake": partial(model.at_uptake, 0.7),
-        "report": model.report,
-    }.items():
-        print(f"  {name}: {seconds(ask, 1) / fit:.1%} of the fit", flush=True)
+    fit = fitting(*QUESTIONED[name]())
+    took, model = seconds(fit), fit.func.__self__
+    asked = {
+        "One more θ": partial(model.evaluate, 1.7),
+        "`summary`": model.summary,
+        "`at_uptake`": partial(model.at_uptake, 0.7),
+        "`risk_curves`": model.risk_curves,
+        "`report`": model.report,
+    }
+    shares = {k: cells.number(100 * seconds(ask) / took, 1) for k, ask in asked.items()}
+    return {"Cohort": name, "Seconds to fit": cells.number(took, 1)} | shares
 
 
-def against_release() -> None:
-    """Needs the repository's history."""
-    root = Path(__file__).parents[1]
-    with tempfile.TemporaryDirectory() as release:
-        archive = subprocess.check_output(
-            ["git", "archive", RELEASE, "skincr"], cwd=root
-        )
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
-        for design, n, repeats in [
-            ("marker", 300, 5),
-            ("marker", 30_000, 1),
-            ("waiting_list", 30_000, 1),
-        ]:
-            command = [sys.executable, "-c", TIMED_FIT, design, str(n), str(repeats)]
-            rounds = [
-                [
-                    subprocess.check_output(command, cwd=d).split()
-                    for d in (release, root)
-                ]
-                for _ in range(3)
-            ]
-            (then, now), (old_peak, peak) = np.array(rounds, float).T
-            print(
-                f"`{design}`, n = {n:,}: {np.median(now):.2f} s, "
-                f"{np.sort(then / now).round(2)} times as fast as 0.2, in "
-                f"{np.median(peak / old_peak):.2f} of its memory",
-                flush=True,
-            )
+def questions(run: study.Run) -> study.Rows:
+    return [study.alone(question, name) for name in QUESTIONED]
 
 
-def growth() -> None:
-    marker, clinic = (
-        default_fit(*follow_up(design, 30_000), repeats=2)
-        for design in ("marker", "clinic")
-    )
-    large = default_fit(*follow_up("clinic", 300_000))
-    print(
-        f"`clinic`, n = 30,000: {clinic:.1f} s, {clinic / marker:.2f} times `marker`; "
-        f"ten times the subjects take {large / clinic:.1f} times as long"
-    )
+def fit_a_million(design: str) -> dict[str, str]:
+    make = make_cohort if design == "nonlinear" else make_follow_up
+    took = seconds(fitting(*make(10**6, design=design, random_state=0)))
+    return {
+        "Design": f"`{design}`",
+        "Seconds": cells.number(took, 0),
+        "Peak of the process, GB": cells.number(study.peak_gigabytes(), 1),
+    }
 
 
-def million_on_clinic() -> None:
-    took = default_fit(*follow_up("clinic", 1_000_000))
-    print(f"A million on `clinic`: {took:.0f} s, {peak_gigabytes():.2f} GB")
+def a_million(run: study.Run) -> study.Rows:
+    return [study.alone(fit_a_million, design) for design in ("nonlinear", "clinic")]
 
 
-def million_on_nonlinear() -> None:
-    took = default_fit(*nonlinear(1_000_000))
-    print(f"A million on `nonlinear`: {took:.0f} s, {peak_gigabytes():.2f} GB")
-
-
-def width() -> None:
-    rng = np.random.default_rng(1)
-    for n in (300, 5000):
-        X, y = nonlinear(n)
-        few, many = (
-            default_fit(np.hstack([X, rng.normal(size=(n, p - 5))]), y, repeats=2)
-            for p in (150, 600)
-        )
-        print(
-            f"n = {n:,}: 600 columns take {many:.1f} s, {many / few:.1f} times as long "
-            "as 150"
-        )
-        tables = (
-            pd.DataFrame(X).assign(code=pd.Categorical(rng.integers(p, size=n)))
-            for p in (100, 400)
-        )
-        few, many = (default_fit(table, y, repeats=2) for table in tables)
-        print(
-            f"n = {n:,}: 400 levels take {many:.1f} s, {many / few:.1f} times as long "
-            "as 100"
-        )
-
-
-def against_baseline() -> None:
+def against_baseline() -> study.Rows:
     X, y = make_cohort(5000, random_state=0)
-    model = IncrementalEffectEstimator(
-        LinearRegression(), ProportionalHazard(), theta=PAPER_THETA, cv=1
-    )
-    ours = seconds(lambda: model.fit(X, y))
-    theirs = seconds(lambda: paper_estimate(X, y, list(PAPER_THETA.values())))
-    print(f"n = 5,000: {ours:.3f} s, {theirs / ours:.0f} times as fast as the baseline")
+    linear = {"outcome_model": LinearRegression(), "hazard_model": ProportionalHazard()}
+    ours = fitting(X, y, **linear, theta=PAPER_THETA, cv=1)
+    times = in_turns(ours, lambda: paper_estimate(X, y, list(PAPER_THETA.values())))
+    row = {
+        "Peer": "The paper's estimator, vectorised",
+        "skincr": "Its learners, `cv=1`",
+    }
+    return [row | compared(*times)]
 
 
-def against_cloning() -> None:
-    """Needs the `benchmark` extra."""
+def against_cloning() -> study.Rows:
     long, three = peers.MONTHLY.table(), dict(list(peers.DEADLINES.items())[:3])
-    ours = seconds(partial(peers.our_deadlines, long, three), 5)
-    theirs = seconds(lambda: print(peers.clone_censor_weight(long, 200)), 1)
-    print(
-        f"Ours {ours:.2f} s, clone-censor-weight {theirs:.0f} s: {theirs / ours:.0f} "
-        "times as fast"
-    )
+    ours = partial(peers.our_deadlines, long, three)
+    in_turns(ours, partial(peers.clone_censor_weight, long), n_rounds=1)  # to warm up
+    times = in_turns(ours, partial(peers.clone_censor_weight, long, 200))
+    row = {"Peer": study.version("clone-censor-weight"), "skincr": "The defaults"}
+    return [row | compared(*times)]
 
 
-def against_cleverly() -> None:
-    """Needs the `benchmark` extra."""
+def against_cleverly() -> study.Rows:
     from cleverly.interventions import Incremental
     from cleverly.longitudinal import IPSI
 
@@ -219,44 +185,19 @@ def against_cleverly() -> None:
             time_varying=[[name] for name in names("marker")],
         )
 
-    ours = default_fit(*peers.MONTHLY.read(long), repeats=5)
-    other = seconds(theirs, 5)
-    print(
-        f"Ours {ours:.1f} s, cleverly {other:.1f} s: {other / ours:.1f} times as fast"
-    )
+    data = peers.MONTHLY.read(long)
+    ours = {
+        "The defaults": fitting(*data),
+        "Its three θ and two folds": fitting(*data, theta=[0.5, 1, 2], cv=2),
+    }
+    *times, other = in_turns(*ours.values(), theirs, n_rounds=6)[:, 1:]
+    return [
+        {"Peer": study.version("cleverly"), "skincr": name} | compared(own, other)
+        for name, own in zip(ours, times, strict=True)
+    ]
 
 
-def run_studies(
-    module: str, description: str | None, functions: list[Callable[[], None]]
-) -> None:
-    """Run each in a process of its own, so that peak memory is the study's."""
-    studies = {function.__name__: function for function in functions}
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
-    names = parser.parse_args().only
-    if len(names) > 1:
-        for name in names:
-            command = [sys.executable, "-m", f"benchmarks.{module}", "--only", name]
-            subprocess.run(command, check=True)
-        return
-    warnings.simplefilter("ignore")
-    with threadpool_limits(1):
-        studies[names[0]]()
-
-
-if __name__ == "__main__":
-    run_studies(
-        "speed",
-        __doc__,
-        [
-            questions,
-            against_release,
-            growth,
-            million_on_clinic,
-            million_on_nonlinear,
-            width,
-            against_baseline,
-            against_cloning,
-            against_cleverly,
-        ],
-    )
+def beside_peers(run: study.Run) -> study.Rows:
+    study.needs("ccw", "cleverly")
+    every = against_baseline, against_cloning, against_cleverly
+    return [row for against in every for row in study.alone(against)]

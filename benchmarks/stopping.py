@@ -9,25 +9,27 @@ import pandas as pd
 from skincr import IncrementalEffectEstimator, StartWithin, StopWithin, Strategy
 from skincr.datasets import make_follow_up, true_effect
 
-from . import study
+from . import cells, study
 
 DESIGNS = "adherence", "adherence_no_benefit", "refills", "two_drugs"
 ARMS = {
-    "usual care": 1,
-    "stop=0": Strategy(stop=0),
-    "stop=0.5": Strategy(stop=0.5),
-    "stop=2": Strategy(stop=2),
-    "start=2, stop=0": Strategy(2, stop=0),
-    "within 90, stop=0": Strategy(StartWithin(90), stop=0),
-    "six to nine months": Strategy(stop=StopWithin(90, after=180), restart=0),
+    "Usual care": 1,
+    "`stop=0`": Strategy(stop=0),
+    "`stop=0.5`": Strategy(stop=0.5),
+    "`stop=2`": Strategy(stop=2),
+    "`start=2, stop=0`": Strategy(2, stop=0),
+    "`StartWithin(90), stop=0`": Strategy(StartWithin(90), stop=0),
+    "`stop=StopWithin(90, after=180), restart=0`": Strategy(
+        stop=StopWithin(90, after=180), restart=0
+    ),
 }
 DRUG_ARMS = {
-    "usual care": 1,
+    "Usual care": 1,
     "A": Strategy(choose="A"),
     "B": Strategy(choose="B"),
-    "three times the odds of B": Strategy(choose={"B": 3}),
-    "A, stop=0": Strategy(choose="A", stop=0),
-    "B, stop=0": Strategy(choose="B", stop=0),
+    "Three times the odds of B": Strategy(choose={"B": 3}),
+    "A, `stop=0`": Strategy(choose="A", stop=0),
+    "B, `stop=0`": Strategy(choose="B", stop=0),
 }
 OF_START = [0.5, 2]
 
@@ -35,9 +37,9 @@ OF_START = [0.5, 2]
 def arms_of(design: str) -> tuple[dict, list[tuple[str, str]]]:
     """Give the strategies, and the pairs of them that are compared."""
     arms = DRUG_ARMS if design == "two_drugs" else ARMS
-    pairs = [(arm, "usual care") for arm in list(arms)[1:]]
+    pairs = [(arm, "Usual care") for arm in list(arms)[1:]]
     if design == "two_drugs":
-        pairs += [("B", "A"), ("B, stop=0", "A, stop=0")]
+        pairs += [("B", "A"), ("B, `stop=0`", "A, `stop=0`")]
     return arms, pairs
 
 
@@ -60,31 +62,62 @@ def estimate(design: str, n: int, seed: int) -> study.Record:
     return {name: table[name].to_numpy() for name in table} | {"codes": codes}
 
 
-def judge(design: str, options) -> None:
-    name = f"stopping {design} {options.n}"
-    found = study.simulate(name, partial(estimate, design, options.n), options)
+def true_risks(design: str) -> np.ndarray:
+    return true_effect(arms_of(design)[0], design=design)
+
+
+def judged(run: study.Run, design: str, n: int, count: int) -> dict[str, np.ndarray]:
+    """Give errors in standard errors, whether intervals cover, and if fits warn."""
+    found = run.simulate(f"stopping {design} {n}", partial(estimate, design, n), count)
     arms, pairs = arms_of(design)
-    risks = pd.Series(true_effect(arms, design=design), list(arms))
+    risks = pd.Series(run.once(true_risks, design), list(arms))
     truth = np.append(risks, [risks[arm] - risks[other] for arm, other in pairs])
-    errors = (found["estimate"] - truth) / found["std_error"].mean(axis=0)
-    covered = (found["lower"] <= truth) & (truth <= found["upper"])
-    table = pd.DataFrame(
-        {
-            "truth": truth,
-            "std_error": found["std_error"].mean(axis=0),
-            "bias_in_se": errors.mean(axis=0),
-            "±": study.monte_carlo_error(errors),
-            "spread_in_se": errors.std(axis=0, ddof=1),
-            "coverage": covered.mean(axis=0),
-        },
-        [*arms, *(f"{arm} less {other}" for arm, other in pairs)],
-    )
-    by_sample = covered.mean(axis=1)
-    print(f"{design}, {len(errors)} samples of {options.n:,}", table.round(4), sep="\n")
-    print(f"coverage {by_sample.mean():.4f} ± {study.monte_carlo_error(by_sample):.4f}")
-    print(
-        pd.Series(found["codes"]).replace("", "no warning").value_counts(), flush=True
-    )
+    return {
+        "errors": (found["estimate"] - truth) / found["std_error"].mean(axis=0),
+        "covers": (found["lower"] <= truth) & (truth <= found["upper"]),
+        "warns": found["codes"] != "",
+    }
+
+
+def by_strategy(designs: list[str], n_large: int, run: study.Run) -> study.Rows:
+    """Give each strategy's risk and change, and then any further differences."""
+    rows = []
+    for design in designs:
+        arms, pairs = arms_of(design)
+        small = judged(run, design, 2000, 400)
+        large = judged(run, design, 20_000, n_large)
+        places = {arm: [k] for k, arm in enumerate(arms)}
+        for k, (arm, other) in enumerate(pairs, len(arms)):
+            label = arm if other == "Usual care" else f"{arm} less {other}"
+            places.setdefault(label, []).append(k)
+        rows += [
+            {
+                "Design": f"`{design}`",
+                "Strategy": label,
+                "Coverage": cells.percents(small["covers"][:, own]),
+                "Spread": cells.each(small["errors"][:, own].std(axis=0, ddof=1)),
+                "Bias": cells.each(large["errors"][:, own].mean(axis=0)),
+            }
+            for label, own in places.items()
+        ]
+        counts = [
+            f"{own['warns'].sum()} of {len(own['warns'])}" for own in (small, large)
+        ]
+        start = {"Design": f"`{design}`", "Strategy": "All together"}
+        rows += [
+            start
+            | {
+                "Coverage": cells.percent(small["covers"]),
+                "Bias": cells.mean(large["errors"]),
+            },
+            start
+            | {"Strategy": "Fits that warn", "Coverage": counts[0], "Bias": counts[1]},
+        ]
+    return rows
+
+
+stops = partial(by_strategy, DESIGNS[:3], 40)
+choice = partial(by_strategy, DESIGNS[3:], 100)
 
 
 def both_ways(design: str, n: int, seed: int) -> study.Record:
@@ -107,32 +140,22 @@ def both_ways(design: str, n: int, seed: int) -> study.Record:
     return {"apart": np.concatenate(apart), "seconds": [plain_seconds, seconds]}
 
 
-def compare(design: str, options) -> None:
-    name = f"both ways {design} {options.n}"
-    found = study.simulate(name, partial(both_ways, design, options.n), options)
-    apart, (plain, full) = found["apart"], found["seconds"].T
-    print(f"{design}, {len(apart)} samples of {options.n:,}; risks, then changes")
-    print("with stops less without, in standard errors:", apart.mean(axis=0).round(3))
-    print("±", study.monte_carlo_error(apart).round(3), "largest", abs(apart).max())
-    ratio = full / plain
-    print(
-        f"{plain.mean():.1f} s without, {full.mean():.1f} s with: "
-        f"{ratio.mean():.2f} ± {study.monte_carlo_error(ratio):.2f} times as long"
-    )
-
-
-def main() -> None:
-    parser = study.make_parser(__doc__, n_samples=400)
-    parser.add_argument("--n", type=int, default=2000)
-    parser.add_argument("--only", nargs="+", choices=DESIGNS, default=DESIGNS)
-    parser.add_argument(
-        "--both-ways", action="store_true", help="fit with the stops in y, and without"
-    )
-    options = parser.parse_args()
-    with pd.option_context("display.width", 120, "display.max_columns", None):
-        for design in options.only:
-            (compare if options.both_ways else judge)(design, options)
-
-
-if __name__ == "__main__":
-    main()
+def unchanged_stops(run: study.Run) -> study.Rows:
+    rows = []
+    for design in DESIGNS[:3]:
+        found = run.simulate(
+            f"both ways {design}", partial(both_ways, design, 2000), 12
+        )
+        apart, (plain, full) = found["apart"], found["seconds"].T
+        rows.append(
+            {
+                "Design": f"`{design}`",
+                "Samples": len(apart),
+                "Largest mean move": cells.mean(
+                    apart[:, abs(apart.mean(axis=0)).argmax()]
+                ),
+                "Largest move": cells.number(abs(apart).max()),
+                "Time with stops, over that without": cells.mean(full / plain, 1),
+            }
+        )
+    return rows

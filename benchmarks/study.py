@@ -1,87 +1,119 @@
-"""What the simulation studies share: options, parallel samples, and reporting."""
+"""What the simulation studies share: parallel samples that resume, and their errors."""
 
-import argparse
 import json
+import multiprocessing
+import re
+import resource
+import sys
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import Memory, Parallel, delayed
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from skincr import ReliabilityWarning
 
 Record = dict[str, Any]
+Rows = list[dict[str, Any]]  # of a table in the manual
 REFERENCE = Path(__file__).parent / "reference"
 
 
-def make_parser(
-    description: str | None, n_samples: int | None
-) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--samples", type=int, default=n_samples)
-    parser.add_argument(
-        "--quick", dest="samples", action="store_const", const=20, help="20 samples"
-    )
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument(
-        "--cache",
-        type=Path,
-        help="a folder that keeps each sample's results, so that a run can resume; "
-        "empty it when the code changes",
-    )
-    return parser
+class Unavailable(Exception):
+    """A table needs a program or a file that is not here."""
 
 
-def simulate(
-    name: str,
-    one_sample: Callable[[int], Record],
-    options: argparse.Namespace,
-) -> dict[str, np.ndarray]:
-    """Stack the records of all seeds. `name` must be the study's alone."""
-    log = options.cache and options.cache / f"{name.replace(' ', '_')}.jsonl"
-    seeds = range(options.first_seed, options.first_seed + options.samples)
-    done = _read_log(log)
-    missing = [seed for seed in seeds if seed not in done]
-    parallel = Parallel(options.jobs, return_as="generator")
-    records = parallel(delayed(one_sample)(seed) for seed in missing)
-    progress = tqdm(
-        records, name, len(missing), leave=False, mininterval=1, disable=None
-    )
-    for record, seed in zip(progress, missing, strict=True):
-        done[seed] = {key: np.asarray(value).tolist() for key, value in record.items()}
-        if log is not None:
+@dataclass(frozen=True)
+class Run:
+    """The `cache` keeps each sample's results, so that a run can resume.
+
+    Any `n_samples` and `first_seed` take the place of each study's own.
+    """
+
+    cache: Path
+    jobs: int = -1
+    n_samples: int | None = None
+    first_seed: int | None = None
+
+    def seeds(self, n_samples: int, first_seed: int = 0) -> range:
+        first = first_seed if self.first_seed is None else self.first_seed
+        return range(first, first + (self.n_samples or n_samples))
+
+    def simulate(
+        self,
+        name: str,
+        one_sample: Callable[[int], Record],
+        n_samples: int,
+        first_seed: int = 0,
+    ) -> dict[str, np.ndarray]:
+        """Stack the records of all seeds. `name` must be the study's alone."""
+        log = self.cache / ("_".join(re.findall(r"[\w.]+", name)) + ".jsonl")
+        seeds, done = self.seeds(n_samples, first_seed), _read_log(log)
+        missing = [seed for seed in seeds if seed not in done]
+        parallel = Parallel(self.jobs, return_as="generator")
+        records = parallel(delayed(one_sample)(seed) for seed in missing)
+        progress = tqdm(
+            records, name, len(missing), leave=False, mininterval=1, disable=None
+        )
+        for record, seed in zip(progress, missing, strict=True):
+            done[seed] = {k: np.asarray(value).tolist() for k, value in record.items()}
             with log.open("a") as file:
                 file.write("\n" + json.dumps([seed, done[seed]]))
-    return {key: np.array([done[s][key] for s in seeds]) for key in done[seeds[0]]}
+        return {key: np.array([done[s][key] for s in seeds]) for key in done[seeds[0]]}
+
+    def once(self, function: Callable, *arguments: Any) -> Any:
+        """Keep a result that takes long, such as a truth."""
+        return Memory(self.cache, verbose=0).cache(function)(*arguments)
 
 
-def report_frequencies(
-    description: str | None, studies: dict[str, Callable[[int], Record]]
-) -> None:
-    """Run studies that give events, and print how often each happened."""
-    parser = make_parser(description, n_samples=1000)
-    parser.add_argument("--only", nargs="+", choices=studies, default=list(studies))
-    options = parser.parse_args()
-    for name in options.only:
-        for event, happened in simulate(name, studies[name], options).items():
-            share = 100 * happened.mean(axis=0)
-            error = 100 * monte_carlo_error(happened).max()
-            print(f"{name}: {event} in {share.round(1)} ± {error:.1f}%", flush=True)
+def needs(*modules: str) -> None:
+    if not all(map(find_spec, modules)):
+        raise Unavailable("needs the `benchmark` extra")
 
 
-def _read_log(log: Path | None) -> dict[int, Record]:
+def version(program: str) -> str:
+    return f"{program} {metadata.version(program)}"
+
+
+def alone(function: Callable, *arguments: Any) -> Any:
+    """Call a function on one thread of a new process, whose memory is then its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_on_one_thread, function, *arguments).result()
+
+
+def _on_one_thread(function: Callable, *arguments: Any) -> Any:
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
+        return function(*arguments)
+
+
+def seconds(action: Callable[[], object]) -> float:
+    """Give the processor time of one call."""
+    began = time.process_time()
+    action()
+    return time.process_time() - began
+
+
+def peak_gigabytes() -> float:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def _read_log(log: Path) -> dict[int, Record]:
     done: dict[int, Record] = {}
-    if log is not None:
-        log.parent.mkdir(parents=True, exist_ok=True)
-        for line in log.read_text().splitlines() if log.exists() else []:
-            if line.endswith("}]"):  # an interrupt can cut the last line short
-                seed, done[seed] = json.loads(line)
+    log.parent.mkdir(parents=True, exist_ok=True)
+    for line in log.read_text().splitlines() if log.exists() else []:
+        if line.endswith("}]"):  # an interrupt can cut the last line short
+            seed, done[seed] = json.loads(line)
     return done
 
 

@@ -9,15 +9,17 @@ from sksurv.linear_model import CoxnetSurvivalAnalysis, CoxPHSurvivalAnalysis
 from skincr import IncrementalEffectEstimator
 from skincr.datasets import make_follow_up
 
-from . import study
+from . import cells, study
 
 THETA = [0.5, 2]
 MODELS = {
-    "default": None,
-    "Cox": CoxPHSurvivalAnalysis(),
-    "Coxnet": CoxnetSurvivalAnalysis(),
-    "forest": RandomSurvivalForest(min_samples_leaf=25),
-    "boosting": GradientBoostingSurvivalAnalysis(),
+    "The default": None,
+    "`CoxPHSurvivalAnalysis()`": CoxPHSurvivalAnalysis(),
+    "`CoxnetSurvivalAnalysis()`": CoxnetSurvivalAnalysis(),
+    "`RandomSurvivalForest(min_samples_leaf=25)`": RandomSurvivalForest(
+        min_samples_leaf=25
+    ),
+    "`GradientBoostingSurvivalAnalysis()`": GradientBoostingSurvivalAnalysis(),
 }
 
 
@@ -38,21 +40,19 @@ def one_sample(seed: int) -> study.Record:
     return {"moves": moves.reshape(len(MODELS), -1), "seconds": seconds, "warns": warns}
 
 
-def main() -> None:
-    options = study.make_parser(__doc__, n_samples=12).parse_args()
-    found = study.simulate("survival models", one_sample, options)
-    print(f"In the default's standard errors: risks, then changes, at theta = {THETA}")
-    for k, name in enumerate(MODELS):
-        moves, seconds = found["moves"][:, k], found["seconds"][:, k]
-        ratios = seconds / found["seconds"][:, 0]
-        print(
-            f"{name}: mean {moves.mean(axis=0).round(2)} "
-            f"± {study.monte_carlo_error(moves).round(2)}, "
-            f"largest {np.abs(moves).max():.2f}; {seconds.mean():.0f} s, "
-            f"{ratios.mean():.1f} ± {study.monte_carlo_error(ratios):.1f} times the "
-            f"default's; {found['warns'][:, k].sum()} fits warn"
+def with_a_history(run: study.Run) -> study.Rows:
+    found, rows = run.simulate("survival models", one_sample, 12), []
+    for k, name in list(enumerate(MODELS))[1:]:
+        moves, seconds = found["moves"][:, k], found["seconds"]
+        rows.append(
+            {
+                "Model": name,
+                "Samples": len(moves),
+                "Change at θ = ½": cells.mean(moves[:, 2]),
+                "At θ = 2": cells.mean(moves[:, 3]),
+                "Largest": cells.number(np.abs(moves).max()),
+                "Time over the default's": cells.mean(seconds[:, k] / seconds[:, 0], 1),
+                "Fits that warn": found["warns"][:, k].sum(),
+            }
         )
-
-
-if __name__ == "__main__":
-    main()
+    return rows

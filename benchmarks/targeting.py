@@ -1,10 +1,5 @@
-"""Whether targeting finds gains that are there, and none that are not.
+"""Whether targeting finds gains that are there, and none that are not."""
 
-python -m benchmarks.targeting
-python -m benchmarks.targeting --speed
-"""
-
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -24,12 +19,10 @@ from skincr import (
 from skincr._answers.targeting import judging
 from skincr.datasets import make_cohort, make_follow_up, oracle_models
 
+from . import cells, study
 from .study import (
     covers,
-    make_parser,
-    monte_carlo_error,
     reliability_warnings,
-    simulate,
 )
 
 N_SUBJECTS, N_NEW = 2000, 40_000
@@ -174,58 +167,58 @@ def one_sample(name, X, benefit, seed):
     gain = np.mean([true_gain(r.score(X), benefit, shares) for r in rules], axis=0)
     changes = -np.append(shares * benefit.mean() + gain, shares * benefit.mean())
     record = {
-        "warned": bool(caught),
-        "test rejects": result.gain.no_effect_test().pvalue <= 0.05,
-        "band of the gain": covers(result.gain.uniform_band().to_frame(), gain).all(),
-        "intervals of the gain": covers(result.gain.to_frame(), gain)[:-1].mean(),
-        "band of the curves": covers(
+        "Fits that warn": bool(caught),
+        "The test rejects": result.gain.no_effect_test().pvalue <= 0.05,
+        "Band of `gain`": covers(result.gain.uniform_band().to_frame(), gain).all(),
+        "Band of `curves`": covers(
             result.curves.uniform_band().to_frame(), changes
         ).all(),
     }
     if design.gains_differ:
         best = true_gain(benefit, benefit, shares).sum()
         final = true_gain(result.priority(X), benefit, shares).sum()
-        record["of the best gain, priority"] = final / best
-        record["of the best gain, judged rules"] = gain.sum() / best
+        record["Of the best gain: `priority`"] = final / best
+        record["The judged rules"] = gain.sum() / best
     return record
 
 
-def time_targeting():
-    """Print the time of targeting over that of a default fit, as medians of five."""
-    makers = dict.fromkeys(["linear", "crossing", "nonlinear"], make_cohort)
-    makers |= dict.fromkeys(["waiting_list", "marker"], make_follow_up)
-    for n in (2000, 20_000):
-        for name, make in makers.items():
-            ratios = []
-            for seed in range(5):
-                X, y, *history = make(n, design=name, random_state=seed)
-                model = IncrementalEffectEstimator(random_state=seed)
-                with reliability_warnings():
-                    began = time.process_time()
-                    model.fit(X, y, history=history[0] if history else None)
-                    clock = [began, time.process_time()]
-                    for theta in (2, 1.8):  # the second is not among those of the fit
-                        model.targeting(theta, better="lower")
-                        clock.append(time.process_time())
-                ratios.append(np.diff(clock)[1:] / np.diff(clock)[0])
-            print(f"{name}, {n:,}: {np.median(ratios, axis=0).round(2)}", flush=True)
+def gains(run: study.Run) -> study.Rows:
+    rows = []
+    for name in DESIGNS:
+        sample = partial(one_sample, name, *new_people(name))
+        found = run.simulate(f"targeting {name}", sample, 400)
+        warns = found.pop("Fits that warn")
+        rows.append(
+            {"Design": f"`{name}`", "Samples": len(warns), "That warn": warns.sum()}
+            | {label: cells.percent(values) for label, values in found.items()}
+        )
+    return rows
 
 
-def main():
-    parser = make_parser(__doc__, n_samples=400)
-    parser.add_argument("--only", nargs="+", choices=DESIGNS, default=list(DESIGNS))
-    parser.add_argument("--speed", action="store_true")
-    options = parser.parse_args()
-    if options.speed:
-        time_targeting()
-        return
-    for design in options.only:
-        study = partial(one_sample, design, *new_people(design))
-        records = simulate(f"targeting {design}", study, options)
-        for name, values in records.items():
-            mean, error = 100 * values.mean(), 100 * monte_carlo_error(values)
-            print(f"{design}: {name}: {mean:.1f} ± {error:.1f}%", flush=True)
+def shares_of_fit(make: Callable, name: str, n: int, seed: int) -> list[float]:
+    X, y, *history = make(n, design=name, random_state=seed)
+    model = IncrementalEffectEstimator(random_state=seed)
+    fit = study.seconds(lambda: model.fit(X, y, history=next(iter(history), None)))
+    asked = (partial(model.targeting, theta, better="lower") for theta in (2, 1.8))
+    return [study.seconds(own) / fit for own in asked]
 
 
-if __name__ == "__main__":
-    main()
+def timed() -> study.Rows:
+    rows = []
+    for make, names in [
+        (make_cohort, ["linear", "crossing", "nonlinear"]),
+        (make_follow_up, ["waiting_list", "marker"]),
+    ]:
+        for n in (2000, 20_000):
+            every = [
+                [shares_of_fit(make, k, n, seed) for seed in range(5)] for k in names
+            ]
+            known, new = map(cells.span, np.median(every, axis=1).T)
+            designs = ", ".join(f"`{name}`" for name in names)
+            row = {"Designs": designs, "People": f"{n:,}"}
+            rows.append(row | {"θ is among the fit's": known, "It is not": new})
+    return rows
+
+
+def cost(run: study.Run) -> study.Rows:
+    return study.alone(timed)

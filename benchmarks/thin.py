@@ -3,14 +3,12 @@
 "Plain" intervals count the spread of the influence values alone.
 """
 
-import argparse
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Memory
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
 
@@ -28,7 +26,7 @@ from skincr.datasets._continuous import (
 )
 from skincr.datasets._forward import carry_forward
 
-from . import study, unseen
+from . import cells, study, unseen
 
 
 class Triage(FollowUpDesign):
@@ -146,7 +144,7 @@ def draw_villages(design, n, seed):
     return X, y, {"sample_weight": rng.choice([1, 3], n)}
 
 
-SLOWER = {"θ = 0": 0, "θ = 1/2": 0.5, "θ = 2": 2}
+SLOWER = {"θ = 0": 0, "θ = ½": 0.5}
 
 
 @dataclass(frozen=True)
@@ -158,30 +156,35 @@ class Study:
     theta: dict = field(default_factory=SLOWER.copy)
     draw: Callable = draw_people
     outcome_model: object = None
+    n_samples: int = 400
 
 
 FOREST = RandomForestRegressor(30, min_samples_leaf=20, max_features=0.5)
 STUDIES = {
-    "fast_track": Study("fast_track"),
-    "clinic": Study("clinic", 2000, SLOWER | {"within 30": StartWithin(30)}),
-    "waiting_list": Study(
-        "waiting_list", 1000, SLOWER | {"within 0.05": StartWithin(0.05)}
+    "`fast_track`": Study("fast_track"),
+    "`clinic`, 2,000": Study(
+        "clinic", 2000, SLOWER | {"Within 30 days": StartWithin(30)}
     ),
-    "triage": Study("triage"),
-    "rollout": Study("rollout", 1000, SLOWER | {"within 0.05": StartWithin(0.05)}),
-    "wages": Study("wages"),
-    "rehab": Study("rehab"),
-    "villages": Study("fast_track", draw=draw_villages),
-    "training": Study("training"),
-    "dialysis": Study("dialysis"),
-    "hidden_frailty": Study("hidden_frailty"),
-    "own_line": Study("rollout", outcome_model=LinearRegression()),
-    "own_forest": Study("fast_track", outcome_model=FOREST),
-    "ample_paper": Study("linear", theta=study.PAPER_THETA | {"θ = 1/2": 0.5}),
-    "ample_waiting_list": Study(
-        "waiting_list", 5000, SLOWER | {"within 0.5": StartWithin(0.5)}
+    "`waiting_list`": Study(
+        "waiting_list", 1000, SLOWER | {"Within 0.05": StartWithin(0.05)}
+    ),
+    "`fast_track`, with clusters and weights": Study("fast_track", draw=draw_villages),
+    "`wages`: all gain alike": Study("wages"),
+    "`rehab`: the worst gain most": Study("rehab"),
+    "`triage`: the same, and they never wait": Study("triage"),
+    "`rollout`: those who gain most never wait": Study("rollout"),
+    "`rollout`, with a wrong line": Study("rollout", outcome_model=LinearRegression()),
+    "`fast_track`, with a forest": Study(
+        "fast_track", outcome_model=FOREST, n_samples=100
+    ),
+    "`training`†": Study("training"),
+    "`dialysis`†, with a history": Study("dialysis"),
+    "`hidden_frailty`†": Study("hidden_frailty"),
+    "`waiting_list`, 5,000": Study(
+        "waiting_list", 5000, SLOWER | {"Within 0.5": StartWithin(0.5)}, n_samples=100
     ),
 }
+FIRST_SEED = 1000  # the variance was tuned on lower ones
 
 
 def true_changes(name: str) -> np.ndarray:
@@ -218,16 +221,13 @@ def one_sample(plan: Study, seed: int) -> study.Record:
         model = fit(plan, seed)
     curve = model.effect_curve_
     return changes_of([curve]) | {
-        "band": curve.contrast()
-        .uniform_band(n_draws=2000)
-        .to_frame()[["lower", "upper"]],
         "modelled": model.diagnostics(modelled=True)["share_modelled"],
         "warns": study.warned_of(caught, list(plan.theta), plan.theta),
     }
 
 
-QUESTIONS = "risk by 0.5", "risk by 1.25", "event-free time", "uptake, θ = 1/4"
-QUESTIONS += "x0 ≤ 0", "x0 > 0"
+QUESTIONS = "The risk by 0.5", "The risk by 1.25", "Event-free time", "Uptake at θ = ¼"
+QUESTIONS += "The healthier half", "The sicker half"
 
 
 def ask_questions(seed: int) -> study.Record:
@@ -257,47 +257,43 @@ def true_answers() -> np.ndarray:
     return at(0, 0.25) - at(1, 1)
 
 
-def summarise(results: dict, truth: np.ndarray) -> dict[str, np.ndarray]:
-    def covers(limits):
-        return (limits[..., -2] <= truth) & (truth <= limits[..., -1])
+def summarise(found: dict, truth: np.ndarray, k: int) -> dict[str, str]:
+    """Give the cells for the k-th answer."""
+    ours, plain = found["change"][:, k], found["plain"][:, k]
+    errors, std_error = ours[:, 0] - truth[k], ours[:, 1].mean()
 
-    errors, covered = results["change"][..., 0] - truth, covers(results["change"])
-    ours, before = (results[k][..., 1].mean(axis=0) for k in ("change", "plain"))
-    columns = {
-        "plain covers": 100 * covers(results["plain"]).mean(axis=0),
-        "covers": 100 * covered.mean(axis=0),
-        "±": 100 * study.monte_carlo_error(covered),
-        "width/plain": ours / before,
-        "SE/spread": ours / errors.std(axis=0, ddof=1),
-        "bias/spread": errors.mean(axis=0) / errors.std(axis=0, ddof=1),
+    def coverage(limits: np.ndarray) -> str:
+        return cells.percents((limits[:, -2] <= truth[k]) & (truth[k] <= limits[:, -1]))
+
+    return {
+        "Samples": str(len(errors)),
+        "Plain covers": coverage(plain),
+        "Covers": coverage(ours),
+        "Width": cells.number(std_error / plain[:, 1].mean()),
+        "Mean SE": cells.number(std_error / errors.std(ddof=1)),
+        "Bias": cells.number(errors.mean() / errors.std(ddof=1), 1),
     }
-    if "band" in results:
-        columns["band covers"] = 100 * covers(results["band"]).all(axis=1).mean()
-        columns["modelled"] = results["modelled"].mean(axis=0)
-        columns["warns"] = 100 * results["warns"].mean(axis=0)
-    return columns
 
 
-def run(name: str, options: argparse.Namespace) -> None:
-    cached = Memory(options.cache, verbose=0).cache
-    if plan := STUDIES.get(name):
-        one, labels = partial(one_sample, plan), list(plan.theta)
-        truth = cached(true_changes)(name)
-    else:
-        one, labels, truth = ask_questions, list(QUESTIONS), cached(true_answers)()
-    table = pd.DataFrame(summarise(study.simulate(name, one, options), truth), labels)
-    print(
-        f"\n{name}: {options.samples} samples\n{table.round(2).to_string()}", flush=True
-    )
+def changes(run: study.Run) -> study.Rows:
+    rows = []
+    for name, plan in STUDIES.items():
+        sample, truth = partial(one_sample, plan), run.once(true_changes, name)
+        found = run.simulate(f"thin {name}", sample, plan.n_samples, FIRST_SEED)
+        rows += [
+            {"Design": name, "Strategy": label}
+            | summarise(found, truth, k)
+            | {"Share modelled": cells.number(found["modelled"][:, k].mean())}
+            | {"Warns": cells.number(100 * found["warns"][:, k].mean(), 0)}
+            for k, label in enumerate(plan.theta)
+        ]
+    return rows
 
 
-def main() -> None:
-    parser, names = study.make_parser(__doc__, n_samples=400), [*STUDIES, "questions"]
-    parser.add_argument("--only", nargs="+", choices=names, default=names)
-    options = parser.parse_args()
-    for name in options.only:
-        run(name, options)
-
-
-if __name__ == "__main__":
-    main()
+def questions(run: study.Run) -> study.Rows:
+    found = run.simulate("thin questions", ask_questions, 400, FIRST_SEED)
+    truth = run.once(true_answers)
+    return [
+        {"Question": label} | summarise(found, truth, k)
+        for k, label in enumerate(QUESTIONS)
+    ]
