@@ -13,7 +13,7 @@ from nbclient import NotebookClient
 from numpy.testing import assert_allclose
 
 import skincr
-from skincr.datasets import fetch_hpv, fetch_minimum_wage
+from skincr.datasets import fetch_hpv, fetch_minimum_wage, make_follow_up
 
 from .helpers import ROOT
 
@@ -116,6 +116,25 @@ def test_the_code_in_the_manual_runs_and_fits_a_model(page, monkeypatch, tmp_pat
     names = {}
     exec(code_of(page), names)
     assert np.isfinite(names["model"].effect_curve_.estimate).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::skincr.ReliabilityWarning")
+def test_every_call_on_the_manuals_first_page_gives_an_answer(monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    X, y, history = make_follow_up(2000, design="two_drugs", random_state=0)
+    X = X.assign(
+        age=60 + 10 * X["x0"],
+        cd4=400 + 100 * X["x1"],
+        sex=np.resize(["f", "m"], len(X)),
+        region=np.resize(["town", "town", "rural"], len(X)),
+    ).drop(columns=["x0", "x1"])
+    model = skincr.IncrementalEffectEstimator(theta=2, random_state=0)
+    names = vars(skincr) | {"np": np, "model": model.fit(X, y, history=history)}
+    page = (ROOT / "docs" / "index.md").read_text("utf-8")
+    calls = re.findall(r"\| `(model\..*?)`", page)
+    assert len(calls) > 10
+    assert all(eval(call, names) is not None for call in calls)
 
 
 @pytest.mark.slow
