@@ -49,9 +49,8 @@ def watching_memory():
         thread.join()
 
 
-def measure(name: str) -> tuple[float, float]:
+def measure(X, y, history) -> tuple[float, float]:
     """Fit as where memory is short, and so keep nothing for later questions."""
-    X, y, history = SHAPES[name]()
     gc.collect()
     with (
         patch.object(fitting, "MOST_BYTES_KEPT", 0),
@@ -65,8 +64,9 @@ def measure(name: str) -> tuple[float, float]:
 
 def estimates(run: study.Run) -> study.Rows:
     rows = []
-    for name in SHAPES:
-        said, taken = study.alone(measure, name)
+    for name, draw in SHAPES.items():
+        # Drawn elsewhere, or the fit would reuse what drawing has freed, unseen.
+        said, taken = study.alone(measure, *study.alone(draw))
         rows.append(
             {
                 "Cohort": name,
