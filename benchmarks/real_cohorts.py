@@ -7,7 +7,13 @@ from functools import partial
 
 import pytest
 
-from skincr import IncrementalEffectEstimator, StartWithin, Strategy, make_event_target
+from skincr import (
+    History,
+    IncrementalEffectEstimator,
+    StartWithin,
+    Strategy,
+    make_event_target,
+)
 from tests.answers import cohorts
 
 from . import cells, study
@@ -55,6 +61,12 @@ def published(run: study.Run) -> study.Rows:
     ]
 
 
+def myeloid_in_full() -> tuple:
+    df = cohorts.table("cancer.rda", "myeloid")
+    history = History.from_events(df, id="id", columns=["crtime", "rltime"])
+    return *cohorts.myeloid(ids=True), history
+
+
 def one_seed(data: tuple, seed: int) -> study.Record:
     change = fit(0, *data, seed=seed).effect_curve_.contrast()
     return {"change": change.estimate[0], "std_error": change.std_error[0]}
@@ -64,7 +76,7 @@ def seeds(run: study.Run) -> study.Rows:
     rows = []
     for name, data in {
         "`transplant`, a liver waiting list": read(cohorts.transplant),
-        "`myeloid`, with remission and relapse as a history": read(cohorts.myeloid),
+        "`myeloid`, with remission and relapse as a history": read(myeloid_in_full),
     }.items():
         change, std_error = run.simulate(name, partial(one_seed, data), 20).values()
         rows.append(
