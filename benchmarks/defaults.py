@@ -18,6 +18,7 @@ WORLDS = {
     "Basic traits, on which the search was built": (BASIC, 0, 60),
     "Basic traits": (BASIC, 1000, 30),
     "Wider traits": (WIDER, 100, 30),
+    "With stops, on which it was extended": (WITH_STOPS, 2000, 30),
     "With stops": (WITH_STOPS, 3000, 30),
     "With a choice": (WITH_CHOICE, 1000, 30),
 }
