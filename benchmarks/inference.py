@@ -127,9 +127,9 @@ STUDIES = {
 
 # What each study's row is called, and its number of samples.
 ROWS = {
-    "contrasts": ("1,000 people", 2000),
+    "contrasts": ("1,000 people", 5000),
     "30_clusters": ("30 equal clusters that share an outcome shock", 1000),
-    "30_unequal_clusters": ("30 clusters of log-normal sizes", 1000),
+    "30_unequal_clusters": ("30 clusters of log-normal sizes", 2000),
     "weights": ("Sampled by covariate and outcome, and weighted back", 1000),
     "small_samples": ("200 people, with θ from ⅓ to 3", 1000),
     "no_effect": ("500 people, and no effect", 1000),
