@@ -67,7 +67,7 @@ def beside_oracle(run: study.Run) -> study.Rows:
             f"accuracy {name}", partial(one_sample, make_case(name)), 500
         )
         errors = found["our error"]
-        ratio, error = study.rmse_ratio(errors, found["oracle error"])
+        ratio = cells.largest_ratio(errors, found["oracle error"])
         bias = np.abs(errors.mean(axis=0)) / errors.std(axis=0, ddof=1)
         rows.append(
             {
@@ -75,9 +75,7 @@ def beside_oracle(run: study.Run) -> study.Rows:
                 "What is hard": hard,
                 "Samples": len(errors),
                 "Largest bias, in spreads": cells.number(bias.max()),
-                "Largest RMSE over the oracle's": cells.with_error(
-                    ratio.max(), error[ratio.argmax()]
-                ),
+                "Largest RMSE over the oracle's": ratio,
                 "Coverage": cells.percent_span(found["our covers"]),
                 "The oracle's": cells.percent_span(found["oracle covers"]),
             }

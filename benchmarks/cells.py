@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .study import monte_carlo_error
+from .study import monte_carlo_error, rmse_ratio
 
 
 def number(value: float, digits: int = 2) -> str:
@@ -27,6 +27,12 @@ def mean(values: np.ndarray, digits: int = 2) -> str:
     """Average over the samples, each of which may have several values."""
     by_sample = np.reshape(values, (len(values), -1)).mean(axis=1)
     return with_error(by_sample.mean(), monte_carlo_error(by_sample), digits)
+
+
+def largest_ratio(ours: np.ndarray, theirs: np.ndarray) -> str:
+    """Give the worst ratio of RMSEs, from errors on the same samples."""
+    ratio, error = rmse_ratio(ours, theirs)
+    return with_error(ratio.max(), error[ratio.argmax()])
 
 
 def percent(happened: np.ndarray) -> str:

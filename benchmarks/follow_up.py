@@ -80,8 +80,7 @@ def beside_oracle(run: study.Run) -> study.Rows:
         found["contrast: interval"] = np.delete(found["contrast: interval"], NONE, 1)
         row = {"Design": f"`{name}`", "Samples": len(means)}
         for label, errors in {"RMSE ratio": means, "Of changes": changes}.items():
-            ratio, error = study.rmse_ratio(errors[:, 0], errors[:, 1])
-            row[label] = cells.with_error(ratio.max(), error[ratio.argmax()])
+            row[label] = cells.largest_ratio(errors[:, 0], errors[:, 1])
         covered = {
             "Covers means": "mean: interval",
             "Changes": "contrast: interval",

@@ -135,9 +135,7 @@ def copies_sample(seed: int) -> study.Record:
 
 
 def largest_ratio(ours: np.ndarray, theirs: np.ndarray) -> str:
-    ratio, error = study.rmse_ratio(ours, theirs)
-    largest = cells.with_error(ratio.max(), error[ratio.argmax()])
-    return f"At most {largest}, in {len(ours)} samples"
+    return f"At most {cells.largest_ratio(ours, theirs)}, in {len(ours)} samples"
 
 
 def clusters(run: study.Run) -> tuple[str, str]:
