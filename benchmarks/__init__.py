@@ -1,1 +1,1 @@
-"""Studies of accuracy and speed. Run each as ``python -m benchmarks.NAME``."""
+"""Studies of accuracy and speed. ``./run benchmarks`` runs them."""
