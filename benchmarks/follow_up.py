@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from skincr import History, IncrementalEffectEstimator, make_event_target
+from skincr import History, IncrementalEffectEstimator
 from skincr.datasets._continuous import FOLLOW_UP_DESIGNS, simulate, true_mean
 
 from . import cells, study
@@ -59,15 +59,6 @@ def one_sample(law, truth: dict, seed: int) -> study.Record:
         record[f"{name}: band"] = study.covers(band, truth[name]).all()
     oracle = oracle_influence(law, X, y, visits, list(theta.values())).mean(axis=0)
     return record | {"errors": [curve.estimate, oracle] - truth["mean"]}
-
-
-def in_periods(y: np.ndarray, ties: str | None) -> np.ndarray:
-    """Round the times of an event target up to 12 periods."""
-    start, end = (np.ceil(6 * y[field]) for field in ("time", "end_time"))
-    flags = {"competing": y["competing"], "treated": y["treated"]}
-    return make_event_target(
-        start, end, y["outcome"] == 1, horizon=12, ties=ties, **flags
-    )
 
 
 def beside_oracle(run: study.Run) -> study.Rows:

@@ -6,7 +6,12 @@ from numpy.testing import assert_allclose
 from scipy.stats import binom
 from sklearn.linear_model import LinearRegression
 
-from skincr import IncrementalEffectEstimator, ReliabilityWarning, make_target
+from skincr import (
+    IncrementalEffectEstimator,
+    ReliabilityWarning,
+    make_event_target,
+    make_target,
+)
 from skincr._findings import Finding, warn_of
 from skincr._reading import cohort as reading
 from skincr.learners import ProportionalHazard
@@ -70,3 +75,12 @@ def read_cohort(*arguments, **options):
     cohort, findings = reading.read_cohort(*arguments, **options)
     warn_of(findings)
     return cohort
+
+
+def in_periods(y, ties):
+    """Round the times of an event target up to 12 periods."""
+    start, end = (np.ceil(6 * y[field]) for field in ("time", "end_time"))
+    flags = {"competing": y["competing"], "treated": y["treated"]}
+    return make_event_target(
+        start, end, y["outcome"] == 1, horizon=12, ties=ties, **flags
+    )

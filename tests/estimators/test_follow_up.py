@@ -21,7 +21,6 @@ from sksurv.nonparametric import (
     kaplan_meier_estimator,
 )
 
-from benchmarks.follow_up import in_periods
 from skincr import IncrementalIPWEstimator, make_event_target, make_target
 from skincr.datasets import (
     fetch_diabetes_register,
@@ -33,7 +32,15 @@ from skincr.datasets import (
 )
 from skincr.learners import KaplanMeierHazard, KnownHazard, ProportionalHazard
 
-from ..helpers import LINEAR, assert_near_truth, assert_same_curve, fit, messages, quick
+from ..helpers import (
+    LINEAR,
+    assert_near_truth,
+    assert_same_curve,
+    fit,
+    in_periods,
+    messages,
+    quick,
+)
 
 TRUTH = np.array([0.3599, 0.2835])
 

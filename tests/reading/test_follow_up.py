@@ -6,11 +6,10 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from benchmarks.follow_up import in_periods
 from skincr import make_event_target, make_target
 from skincr.datasets import make_follow_up, make_register
 
-from ..helpers import assert_same_curve, quick
+from ..helpers import assert_same_curve, in_periods, quick
 
 NAN = np.nan
 YEARS = pd.Timedelta(days=730)
