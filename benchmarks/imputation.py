@@ -11,10 +11,6 @@ from scipy.special import expit, roots_hermitenorm
 from skincr import IncrementalEffectEstimator, make_event_target, make_target, pool
 
 from . import cells, study
-from .study import (
-    covers,
-    reliability_warnings,
-)
 
 THETA = np.array([0.5, 0.7, 1.4, 2])
 N_IMPUTATIONS, N_SUBJECTS = 20, 1000
@@ -81,7 +77,7 @@ def one_sample(design, seed):
         model = IncrementalEffectEstimator(theta=THETA, random_state=seed)
         return model.fit(X, y).effect_curve_
 
-    with reliability_warnings():
+    with study.reliability_warnings():
         seeds = range(seed * N_IMPUTATIONS, (seed + 1) * N_IMPUTATIONS)
         curves = {
             "no blanks": curve(full, seed),
@@ -94,12 +90,14 @@ def one_sample(design, seed):
         record |= {
             f"{name}: error of the change": contrast.estimate - change,
             f"{name}: standard error of the change": contrast.std_error,
-            f"{name}: interval of the level": covers(own.to_frame(), level),
-            f"{name}: interval of the change": covers(contrast.to_frame(), change),
+            f"{name}: interval of the level": study.covers(own.to_frame(), level),
+            f"{name}: interval of the change": study.covers(
+                contrast.to_frame(), change
+            ),
         }
         for kind, whole, true in (("level", own, level), ("change", contrast, change)):
             band = whole.uniform_band().to_frame()
-            record[f"{name}: band of the {kind}"] = covers(band, true).all()
+            record[f"{name}: band of the {kind}"] = study.covers(band, true).all()
     return record
 
 

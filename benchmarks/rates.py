@@ -8,10 +8,6 @@ from scipy.special import expit, ndtr
 from skincr import IncrementalEffectEstimator, Strategy, make_event_target
 
 from . import cells, study
-from .study import (
-    covers,
-    reliability_warnings,
-)
 
 HAZARD_RATIO = 0.6
 DRUGS = {"A": Strategy(choose="A"), "B": Strategy(choose="B")}
@@ -73,7 +69,7 @@ STUDIES = {
 def one_sample(name, seed):
     draw, theta = STUDIES[name]
     X, y, rates = draw(2000, seed)
-    with reliability_warnings():
+    with study.reliability_warnings():
         model = IncrementalEffectEstimator(theta=theta, random_state=seed).fit(X, y)
         curve = model.event_rate()
     ratio = curve.contrast(curve.theta[0], scale="ratio").to_frame()[1:]
@@ -81,9 +77,9 @@ def one_sample(name, seed):
         "events": np.nansum(y["outcome"]),
         "true ratio": rates[1] / rates[0],
         "log ratio over the truth": np.log(ratio["estimate"] * rates[0] / rates[1]),
-        "interval of the ratio": covers(ratio, rates[1] / rates[0]),
-        "intervals of the rates": covers(curve.to_frame(), rates),
-        "band of the rates": covers(curve.uniform_band().to_frame(), rates).all(),
+        "interval of the ratio": study.covers(ratio, rates[1] / rates[0]),
+        "intervals of the rates": study.covers(curve.to_frame(), rates),
+        "band of the rates": study.covers(curve.uniform_band().to_frame(), rates).all(),
     }
 
 

@@ -20,10 +20,6 @@ from skincr._answers.targeting import judging
 from skincr.datasets import make_cohort, make_follow_up, oracle_models
 
 from . import cells, study
-from .study import (
-    covers,
-    reliability_warnings,
-)
 
 N_SUBJECTS, N_NEW = 2000, 40_000
 
@@ -159,7 +155,7 @@ def with_rules(model, theta, **options):
 def one_sample(name, X, benefit, seed):
     """Judge one cohort's rules by the true `benefit` of new people with these `X`."""
     design = DESIGNS[name]
-    with reliability_warnings() as caught:
+    with study.reliability_warnings() as caught:
         model = IncrementalEffectEstimator(theta=design.theta, random_state=seed)
         model.fit(*design.draw(N_SUBJECTS, seed))
         result, rules = with_rules(model, design.theta)
@@ -169,8 +165,10 @@ def one_sample(name, X, benefit, seed):
     record = {
         "Fits that warn": bool(caught),
         "The test rejects": result.gain.no_effect_test().pvalue <= 0.05,
-        "Band of `gain`": covers(result.gain.uniform_band().to_frame(), gain).all(),
-        "Band of `curves`": covers(
+        "Band of `gain`": study.covers(
+            result.gain.uniform_band().to_frame(), gain
+        ).all(),
+        "Band of `curves`": study.covers(
             result.curves.uniform_band().to_frame(), changes
         ).all(),
     }
