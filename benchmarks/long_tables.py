@@ -1,6 +1,5 @@
 """Time and memory of reading a table with a row per lab result, as it grows."""
 
-import time
 import tracemalloc
 
 import numpy as np
@@ -42,11 +41,10 @@ def read(X, y, labs):
 
 def measure(n_rows, n_names=200):
     """Read once for the time, and again for the memory, as tracing slows it."""
-    tables, began = simulate(n_rows, n_names), time.process_time()
-    n_visits = len(read(*tables).visits.since)
-    seconds = time.process_time() - began
+    tables = simulate(n_rows, n_names)
+    seconds = study.seconds(lambda: read(*tables))
     tracemalloc.start()
-    read(*tables)
+    n_visits = len(read(*tables).visits.since)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return {
